@@ -1,0 +1,1 @@
+"""Turn users' objects into signal matrices, and results back again."""
