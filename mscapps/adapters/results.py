@@ -5,12 +5,14 @@ just as well as the whole.
 """
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
+from scipy.stats import rankdata
 
 FORMAT_VERSION = 1
 
@@ -72,14 +74,22 @@ def stored_gene_matrix(adata: AnnData, key: str, name: str) -> NDArray[np.floati
     return _matrix(adata, key, "varm", f"{key}_{name}")
 
 
-def stored_regions(adata: AnnData, key: str) -> pd.Categorical:
-    """Return each spot's region. Categories without spots are kept, so that colours stay put."""
+def _region_column(adata: AnnData, key: str, column: str) -> pd.Series:
     fit_record(adata, key)
-    column = f"{key}_region"
     if column not in adata.obs:
         call = "msc.tl.regions(adata)" if key == "msc" else f"msc.tl.regions(adata, key={key!r})"
         raise KeyError(f"adata.obs[{column!r}] is missing. Run {call} first.")
-    return pd.Categorical(adata.obs[column])
+    return adata.obs[column]
+
+
+def stored_regions(adata: AnnData, key: str) -> pd.Categorical:
+    """Return each spot's region. Categories without spots are kept, so that colours stay put."""
+    return pd.Categorical(_region_column(adata, key, f"{key}_region"))
+
+
+def stored_confidence(adata: AnnData, key: str) -> NDArray[np.float64]:
+    """Return the confidence in each spot's region, from 0 to 1."""
+    return _region_column(adata, key, f"{key}_region_confidence").fillna(0).clip(0, 1).to_numpy(np.float64)
 
 
 def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
@@ -97,3 +107,30 @@ def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
         [name if pd.isna(s) or s == "" else str(s) for s, name in zip(symbols, names, strict=True)],
         dtype=object,
     )
+
+
+def top_genes(
+    adata: AnnData, key: str, n_genes: int | None, *, rising_only: bool = False
+) -> list[NDArray[np.intp]]:
+    """Return, for each atom, the positions of the genes that use it, highest score first."""
+    if n_genes is not None and (not isinstance(n_genes, Integral) or n_genes < 0):
+        raise ValueError(f"`n_genes` must be a whole number, zero or more, not {n_genes!r}.")
+    ranked = []
+    for scores in stored_gene_matrix(adata, key, "scores").T:
+        users = np.flatnonzero(scores > 0 if rising_only else np.abs(scores) > 0)
+        ranked.append(users[np.argsort(-scores[users], kind="stable")[:n_genes]])
+    return ranked
+
+
+def group_auc(atoms: NDArray[np.floating], groups: pd.Categorical) -> NDArray[np.float64]:
+    """Return groups × K: the chance that an atom is higher in a spot of the group than in another.
+
+    Spots in no group are ignored. A group with none of the other spots, or all, gets NaN.
+    """
+    grouped = groups.codes >= 0
+    codes = groups.codes[grouped]
+    inside = np.bincount(codes, minlength=len(groups.categories)).astype(np.float64)
+    pairs = inside * (len(codes) - inside)
+    pairs[pairs == 0] = np.nan
+    rank_sums = [np.bincount(codes, rankdata(atom[grouped]), len(inside)) for atom in atoms.T]
+    return ((np.array(rank_sums) - inside * (inside + 1) / 2) / pairs).T

@@ -1,0 +1,69 @@
+"""Colours that people with colour-vision deficiency can tell apart."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+from matplotlib.colors import Normalize, to_rgba_array
+from numpy.typing import NDArray
+
+# Okabe and Ito's palette, without its black.
+_FIRST_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
+NO_CATEGORY = "#DDDDDD"
+
+# On linear RGB: normal vision, then full protanopia, deuteranopia and tritanopia
+# (Machado, Oliveira and Fernandes 2009).
+_VISIONS = np.array(
+    [
+        np.eye(3),
+        [[0.152286, 1.052583, -0.204868], [0.114503, 0.786281, 0.099216], [-0.003882, -0.048116, 1.051998]],
+        [[0.367322, 0.860646, -0.227968], [0.280085, 0.672501, 0.047413], [-0.011820, 0.042940, 0.968881]],
+        [[1.255528, -0.076749, -0.178779], [-0.078411, 0.930809, 0.147602], [0.004733, 0.691367, 0.303900]],
+    ]
+)
+_RGB_TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
+
+
+def _as_seen(rgb: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return visions × colours × CIELAB."""
+    linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
+    xyz = np.clip(linear @ _VISIONS.transpose(0, 2, 1), 0, 1) @ _RGB_TO_XYZ.T / _RGB_TO_XYZ.sum(axis=1)
+    x, y, z = np.moveaxis(np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116), -1, 0)
+    return np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=-1)
+
+
+@cache
+def distinct_colours(n_colours: int) -> NDArray[np.float64]:
+    """Return n × RGBA. Asking for more never changes the first ones.
+
+    After the fixed seven, each colour is the one farthest from all before it, under whichever
+    kind of vision confuses it most.
+    """
+    chosen = list(to_rgba_array(_FIRST_COLOURS)[:, :3])
+    candidates = np.array(list(product(np.linspace(0, 1, 16), repeat=3)))
+    lightness, *tint = _as_seen(candidates)[0].T
+    # Leave out near-black, near-white and neon.
+    candidates = candidates[(lightness > 15) & (lightness < 90) & (np.hypot(*tint) < 75)]
+    seen = _as_seen(candidates)
+
+    def distance_to(rgb: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.linalg.norm(seen - _as_seen(rgb[None]), axis=-1).min(axis=0)
+
+    taken = [*chosen, *to_rgba_array(["white", NO_CATEGORY])[:, :3]]
+    nearest = np.min([distance_to(rgb) for rgb in taken], axis=0)
+    while len(chosen) < n_colours:
+        chosen.append(candidates[nearest.argmax()])
+        nearest = np.minimum(nearest, distance_to(chosen[-1]))
+    colours = to_rgba_array(np.array(chosen))[:n_colours]
+    colours.setflags(write=False)
+    return colours
+
+
+def robust_scale(values: NDArray[np.floating]) -> Normalize:
+    """Return a colour scale that neither a few outliers nor a rare, strong signal can wash out."""
+    low, high, peak = np.quantile(values, [0.01, 0.99, 0.999], method="lower")
+    # A signal in under 1% of the spots lies above `high`, and would look like the noise below it.
+    high = max(high, (low + peak) / 2)
+    if high <= low:
+        low, high = values.min(), values.max()
+    return Normalize(float(low), float(high), clip=True)

@@ -1,0 +1,36 @@
+"""Put users' names on a figure as they are, and make them fit."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+
+# Text properties under which "$", "_" and "\" mean nothing special.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def text_width(text: str, points: float) -> float:
+    """Return the width of one line, in inches."""
+    font = FontProperties(size=points)
+    return text_to_path.get_text_width_height_descent(text.replace("\n", " "), font, ismath=False)[0] / 72
+
+
+def shorten(text: str, inches: float, points: float) -> str:
+    """Cut `text` to a width, ending it with an ellipsis if anything was lost."""
+    kept, shown = len(text), text
+    while kept > 1 and (width := text_width(shown, points)) > inches:
+        kept = max(1, min(kept - 1, int(kept * inches / width)))
+        shown = text[:kept] + "…"
+    return shown
+
+
+def wrap(words: Iterable[str], inches: float, points: float, separator: str = ", ") -> list[str]:
+    """Join words into lines no wider than `inches`."""
+    lines: list[str] = []
+    for word in words:
+        if lines and text_width(lines[-1] + separator + word, points) <= inches:
+            lines[-1] += separator + word
+        else:
+            lines.append(shorten(word, inches, points))
+    return lines
