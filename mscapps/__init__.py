@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mscapps import datasets, io, pl, tl
-    from mscapps.io.models import load
+    from mscapps.loading import load
     from mscapps.model import MSC
 
 __version__ = "0.1.0"
 __all__ = ["MSC", "datasets", "io", "load", "pl", "tl"]
 
-_HOMES = {"MSC": "mscapps.model", "load": "mscapps.io.models"}
+_HOMES = {"MSC": "mscapps.model", "load": "mscapps.loading"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,141 @@
+"""Blocks of signals, and the threads that work through them."""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from scipy import sparse
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# Named sums over signals: all that an M-step is given.
+Sums = dict[Hashable, Any]
+
+
+def add_sums(total: Sums, more: Sums) -> None:
+    for name, value in more.items():
+        total[name] = total[name] + value if name in total else value
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some signals, with what is known and what has been estimated about each.
+
+    `offset` and `trials` are 2-D and broadcast against `x`. `ids` are row numbers in the whole data set.
+    `state` holds one row per signal under each name, and is updated in place.
+    """
+
+    x: Any
+    ids: np.ndarray
+    offset: np.ndarray | None = None
+    trials: np.ndarray | None = None
+    state: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        return self.x.toarray() if sparse.issparse(self.x) else np.require(self.x, requirements="CWE")
+
+    def take(self, rows: slice | np.ndarray) -> "Block":
+        """Select signals. A slice shares its state with this block; an index array copies it."""
+
+        def pick(known: np.ndarray | None) -> np.ndarray | None:
+            return known if known is None or len(known) == 1 else known[rows]
+
+        whole = isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1)
+        state = {name: values[rows] for name, values in self.state.items()}
+        x = self.x if whole else self.x[rows]
+        return Block(x, self.ids[rows], pick(self.offset), pick(self.trials), state)
+
+    def split(self, most: int) -> Iterator["Block"]:
+        """Cut into nearly equal runs of at most `most` signals."""
+        edges = np.linspace(0, len(self), -(-len(self) // most) + 1).round().astype(int)
+        for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+            yield self.take(slice(first, last))
+
+    def tiles(self, cells_per_signal: int = 0) -> Iterator["Block"]:
+        """Cut into pieces small enough to be made dense, with scratch space of so many cells per signal."""
+        return self.split(max(1, min(max(2**19 // self.x.shape[1], 8), 2**21 // max(cells_per_signal, 1))))
+
+    def forked(self) -> "Block":
+        """The same signals with their own copy of the state, for a trial that may be thrown away."""
+        return replace(self, state={name: values.copy() for name, values in self.state.items()})
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Applies a function to each block. Results come in block order, so threads cannot change a sum."""
+
+    pool: ThreadPoolExecutor | None = None
+    n_threads: int = 1
+    block_size: int | None = None
+
+    def map(self, function: Callable[[Block], T], signals: Block) -> Iterator[T]:
+        size = self.block_size or _default_block_size(*signals.x.shape)
+        if self.pool is None or len(signals) <= size:
+            yield from map(function, signals.split(size))
+            return
+        running: deque[Future[T]] = deque()
+        for block in signals.split(size):
+            running.append(self.pool.submit(function, block))
+            if len(running) > 2 * self.n_threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def sum(self, function: Callable[[Block], Sums], signals: Block) -> Sums:
+        total: Sums = {}
+        for sums in self.map(function, signals):
+            add_sums(total, sums)
+        return total
+
+    def stack(
+        self, function: Callable[[Block], dict[str, np.ndarray]], signals: Block
+    ) -> dict[str, np.ndarray]:
+        """Gather per-signal arrays, computed a tile at a time."""
+        gathered: dict[str, np.ndarray] = {}
+        row = 0
+        for tiles in self.map(lambda block: [(len(tile), function(tile)) for tile in block.tiles()], signals):
+            for length, arrays in tiles:
+                for name, values in arrays.items():
+                    if name not in gathered:
+                        gathered[name] = np.empty((len(signals), *values.shape[1:]), values.dtype)
+                    gathered[name][row : row + length] = values
+                row += length
+        return gathered
+
+
+def _default_block_size(n_signals: int, n_positions: int) -> int:
+    """Large enough to hide the interpreter; never a function of the number of threads."""
+    target = min(max(2**18 // n_positions, 256), 1024)
+    if n_signals <= target:
+        return n_signals
+    even_count = 2 * -(-n_signals // (2 * target))
+    return -(-n_signals // even_count)
+
+
+@cache
+def _native_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def start_workers(n_jobs: int | None, block_size: int | None) -> Iterator[Workers]:
+    """Start one thread per job, with BLAS held to a single thread inside each."""
+    n_threads = effective_n_jobs(-1 if n_jobs is None else n_jobs)
+    pool = ThreadPoolExecutor(n_threads, thread_name_prefix="mscapps") if n_threads > 1 else None
+    try:
+        with _native_pools().limit(limits=1, user_api="blas"):
+            yield Workers(pool, n_threads, block_size)
+    finally:
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)

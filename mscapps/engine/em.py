@@ -1,0 +1,155 @@
+"""EM at a fixed sparsity level: sums over blocks of signals, then one update of what they share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mscapps.engine.atoms import AtomPrior, retune_prior, step_atoms
+from mscapps.engine.blocks import Block, Sums, Workers, add_sums
+from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.families.base import Family, Scorer
+from mscapps.engine.posterior import Candidates, Quadratic
+from mscapps.engine.search import Search
+
+# Rejection control halves its threshold each iteration, down to this.
+_LAST_THRESHOLD = 0.02
+# Costly noise parameters are refitted every so many iterations.
+_THOROUGH_EVERY = 3
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything that signals share."""
+
+    atoms: np.ndarray
+    family: Family
+    search: Search
+    code_prior: CodePrior
+    atom_prior: AtomPrior
+
+    def penalty(self) -> float:
+        return self.atom_prior.penalty(self.atoms) + self.code_prior.penalty() + self.search.penalty()
+
+    @property
+    def cells_per_signal(self) -> int:
+        """Scratch space that scoring one signal can need."""
+        return self.search.most_candidates * (self.search.level + 2) ** 2 // 4
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model with the signals' state, and the sums and traces of the EM run that led to it."""
+
+    model: Model
+    signals: Block
+    sums: Sums = field(default_factory=dict)
+    objective: tuple[float, ...] = ()
+    log_likelihood: tuple[float, ...] = ()
+    converged: bool = False
+
+
+def score_supports(
+    model: Model, scorer: Scorer, tile: Block, prior: CodePrior | None = None
+) -> tuple[Quadratic, Candidates]:
+    """Find and score each signal's candidate supports."""
+    prior = prior or model.code_prior
+    quadratic = scorer.expand(tile)
+    candidates = model.search.propose(quadratic, prior, tile.state["support"], model.family.window)
+    scorer.refine(tile, quadratic, candidates, prior)
+    possible = candidates.evidence > -np.inf
+    return quadratic, candidates if possible.all() else candidates.take(possible)
+
+
+def update_tile(
+    model: Model, scorer: Scorer, tile: Block, thorough: bool
+) -> tuple[Candidates, np.ndarray, np.ndarray]:
+    """The E-step, then each signal's own parameters. Returns the weighted supports, the log-likelihoods
+    before the update, and which signals moved much.
+    """  # noqa: D205
+    quadratic, candidates = score_supports(model, scorer, tile)
+    log_likelihood = candidates.weigh()
+    moved = scorer.update_signals(tile, quadratic, candidates, model.code_prior, thorough)
+    best = candidates.best()
+    tile.state["support"][:], tile.state["code"][:] = candidates.support[best], candidates.mean[best]
+    return candidates, log_likelihood, moved
+
+
+def block_sums(
+    model: Model, scorer: Scorer, block: Block, threshold: float, key: int, thorough: bool
+) -> Sums:
+    """All that the M-step needs from one block."""
+    sums: Sums = {"signals": len(block), "penalty": model.family.penalty(block.state)}
+    for tile in block.tiles(model.cells_per_signal):
+        candidates, log_likelihood, _ = update_tile(model, scorer, tile, thorough)
+        kept = candidates.thinned(threshold, key, tile.ids)
+        add_sums(sums, {"log_likelihood": log_likelihood.sum()})
+        add_sums(sums, kept.usage(len(model.atoms)) | model.search.sums(kept))
+        scorer.accumulate(tile, kept, sums, thorough)
+    return sums
+
+
+def maximise(model: Model, sums: Sums) -> Model:
+    family = model.family.updated(sums)
+    system = family.atom_system(sums, model.atoms)
+    atoms = step_atoms(model.atoms, system, model.atom_prior, family.covariates.basis)
+    return Model(atoms, family, model.search.updated(sums), model.code_prior.updated(sums), model.atom_prior)
+
+
+@dataclass
+class EM:
+    """Runs EM, and counts its iterations. `threshold` is where rejection control starts."""
+
+    workers: Workers
+    rng: np.random.Generator
+    threshold: float = 0.9
+    tolerance: float = 1e-5
+    report: Callable[[int], None] = lambda level: None
+    n_iter: int = 0
+
+    def run(self, fit: Fit, most_iterations: int, *, anneal: bool = False) -> Fit:
+        """Iterate until the objective gains less than `tolerance` per observation.
+
+        The model returned is the one that the last objective was measured at.
+        """
+        model, signals = fit.model, fit.signals
+        lowest = min(self.threshold, _LAST_THRESHOLD)
+        threshold, key = self.threshold if anneal else lowest, int(self.rng.integers(2**62))
+        enough = self.tolerance * signals.x.shape[0] * signals.x.shape[1]
+        objective: list[float] = []
+        log_likelihood: list[float] = []
+        settled = 0
+        while True:
+            sums = self._expect(model, signals, threshold, key, len(objective) % _THOROUGH_EVERY == 0)
+            log_likelihood.append(float(sums["log_likelihood"]))
+            objective.append(log_likelihood[-1] - sums["penalty"] - model.penalty())
+            settled += threshold == lowest
+            # Judged over a whole cycle, since some parameters move only once in it.
+            cycle = objective[-1 - _THOROUGH_EVERY :]
+            converged = settled > _THOROUGH_EVERY and cycle[-1] - cycle[0] < _THOROUGH_EVERY * enough
+            if converged or len(objective) >= most_iterations:
+                return Fit(model, signals, sums, tuple(objective), tuple(log_likelihood), converged)
+            model = maximise(model, sums)
+            # At the last threshold the draws stay fixed, so that EM has a point to converge to.
+            key += threshold > lowest
+            threshold = max(threshold / 2, lowest)
+
+    def _expect(self, model: Model, signals: Block, threshold: float, key: int, thorough: bool) -> Sums:
+        scorer = model.family.bind(model.atoms, signals.x.dtype)
+        sums = self.workers.sum(
+            lambda block: block_sums(model, scorer, block, threshold, key, thorough), signals
+        )
+        self.n_iter += 1
+        self.report(model.search.level)
+        return sums
+
+    def retune(self, fit: Fit) -> Fit:
+        """Take the pending M-step and re-estimate the priors' strengths, which are fixed within a run."""
+        model = fit.model
+        family = model.family.updated(fit.sums)
+        prior = retune_prior(
+            model.atoms, family.atom_system(fit.sums, model.atoms), model.atom_prior, self.rng
+        )
+        model = maximise(replace(model, atom_prior=prior), fit.sums)
+        model = replace(model, family=model.family.retuned(fit.sums), code_prior=model.code_prior.retuned())
+        return Fit(model, fit.signals)

@@ -1,0 +1,131 @@
+"""Code signals with a fitted model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mscapps.engine.blocks import Block, Workers
+from mscapps.engine.em import Model, score_supports, update_tile
+from mscapps.engine.families.base import Scorer, State
+from mscapps.engine.posterior import Candidates, Quadratic, scatter
+from mscapps.engine.start import without_atoms
+
+_MOST_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What a fitted model says about each of n signals; see `MSC.encode`.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (n, K)
+        Maximum-likelihood coefficients on the most probable support, as from `MSC.transform`.
+    mean_codes : ndarray of shape (n, K)
+        Posterior means, averaged over supports. They predict better than `codes` but are less sparse.
+    atom_probabilities : ndarray of shape (n, K)
+        The probability that the signal uses each atom.
+    supports : ndarray of shape (n, n_supports, d)
+        The most probable supports, best first. Each lists its atoms and is padded with -1.
+    probabilities : ndarray of shape (n, n_supports)
+        Their probabilities; 0 where a signal has fewer candidates.
+    coefficients, standard_errors : ndarray of shape (n, n_supports, d)
+        The posterior mode and standard deviation of the coefficients given each support.
+    log_likelihood : ndarray of shape (n,)
+        With supports and coefficients integrated out.
+    effects : ndarray of shape (n, p)
+        The intercept, if one was fitted, then the coefficients of the covariates, to go with `codes`.
+    noise_variance, omega, dispersion : ndarray of shape (n,) or None
+        Each signal's noise parameters, where the family has them.
+    """
+
+    codes: np.ndarray
+    mean_codes: np.ndarray
+    atom_probabilities: np.ndarray
+    supports: np.ndarray
+    probabilities: np.ndarray
+    coefficients: np.ndarray
+    standard_errors: np.ndarray
+    log_likelihood: np.ndarray
+    effects: np.ndarray
+    noise_variance: np.ndarray | None = None
+    omega: np.ndarray | None = None
+    dispersion: np.ndarray | None = None
+
+
+def encode(
+    model: Model, signals: Block, workers: Workers, n_supports: int | None, report: Callable[[int], object]
+) -> State:
+    """The fields of an `Encoding`; with no `n_supports`, only the codes and one number or so per signal."""
+    scorer = model.family.bind(model.atoms, signals.x.dtype)
+
+    def encode_tile(tile: Block) -> State:
+        tile = without_atoms(model.family, tile, model.search.level, Workers())
+        parts = [_encode(model, scorer, part, n_supports) for part in tile.tiles(model.cells_per_signal)]
+        report(len(tile))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    return workers.stack(encode_tile, signals)
+
+
+def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -> State:
+    _settle(model, scorer, tile)
+    quadratic, candidates = score_supports(model, scorer, tile)
+    log_likelihood = candidates.weigh()
+    unit, shape, dtype = model.family.code_unit(tile.state)[:, None], quadratic.linear.shape, tile.x.dtype
+    best = _maximum_likelihood(model, scorer, tile, quadratic, candidates.take(candidates.best()))
+    codes = scatter(best.support, best.mean, shape[1]) * unit
+    at_best = replace(tile, state=tile.state | {"effects": best.effects})
+    fields = {"codes": codes.astype(dtype), "log_likelihood": log_likelihood} | scorer.describe(
+        at_best, codes
+    )
+    if n_supports is None:
+        return fields
+
+    order = np.lexsort((-candidates.weight, candidates.signal))
+    rank = np.arange(len(order)) - candidates.starts[candidates.signal]
+    top, cell = order[rank < n_supports], (candidates.signal[rank < n_supports], rank[rank < n_supports])
+    in_units = unit[candidates.signal[top]]
+    for name, values, blank in (
+        ("supports", candidates.support[top].astype(np.int32), -1),
+        ("probabilities", candidates.weight[top], 0),
+        ("coefficients", (candidates.mean[top] * in_units).astype(dtype), 0),
+        (
+            "standard_errors",
+            (np.einsum("iaa->ia", candidates.covariance[top]) ** 0.5 * in_units).astype(dtype),
+            0,
+        ),
+    ):
+        fields[name] = np.full((len(tile), n_supports, *values.shape[1:]), blank, values.dtype)
+        fields[name][cell] = values
+    fields["mean_codes"] = (candidates.spread(candidates.mean, *shape) * unit).astype(dtype)
+    fields["atom_probabilities"] = np.minimum(candidates.spread(np.ones(1), *shape), 1).astype(dtype)
+    return fields
+
+
+def _settle(model: Model, scorer: Scorer, tile: Block) -> None:
+    """Refit each signal's own parameters until they stop moving; no signal depends on another."""
+    if not model.family.has_signal_state:
+        return
+    rows = np.arange(len(tile))
+    for _ in range(_MOST_ROUNDS):
+        active = tile if len(rows) == len(tile) else tile.take(rows)
+        moved = update_tile(model, scorer, active, thorough=True)[2]
+        for name, values in active.state.items():
+            tile.state[name][rows] = values
+        rows = rows[moved]
+        if not len(rows):
+            return
+
+
+def _maximum_likelihood(
+    model: Model, scorer: Scorer, tile: Block, quadratic: Quadratic, best: Candidates
+) -> Candidates:
+    """Refit one support per signal without the prior. Where that fails, the posterior mode stands."""
+    flat = model.code_prior.flat()
+    refit = Candidates.solved(quadratic, flat, best.signal, best.support, best.log_prior)
+    scorer.refine(tile, quadratic, refit, flat)
+    failed = refit.evidence == -np.inf
+    refit.mean[failed], refit.effects[failed] = best.mean[failed], best.effects[failed]
+    return refit

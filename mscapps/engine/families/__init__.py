@@ -1,0 +1,1 @@
+"""Noise models. `base.Family` states what the EM loop needs from each."""

@@ -1,0 +1,110 @@
+"""What the EM loop needs from a noise model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mscapps.engine.atoms import AtomSystem
+from mscapps.engine.blocks import Block, Sums
+from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.covariates import Covariates
+from mscapps.engine.posterior import Candidates, Quadratic
+
+State = dict[str, np.ndarray]
+
+
+class Scorer(ABC):
+    """A family bound to one dictionary, holding what all tiles of a pass share."""
+
+    @abstractmethod
+    def expand(self, tile: Block) -> Quadratic:
+        """The log-likelihood as a quadratic in the codes: exact, or around each signal's present fit."""
+
+    def refine(self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior) -> None:
+        """Correct the candidates in place where the quadratic is an approximation."""
+        return
+
+    @abstractmethod
+    def update_signals(
+        self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, thorough: bool
+    ) -> np.ndarray:
+        """Update each signal's own parameters, and return which of them moved much.
+
+        Those that are costly to update wait for a `thorough` pass.
+        """
+
+    @abstractmethod
+    def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
+        """Add the tile's share of what `Family.updated` and `Family.atom_system` need."""
+
+    @abstractmethod
+    def residuals(self, tile: Block) -> State:
+        """What each signal's present fit leaves, "white" and on the atoms' scale ("raw").
+
+        White rows are independent with unit variance under the model. Raw rows are to the atoms as white
+        rows are to the whitened atoms, up to a factor per signal.
+        """
+
+    @abstractmethod
+    def describe(self, tile: Block, codes: np.ndarray) -> State:
+        """Each signal's own parameters, under the names and in the units that users see."""
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A noise model with the parameters that signals share. Each signal's own are in `Block.state`."""
+
+    covariates: Covariates
+
+    # How far below the best a support's log score in the quadratic can be and still matter.
+    window: ClassVar[float]
+
+    @abstractmethod
+    def bind(self, atoms: np.ndarray, dtype: np.dtype) -> Scorer: ...
+
+    @abstractmethod
+    def initial_state(self, tile: Block) -> State:
+        """Each signal's own parameters before it has any atoms."""
+
+    @abstractmethod
+    def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem: ...
+
+    @abstractmethod
+    def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        """The inverse link."""
+
+    @property
+    def parameters_per_signal(self) -> int:
+        """How many parameters a signal has beside its codes."""
+        return len(self.covariates)
+
+    @property
+    def has_signal_state(self) -> bool:
+        """Whether scoring a signal depends on earlier passes over it."""
+        return True
+
+    @property
+    def n_observations(self) -> int:
+        """How many numbers of a signal its likelihood describes."""
+        return self.covariates.design.shape[1]
+
+    def started(self, sample: Block) -> "Family":
+        """With first guesses of the shared parameters."""
+        return self
+
+    def updated(self, sums: Sums) -> "Family":
+        return self
+
+    def retuned(self, sums: Sums) -> "Family":
+        """With the strength of its priors re-estimated. This changes the objective, unlike `updated`."""
+        return self
+
+    def penalty(self, state: State) -> float:
+        """Minus the log prior of the signals' own parameters."""
+        return 0.0
+
+    def code_unit(self, state: State) -> np.ndarray:
+        """The unit in which each signal's coefficients are held, and in which their prior applies."""
+        return np.ones(len(state["code"]))

@@ -1,0 +1,296 @@
+"""Poisson, negative binomial and binomial counts, with canonical or log links."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, gammaln
+
+from mscapps.engine.atoms import AtomSystem
+from mscapps.engine.blocks import Block, Sums, add_sums
+from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.families import count_kernels as kernels
+from mscapps.engine.families.base import Family, Scorer, State
+from mscapps.engine.posterior import Candidates, Quadratic, scatter
+from mscapps.engine.probing import parabola_minimum
+
+# Limits on the log of the negative binomial's size, and the prior's standard deviation around its centre.
+_LOG_SIZE_RANGE = (np.log(1e-3), np.log(1e5))
+_LOG_SIZE_SPREAD = 1.5
+
+
+class Observed(NamedTuple):
+    """A tile in the form that `count_kernels.pointwise` takes."""
+
+    x: np.ndarray
+    trials: np.ndarray
+    shift: np.ndarray
+
+
+@dataclass(frozen=True)
+class Counts(Family):
+    """A signal's state is its covariate "effects", those without atoms ("null_effects"), and the part of
+    its log-likelihood that no coefficient changes ("constant").
+    """  # noqa: D205
+
+    most_refined: int = 5
+
+    window = np.inf
+
+    @abstractmethod
+    def observed(self, tile: Block) -> Observed: ...
+
+    @abstractmethod
+    def constant(self, tile: Block) -> np.ndarray: ...
+
+    def bind(self, atoms: np.ndarray, dtype: np.dtype) -> "CountScorer":
+        return CountScorer(self, atoms, dtype)
+
+    def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        return np.exp(np.minimum(predictor, 80))
+
+    def level(self, tile: Block) -> np.ndarray:
+        """Roughly the intercept that fits each signal."""
+        offset = _offset(tile).astype(np.float64)
+        top = offset.max(axis=1)
+        exposure = np.exp(offset - top[:, None]).sum(axis=1)
+        return np.log((tile.dense.sum(axis=1, dtype=np.float64) + 1e-3) / exposure) - top
+
+    def initial_state(self, tile: Block) -> State:
+        effects = np.outer(self.level(tile), self.covariates.solver.sum(axis=0))
+        state = tile.state | {"effects": effects, "null_effects": effects, "constant": self.constant(tile)}
+        if len(self.covariates):
+            effects = self.bind(np.empty((0, tile.x.shape[1])), tile.x.dtype).null_fit(
+                replace(tile, state=state)
+            )
+        return state | {"effects": effects, "null_effects": effects.copy()}
+
+    def update_dispersion(self, tile: Block, predictor: np.ndarray) -> np.ndarray:
+        """Refit any per-signal dispersion, and return which moved much."""
+        return np.zeros(len(tile), bool)
+
+    def dispersion_sums(self, state: State) -> Sums:
+        return {}
+
+    def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        curvature, pair_row = sums["curvature"].astype(np.float64), _pair_rows(len(atoms))
+        # The quadratic holds while a typical signal's predictor moves by less than about one.
+        typical_code = np.sqrt((sums["code_squared"] + 1e-12) / (sums["uses"] + 1e-12))
+        return AtomSystem(
+            sums["gradient"].astype(np.float64),
+            lambda direction: kernels.apply_curvature(curvature, pair_row, np.ascontiguousarray(direction)),
+            curvature[np.diag(pair_row)],
+            reach=0.7 / typical_code[:, None],
+        )
+
+
+class Poisson(Counts):
+    def observed(self, tile: Block) -> Observed:
+        return Observed(tile.dense, np.empty((len(tile), 0), tile.x.dtype), np.zeros(len(tile)))
+
+    def constant(self, tile: Block) -> np.ndarray:
+        return -kernels.log_rising(tile.dense, np.ones(len(tile)))
+
+
+class Binomial(Counts):
+    def observed(self, tile: Block) -> Observed:
+        trials = np.broadcast_to(1 if tile.trials is None else tile.trials, tile.x.shape)
+        return Observed(tile.dense, np.array(trials, tile.x.dtype, order="C"), np.zeros(len(tile)))
+
+    def constant(self, tile: Block) -> np.ndarray:
+        x, trials = (values.astype(np.float64) for values in self.observed(tile)[:2])
+        return (gammaln(trials + 1) - gammaln(x + 1) - gammaln(trials - x + 1)).sum(axis=1)
+
+    def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        return expit(predictor) * (1 if trials is None else trials)
+
+    def level(self, tile: Block) -> np.ndarray:
+        x, trials = (values.sum(axis=1, dtype=np.float64) for values in self.observed(tile)[:2])
+        return np.log((x + 1e-3) / (trials - x + 1e-3)) - _offset(tile).mean(axis=1)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Counts):
+    """Variance μ + μ²/size. Each signal's "log_size" has a normal prior around the shared `centre`."""
+
+    centre: float = 1.0
+
+    @property
+    def parameters_per_signal(self) -> int:
+        return len(self.covariates) + 1
+
+    def observed(self, tile: Block) -> Observed:
+        log_size = tile.state["log_size"]
+        return Observed(tile.dense, tile.dense + np.exp(log_size).astype(tile.x.dtype)[:, None], log_size)
+
+    def constant(self, tile: Block) -> np.ndarray:
+        return kernels.log_rising(tile.dense, np.exp(tile.state["log_size"])) - tile.state["log_factorials"]
+
+    def initial_state(self, tile: Block) -> State:
+        log_factorials = kernels.log_rising(tile.dense, np.ones(len(tile)))
+        known = {"log_size": np.full(len(tile), self.centre), "log_factorials": log_factorials}
+        return super().initial_state(replace(tile, state=known))
+
+    def update_dispersion(self, tile: Block, predictor: np.ndarray) -> np.ndarray:
+        state, scratch = tile.state, (np.empty_like(predictor), np.empty_like(predictor))
+        start = state["log_size"].copy()
+
+        def cost(log_size: np.ndarray) -> np.ndarray:
+            state["log_size"][:] = log_size
+            state["constant"][:] = self.constant(tile)
+            likelihood = kernels.expand_rows(*self.observed(tile), predictor, *scratch) + state["constant"]
+            return 0.5 * ((log_size - self.centre) / _LOG_SIZE_SPREAD) ** 2 - likelihood
+
+        shift = 0.5 * parabola_minimum(np.stack([cost(start + probe) for probe in (-0.5, 0, 0.5)]))
+        state["log_size"][:] = np.clip(start + np.clip(shift, -1.5, 1.5), *_LOG_SIZE_RANGE)
+        state["constant"][:] = self.constant(tile)
+        return np.abs(state["log_size"] - start) > 0.2
+
+    def dispersion_sums(self, state: State) -> Sums:
+        return {"log_size": state["log_size"].sum()}
+
+    def updated(self, sums: Sums) -> "NegativeBinomial":
+        return replace(self, centre=float(sums["log_size"] / sums["signals"]))
+
+    def penalty(self, state: State) -> float:
+        return 0.5 * float(np.sum((state["log_size"] - self.centre) ** 2)) / _LOG_SIZE_SPREAD**2
+
+
+@dataclass(frozen=True)
+class _Expansion(Quadratic):
+    """With the covariates profiled out: at codes a their effects are `effects - a @ coupling`."""
+
+    effects: np.ndarray
+    coupling: np.ndarray
+
+
+class CountScorer(Scorer):
+    def __init__(self, family: Counts, atoms: np.ndarray, dtype: np.dtype) -> None:
+        self.family, self.n_atoms = family, len(atoms)
+        self.design = np.vstack([atoms, family.covariates.design]).astype(dtype, order="C")
+        nonzero = self.design != 0
+        self.spans = np.column_stack(
+            [nonzero.argmax(axis=1), nonzero.shape[1] - nonzero[:, ::-1].argmax(axis=1)]
+        )
+
+    @cached_property
+    def _products(self) -> np.ndarray:
+        first, second = np.tril_indices(len(self.design))
+        return self.design[first] * self.design[second]
+
+    def _coefficients(self, tile: Block) -> np.ndarray:
+        state = tile.state
+        return np.hstack([scatter(state["support"], state["code"], self.n_atoms), state["effects"]])
+
+    def predictor(self, tile: Block) -> np.ndarray:
+        predictor = self._coefficients(tile).astype(self.design.dtype) @ self.design
+        if tile.offset is not None:
+            predictor += tile.offset
+        return predictor
+
+    def derivatives(self, tile: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each signal's log-likelihood at its present fit, with its slope and bend in every predictor."""
+        predictor = self.predictor(tile)
+        slope, bend = np.empty_like(predictor), np.empty_like(predictor)
+        likelihood = kernels.expand_rows(*self.family.observed(tile), predictor, slope, bend)
+        return likelihood + tile.state["constant"], slope, bend
+
+    def expand(self, tile: Block) -> Quadratic:
+        likelihood, slope, bend = self.derivatives(tile)
+        at, k = self._coefficients(tile), self.n_atoms
+        hessian = (bend @ self._products.T).astype(np.float64)[:, _pair_rows(len(self.design))]
+        gradient = slope @ self.design.T
+        linear = gradient + np.einsum("iab,ib->ia", hessian, at)
+        constant = likelihood - 0.5 * np.einsum("ia,ia->i", at, gradient + linear)
+        own = hessian[:, k:, k:] + kernels.EFFECT_RIDGE * np.eye(len(self.design) - k)
+        solved = np.linalg.solve(own, np.concatenate([linear[:, k:, None], hessian[:, k:, :k]], axis=2))
+        effects, coupling = solved[:, :, 0], solved[:, :, 1:].transpose(0, 2, 1)
+        return _Expansion(
+            constant + 0.5 * np.einsum("ic,ic->i", linear[:, k:], effects),
+            np.ascontiguousarray(linear[:, :k] - np.einsum("ikc,ic->ik", coupling, linear[:, k:])),
+            np.ascontiguousarray(hessian[:, :k, :k] - coupling @ hessian[:, k:, :k]),
+            np.arange(len(tile)),
+            effects,
+            coupling,
+        )
+
+    def refine(self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior) -> None:
+        assert isinstance(quadratic, _Expansion)
+        signal, support = candidates.signal, candidates.support
+        shifts = np.einsum("ra,rac->rc", candidates.mean, quadratic.coupling[signal[:, None], support])
+        candidates.effects = np.ascontiguousarray(quadratic.effects[signal] - shifts)
+        # The support that the quadratic was taken at goes first; one without atoms is the last resort.
+        held = (support == tile.state["support"][signal]).all(axis=1)
+        score = np.where(held, np.inf, candidates.evidence + candidates.log_prior)
+        self._newton(tile, candidates, prior, np.lexsort((-score, signal)))
+
+    def _newton(self, tile: Block, rows: Candidates, prior: CodePrior, queue: np.ndarray) -> None:
+        alone = len(rows.signal) == len(tile)
+        tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
+        kernels.refine_candidates(
+            *self.family.observed(tile), _offset(tile), self.design, self.spans, tile.state["null_effects"],
+            prior.mean, prior.variance, prior.positive, prior.profile, tolerance, self.family.most_refined,
+            tile.state["constant"], queue, rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean,
+            rows.covariance, rows.effects,
+        )  # fmt: skip
+
+    def null_fit(self, tile: Block) -> np.ndarray:
+        """The covariate effects of signals that have no atoms."""
+        n, none = len(tile), CodePrior.broad(0, 1.0, positive=False)
+        blank = Quadratic(np.full(n, -np.inf), np.empty((n, 0)), np.empty((1, 0, 0)), np.zeros(n, np.int64))
+        rows = Candidates.solved(blank, none, np.arange(n), np.full((n, 1), -1), np.zeros(n))
+        rows.effects = tile.state["effects"].copy()
+        self._newton(tile, rows, none, np.arange(n))
+        return rows.effects
+
+    def update_signals(
+        self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, thorough: bool
+    ) -> np.ndarray:
+        state, best = tile.state, candidates.best()
+        before = scatter(state["support"], state["code"], self.n_atoms)
+        change = scatter(candidates.support[best], candidates.mean[best], self.n_atoms) - before
+        moved = np.einsum("ik,ikl,il->i", change, quadratic.gram, change) > 4
+        state["support"][:], state["code"][:] = candidates.support[best], candidates.mean[best]
+        state["effects"][:] = candidates.effects[best]
+        if thorough and self.family.parameters_per_signal > len(self.family.covariates):
+            moved |= self.family.update_dispersion(tile, self.predictor(tile))
+        return moved
+
+    def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
+        if "gradient" not in sums:
+            n_pairs = self.n_atoms * (self.n_atoms + 1) // 2
+            sums["gradient"] = np.zeros_like(self.design[: self.n_atoms])
+            sums["curvature"] = np.zeros((n_pairs, self.design.shape[1]), self.design.dtype)
+        kernels.accumulate_atoms(
+            *self.family.observed(tile), _offset(tile), self.design, self.spans, _pair_rows(self.n_atoms),
+            candidates.signal, candidates.support, candidates.weight, candidates.mean, candidates.covariance,
+            candidates.effects, sums["gradient"], sums["curvature"],
+        )  # fmt: skip
+        add_sums(sums, self.family.dispersion_sums(tile.state))
+
+    def residuals(self, tile: Block) -> State:
+        _, slope, bend = self.derivatives(tile)
+        root = np.sqrt(bend + 1e-12)
+        # Pearson residuals, with long tails made logarithmic like the link.
+        white = 3 * np.arcsinh(slope / root / 3)
+        return {"white": white, "raw": white / (root + root.mean(axis=1, keepdims=True))}
+
+    def describe(self, tile: Block, codes: np.ndarray) -> State:
+        described = {"effects": tile.state["effects"].copy()}
+        if "log_size" in tile.state:
+            described["dispersion"] = np.exp(-tile.state["log_size"])
+        return described
+
+
+def _offset(tile: Block) -> np.ndarray:
+    """One row of offsets for all signals, or one for each."""
+    offset = np.zeros((1, 1)) if tile.offset is None else tile.offset
+    return np.array(np.broadcast_to(offset, (len(offset), tile.x.shape[1])), tile.x.dtype, order="C")
+
+
+def _pair_rows(size: int) -> np.ndarray:
+    """Where entry [k, l] of a symmetric matrix lies in its packed lower triangle."""
+    high, low = np.maximum.outer(range(size), range(size)), np.minimum.outer(range(size), range(size))
+    return high * (high + 1) // 2 + low

@@ -1,0 +1,95 @@
+"""Moves out of local optima: unused or duplicate atoms are spent on splitting overloaded ones."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mscapps.engine.atoms import normalise
+from mscapps.engine.blocks import Workers
+from mscapps.engine.em import Fit
+from mscapps.engine.posterior import scatter
+from mscapps.engine.start import some_residuals
+
+_POWER_STEPS = 4
+
+
+@dataclass(frozen=True)
+class _Split:
+    """A pattern in the residuals of an atom's signals, and about how much log-likelihood it holds."""
+
+    atom: int
+    gain: float
+    direction: np.ndarray
+
+
+def propose_move(fit: Fit, workers: Workers, rng: np.random.Generator, attempt: int) -> Fit | None:
+    """Replace the atoms that would be missed least. Each later `attempt` tries a different, smaller move."""
+    model, n_atoms = fit.model, len(fit.model.atoms)
+    signals, residuals = some_residuals(model, fit.signals, workers)
+    codes = scatter(signals.state["support"], signals.state["code"], n_atoms)
+    quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(next(signals.tiles()))
+    gram = quadratic.gram.mean(axis=0)
+    strength = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    overlap = gram / strength / strength[:, None] - np.eye(n_atoms)
+    overlap = (np.maximum(overlap, 0) if model.code_prior.positive else np.abs(overlap)).max(axis=1)
+    loss = 0.5 * np.sum(codes**2, axis=0) * strength**2 * (1 - overlap**2)
+
+    splits = [_split(atom, codes, residuals, model.atoms, strength, rng) for atom in range(-1, n_atoms)]
+    splits = sorted((split for split in splits if split is not None), key=lambda split: -split.gain)
+    victims = np.argsort(loss, kind="stable").tolist()
+    pairs: list[tuple[int, _Split]] = []
+    for split in splits[attempt // 2 :]:
+        taken = {atom for victim, earlier in pairs for atom in (victim, earlier.atom)}
+        free = [atom for atom in victims[attempt % 2 :] if atom not in taken and atom != split.atom]
+        if split.atom in taken or not free:
+            continue
+        # Both figures are rough, so one move is tried at long odds; more join it only at good ones.
+        if split.gain < (1.0 if pairs else 0.05) * loss[free[0]] or (pairs and attempt):
+            break
+        pairs.append((free[0], split))
+    if not pairs:
+        return None
+
+    replaced = np.array([victim for victim, _ in pairs])
+    parents = np.array([victim if split.atom < 0 else split.atom for victim, split in pairs])
+    atoms = model.atoms.copy()
+    atoms[replaced] = normalise(
+        np.array([split.direction for _, split in pairs]), model.family.covariates.basis
+    )
+    trial = fit.signals.forked()
+    trial.state["code"][np.isin(trial.state["support"], replaced)] = 0
+    search = model.search.renewed(model.search.level, trial.state["support"], trial.state["code"])
+    code_prior = model.code_prior.reopened(replaced, parents)
+    return Fit(replace(model, atoms=atoms, search=search, code_prior=code_prior), trial)
+
+
+def _split(
+    atom: int,
+    codes: np.ndarray,
+    residuals: dict[str, np.ndarray],
+    atoms: np.ndarray,
+    strength: np.ndarray,
+    rng: np.random.Generator,
+) -> _Split | None:
+    """Look among the signals that use `atom`; for atom -1, among all signals, for a wholly new one."""
+    members = slice(None) if atom < 0 else np.flatnonzero(codes[:, atom])
+    white = residuals["white"][members]
+    if len(white) < 2:
+        return None
+    scores = rng.standard_normal(len(white)).astype(white.dtype) * np.einsum("ij,ij->i", white, white)
+    for _ in range(_POWER_STEPS):
+        pattern = scores @ white
+        if not pattern.any():
+            return None
+        scores = white @ (pattern / np.linalg.norm(pattern))
+    # Noise alone would put this much on the leading singular vector.
+    noise = np.mean(white**2) * (np.sqrt(white.shape[0]) + np.sqrt(white.shape[1])) ** 2
+    gain = 0.5 * float(scores @ scores - 0.5 * noise)
+    sign = np.ones(len(white)) if atom < 0 else np.sign(codes[members, atom])
+    # The signals at the longer tail leave, and take their part of the residual with them.
+    leaning = sign * scores * (1 if np.sum((sign * scores) ** 3) > 0 else -1)
+    weight = np.maximum(leaning, 0) ** 2
+    direction = ((weight * sign).astype(white.dtype) @ residuals["raw"][members]).astype(np.float64)
+    if atom >= 0:
+        direction += (weight @ np.abs(codes[members, atom])) * atoms[atom]
+    return _Split(atom, gain, direction) if gain > 0 and direction.any() else None

@@ -1,0 +1,113 @@
+"""The whole fit: starts, rising sparsity levels with moves at each, and the choice among them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mscapps.engine.blocks import Block
+from mscapps.engine.em import EM, Fit, Model
+from mscapps.engine.moves import propose_move
+from mscapps.engine.selection import bic
+from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
+
+# Iterations for a level that is only a stepping stone, for a trial, and between re-estimates of priors.
+_GLANCE, _TRIAL, _ROUND = 3, 6, 10
+_MOST_MOVES = 12
+_MOST_FAILED_MOVES = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to fit. With `choose`, levels rise until BIC does; otherwise to `top_level`."""
+
+    top_level: int
+    choose: bool
+    n_init: int
+    max_iter: int
+    sample_size: int
+    given_atoms: bool = False
+
+
+@dataclass(frozen=True)
+class Path:
+    fit: Fit
+    bic: np.ndarray
+
+
+def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
+    """Explore on a sample of the signals, then converge on all of them at the chosen level."""
+    sample = signals
+    if len(signals) > plan.sample_size:
+        sample = signals.take(np.sort(em.rng.choice(len(signals), plan.sample_size, replace=False)))
+    template = replace(template, family=template.family.started(sample))
+    paths = [_climb(template, sample, len(signals), plan, em, restart) for restart in range(plan.n_init)]
+    best = min(paths, key=lambda path: path.bic.min() if plan.choose else -path.fit.log_likelihood[-1])
+
+    fit = em.retune(best.fit)
+    if sample is not signals:
+        fit = Fit(fit.model, without_atoms(fit.model.family, signals, fit.model.search.level, em.workers))
+        fit = em.retune(em.run(fit, min(_GLANCE, plan.max_iter)))
+    return Path(em.run(fit, plan.max_iter), best.bic)
+
+
+def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, restart: int) -> Path:
+    blank = without_atoms(template.family, sample, 1, em.workers)
+    if restart or not plan.given_atoms:
+        template = replace(
+            template, atoms=first_atoms(template, blank, em.workers, em.rng, seeded=restart > 0)
+        )
+    start = Fit(replace(template, code_prior=broad_code_prior(template, blank)), blank)
+    fit = best = replace(start, signals=blank.forked())
+    criteria: list[float] = []
+    for level in range(1, plan.top_level + 1):
+        fit = _at_level(fit, level)
+        if plan.choose or level == plan.top_level:
+            fit = em.run(fit, min(_TRIAL, plan.max_iter), anneal=True)
+            if level > 1:
+                # Too few atoms per signal bend the atoms toward mixtures, so the start gets another chance.
+                fresh = replace(fit.model, atoms=start.model.atoms, code_prior=start.model.code_prior)
+                fresh_signals = without_atoms(fresh.family, sample, level, em.workers)
+                rival = em.run(Fit(fresh, fresh_signals), min(_TRIAL, plan.max_iter), anneal=True)
+                fit = max(fit, rival, key=lambda entrant: entrant.log_likelihood[-1])
+            fit = _improve(fit, plan, em)
+        else:
+            fit = em.run(fit, min(_GLANCE, plan.max_iter), anneal=True)
+        criteria.append(bic(fit, n_signals, em.workers))
+        if plan.choose and criteria[-1] > min(criteria):
+            break
+        best = fit
+    return Path(best, np.array(criteria))
+
+
+def _at_level(fit: Fit, level: int) -> Fit:
+    """Allow `level` atoms per signal, leaving `fit` as it is."""
+    signals = fit.signals.forked()
+    state, padding = signals.state, ((0, 0), (0, level - fit.model.search.level))
+    search = fit.model.search.renewed(level, state["support"], state["code"])
+    state["support"] = np.pad(state["support"], padding, constant_values=-1)
+    state["code"] = np.pad(state["code"], padding)
+    return Fit(replace(fit.model, search=search), signals)
+
+
+def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
+    """Alternate EM with moves, keeping those that raise the objective, until some fail in a row."""
+    level, trial_length, round_length = (
+        fit.model.search.level,
+        min(_TRIAL, plan.max_iter),
+        min(_ROUND, plan.max_iter),
+    )
+    fit = em.run(_at_level(em.retune(fit), level), round_length)
+    failures = 0
+    for _ in range(_MOST_MOVES):
+        trial = propose_move(fit, em.workers, em.rng, failures)
+        if trial is not None:
+            trial = em.run(trial, trial_length)
+            # A fit that is still climbing gets the same number of iterations as its rival.
+            fit = fit if fit.converged else em.run(fit, trial_length)
+        if trial is not None and trial.objective[-1] > fit.objective[-1]:
+            fit, failures = em.run(em.retune(trial), round_length), 0
+        else:
+            failures += 1
+            if failures == _MOST_FAILED_MOVES:
+                break
+    return em.run(em.retune(fit), round_length)

@@ -1,0 +1,126 @@
+"""First guesses of the atoms, from the residuals of signals that have none yet."""
+
+from dataclasses import replace
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from mscapps.engine.atoms import normalise
+from mscapps.engine.blocks import Block, Workers
+from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.em import Model
+from mscapps.engine.families.base import Family, State
+
+# The most cells of residuals that are held at once.
+_MOST_CELLS = 2**25
+
+
+def without_atoms(family: Family, signals: Block, level: int, workers: Workers) -> Block:
+    """The signals with a fresh state."""
+    state = workers.stack(family.initial_state, replace(signals, state={}))
+    blank = {"support": np.full((len(signals), level), -1), "code": np.zeros((len(signals), level))}
+    return replace(signals, state=state | blank)
+
+
+def some_residuals(model: Model, signals: Block, workers: Workers) -> tuple[Block, State]:
+    """The residuals of as many evenly spaced signals as fit in memory, with those signals."""
+    stride = -(-len(signals) * signals.x.shape[1] // _MOST_CELLS)
+    chosen = signals.take(slice(0, None, min(stride, max(len(signals) // (4 * len(model.atoms)), 1))))
+    return chosen, workers.stack(model.family.bind(model.atoms, signals.x.dtype).residuals, chosen)
+
+
+def first_atoms(
+    model: Model, signals: Block, workers: Workers, rng: np.random.Generator, seeded: bool
+) -> np.ndarray:
+    """Rotate the leading principal components until the signals' scores on them are sparse.
+
+    Atoms beyond the rank of the data, or all of them if `seeded`, are signals that lie far from the rest.
+    """
+    (n_atoms, n_positions), positive = model.atoms.shape, model.code_prior.positive
+    residuals = some_residuals(model, signals, workers)[1]
+    # No signal may weigh much more than a typical one.
+    norms = np.linalg.norm(residuals["white"], axis=1).astype(np.float64)
+    typical = np.median(norms[norms > 0]) if norms.any() else 1.0
+    damping = (1 / np.maximum(norms, 2 * typical)).astype(signals.x.dtype)
+    white = residuals["white"] * damping[:, None]
+    rank = min(n_atoms, *white.shape)
+    left, singular, _ = randomized_svd(white, rank, n_iter=5, random_state=int(rng.integers(2**32)))
+    kept = singular > 1e-4 * singular[0]
+    left, singular = left[:, kept].astype(np.float64), singular[kept].astype(np.float64)
+
+    # Directions are rows in the space of the principal components.
+    scores = left * singular
+    directions = np.empty((0, len(singular)))
+    if len(singular) and not seeded:
+        directions = _sparse_axes(left).T * singular
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        directions *= np.where(np.sum((left @ (directions / singular).T) ** 3, axis=0) < 0, -1, 1)[:, None]
+        if positive:
+            directions = _best_signs(directions, scores)
+    directions = _add_far_signals(directions, scores, n_atoms, positive, rng)
+
+    atoms = rng.standard_normal((n_atoms, n_positions))
+    mixing = (directions / singular) @ left.T * damping
+    found = mixing.astype(signals.x.dtype) @ residuals["raw"]
+    # The trace of noise parts atoms that would otherwise be equal or empty.
+    scale = np.linalg.norm(found, axis=1, keepdims=True) / np.sqrt(n_positions)
+    atoms[: len(found)] = found + 1e-3 * np.where(scale > 0, scale, 1) * atoms[: len(found)]
+    return normalise(atoms, model.family.covariates.basis)
+
+
+def broad_code_prior(model: Model, signals: Block) -> CodePrior:
+    """A prior as wide as the signals' largest single-atom coefficients."""
+    tile = next(signals.take(slice(0, None, -(-len(signals) // 256))).tiles())
+    quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(tile)
+    information = np.einsum("gkk->gk", quadratic.gram)[quadratic.which]
+    typical = max(float(np.median(information)), 1e-6)
+    codes = quadratic.linear / (information + 0.1 * typical)
+    variance = float(np.mean(np.max(codes**2, axis=1))) + 1 / typical
+    return CodePrior.broad(len(model.atoms), variance, model.code_prior.positive)
+
+
+def _sparse_axes(scores: np.ndarray) -> np.ndarray:
+    """The varimax rotation of orthonormal columns."""
+    rotation, previous = np.eye(scores.shape[1]), 0.0
+    for _ in range(100):
+        rotated = scores @ rotation
+        squares = rotated**2
+        left, singular, right = np.linalg.svd(scores.T @ (rotated * (squares - squares.mean(axis=0))))
+        rotation = left @ right
+        if singular.sum() <= previous * (1 + 1e-4):
+            break
+        previous = singular.sum()
+    return rotation
+
+
+def _best_signs(directions: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """With non-negative codes an axis may need an atom for each end; keep the ends that explain most."""
+    ends = np.vstack([directions, -directions])
+    explained = np.maximum(scores @ ends.T, 0) ** 2
+    chosen, so_far = [], np.zeros((len(scores), 1))
+    for _ in directions:
+        gains = np.maximum(explained - so_far, 0).sum(axis=0)
+        gains[chosen] = -1
+        chosen.append(int(gains.argmax()))
+        so_far = np.maximum(so_far, explained[:, chosen[-1:]])
+    return ends[chosen]
+
+
+def _add_far_signals(
+    directions: np.ndarray, scores: np.ndarray, count: int, positive: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Greedy k-means++ seeding, with lines through the origin in place of centres."""
+    energy = np.sum(scores**2, axis=1)
+
+    def left_by(lines: np.ndarray) -> np.ndarray:
+        along = scores @ lines.T
+        return np.maximum(energy[:, None] - (np.maximum(along, 0) if positive else along) ** 2, 0)
+
+    unexplained = np.min(np.column_stack([energy, left_by(directions)]), axis=1)
+    while len(directions) < count and unexplained.sum() > 1e-9 * energy.sum():
+        drawn = rng.choice(len(scores), 5, p=unexplained / unexplained.sum())
+        lines = scores[drawn] / np.sqrt(energy[drawn, None])
+        remaining = np.minimum(left_by(lines), unexplained[:, None])
+        best = remaining.sum(axis=0).argmin()
+        directions, unexplained = np.vstack([directions, lines[best]]), remaining[:, best]
+    return directions
