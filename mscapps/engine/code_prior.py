@@ -13,7 +13,7 @@ _FLAT = 1e7
 class CodePrior:
     """An independent normal prior for the coefficient of each atom.
 
-    Each variance is pulled toward `anchor` with the weight of one signal, which keeps a rarely used atom
+    Each is fitted with one imagined signal of mean zero and variance `anchor`, which keeps a rarely used atom
     open to new signals. With `profile`, supports are scored by their maximised likelihood instead.
     """
 
@@ -34,16 +34,19 @@ class CodePrior:
 
     def penalty(self) -> float:
         ratio = self.anchor / self.variance
-        return 0.5 * float(np.sum(ratio - np.log(ratio) - 1))
+        return 0.5 * float(np.sum(ratio - np.log(ratio) - 1 + self.mean**2 / self.variance))
 
     def updated(self, sums: Sums) -> "CodePrior":
-        uses = sums["uses"]
-        mean = np.where(uses > 1e-6, sums["code"] / np.maximum(uses, 1e-6), self.mean)
-        spread = np.maximum(sums["code_squared"] - 2 * mean * sums["code"] + uses * mean**2, 0)
-        return replace(self, mean=mean, variance=(spread + self.anchor) / (uses + 1))
+        count = sums["uses"] + 1
+        mean = sums["code"] / count
+        spread = np.maximum(sums["code_squared"] / count - mean**2, 0)
+        return replace(self, mean=mean, variance=spread + self.anchor / count)
 
     def retuned(self) -> "CodePrior":
-        return replace(self, anchor=float(np.median(self.mean**2 + self.variance)))
+        return replace(self, anchor=float(np.median(self.variance)))
+
+    def rescaled(self, factor: np.ndarray) -> "CodePrior":
+        return replace(self, mean=self.mean * factor, variance=self.variance * factor**2)
 
     def reopened(self, atoms: np.ndarray, like: np.ndarray) -> "CodePrior":
         """Give new `atoms` a wide prior, on the scale of those they came from."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mscapps.engine.atoms import AtomPrior, retune_prior, step_atoms
+from mscapps.engine.atoms import AtomPrior, step_atoms
 from mscapps.engine.blocks import Block, Sums, Workers, add_sums
 from mscapps.engine.code_prior import CodePrior
 from mscapps.engine.families.base import Family, Scorer
@@ -135,7 +135,7 @@ class EM:
             threshold = max(threshold / 2, lowest)
 
     def _expect(self, model: Model, signals: Block, threshold: float, key: int, thorough: bool) -> Sums:
-        scorer = model.family.bind(model.atoms, signals.x.dtype)
+        scorer = model.family.bind(model.atoms, signals.x.dtype, model.atom_prior.uncertainty)
         sums = self.workers.sum(
             lambda block: block_sums(model, scorer, block, threshold, key, thorough), signals
         )
@@ -144,12 +144,25 @@ class EM:
         return sums
 
     def retune(self, fit: Fit) -> Fit:
-        """Take the pending M-step and re-estimate the priors' strengths, which are fixed within a run."""
-        model = fit.model
-        family = model.family.updated(fit.sums)
-        prior = retune_prior(
-            model.atoms, family.atom_system(fit.sums, model.atoms), model.atom_prior, self.rng
+        """Re-estimate the strengths of the priors, which are fixed within a run, and take the pending M-step."""
+        model, sums = fit.model, fit.sums
+        system = model.family.updated(sums).atom_system(sums, model.atoms)
+        model = maximise(
+            replace(model, atom_prior=model.atom_prior.retuned(model.atoms, system, self.rng)), sums
         )
-        model = maximise(replace(model, atom_prior=prior), fit.sums)
-        model = replace(model, family=model.family.retuned(fit.sums), code_prior=model.code_prior.retuned())
-        return Fit(model, fit.signals)
+        model = replace(model, family=model.family.retuned(sums), code_prior=model.code_prior.retuned())
+        return with_unit_atoms(Fit(model, fit.signals))
+
+
+def with_unit_atoms(fit: Fit) -> Fit:
+    """The same fit with atoms of unit norm. Norms drift a little within a run."""
+    model, signals = fit.model, fit.signals.forked()
+    norm = np.linalg.norm(model.atoms, axis=1)
+    signals.state["code"] *= norm[signals.state["support"]]
+    model = replace(
+        model,
+        atoms=model.atoms / norm[:, None],
+        code_prior=model.code_prior.rescaled(norm),
+        atom_prior=model.atom_prior.rescaled(norm),
+    )
+    return Fit(model, signals)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mscapps.engine.atoms import normalise
 from mscapps.engine.blocks import Workers
-from mscapps.engine.em import Fit
+from mscapps.engine.em import Fit, Model
 from mscapps.engine.posterior import scatter
 from mscapps.engine.start import some_residuals
 
@@ -56,11 +56,14 @@ def propose_move(fit: Fit, workers: Workers, rng: np.random.Generator, attempt: 
     atoms[replaced] = normalise(
         np.array([split.direction for _, split in pairs]), model.family.covariates.basis
     )
+    atoms[replaced] *= np.linalg.norm(model.atoms[parents], axis=1, keepdims=True)
     trial = fit.signals.forked()
     trial.state["code"][np.isin(trial.state["support"], replaced)] = 0
     search = model.search.renewed(model.search.level, trial.state["support"], trial.state["code"])
     code_prior = model.code_prior.reopened(replaced, parents)
-    return Fit(replace(model, atoms=atoms, search=search, code_prior=code_prior), trial)
+    return Fit(
+        Model(atoms, model.family, search, code_prior, model.atom_prior.reopened(replaced, parents)), trial
+    )
 
 
 def _split(

@@ -57,7 +57,7 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
             template, atoms=first_atoms(template, blank, em.workers, em.rng, seeded=restart > 0)
         )
     start = Fit(replace(template, code_prior=broad_code_prior(template, blank)), blank)
-    fit = best = replace(start, signals=blank.forked())
+    start = fit = best = em.retune(em.run(start, 1))
     criteria: list[float] = []
     for level in range(1, plan.top_level + 1):
         fit = _at_level(fit, level)
@@ -65,10 +65,10 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
             fit = em.run(fit, min(_TRIAL, plan.max_iter), anneal=True)
             if level > 1:
                 # Too few atoms per signal bend the atoms toward mixtures, so the start gets another chance.
-                fresh = replace(fit.model, atoms=start.model.atoms, code_prior=start.model.code_prior)
+                fresh = replace(start.model, family=fit.model.family, search=fit.model.search)
                 fresh_signals = without_atoms(fresh.family, sample, level, em.workers)
                 rival = em.run(Fit(fresh, fresh_signals), min(_TRIAL, plan.max_iter), anneal=True)
-                fit = max(fit, rival, key=lambda entrant: entrant.log_likelihood[-1])
+                fit = max(fit, rival, key=lambda entrant: entrant.objective[-1])
             fit = _improve(fit, plan, em)
         else:
             fit = em.run(fit, min(_GLANCE, plan.max_iter), anneal=True)

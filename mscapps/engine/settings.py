@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mscapps.engine.atoms import AtomPrior, ShrinkToMean, SmoothOnGraph, normalise
+from mscapps.engine.atoms import AtomPrior, ShrinkToMean, SmoothOnGraph, normalise, outside
 from mscapps.engine.code_prior import CodePrior
 from mscapps.engine.correlation import KERNEL_POWERS, Correlation
 from mscapps.engine.covariates import Covariates
@@ -121,14 +121,16 @@ def build_template(settings: Settings, positions: Positions, graph: Any = None) 
             raise ValueError(
                 f"dict_init has shape {atoms.shape}; give one row per atom: {(n_atoms, n_positions)}."
             )
-        outside = atoms - (atoms @ family.covariates.basis.T) @ family.covariates.basis
-        if (np.linalg.norm(outside, axis=1) <= 1e-9 * np.linalg.norm(atoms, axis=1)).any():
+        remainder = outside(atoms, family.covariates.basis)
+        if (np.linalg.norm(remainder, axis=1) <= 1e-9 * np.linalg.norm(atoms, axis=1)).any():
             raise ValueError("dict_init has an atom that is zero or that the covariates explain. Replace it.")
         atoms = normalise(atoms, family.covariates.basis)
     smoothing = None if settings["smoothing"] == "auto" else settings["smoothing"]
-    atom_prior: AtomPrior = ShrinkToMean(np.zeros(n_atoms))
+    atom_prior: AtomPrior = ShrinkToMean(np.zeros(n_atoms), np.zeros(n_atoms))
     if graph is not None:
-        atom_prior = SmoothOnGraph(np.zeros(n_atoms), check_graph(graph, n_positions), smoothing)
+        atom_prior = SmoothOnGraph(
+            np.zeros(n_atoms), np.zeros(n_atoms), check_graph(graph, n_positions), smoothing
+        )
     search = (
         SharedSearch.singletons(n_atoms)
         if settings["search"] == "shared"

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mscapps.engine.em import Fit, Model
+from mscapps.engine.em import Fit, Model, with_unit_atoms
 from mscapps.engine.search import PerSignalSearch, SharedSearch
 
 _FAMILY_FIELDS = ("node", "pooled_variance", "pooled_weight", "centre")
@@ -16,11 +16,12 @@ def in_standard_form(fit: Fit) -> Model:
 
     An atom whose coefficients lean clearly one way points that way; otherwise its largest entry is positive.
     """
-    model, prior = fit.model, fit.model.code_prior
+    model = with_unit_atoms(fit).model
+    prior = model.code_prior
     largest = np.take_along_axis(model.atoms, np.abs(model.atoms).argmax(axis=1)[:, None], axis=1)[:, 0]
     leans = np.abs(prior.mean) > 0.5 * np.sqrt(prior.variance)
     sign = np.ones(len(largest)) if prior.positive else np.sign(np.where(leans, prior.mean, largest))
-    order = np.argsort(-fit.sums["code_squared"], kind="stable")
+    order = np.argsort(-fit.sums["code_squared"] * np.sum(fit.model.atoms**2, axis=1), kind="stable")
     return replace(
         model,
         atoms=(model.atoms * sign[:, None])[order],

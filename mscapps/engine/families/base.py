@@ -62,7 +62,8 @@ class Family(ABC):
     window: ClassVar[float]
 
     @abstractmethod
-    def bind(self, atoms: np.ndarray, dtype: np.dtype) -> Scorer: ...
+    def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
+        """Prepare to score signals. See `AtomPrior` for the atoms' `uncertainty`."""
 
     @abstractmethod
     def initial_state(self, tile: Block) -> State:

@@ -126,6 +126,8 @@ def refine_candidates(
     design: np.ndarray,
     spans: np.ndarray,
     null_effects: np.ndarray,
+    information: np.ndarray,
+    uncertainty: np.ndarray,
     prior_mean: np.ndarray,
     prior_variance: np.ndarray,
     positive: bool,
@@ -175,9 +177,15 @@ def refine_candidates(
 
         size = _gather(support[row], mean[row], effects[row], n_atoms, terms, theta)
         n = size + n_effects
+        log_normaliser = 0.0
         for a in range(n):
-            centre[a] = prior_mean[terms[a]] if a < size else 0.0
-            ridge[a] = 1 / prior_variance[terms[a]] if a < size else EFFECT_RIDGE
+            centre[a], ridge[a] = 0.0, EFFECT_RIDGE
+        for a in range(size):
+            k = terms[a]
+            ridge[a] = 1 / prior_variance[k] + information[i] * uncertainty[k]
+            centre[a] = prior_mean[k] / prior_variance[k] / ridge[a]
+            log_normaliser -= 0.5 * (prior_mean[k] ** 2 / prior_variance[k] - ridge[a] * centre[a] ** 2)
+            log_normaliser -= 0.5 * math.log(prior_variance[k])
         value, log_determinant, retreating = -np.inf, np.nan, False
         for attempt in range(_MOST_NEWTON_STEPS):
             _predict(offset[i % len(offset)], design, spans, terms[:n], theta, eta)
@@ -235,14 +243,12 @@ def refine_candidates(
         for a in range(size):
             mean[row, a] = accepted[a]
             admissible &= accepted[a] > 0 or not positive
-            if not profile:
-                value += 0.5 * math.log(ridge[a])
             for b in range(size):
                 covariance[row, a, b] = hessian[a, b]
         for c in range(n_effects):
             effects[row, c] = accepted[size + c]
         if size > 0 and not profile:
-            value -= 0.5 * log_determinant
+            value += log_normaliser - 0.5 * log_determinant
         n_refined += 1
         if admissible:
             evidence[row], best = value, max(best, value + log_prior[row])

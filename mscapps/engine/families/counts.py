@@ -31,9 +31,11 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True)
 class Counts(Family):
-    """A signal's state is its covariate "effects", those without atoms ("null_effects"), and the part of
-    its log-likelihood that no coefficient changes ("constant").
-    """  # noqa: D205
+    """What the count families share.
+
+    A signal's state is its covariate "effects", those without atoms ("null_effects"), the part of its
+    log-likelihood that no coefficient changes ("constant"), and its mean Fisher "information" per position.
+    """
 
     most_refined: int = 5
 
@@ -45,8 +47,10 @@ class Counts(Family):
     @abstractmethod
     def constant(self, tile: Block) -> np.ndarray: ...
 
-    def bind(self, atoms: np.ndarray, dtype: np.dtype) -> "CountScorer":
-        return CountScorer(self, atoms, dtype)
+    def bind(
+        self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0
+    ) -> "CountScorer":
+        return CountScorer(self, atoms, dtype, uncertainty)
 
     def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return np.exp(np.minimum(predictor, 80))
@@ -60,7 +64,14 @@ class Counts(Family):
 
     def initial_state(self, tile: Block) -> State:
         effects = np.outer(self.level(tile), self.covariates.solver.sum(axis=0))
-        state = tile.state | {"effects": effects, "null_effects": effects, "constant": self.constant(tile)}
+        x, trials, _ = self.observed(tile)
+        total = x.sum(axis=1, dtype=np.float64)
+        share = total / (trials.sum(axis=1, dtype=np.float64) + 1e-12) if trials.size else 0
+        state = tile.state | {
+            "constant": self.constant(tile),
+            "information": total * (1 - share) / x.shape[1],
+        }
+        state |= {"effects": effects, "null_effects": effects}
         if len(self.covariates):
             effects = self.bind(np.empty((0, tile.x.shape[1])), tile.x.dtype).null_fit(
                 replace(tile, state=state)
@@ -82,6 +93,7 @@ class Counts(Family):
             sums["gradient"].astype(np.float64),
             lambda direction: kernels.apply_curvature(curvature, pair_row, np.ascontiguousarray(direction)),
             curvature[np.diag(pair_row)],
+            sums["load"],
             reach=0.7 / typical_code[:, None],
         )
 
@@ -167,8 +179,11 @@ class _Expansion(Quadratic):
 
 
 class CountScorer(Scorer):
-    def __init__(self, family: Counts, atoms: np.ndarray, dtype: np.dtype) -> None:
+    def __init__(
+        self, family: Counts, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
+    ) -> None:
         self.family, self.n_atoms = family, len(atoms)
+        self.uncertainty = uncertainty * np.ones(len(atoms))
         self.design = np.vstack([atoms, family.covariates.design]).astype(dtype, order="C")
         nonzero = self.design != 0
         self.spans = np.column_stack(
@@ -204,6 +219,7 @@ class CountScorer(Scorer):
         gradient = slope @ self.design.T
         linear = gradient + np.einsum("iab,ib->ia", hessian, at)
         constant = likelihood - 0.5 * np.einsum("ia,ia->i", at, gradient + linear)
+        hessian[:, range(k), range(k)] += np.outer(tile.state["information"], self.uncertainty)
         own = hessian[:, k:, k:] + kernels.EFFECT_RIDGE * np.eye(len(self.design) - k)
         solved = np.linalg.solve(own, np.concatenate([linear[:, k:, None], hessian[:, k:, :k]], axis=2))
         effects, coupling = solved[:, :, 0], solved[:, :, 1:].transpose(0, 2, 1)
@@ -231,6 +247,7 @@ class CountScorer(Scorer):
         tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
         kernels.refine_candidates(
             *self.family.observed(tile), _offset(tile), self.design, self.spans, tile.state["null_effects"],
+            tile.state["information"], self.uncertainty,
             prior.mean, prior.variance, prior.positive, prior.profile, tolerance, self.family.most_refined,
             tile.state["constant"], queue, rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean,
             rows.covariance, rows.effects,
@@ -268,6 +285,10 @@ class CountScorer(Scorer):
             candidates.signal, candidates.support, candidates.weight, candidates.mean, candidates.covariance,
             candidates.effects, sums["gradient"], sums["curvature"],
         )  # fmt: skip
+        weighted = replace(
+            candidates, weight=candidates.weight * tile.state["information"][candidates.signal]
+        )
+        add_sums(sums, {"load": weighted.usage(self.n_atoms)["code_squared"]})
         add_sums(sums, self.family.dispersion_sums(tile.state))
 
     def residuals(self, tile: Block) -> State:

@@ -51,8 +51,8 @@ class Gaussian(Family):
     def has_signal_state(self) -> bool:
         return self.known_variance is None
 
-    def bind(self, atoms: np.ndarray, dtype: np.dtype) -> Scorer:
-        return _GaussianScorer(self, atoms, dtype)
+    def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
+        return _GaussianScorer(self, atoms, dtype, uncertainty)
 
     def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return predictor
@@ -71,7 +71,7 @@ class Gaussian(Family):
         rows = _centred(sample.take(slice(0, None, -(-len(sample) // 256))))
         live = self.energy(rows, 0) > 0
         if not live.any():
-            return replace(self, pooled_weight=self.n_observations / 20)
+            return replace(self, pooled_weight=self.n_observations)
 
         def log_variance(node: int) -> float:
             return float(np.log(self.energy(rows[live], node) / self.n_observations + 1e-300).mean())
@@ -139,18 +139,20 @@ class Gaussian(Family):
             ],
             axis=0,
         )
-        diagonal = np.diag(np.sum(moments, axis=0))[:, None]
-        return AtomSystem(gradient, curvature, diagonal, self.correlation.at(self.node).colour)
+        load = np.diag(np.sum(moments, axis=0))
+        return AtomSystem(gradient, curvature, load[:, None], load, self.correlation.at(self.node).colour)
 
 
 class _GaussianScorer(Scorer):
-    def __init__(self, family: Gaussian, atoms: np.ndarray, dtype: np.dtype) -> None:
+    def __init__(
+        self, family: Gaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
+    ) -> None:
         self.family, self.atoms = family, atoms
 
         @cache
         def products(node: int) -> tuple[np.ndarray, np.ndarray]:
             weighted = family.correlation.at(node).times(atoms)
-            return weighted.T.astype(dtype), weighted @ atoms.T
+            return weighted.T.astype(dtype), weighted @ atoms.T + uncertainty * np.eye(len(atoms))
 
         self._products = products
 
