@@ -51,7 +51,8 @@ def scanpy_atoms(adata: AnnData, *, save: Path, show: bool) -> None:
     names = [f"atom {k}" for k in range(N_ATOMS)]
     table = pd.DataFrame(adata.obsm["X_msc"], index=adata.obs_names, columns=names)
     spots = AnnData(obs=table, obsm={"spatial": adata.obsm["spatial"]})
-    with matplotlib.rc_context({"figure.figsize": (2.2, 2.2)}):
+    with matplotlib.rc_context():
+        sc.set_figure_params(figsize=(2.2, 2.2), vector_friendly=True)
         axes = sc.pl.embedding(spots, "spatial", color=names, ncols=5, colorbar_loc=None, show=show)
     axes[0].figure.savefig(save, dpi=300)
     plt.close("all")

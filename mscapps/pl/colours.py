@@ -43,7 +43,7 @@ def distinct_colours(n_colours: int) -> NDArray[np.float64]:
     candidates = np.array(list(product(np.linspace(0, 1, 16), repeat=3)))
     lightness, *tint = _as_seen(candidates)[0].T
     # Leave out near-black, near-white and neon.
-    candidates = candidates[(lightness > 15) & (lightness < 90) & (np.hypot(*tint) < 75)]
+    candidates = candidates[(lightness > 24) & (lightness < 90) & (np.hypot(*tint) < 75)]
     seen = _as_seen(candidates)
 
     def distance_to(rgb: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -60,7 +60,7 @@ def bic(
         axes[1].plot(np.arange(1, len(objective) + 1), objective, marker=".", ms=3, color=line)
         axes[1].set(xlabel="EM iteration", ylabel="Objective")
     for panel in axes:
-        panel.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+        panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         panel.ticklabel_format(axis="y", useOffset=False, useMathText=True)
         panel.spines[["top", "right"]].set_visible(False)
     return output.finish(axes)

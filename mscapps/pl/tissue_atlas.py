@@ -196,7 +196,8 @@ def _plan_overview(plan: _Plan, sections: list[Section], cards: list[_Card]) -> 
     key_columns = min(ceil(len(cards) / 16), int(3 / key_width))
     room = _PAGE_WIDTH - 2 * _EDGE - key_columns * key_width
     n_columns = len(kinds) if is_single else _columns(len(sections), 5)
-    width = min(room / n_columns - _GAP, _LARGEST_OVERVIEW / aspect, 1.5 * _LARGEST_OVERVIEW)
+    tallest = _LARGEST_OVERVIEW * (1 if is_single or len(kinds) == 1 else 0.7)
+    width = min(room / n_columns - _GAP, tallest / aspect, 1.5 * _LARGEST_OVERVIEW)
     row_height = width * aspect + _GAP + (0 if is_single else _LINE)
 
     top = plan.bottom

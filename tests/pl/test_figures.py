@@ -116,3 +116,9 @@ def test_real_sections_are_drawn_whole(data_dir, tissue, name):
     assert len(offsets) == adata.n_obs and all(ax.viewLim.contains(*spot) for spot in offsets)
     assert len(ax.images) == ("spatial" in adata.uns)
     assert len(ax.get_legend().get_texts()) == adata.obs["label"].nunique()
+
+
+def test_bic_of_a_real_model_rings_its_sparsity():
+    signals = np.random.default_rng(0).normal(size=(30, 12))
+    model = msc.MSC(3, sparsity=2, random_state=0).fit(signals)
+    assert msc.pl.bic(model, show=False).lines[1].get_xydata().tolist() == [[2, model.bic_[1]]]
