@@ -139,7 +139,9 @@ def step_atoms(
     """Return atoms at which the penalised quadratic is no lower."""
     gradient = system.gradient - prior.times(atoms)
     step = solve_penalised(system, prior, gradient, 8, 0.05, lambda rows: outside(rows, covariate_basis))
-    return atoms + outside(np.clip(step, -system.reach, system.reach), covariate_basis)
+    moved = atoms + outside(np.clip(step, -system.reach, system.reach), covariate_basis)
+    # An atom with nothing to explain would shrink to zero and lose its direction.
+    return np.where(np.linalg.norm(moved, axis=1, keepdims=True) > 0.01, moved, atoms)
 
 
 def solve_penalised(

@@ -43,7 +43,7 @@ class CodePrior:
         return replace(self, mean=mean, variance=spread + self.anchor / count)
 
     def retuned(self) -> "CodePrior":
-        return replace(self, anchor=float(np.median(self.variance)))
+        return replace(self, anchor=max(float(np.median(self.variance)), 1e-6))
 
     def rescaled(self, factor: np.ndarray) -> "CodePrior":
         return replace(self, mean=self.mean * factor, variance=self.variance * factor**2)

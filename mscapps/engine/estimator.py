@@ -127,6 +127,10 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         seen = type(self)()
         signals = check_signals(seen._as_matrix(X, reset=True), self.family, offset, trials)
         positions = check_positions(signals.x.shape[1], coords, segments, covariates, self.fit_intercept)
+        if graph is None and self.smoothing != "auto":
+            raise ValueError(
+                f"smoothing={self.smoothing} needs a graph. Pass graph= to fit, or leave smoothing out."
+            )
         template = build_template(settings, positions, graph)
         n_observations = signals.x.shape[1] - len(positions.design)
         plan = build_plan(settings, len(signals), n_observations)

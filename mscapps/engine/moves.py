@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mscapps.engine.atoms import normalise
+from mscapps.engine.atoms import normalise, outside
 from mscapps.engine.blocks import Workers
 from mscapps.engine.em import Fit, Model
 from mscapps.engine.posterior import scatter
@@ -24,21 +24,22 @@ class _Split:
 
 def propose_move(fit: Fit, workers: Workers, rng: np.random.Generator, attempt: int) -> Fit | None:
     """Replace the atoms that would be missed least. Each later `attempt` tries a different, smaller move."""
-    model, n_atoms = fit.model, len(fit.model.atoms)
+    model, n_atoms, basis = fit.model, len(fit.model.atoms), fit.model.family.covariates.basis
     signals, residuals = some_residuals(model, fit.signals, workers)
     codes = scatter(signals.state["support"], signals.state["code"], n_atoms)
     quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(next(signals.tiles()))
     gram = quadratic.gram.mean(axis=0)
-    strength = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    strength = np.sqrt(np.maximum(np.diag(gram), 1e-30))
     overlap = gram / strength / strength[:, None] - np.eye(n_atoms)
     overlap = (np.maximum(overlap, 0) if model.code_prior.positive else np.abs(overlap)).max(axis=1)
     loss = 0.5 * np.sum(codes**2, axis=0) * strength**2 * (1 - overlap**2)
 
     splits = [_split(atom, codes, residuals, model.atoms, strength, rng) for atom in range(-1, n_atoms)]
-    splits = sorted((split for split in splits if split is not None), key=lambda split: -split.gain)
+    usable = (split for split in splits if split is not None and outside(split.direction, basis).any())
+    ranked = sorted(usable, key=lambda split: -split.gain)
     victims = np.argsort(loss, kind="stable").tolist()
     pairs: list[tuple[int, _Split]] = []
-    for split in splits[attempt // 2 :]:
+    for split in ranked[attempt // 2 :]:
         taken = {atom for victim, earlier in pairs for atom in (victim, earlier.atom)}
         free = [atom for atom in victims[attempt % 2 :] if atom not in taken and atom != split.atom]
         if split.atom in taken or not free:
@@ -53,9 +54,7 @@ def propose_move(fit: Fit, workers: Workers, rng: np.random.Generator, attempt: 
     replaced = np.array([victim for victim, _ in pairs])
     parents = np.array([victim if split.atom < 0 else split.atom for victim, split in pairs])
     atoms = model.atoms.copy()
-    atoms[replaced] = normalise(
-        np.array([split.direction for _, split in pairs]), model.family.covariates.basis
-    )
+    atoms[replaced] = normalise(np.array([split.direction for _, split in pairs]), basis)
     atoms[replaced] *= np.linalg.norm(model.atoms[parents], axis=1, keepdims=True)
     trial = fit.signals.forked()
     trial.state["code"][np.isin(trial.state["support"], replaced)] = 0
@@ -88,6 +87,8 @@ def _split(
     # Noise alone would put this much on the leading singular vector.
     noise = np.mean(white**2) * (np.sqrt(white.shape[0]) + np.sqrt(white.shape[1])) ** 2
     gain = 0.5 * float(scores @ scores - 0.5 * noise)
+    if gain < 1:
+        return None
     sign = np.ones(len(white)) if atom < 0 else np.sign(codes[members, atom])
     # The signals at the longer tail leave, and take their part of the residual with them.
     leaning = sign * scores * (1 if np.sum((sign * scores) ** 3) > 0 else -1)
@@ -95,4 +96,4 @@ def _split(
     direction = ((weight * sign).astype(white.dtype) @ residuals["raw"][members]).astype(np.float64)
     if atom >= 0:
         direction += (weight @ np.abs(codes[members, atom])) * atoms[atom]
-    return _Split(atom, gain, direction) if gain > 0 and direction.any() else None
+    return _Split(atom, gain, direction)

@@ -10,8 +10,9 @@ from mscapps.engine.moves import propose_move
 from mscapps.engine.selection import bic
 from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
 
-# Iterations for a level that is only a stepping stone, for a trial, and between re-estimates of priors.
-_GLANCE, _TRIAL, _ROUND = 3, 6, 10
+# The most iterations for a level that is only a stepping stone, for a trial, between re-estimates of the
+# priors, and before a level's BIC is taken.
+_GLANCE, _TRIAL, _ROUND, _FINISH = 3, 6, 10, 50
 _MOST_MOVES = 12
 _MOST_FAILED_MOVES = 2
 
@@ -110,4 +111,4 @@ def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
             failures += 1
             if failures == _MOST_FAILED_MOVES:
                 break
-    return em.run(em.retune(fit), round_length)
+    return em.run(em.retune(fit), min(_FINISH, plan.max_iter))

@@ -94,7 +94,7 @@ def omega_from_rate(correlation: str, rate: np.ndarray) -> np.ndarray:
 def build_family(settings: Settings, positions: Positions) -> Family:
     covariates = Covariates(positions.design)
     if settings["family"] != "gaussian":
-        return _COUNT_FAMILIES[settings["family"]](covariates, most_refined=settings["beam_width"] + 1)
+        return _COUNT_FAMILIES[settings["family"]](covariates, settings["beam_width"])
     kernel, omega, nugget = settings["correlation"], settings["omega"], settings["nugget"]
     correlation = Correlation(covariates.basis)
     if kernel is not None:

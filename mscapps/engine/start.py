@@ -10,6 +10,7 @@ from mscapps.engine.blocks import Block, Workers
 from mscapps.engine.code_prior import CodePrior
 from mscapps.engine.em import Model
 from mscapps.engine.families.base import Family, State
+from mscapps.engine.rotation import sparse_unmixing
 
 # The most cells of residuals that are held at once.
 _MOST_CELLS = 2**25
@@ -52,9 +53,10 @@ def first_atoms(
     scores = left * singular
     directions = np.empty((0, len(singular)))
     if len(singular) and not seeded:
-        directions = _sparse_axes(left).T * singular
+        unmixing = sparse_unmixing(left, rng)
+        unmixing *= np.where(np.sum((left @ unmixing) ** 3, axis=0) < 0, -1, 1)
+        directions = np.linalg.inv(unmixing) * singular
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        directions *= np.where(np.sum((left @ (directions / singular).T) ** 3, axis=0) < 0, -1, 1)[:, None]
         if positive:
             directions = _best_signs(directions, scores)
     directions = _add_far_signals(directions, scores, n_atoms, positive, rng)
@@ -77,20 +79,6 @@ def broad_code_prior(model: Model, signals: Block) -> CodePrior:
     codes = quadratic.linear / (information + 0.1 * typical)
     variance = float(np.mean(np.max(codes**2, axis=1))) + 1 / typical
     return CodePrior.broad(len(model.atoms), variance, model.code_prior.positive)
-
-
-def _sparse_axes(scores: np.ndarray) -> np.ndarray:
-    """The varimax rotation of orthonormal columns."""
-    rotation, previous = np.eye(scores.shape[1]), 0.0
-    for _ in range(100):
-        rotated = scores @ rotation
-        squares = rotated**2
-        left, singular, right = np.linalg.svd(scores.T @ (rotated * (squares - squares.mean(axis=0))))
-        rotation = left @ right
-        if singular.sum() <= previous * (1 + 1e-4):
-            break
-        previous = singular.sum()
-    return rotation
 
 
 def _best_signs(directions: np.ndarray, scores: np.ndarray) -> np.ndarray:

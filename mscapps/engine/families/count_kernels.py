@@ -15,8 +15,7 @@ from mscapps.engine.posterior import support_size
 # Keeps the covariate effects of an all-zero signal finite.
 EFFECT_RIDGE = 1e-6
 _MOST_NEWTON_STEPS = 50
-# Supports refined whatever the quadratic says, and the error in it that calls for refining more.
-_ALWAYS_REFINED = 2
+# An error in the quadratic that calls for refining more supports, and how far behind one can still matter.
 _TRUSTED_ERROR = 0.3
 _WINDOW = 8.0
 
@@ -133,7 +132,7 @@ def refine_candidates(
     positive: bool,
     profile: bool,
     tolerance: float,
-    most_refined: int,
+    width: int,
     constant: np.ndarray,
     queue: np.ndarray,
     signal: np.ndarray,
@@ -147,8 +146,9 @@ def refine_candidates(
     """Replace the quadratic's answers by Newton's method and Laplace's approximation, in `queue` order.
 
     While the quadratic proves accurate for a signal, its later candidates keep their approximate values.
-    Otherwise up to `most_refined` are fitted, and the rest dropped.
+    Otherwise up to `width` + 1 are fitted, and the rest dropped.
     """
+    fewest_refined, most_refined = max(width // 2, 2), width + 1
     n_atoms, n_effects = len(prior_mean), effects.shape[1]
     most = support.shape[1] + n_effects
     eta, slope, bend = np.empty_like(x[0]), np.empty_like(x[0]), np.empty_like(x[0])
@@ -162,12 +162,10 @@ def refine_candidates(
         guess = evidence[row]
         if best > -np.inf or support[row, 0] >= 0:
             trusted = (
-                n_refined >= _ALWAYS_REFINED
-                and worst_error < _TRUSTED_ERROR
-                and guess + log_prior[row] < best
+                n_refined >= fewest_refined and worst_error < _TRUSTED_ERROR and guess + log_prior[row] < best
             )
             hopeless = (
-                guess + log_prior[row] < best - _WINDOW - 2 * worst_error and n_refined >= _ALWAYS_REFINED
+                guess + log_prior[row] < best - _WINDOW - 2 * worst_error and n_refined >= fewest_refined
             )
             if hopeless or guess == -np.inf or (n_refined >= most_refined and not trusted):
                 evidence[row] = -np.inf

@@ -37,7 +37,7 @@ class Counts(Family):
     log-likelihood that no coefficient changes ("constant"), and its mean Fisher "information" per position.
     """
 
-    most_refined: int = 5
+    width: int = 4
 
     window = np.inf
 
@@ -248,7 +248,7 @@ class CountScorer(Scorer):
         kernels.refine_candidates(
             *self.family.observed(tile), _offset(tile), self.design, self.spans, tile.state["null_effects"],
             tile.state["information"], self.uncertainty,
-            prior.mean, prior.variance, prior.positive, prior.profile, tolerance, self.family.most_refined,
+            prior.mean, prior.variance, prior.positive, prior.profile, tolerance, self.family.width,
             tile.state["constant"], queue, rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean,
             rows.covariance, rows.effects,
         )  # fmt: skip

@@ -227,7 +227,7 @@ class _GaussianScorer(Scorer):
         count = family.n_observations + family.pooled_weight + n_codes
         sigma = state["sigma"] * 2 * curve / (pull + np.sqrt(pull**2 + 4 * curve * count))
         # Below this floor the residual would be lost in the rounding of the sums of squares.
-        floor = np.sqrt(np.finfo(tile.x.dtype).eps ** 0.7 * state["energy"] / family.n_observations)
+        floor = np.sqrt(max(100 * np.finfo(tile.x.dtype).eps, 1e-7) * state["energy"] / family.n_observations)
         ratio = np.where(live, state["sigma"] / np.maximum(sigma, floor + 1e-150), 1)
         state["sigma"] /= ratio
         candidates.mean *= ratio[candidates.signal, None]
