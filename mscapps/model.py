@@ -36,9 +36,6 @@ class MSC(SparseCodingEstimator):
         Keep coefficients non-negative.
     fit_intercept : bool
         Give each signal its own intercept. Atoms then have mean zero.
-    smoothing : "auto" or float
-        With a `graph` in `fit`: estimate each atom's smoothing weight, or fix it relative to the data's
-        weight at a typical position.
     search : {"per_signal", "shared"}
         Let each signal extend its own best supports, in time linear in n, or score all signals against
         the paper's shared candidate set, which suits only small problems.

@@ -6,8 +6,12 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from mscapps.adapters.tissue import TissueSignals
+
+# How many genes are ranked by their spatial pattern for each one that is kept.
+_SHORTLIST = 2.5
 # A gene read in fewer spots could only teach an atom to mark those spots.
-FEWEST_SPOTS = 5
+_FEWEST_SPOTS = 5
 
 
 def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
@@ -24,25 +28,48 @@ def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
     return mask.copy()
 
 
-def most_informative(
-    genes: sparse.csr_array, depth: np.ndarray | None, sections: np.ndarray, count: int
-) -> np.ndarray:
-    """A mask of up to `count` rows that vary most within sections.
+def informative_genes(signals: TissueSignals, count: int) -> np.ndarray:
+    """A mask of up to `count` genes: of those that vary most, the ones most alike in neighbouring spots."""
+    matrix, sections = signals.matrix, signals.spots.sections
+    eligible = np.flatnonzero(np.diff(matrix.indptr) >= min(_FEWEST_SPOTS, max(matrix.shape[1] // 10, 1)))
+    if len(eligible) > count:
+        depth = np.ones(len(sections)) if signals.depth is None else signals.depth
+        variation = _deviance(matrix, depth, sections) if signals.counts else _variance(matrix, sections)
+        shortlist = eligible[np.argsort(-variation[eligible], kind="stable")[: int(_SHORTLIST * count)]]
+        parts = np.array_split(shortlist, 1 + matrix.nnz // 2**22)
+        moran = np.concatenate([_autocorrelation(matrix[part], depth, signals) for part in parts])
+        eligible = shortlist[np.argsort(-moran, kind="stable")[:count]]
+    return np.isin(np.arange(matrix.shape[0]), eligible)
 
-    Counts, which come with a `depth`, are ranked by Poisson deviance from a constant share of each
-    section's reads (Townes et al. 2019). Other values are ranked by variance.
-    """
-    indicator = sparse.csr_array((np.ones(len(sections)), (np.arange(len(sections)), sections)))
-    totals = (genes @ indicator).toarray()
-    terms = genes.copy()
-    if depth is None:
-        terms.data **= 2
-        variation = terms.sum(axis=1, dtype=np.float64) - (totals**2 / np.bincount(sections)).sum(axis=1)
-    else:
-        terms.data *= np.log(genes.data / depth.astype(np.float32)[genes.indices])
-        expected = totals * np.log(np.maximum(totals, 1e-300) / np.bincount(sections, depth))
-        variation = terms.sum(axis=1, dtype=np.float64) - expected.sum(axis=1)
-    eligible = np.diff(genes.indptr) >= min(FEWEST_SPOTS, max(genes.shape[1] // 10, 1))
-    chosen = np.zeros(len(eligible), bool)
-    chosen[np.argsort(np.where(eligible, -variation, np.inf), kind="stable")[:count]] = True
-    return chosen & eligible
+
+def _by_section(sections: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
+    """A spots × sections matrix with each spot's value in its own section's column."""
+    return sparse.csr_array((values * np.ones(len(sections)), (np.arange(len(sections)), sections)))
+
+
+def _variance(genes: sparse.csr_array, sections: np.ndarray) -> np.ndarray:
+    totals = (genes @ _by_section(sections)).toarray()
+    return genes.power(2).sum(axis=1, dtype=np.float64) - (totals**2 / np.bincount(sections)).sum(axis=1)
+
+
+def _deviance(genes: sparse.csr_array, depth: np.ndarray, sections: np.ndarray) -> np.ndarray:
+    """Half the Poisson deviance from a constant share of each section's reads (Townes et al. 2019)."""
+    totals, terms = (genes @ _by_section(sections)).toarray(), genes.copy()
+    terms.data *= np.log(genes.data / depth.astype(np.float32)[genes.indices])
+    expected = totals * np.log(np.maximum(totals, 1e-300) / np.bincount(sections, depth))
+    return terms.sum(axis=1, dtype=np.float64) - expected.sum(axis=1)
+
+
+def _autocorrelation(genes: sparse.csr_array, depth: np.ndarray, signals: TissueSignals) -> np.ndarray:
+    """Moran's I, up to a constant, of each gene's residuals from depth and section, kept sparse."""
+    sections, graph, values = signals.spots.sections, signals.spots.graph, genes.astype(np.float64)
+    if signals.counts:
+        # A few extreme spots must not decide.
+        expected = np.repeat(values.sum(axis=1) / depth.sum(), np.diff(values.indptr)) * depth[values.indices]
+        values.data = np.minimum(values.data, 1 + 3 * expected + 3 * np.sqrt(expected))
+    values.data /= np.sqrt(depth)[values.indices]
+    baseline = _by_section(sections, np.sqrt(depth / np.bincount(sections, depth)[sections]))
+    level, spread_baseline = (values @ baseline).toarray(), graph @ baseline
+    shared = (values @ graph).multiply(values).sum(axis=1)
+    shared -= np.sum(level * (2 * (values @ spread_baseline).toarray() - level @ (baseline.T @ spread_baseline)), axis=1)
+    return shared / (values.power(2).sum(axis=1) - np.sum(level**2, axis=1) + 1e-9)

@@ -28,6 +28,14 @@ def spot_graph(coords: np.ndarray, sections: np.ndarray) -> sparse.csr_array:
     return directed.maximum(directed.T).tocsr()
 
 
+def average_neighbours(graph: sparse.csr_array, values: np.ndarray, rounds: int, own: float = 1.0) -> np.ndarray:
+    """Repeatedly replace each row by the weighted mean of itself and its neighbours."""
+    total = (graph.sum(axis=1) + own)[:, None]
+    for _ in range(rounds):
+        values = (graph @ values + own * values) / total
+    return values
+
+
 def canonical_order(coords: np.ndarray, sections: np.ndarray, names: np.ndarray) -> np.ndarray:
     """An order of the spots that depends neither on how they were listed nor on the units."""
     return np.lexsort((names.astype(str), *coords.T, sections))

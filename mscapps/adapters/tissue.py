@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ class Spots:
         order = canonical_order(coords, sections, adata.obs_names.to_numpy())
         return cls(order, coords[order], sections[order], library_key)
 
+    @cached_property
     def graph(self) -> sparse.csr_array:
         return spot_graph(self.coords, self.sections)
 
@@ -52,12 +54,20 @@ class TissueSignals:
 
     spots: Spots
     matrix: sparse.csr_array
+    counts: bool
     depth: np.ndarray | None
     covariates: np.ndarray | None
 
     @property
     def offset(self) -> np.ndarray | None:
         return None if self.depth is None else np.log(self.depth)
+
+    def residualise(self, values: np.ndarray) -> np.ndarray:
+        """Remove from each column its mean and what the covariates explain."""
+        design = np.ones((len(values), 1))
+        if self.covariates is not None:
+            design = np.hstack([design, self.covariates])
+        return values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
 
 
 def tissue_signals(
@@ -70,7 +80,7 @@ def tissue_signals(
     covariates: str | Sequence[str] | None,
     section_effects: bool,
 ) -> TissueSignals:
-    """`size_factors` is "total", None, a column of ``obs`` or an array."""
+    """`size_factors` is True for each spot's total, False for none, a column of ``obs`` or an array."""
     matrix = expression_matrix(adata, layer)
     if counts:
         require_counts(adata, layer, matrix)
@@ -81,9 +91,9 @@ def tissue_signals(
             "their neighbours or the average; filter them out if they are not tissue.",
             stacklevel=3,
         )
-    depth = None if size_factors is None else _depth(adata, size_factors, totals)[spots.order]
+    depth = None if size_factors is False else _depth(adata, size_factors, totals)[spots.order]
     design = _design(adata, spots, covariates, section_effects)
-    return TissueSignals(spots, matrix[spots.order].T.tocsr(), depth, design)
+    return TissueSignals(spots, matrix[spots.order].T.tocsr(), counts, depth, design)
 
 
 def _obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
@@ -96,8 +106,8 @@ def _obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
 
 def _depth(adata: AnnData, size_factors: Any, totals: np.ndarray) -> np.ndarray:
     if isinstance(size_factors, str):
-        size_factors = totals if size_factors == "total" else _obs_column(adata, size_factors, "size_factors")
-    depth = np.asarray(size_factors)
+        size_factors = _obs_column(adata, size_factors, "size_factors")
+    depth = np.asarray(totals if size_factors is True else size_factors)
     if depth.shape != totals.shape or depth.dtype.kind not in "fiu":
         raise ValueError(f"size_factors needs one number for each of the {len(totals)} spots.")
     if not np.all(np.isfinite(depth) & ((depth > 0) | ((depth == 0) & (totals == 0)))):

@@ -59,10 +59,10 @@ class AtomPrior(ABC):
     def penalty(self, atoms: np.ndarray) -> float:
         return 0.5 * float(np.vdot(atoms, self.times(atoms)))
 
-    def retuned(self, atoms: np.ndarray, system: AtomSystem, rng: np.random.Generator) -> "AtomPrior":
+    def retuned(self, atoms: np.ndarray, system: AtomSystem) -> "AtomPrior":
         """Re-estimate the weights and uncertainties from what the quadratic says of the atoms."""
         information = np.broadcast_to(system.diagonal, atoms.shape).mean(axis=1)
-        probe, fitted = rng.choice([-1.0, 1.0], atoms.shape), system.curvature(atoms)
+        probe, fitted = np.random.default_rng(0).choice([-1.0, 1.0], atoms.shape), system.curvature(atoms)
         prior, estimate = self, atoms
         for _ in range(3):
             # Hutchinson's estimate of the trace of the smoother; K × m entries make one probe enough.
@@ -104,10 +104,9 @@ class ShrinkToMean(AtomPrior):
 
 @dataclass(frozen=True)
 class SmoothOnGraph(AtomPrior):
-    """Atoms differ little between neighbouring positions. A `fixed` weight is relative to the curvature."""
+    """Atoms differ little between neighbouring positions."""
 
     laplacian: Any
-    fixed: float | None = None
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -117,8 +116,6 @@ class SmoothOnGraph(AtomPrior):
         return (self.laplacian @ atoms.T).T
 
     def estimate_weight(self, atoms: np.ndarray, freedom: np.ndarray, information: np.ndarray) -> np.ndarray:
-        if self.fixed is not None:
-            return self.fixed * information
         roughness = np.einsum("km,km->k", atoms, self.structure(atoms))
         return np.minimum(freedom / np.maximum(roughness, 1e-12), 100 * information)
 

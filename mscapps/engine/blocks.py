@@ -43,7 +43,7 @@ class Block:
 
     @cached_property
     def dense(self) -> np.ndarray:
-        return self.x.toarray() if sparse.issparse(self.x) else np.require(self.x, requirements="CWE")
+        return self.x.toarray() if sparse.issparse(self.x) else np.require(self.x, requirements=["C", "W", "E"])
 
     def take(self, rows: slice | np.ndarray) -> "Block":
         """Select signals. A slice shares its state with this block; an index array copies it."""
@@ -51,10 +51,8 @@ class Block:
         def pick(known: np.ndarray | None) -> np.ndarray | None:
             return known if known is None or len(known) == 1 else known[rows]
 
-        whole = isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1)
         state = {name: values[rows] for name, values in self.state.items()}
-        x = self.x if whole else self.x[rows]
-        return Block(x, self.ids[rows], pick(self.offset), pick(self.trials), state)
+        return Block(_rows_of(self.x, rows), self.ids[rows], pick(self.offset), pick(self.trials), state)
 
     def split(self, most: int) -> Iterator["Block"]:
         """Cut into nearly equal runs of at most `most` signals."""
@@ -69,6 +67,15 @@ class Block:
     def forked(self) -> "Block":
         """The same signals with their own copy of the state, for a trial that may be thrown away."""
         return replace(self, state={name: values.copy() for name, values in self.state.items()})
+
+
+def _rows_of(x: Any, rows: slice | np.ndarray) -> Any:
+    if not (sparse.issparse(x) and isinstance(rows, slice) and rows.step is None):
+        return x[rows]
+    # SciPy's own slicing inspects every entry.
+    first, last, _ = rows.indices(x.shape[0])
+    entries, starts = slice(x.indptr[first], x.indptr[last]), x.indptr[first : last + 1]
+    return sparse.csr_array((x.data[entries], x.indices[entries], starts - starts[0]), (last - first, x.shape[1]))
 
 
 @dataclass(frozen=True)

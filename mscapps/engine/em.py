@@ -148,7 +148,7 @@ class EM:
         model, sums = fit.model, fit.sums
         system = model.family.updated(sums).atom_system(sums, model.atoms)
         model = maximise(
-            replace(model, atom_prior=model.atom_prior.retuned(model.atoms, system, self.rng)), sums
+            replace(model, atom_prior=model.atom_prior.retuned(model.atoms, system)), sums
         )
         model = replace(model, family=model.family.retuned(sums), code_prior=model.code_prior.retuned())
         return with_unit_atoms(Fit(model, fit.signals))

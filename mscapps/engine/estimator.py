@@ -30,6 +30,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
     bic_: np.ndarray
     converged_: bool
     objective_trace_: np.ndarray
+    atom_penalty_: np.ndarray
     _settings: dict[str, Any]
     _arrays: dict[str, np.ndarray]
 
@@ -46,7 +47,6 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         max_sparsity: int = 10,
         positive_code: bool = False,
         fit_intercept: bool = False,
-        smoothing: str | float = "auto",
         search: str = "per_signal",
         beam_width: int = 4,
         rejection_threshold: float = 0.9,
@@ -70,7 +70,6 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         self.max_sparsity = max_sparsity
         self.positive_code = positive_code
         self.fit_intercept = fit_intercept
-        self.smoothing = smoothing
         self.search = search
         self.beam_width = beam_width
         self.rejection_threshold = rejection_threshold
@@ -111,7 +110,8 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         covariates : array of shape (m,) or (m, p), optional
             Regressors on which each signal gets its own coefficients. Atoms are orthogonal to them.
         graph : array or sparse matrix of shape (m, m), optional
-            Edge weights between neighbouring positions, over which the atoms are smoothed.
+            Edge weights between neighbouring positions, over which the atoms are smoothed. The
+            strength is estimated for each atom.
         offset : float or array that broadcasts against X, optional
             Added to the linear predictor; for counts, the log of the exposure.
         trials : float or array that broadcasts against X, optional
@@ -127,10 +127,6 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         seen = type(self)()
         signals = check_signals(seen._as_matrix(X, reset=True), self.family, offset, trials)
         positions = check_positions(signals.x.shape[1], coords, segments, covariates, self.fit_intercept)
-        if graph is None and self.smoothing != "auto":
-            raise ValueError(
-                f"smoothing={self.smoothing} needs a graph. Pass graph= to fit, or leave smoothing out."
-            )
         template = build_template(settings, positions, graph)
         n_observations = signals.x.shape[1] - len(positions.design)
         plan = build_plan(settings, len(signals), n_observations)

@@ -1,6 +1,6 @@
 """Moves out of local optima: unused or duplicate atoms are spent on splitting overloaded ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class _Split:
     direction: np.ndarray
 
 
-def propose_move(fit: Fit, workers: Workers, rng: np.random.Generator, attempt: int) -> Fit | None:
+def propose_move(fit: Fit, workers: Workers, attempt: int) -> Fit | None:
     """Replace the atoms that would be missed least. Each later `attempt` tries a different, smaller move."""
     model, n_atoms, basis = fit.model, len(fit.model.atoms), fit.model.family.covariates.basis
     signals, residuals = some_residuals(model, fit.signals, workers)
@@ -34,7 +34,7 @@ def propose_move(fit: Fit, workers: Workers, rng: np.random.Generator, attempt: 
     overlap = (np.maximum(overlap, 0) if model.code_prior.positive else np.abs(overlap)).max(axis=1)
     loss = 0.5 * np.sum(codes**2, axis=0) * strength**2 * (1 - overlap**2)
 
-    splits = [_split(atom, codes, residuals, model.atoms, strength, rng) for atom in range(-1, n_atoms)]
+    splits = [_split(atom, codes, residuals, model.atoms) for atom in range(-1, n_atoms)]
     usable = (split for split in splits if split is not None and outside(split.direction, basis).any())
     ranked = sorted(usable, key=lambda split: -split.gain)
     victims = np.argsort(loss, kind="stable").tolist()
@@ -70,15 +70,15 @@ def _split(
     codes: np.ndarray,
     residuals: dict[str, np.ndarray],
     atoms: np.ndarray,
-    strength: np.ndarray,
-    rng: np.random.Generator,
 ) -> _Split | None:
     """Look among the signals that use `atom`; for atom -1, among all signals, for a wholly new one."""
     members = slice(None) if atom < 0 else np.flatnonzero(codes[:, atom])
     white = residuals["white"][members]
     if len(white) < 2:
         return None
-    scores = rng.standard_normal(len(white)).astype(white.dtype) * np.einsum("ij,ij->i", white, white)
+    # Power steps toward the leading singular vector, from the worst-fitted signal.
+    scores = white @ white[np.einsum("ij,ij->i", white, white).argmax()]
+    scores /= np.abs(scores).max() + 1e-30
     for _ in range(_POWER_STEPS):
         pattern = scores @ white
         if not pattern.any():

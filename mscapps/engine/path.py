@@ -54,8 +54,10 @@ def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
 def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, restart: int) -> Path:
     blank = without_atoms(template.family, sample, 1, em.workers)
     if restart or not plan.given_atoms:
+        # The first start is the same for every seed, so that seeds agree wherever the data allow.
+        rng = em.rng if restart else np.random.default_rng(0)
         template = replace(
-            template, atoms=first_atoms(template, blank, em.workers, em.rng, seeded=restart > 0)
+            template, atoms=first_atoms(template, blank, em.workers, rng, seeded=restart > 0)
         )
     start = Fit(replace(template, code_prior=broad_code_prior(template, blank)), blank)
     start = fit = best = em.retune(em.run(start, 1))
@@ -100,7 +102,7 @@ def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
     fit = em.run(_at_level(em.retune(fit), level), round_length)
     failures = 0
     for _ in range(_MOST_MOVES):
-        trial = propose_move(fit, em.workers, em.rng, failures)
+        trial = propose_move(fit, em.workers, failures)
         if trial is not None:
             trial = em.run(trial, trial_length)
             # A fit that is still climbing gets the same number of iterations as its rival.

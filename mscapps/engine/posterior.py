@@ -62,6 +62,16 @@ class Candidates:
         effects = np.empty((rows, 0))
         return cls(signal, support, slot, log_prior, evidence, mean, covariance, effects, np.ones(rows))
 
+    @classmethod
+    def certain(cls, codes: np.ndarray, effects: np.ndarray | None) -> "Candidates":
+        """One row per signal, with these codes known exactly."""
+        n, width = codes.shape
+        support, zeros = np.tile(np.arange(width), (n, 1)), np.zeros(n)
+        return cls(
+            np.arange(n), support, np.zeros(n, np.int64), zeros, zeros, np.ascontiguousarray(codes),
+            np.zeros((n, width, width)), np.empty((n, 0)) if effects is None else effects, np.ones(n),
+        )  # fmt: skip
+
     @cached_property
     def starts(self) -> np.ndarray:
         return np.flatnonzero(np.diff(self.signal, prepend=-1))

@@ -37,7 +37,6 @@ _ALLOWED: dict[str, list[Any]] = {
     "max_sparsity": [_COUNT],
     "positive_code": [True, False],
     "fit_intercept": [True, False],
-    "smoothing": ["auto", _NOT_NEGATIVE],
     "search": ["per_signal", "shared"],
     "beam_width": [_COUNT],
     "rejection_threshold": [("a number from 0 to 1", lambda v: isinstance(v, Real) and 0 <= float(v) <= 1)],
@@ -125,11 +124,10 @@ def build_template(settings: Settings, positions: Positions, graph: Any = None) 
         if (np.linalg.norm(remainder, axis=1) <= 1e-9 * np.linalg.norm(atoms, axis=1)).any():
             raise ValueError("dict_init has an atom that is zero or that the covariates explain. Replace it.")
         atoms = normalise(atoms, family.covariates.basis)
-    smoothing = None if settings["smoothing"] == "auto" else settings["smoothing"]
     atom_prior: AtomPrior = ShrinkToMean(np.zeros(n_atoms), np.zeros(n_atoms))
     if graph is not None:
         atom_prior = SmoothOnGraph(
-            np.zeros(n_atoms), np.zeros(n_atoms), check_graph(graph, n_positions), smoothing
+            np.zeros(n_atoms), np.zeros(n_atoms), check_graph(graph, n_positions)
         )
     search = (
         SharedSearch.singletons(n_atoms)

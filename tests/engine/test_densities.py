@@ -98,9 +98,9 @@ def test_count_likelihood_and_derivatives(assemble, family, dtype, tolerance):
 def test_large_and_fractional_counts_have_the_right_constant():
     from scipy.special import gammaln
 
-    x, base = np.array([[0, 1, 2.5, 31, 32, 0.01, 1e5]] * 2), np.array([1, 0.03])
+    x, base = np.array([[0, 1, 2.5, 63, 64, 0.01, 1e5]] * 2), np.array([1, 0.03])
     expected = gammaln(x + base[:, None]) - gammaln(base[:, None]) - x * np.log(base[:, None])
-    np.testing.assert_allclose(count_kernels.log_rising(x, base), expected.sum(axis=1), rtol=1e-12)
+    np.testing.assert_allclose(count_kernels.log_rising(x, count_kernels.tally(x), base), expected.sum(axis=1), rtol=1e-12)
 
 
 @pytest.mark.parametrize("family", COUNT_FAMILIES)

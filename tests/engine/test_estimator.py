@@ -139,7 +139,6 @@ def spoiled(value):
         ({"correlation": "ar1", "noise_variance": 1}, {}, "known omega"),
         ({"correlation": "gaussian", "omega": 1e-9, "nugget": 0}, {}, "larger nugget"),
         ({"omega": 0.5}, {}, "Set correlation"),
-        ({"smoothing": 1.0}, {}, "needs a graph"),
         ({"n_components": 0}, {}, "positive integer"),
         ({"n_components": 9}, {}, "Lower n_components"),
         ({"sparsity": 3}, {}, "Lower sparsity"),

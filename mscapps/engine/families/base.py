@@ -67,7 +67,10 @@ class Family(ABC):
 
     @abstractmethod
     def initial_state(self, tile: Block) -> State:
-        """Each signal's own parameters before it has any atoms."""
+        """Each signal's own parameters before it has any atoms.
+
+        A variance or dispersion that is already known comes in the tile's state, as "noise".
+        """
 
     @abstractmethod
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem: ...

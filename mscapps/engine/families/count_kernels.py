@@ -18,15 +18,19 @@ _MOST_NEWTON_STEPS = 50
 # An error in the quadratic that calls for refining more supports, and how far behind one can still matter.
 _TRUSTED_ERROR = 0.3
 _WINDOW = 8.0
+# The quadratic is taken as exact within this squared distance of where it was expanded, in standard
+# errors, and as off by no more than this share of the squared distance beyond.
+_NEARBY, _ERROR_PER_DISTANCE = 0.5, 0.3
+_TALLIED = 64
 
 
 @kernel
 def pointwise(
-    x: np.ndarray, trials: np.ndarray, shift: float, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
+    x: np.ndarray, trials: np.ndarray, shift: float, extra_trials: float, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
 ) -> float:
     """Return the log-likelihood up to a constant, and fill its first and minus its second derivative in η.
 
-    Empty `trials` means Poisson; otherwise binomial with log-odds η - shift.
+    Empty `trials` means Poisson; otherwise binomial with `extra_trials` more, and log-odds η - shift.
     """
     real = x.dtype.type
     total = 0.0
@@ -36,15 +40,17 @@ def pointwise(
             total += x[j] * eta[j] - mean
             slope[j], bend[j] = x[j] - mean, mean
         return total
+    # Three short loops overlap their iterations; one long one waits on its own chain of products.
     for j in range(len(x)):
-        odds = eta[j] - real(shift)
-        small = vector_exp(max(-abs(odds), real(-60)))
-        both = real(1) / ((real(1) + small) * (real(2) + small))
-        likelier = both * (real(2) + small)
-        softplus = max(odds, real(0)) + real(2) * vector_atanh(small * both * (real(1) + small))
-        total += x[j] * eta[j] - trials[j] * softplus
-        slope[j] = x[j] - trials[j] * (likelier if odds > 0 else likelier * small)
-        bend[j] = trials[j] * likelier * likelier * small
+        bend[j] = vector_exp(max(-abs(eta[j] - real(shift)), real(-60)))
+    for j in range(len(x)):
+        softplus = max(eta[j] - real(shift), real(0)) + real(2) * vector_atanh(bend[j] / (real(2) + bend[j]))
+        total += x[j] * eta[j] - (trials[j] + real(extra_trials)) * softplus
+    for j in range(len(x)):
+        small = bend[j]
+        likelier = real(1) / (real(1) + small)
+        slope[j] = x[j] - (trials[j] + real(extra_trials)) * (likelier if eta[j] > real(shift) else likelier * small)
+        bend[j] = (trials[j] + real(extra_trials)) * likelier * likelier * small
     return total
 
 
@@ -107,13 +113,31 @@ def _predict(
 
 @kernel
 def expand_rows(
-    x: np.ndarray, trials: np.ndarray, shift: np.ndarray, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
+    x: np.ndarray, trials: np.ndarray, shift: np.ndarray, extra_trials: np.ndarray, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
 ) -> np.ndarray:
     """`pointwise` for each row."""
     totals = np.empty(len(x))
     for i in range(len(x)):
-        totals[i] = pointwise(x[i], trials[i], shift[i], eta[i], slope[i], bend[i])
+        totals[i] = pointwise(x[i], trials[i], shift[i], extra_trials[i], eta[i], slope[i], bend[i])
     return totals
+
+
+@kernel
+def squared_distances(
+    gram: np.ndarray, origin: np.ndarray, signal: np.ndarray, support: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
+    """How far each candidate's codes lie from its signal's `origin`, in the metric of its `gram`."""
+    distance, change = np.zeros(len(signal)), np.empty(origin.shape[1])
+    for row in range(len(signal)):
+        i = signal[row]
+        for k in range(len(change)):
+            change[k] = -origin[i, k]
+        for a in range(support_size(support[row])):
+            change[support[row, a]] += mean[row, a]
+        for k in range(len(change)):
+            if change[k]:
+                distance[row] += change[k] * _dot(gram[i, k], change)
+    return distance
 
 
 @kernel
@@ -121,6 +145,7 @@ def refine_candidates(
     x: np.ndarray,
     trials: np.ndarray,
     shift: np.ndarray,
+    extra_trials: np.ndarray,
     offset: np.ndarray,
     design: np.ndarray,
     spans: np.ndarray,
@@ -135,6 +160,7 @@ def refine_candidates(
     width: int,
     constant: np.ndarray,
     queue: np.ndarray,
+    distance: np.ndarray,
     signal: np.ndarray,
     support: np.ndarray,
     log_prior: np.ndarray,
@@ -160,17 +186,18 @@ def refine_candidates(
         if signal[row] != i:
             i, n_refined, best, worst_error = signal[row], 0, -np.inf, 0.0
         guess = evidence[row]
+        score = guess + log_prior[row]
         if best > -np.inf or support[row, 0] >= 0:
-            trusted = (
-                n_refined >= fewest_refined and worst_error < _TRUSTED_ERROR and guess + log_prior[row] < best
-            )
-            hopeless = (
-                guess + log_prior[row] < best - _WINDOW - 2 * worst_error and n_refined >= fewest_refined
-            )
-            if hopeless or guess == -np.inf or (n_refined >= most_refined and not trusted):
+            checked = n_refined >= fewest_refined
+            trusted = checked and worst_error < _TRUSTED_ERROR and score < best
+            doubt = 2 * worst_error if checked else _ERROR_PER_DISTANCE * distance[row]
+            if guess == -np.inf or score + doubt < best - _WINDOW or (n_refined >= most_refined and not trusted):
                 evidence[row] = -np.inf
                 continue
             if trusted:
+                continue
+            if distance[row] < _NEARBY:
+                n_refined, best = n_refined + 1, max(best, score)
                 continue
 
         size = _gather(support[row], mean[row], effects[row], n_atoms, terms, theta)
@@ -187,7 +214,7 @@ def refine_candidates(
         value, log_determinant, retreating = -np.inf, np.nan, False
         for attempt in range(_MOST_NEWTON_STEPS):
             _predict(offset[i % len(offset)], design, spans, terms[:n], theta, eta)
-            trial = pointwise(x[i], trials[i], shift[i], eta, slope, bend) + constant[i]
+            trial = pointwise(x[i], trials[i], shift[i], extra_trials[i], eta, slope, bend) + constant[i]
             for a in range(n):
                 trial -= 0.5 * ridge[a] * (theta[a] - centre[a]) ** 2
             if not trial >= value - tolerance and not retreating:
@@ -256,49 +283,6 @@ def refine_candidates(
 
 
 @kernel
-def accumulate_atoms(
-    x: np.ndarray,
-    trials: np.ndarray,
-    shift: np.ndarray,
-    offset: np.ndarray,
-    design: np.ndarray,
-    spans: np.ndarray,
-    pair_row: np.ndarray,
-    signal: np.ndarray,
-    support: np.ndarray,
-    weight: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    effects: np.ndarray,
-    gradient: np.ndarray,
-    curvature: np.ndarray,
-) -> None:
-    """Add to the atoms' gradient, and to row `pair_row[k, l]` of their K × K curvature at each position."""
-    n_atoms, n_effects = len(gradient), effects.shape[1]
-    eta, slope, bend = np.empty_like(x[0]), np.empty_like(x[0]), np.empty_like(x[0])
-    terms, theta = np.empty(support.shape[1] + n_effects, np.int64), np.empty(support.shape[1] + n_effects)
-    for row in range(len(signal)):
-        i = signal[row]
-        size = _gather(support[row], mean[row], effects[row], n_atoms, terms, theta)
-        if size == 0:
-            continue
-        _predict(offset[i % len(offset)], design, spans, terms[: size + n_effects], theta, eta)
-        pointwise(x[i], trials[i], shift[i], eta, slope, bend)
-        for a in range(size):
-            _add_scaled(gradient[terms[a]], weight[row] * theta[a], slope)
-            for b in range(a + 1):
-                moment = theta[a] * theta[b] + covariance[row, a, b]
-                _add_scaled(curvature[pair_row[terms[a], terms[b]]], weight[row] * moment, bend)
-        # Uncertain coefficients pull the atoms in, as in the Gaussian case.
-        for b in range(size):
-            atom = design[terms[b]]
-            for j in range(len(eta)):
-                eta[j] = bend[j] * atom[j]
-            for a in range(size):
-                _add_scaled(gradient[terms[a]], -weight[row] * covariance[row, a, b], eta)
-
-
-@kernel
 def apply_curvature(curvature: np.ndarray, pair_row: np.ndarray, direction: np.ndarray) -> np.ndarray:
     image = np.zeros_like(direction)
     for k in range(len(direction)):
@@ -310,18 +294,30 @@ def apply_curvature(curvature: np.ndarray, pair_row: np.ndarray, direction: np.n
 
 
 @kernel
-def log_rising(x: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Sum log(Γ(x + base) / (Γ(base) base**x)) along each row; small whole counts come from a table."""
-    totals, table = np.zeros(len(x)), np.zeros(32)
+def tally(x: np.ndarray) -> np.ndarray:
+    """For each row, how often each small whole count occurs; the last column counts all other values."""
+    counts = np.zeros((len(x), _TALLIED + 1), np.int32)
     for i in range(len(x)):
-        for count in range(1, len(table)):
-            table[count] = table[count - 1] + math.log1p((count - 1) / base[i])
-        log_base, log_gamma, total = math.log(base[i]), math.lgamma(base[i]), 0.0
         for value in x[i]:
-            count = int(min(value, len(table) - 1))
-            if count == value:
-                total += table[count]
-            else:
-                total += math.lgamma(value + base[i]) - log_gamma - value * log_base
-        totals[i] = total
+            if value > 0:
+                count = int(min(value, _TALLIED))
+                counts[i, count if count == value else _TALLIED] += 1
+    return counts
+
+
+@kernel
+def log_rising(x: np.ndarray, tallies: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """Sum log(Γ(x + base) / (Γ(base) base**x)) along each row."""
+    totals = np.zeros(len(x))
+    for i in range(len(x)):
+        at_least = 0
+        for count in range(_TALLIED - 1, 1, -1):
+            at_least += tallies[i, count]
+            if at_least:
+                totals[i] += at_least * math.log1p((count - 1) / base[i])
+        if tallies[i, _TALLIED]:
+            log_base, log_gamma = math.log(base[i]), math.lgamma(base[i])
+            for value in x[i]:
+                if value >= _TALLIED or value != math.floor(value):
+                    totals[i] += math.lgamma(value + base[i]) - log_gamma - value * log_base
     return totals

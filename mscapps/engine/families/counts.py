@@ -27,6 +27,7 @@ class Observed(NamedTuple):
     x: np.ndarray
     trials: np.ndarray
     shift: np.ndarray
+    extra_trials: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,9 @@ class Counts(Family):
 
     def initial_state(self, tile: Block) -> State:
         effects = np.outer(self.level(tile), self.covariates.solver.sum(axis=0))
-        x, trials, _ = self.observed(tile)
+        x, trials, _, extra = self.observed(tile)
         total = x.sum(axis=1, dtype=np.float64)
-        share = total / (trials.sum(axis=1, dtype=np.float64) + 1e-12) if trials.size else 0
+        share = total / (trials.sum(axis=1, dtype=np.float64) + extra * x.shape[1] + 1e-12) if trials.size else 0
         state = tile.state | {
             "constant": self.constant(tile),
             "information": total * (1 - share) / x.shape[1],
@@ -90,7 +91,7 @@ class Counts(Family):
         # The quadratic holds while a typical signal's predictor moves by less than about one.
         typical_code = np.sqrt((sums["code_squared"] + 1e-12) / (sums["uses"] + 1e-12))
         return AtomSystem(
-            sums["gradient"].astype(np.float64),
+            sums["response"] - kernels.apply_curvature(curvature, pair_row, atoms),
             lambda direction: kernels.apply_curvature(curvature, pair_row, np.ascontiguousarray(direction)),
             curvature[np.diag(pair_row)],
             sums["load"],
@@ -100,16 +101,16 @@ class Counts(Family):
 
 class Poisson(Counts):
     def observed(self, tile: Block) -> Observed:
-        return Observed(tile.dense, np.empty((len(tile), 0), tile.x.dtype), np.zeros(len(tile)))
+        return Observed(tile.dense, np.empty((len(tile), 0), tile.x.dtype), *np.zeros((2, len(tile))))
 
     def constant(self, tile: Block) -> np.ndarray:
-        return -kernels.log_rising(tile.dense, np.ones(len(tile)))
+        return -kernels.log_rising(tile.dense, kernels.tally(tile.dense), np.ones(len(tile)))
 
 
 class Binomial(Counts):
     def observed(self, tile: Block) -> Observed:
         trials = np.broadcast_to(1 if tile.trials is None else tile.trials, tile.x.shape)
-        return Observed(tile.dense, np.array(trials, tile.x.dtype, order="C"), np.zeros(len(tile)))
+        return Observed(tile.dense, np.array(trials, tile.x.dtype, order="C"), *np.zeros((2, len(tile))))
 
     def constant(self, tile: Block) -> np.ndarray:
         x, trials = (values.astype(np.float64) for values in self.observed(tile)[:2])
@@ -134,15 +135,17 @@ class NegativeBinomial(Counts):
         return len(self.covariates) + 1
 
     def observed(self, tile: Block) -> Observed:
-        log_size = tile.state["log_size"]
-        return Observed(tile.dense, tile.dense + np.exp(log_size).astype(tile.x.dtype)[:, None], log_size)
+        return Observed(tile.dense, tile.dense, tile.state["log_size"], np.exp(tile.state["log_size"]))
 
     def constant(self, tile: Block) -> np.ndarray:
-        return kernels.log_rising(tile.dense, np.exp(tile.state["log_size"])) - tile.state["log_factorials"]
+        state = tile.state
+        return kernels.log_rising(tile.dense, state["tally"], np.exp(state["log_size"])) - state["log_factorials"]
 
     def initial_state(self, tile: Block) -> State:
-        log_factorials = kernels.log_rising(tile.dense, np.ones(len(tile)))
-        known = {"log_size": np.full(len(tile), self.centre), "log_factorials": log_factorials}
+        tally = kernels.tally(tile.dense)
+        log_factorials = kernels.log_rising(tile.dense, tally, np.ones(len(tile)))
+        log_size = -np.log(tile.state["noise"]) if "noise" in tile.state else np.full(len(tile), self.centre)
+        known = {"log_size": log_size, "tally": tally, "log_factorials": log_factorials}
         return super().initial_state(replace(tile, state=known))
 
     def update_dispersion(self, tile: Block, predictor: np.ndarray) -> np.ndarray:
@@ -199,18 +202,21 @@ class CountScorer(Scorer):
         state = tile.state
         return np.hstack([scatter(state["support"], state["code"], self.n_atoms), state["effects"]])
 
-    def predictor(self, tile: Block) -> np.ndarray:
-        predictor = self._coefficients(tile).astype(self.design.dtype) @ self.design
+    def _predictor(self, tile: Block, coefficients: np.ndarray) -> np.ndarray:
+        predictor = coefficients.astype(self.design.dtype) @ self.design
         if tile.offset is not None:
             predictor += tile.offset
         return predictor
 
-    def derivatives(self, tile: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each signal's log-likelihood at its present fit, with its slope and bend in every predictor."""
-        predictor = self.predictor(tile)
+    def _derivatives_at(self, tile: Block, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        predictor = self._predictor(tile, coefficients)
         slope, bend = np.empty_like(predictor), np.empty_like(predictor)
         likelihood = kernels.expand_rows(*self.family.observed(tile), predictor, slope, bend)
         return likelihood + tile.state["constant"], slope, bend
+
+    def derivatives(self, tile: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each signal's log-likelihood at its present fit, with its slope and bend in every predictor."""
+        return self._derivatives_at(tile, self._coefficients(tile))
 
     def expand(self, tile: Block) -> Quadratic:
         likelihood, slope, bend = self.derivatives(tile)
@@ -240,16 +246,25 @@ class CountScorer(Scorer):
         # The support that the quadratic was taken at goes first; one without atoms is the last resort.
         held = (support == tile.state["support"][signal]).all(axis=1)
         score = np.where(held, np.inf, candidates.evidence + candidates.log_prior)
-        self._newton(tile, candidates, prior, np.lexsort((-score, signal)))
+        distance = np.full(len(signal), np.inf)
+        if len(signal) > len(tile):
+            origin = self._coefficients(tile)[:, : self.n_atoms].copy()
+            distance = kernels.squared_distances(quadratic.gram, origin, signal, support, candidates.mean)
+            moved = candidates.effects - tile.state["effects"][signal]
+            distance += np.sum(moved**2, axis=1) * tile.state["information"][signal] * tile.x.shape[1]
+        self._newton(tile, candidates, prior, np.lexsort((-score, signal)), distance)
 
-    def _newton(self, tile: Block, rows: Candidates, prior: CodePrior, queue: np.ndarray) -> None:
+    def _newton(
+        self, tile: Block, rows: Candidates, prior: CodePrior, queue: np.ndarray, distance: np.ndarray
+    ) -> None:
+        # One support per signal is a final answer; several need only be told apart.
         alone = len(rows.signal) == len(tile)
         tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
         kernels.refine_candidates(
             *self.family.observed(tile), _offset(tile), self.design, self.spans, tile.state["null_effects"],
             tile.state["information"], self.uncertainty,
             prior.mean, prior.variance, prior.positive, prior.profile, tolerance, self.family.width,
-            tile.state["constant"], queue, rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean,
+            tile.state["constant"], queue, distance, rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean,
             rows.covariance, rows.effects,
         )  # fmt: skip
 
@@ -259,7 +274,7 @@ class CountScorer(Scorer):
         blank = Quadratic(np.full(n, -np.inf), np.empty((n, 0)), np.empty((1, 0, 0)), np.zeros(n, np.int64))
         rows = Candidates.solved(blank, none, np.arange(n), np.full((n, 1), -1), np.zeros(n))
         rows.effects = tile.state["effects"].copy()
-        self._newton(tile, rows, none, np.arange(n))
+        self._newton(tile, rows, none, np.arange(n), np.full(n, np.inf))
         return rows.effects
 
     def update_signals(
@@ -272,24 +287,27 @@ class CountScorer(Scorer):
         state["support"][:], state["code"][:] = candidates.support[best], candidates.mean[best]
         state["effects"][:] = candidates.effects[best]
         if thorough and self.family.parameters_per_signal > len(self.family.covariates):
-            moved |= self.family.update_dispersion(tile, self.predictor(tile))
+            moved |= self.family.update_dispersion(tile, self._predictor(tile, self._coefficients(tile)))
         return moved
 
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
-        if "gradient" not in sums:
-            n_pairs = self.n_atoms * (self.n_atoms + 1) // 2
-            sums["gradient"] = np.zeros_like(self.design[: self.n_atoms])
-            sums["curvature"] = np.zeros((n_pairs, self.design.shape[1]), self.design.dtype)
-        kernels.accumulate_atoms(
-            *self.family.observed(tile), _offset(tile), self.design, self.spans, _pair_rows(self.n_atoms),
-            candidates.signal, candidates.support, candidates.weight, candidates.mean, candidates.covariance,
-            candidates.effects, sums["gradient"], sums["curvature"],
-        )  # fmt: skip
-        weighted = replace(
-            candidates, weight=candidates.weight * tile.state["information"][candidates.signal]
-        )
-        add_sums(sums, {"load": weighted.usage(self.n_atoms)["code_squared"]})
-        add_sums(sums, self.family.dispersion_sums(tile.state))
+        # Second order around each signal's posterior mean. Supports that both fit a signal predict it
+        # alike, so one pass over the positions serves them all.
+        n, k, dtype, signal = len(tile), self.n_atoms, self.design.dtype, candidates.signal
+        total = np.bincount(signal, candidates.weight, n)[:, None]
+        weighted = candidates.spread(candidates.mean, n, k)
+        effects = np.zeros_like(tile.state["effects"])
+        np.add.at(effects, signal, candidates.effects * candidates.weight[:, None])
+        at = (np.hstack([weighted, effects]) / np.maximum(total, 1e-300)).astype(dtype)
+        _, response, bend = self._derivatives_at(tile, at)
+        response += bend * (at[:, :k] @ self.design[:k])
+        moments = candidates.second_moments(np.arange(n), n, k)
+        more: Sums = {
+            "response": weighted.T.astype(dtype) @ response,
+            "curvature": moments[:, *np.tril_indices(k)].T.astype(dtype) @ bend,
+            "load": tile.state["information"] @ np.einsum("ikk->ik", moments),
+        }
+        add_sums(sums, more | self.family.dispersion_sums(tile.state))
 
     def residuals(self, tile: Block) -> State:
         _, slope, bend = self.derivatives(tile)

@@ -87,7 +87,9 @@ class Gaussian(Family):
 
     def initial_state(self, tile: Block) -> State:
         energy = self.energy(_centred(tile), self.node)
-        if self.known_variance is None:
+        if "noise" in tile.state:
+            variance = tile.state["noise"]
+        elif self.known_variance is None:
             # Most signals are about as noisy as the rest; one that is far weaker or stronger is not.
             own = energy / self.n_observations
             variance = np.where(own > 0, np.clip(self.pooled_variance, 1e-3 * own, own), self.pooled_variance)

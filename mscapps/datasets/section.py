@@ -1,0 +1,89 @@
+"""Simulated tissue sections with known regions and gene programmes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+_PITCH = 100.0
+_DISPERSION = 0.15
+
+
+def make_section(
+    n_spots: int = 1500,
+    n_genes: int = 600,
+    *,
+    n_regions: int = 5,
+    n_sections: int = 1,
+    reads_per_spot: float = 800.0,
+    random_state: Any = None,
+) -> AnnData:
+    """Simulate counts on a hexagonal grid of spots, with one gene programme for each region.
+
+    Regions are wavy layers around a core. Half of the genes are raised 1.5 to 4 times in one region, and a
+    fifth of those in a second too. Depth varies between spots, counts are negative binomial, and every gene
+    has its own level in each section.
+
+    Parameters
+    ----------
+    n_spots, n_genes, n_regions, n_sections : int
+        The sizes; `n_spots` is per section.
+    reads_per_spot : float
+        The typical total count of a spot.
+    random_state : int or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    AnnData
+        Sparse counts, with ``obsm["spatial"]``, ``obs["library_id"]``, and the truth in
+        ``obs["true_region"]`` and ``varm["true_codes"]`` (genes × regions, log fold changes).
+    """
+    if min(n_genes, n_regions, n_sections) < 1 or n_spots < n_regions or not reads_per_spot > 0:
+        raise ValueError("Sizes and reads_per_spot must be positive, with at least one spot for each region.")
+    rng = np.random.default_rng(random_state)
+    codes = np.zeros((n_genes, n_regions))
+    for count in (n_genes // 10, n_genes // 2):
+        codes[np.arange(count), rng.integers(n_regions, size=count)] = np.log(rng.uniform(1.5, 4, count))
+    level = rng.normal(0, 1, n_genes)
+
+    coords = _disc_of_spots(n_spots)
+    region = np.concatenate([_layers(coords, n_regions, rng) for _ in range(n_sections)])
+    blocks = []
+    for in_section in region.reshape(n_sections, n_spots):
+        share = np.exp(level + rng.normal(0, 0.3, n_genes) + codes.T)
+        share /= share.sum(axis=1, keepdims=True)
+        for rows in np.array_split(in_section, 1 + n_spots * n_genes // 2**22):
+            mean = reads_per_spot * rng.lognormal(0, 0.4, (len(rows), 1)) * share[rows]
+            counts = rng.poisson(mean * rng.gamma(1 / _DISPERSION, _DISPERSION, mean.shape))
+            blocks.append(sparse.csr_matrix(counts.astype(np.float32)))
+
+    names = [f"simulated_{number + 1}" for number in range(n_sections)]
+    obs = pd.DataFrame(
+        {
+            "library_id": pd.Categorical.from_codes(np.repeat(np.arange(n_sections), n_spots), names),
+            "true_region": pd.Categorical.from_codes(region, [f"layer_{number}" for number in range(n_regions)]),
+        },
+        index=[f"spot_{number}" for number in range(len(region))],
+    )
+    adata = AnnData(sparse.vstack(blocks, format="csr"), obs, pd.DataFrame(index=[f"gene_{g}" for g in range(n_genes)]))
+    adata.obsm["spatial"] = np.tile(coords, (n_sections, 1))
+    adata.varm["true_codes"] = codes
+    return adata
+
+
+def _disc_of_spots(n_spots: int) -> np.ndarray:
+    reach = int(np.sqrt(n_spots)) + 2
+    row, column = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    grid = _PITCH * np.column_stack([column + (row % 2) / 2, row * np.sqrt(3) / 2])
+    disc = grid[np.sort(np.argsort(np.hypot(*grid.T), kind="stable")[:n_spots])]
+    return disc - disc.min(axis=0)
+
+
+def _layers(coords: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    x, y = (coords / (np.ptp(coords) + 1) - rng.uniform(0.25, 0.45, 2)).T
+    angle, phase = np.arctan2(y, x), rng.uniform(0, 2 * np.pi, 2)
+    radius = np.hypot(x, y) * (1 + 0.15 * np.sin(2 * angle + phase[0]) + 0.08 * np.sin(5 * angle + phase[1]))
+    return np.argsort(np.argsort(radius, kind="stable")) * count // len(radius)

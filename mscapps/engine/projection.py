@@ -1,0 +1,48 @@
+"""Find the atoms on new positions, for signals whose codes are already known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mscapps.engine.atoms import step_atoms
+from mscapps.engine.blocks import Block, Sums, Workers, add_sums
+from mscapps.engine.em import Model
+from mscapps.engine.families.base import Family
+from mscapps.engine.posterior import Candidates
+
+_MOST_STEPS = 20
+_SETTLED = 0.01
+
+
+def fit_atoms(template: Model, signals: Block, codes: np.ndarray, noise: np.ndarray | None, workers: Workers) -> np.ndarray:
+    """Maximise over the K × m atoms and each signal's covariate effects.
+
+    The `template` gives the family, the kind of prior and the atoms to start from. `noise` is each signal's
+    variance or dispersion, where the family has one.
+    """
+    family, prior, atoms = template.family, template.atom_prior, template.atoms
+    signals = replace(signals, state={"codes": codes} | ({} if noise is None else {"noise": noise}))
+    for _ in range(_MOST_STEPS):
+        system = family.atom_system(_sums(family, atoms, signals, workers), atoms)
+        prior = prior.retuned(atoms, system)
+        atoms, before = step_atoms(atoms, system, prior, family.covariates.basis), atoms
+        if np.linalg.norm(atoms - before) <= _SETTLED * np.linalg.norm(atoms):
+            break
+    return atoms
+
+
+def _sums(family: Family, atoms: np.ndarray, signals: Block, workers: Workers) -> Sums:
+    scorer, n_atoms = family.bind(atoms, signals.x.dtype), len(atoms)
+
+    def sums_of(block: Block) -> Sums:
+        sums: Sums = {}
+        for tile in block.tiles(n_atoms**2):
+            n, codes = len(tile), tile.state["codes"]
+            fitted = (codes @ atoms + (0 if tile.offset is None else tile.offset)).astype(tile.x.dtype)
+            state = {"code": codes} | family.initial_state(replace(tile, offset=fitted))
+            known = Candidates.certain(codes / family.code_unit(state)[:, None], state.get("effects"))
+            add_sums(sums, known.usage(n_atoms) | {"signals": n})
+            scorer.accumulate(replace(tile, state=state), known, sums, thorough=False)
+        return sums
+
+    return workers.sum(sums_of, signals)

@@ -1,0 +1,222 @@
+"""Fit gene programmes and their maps to tissue sections."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from mscapps.adapters.genes import gene_mask, informative_genes
+from mscapps.adapters.tissue import Spots, TissueSignals, tissue_signals
+from mscapps.engine.encoding import Encoding
+from mscapps.engine.posterior import scatter
+from mscapps.engine.settings import check_settings
+from mscapps.model import MSC
+from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
+from mscapps.tl.tissue_maps import diffuse, expression_scores
+
+_PRESETS: dict[str | None, dict[str, Any]] = {
+    None: {"family": "negative_binomial", "positive_code": True, "fit_intercept": True},
+    "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
+}
+_FAMILIES = ("negative_binomial", "poisson", "gaussian")
+_PAPER_READS = 100
+_TOP_GENES = 2000
+_DIFFUSION = 8
+# Correlated noise needs a dense spots × spots factorisation.
+_MOST_CORRELATED_SPOTS = 6000
+
+
+def fit(
+    adata: AnnData,
+    n_components: int = 10,
+    *,
+    preset: str | None = None,
+    family: str | None = None,
+    sparsity: str | int = "bic",
+    layer: str | None = None,
+    mask_var: str | np.ndarray | None = None,
+    n_top_genes: int | None = None,
+    size_factors: str | np.ndarray | bool | None = None,
+    covariates: str | Sequence[str] | None = None,
+    smooth: bool | None = None,
+    diffusion: int | None = None,
+    spatial_key: str = "spatial",
+    library_key: str | None = None,
+    key_added: str = "msc",
+    copy: bool = False,
+    random_state: int | None = 0,
+    **model_params: Any,
+) -> AnnData | None:
+    """Find gene programmes, and a map of each over the tissue.
+
+    Each gene's log expression is its own level, plus the spot's depth, plus a few of the K maps (atoms).
+
+    Parameters
+    ----------
+    adata : AnnData
+        Raw counts, spots × genes, with coordinates in ``obsm[spatial_key]``.
+    n_components : int
+        The number of atoms, K.
+    preset : {None, "paper"}
+        "paper" is the published model: plain Poisson with signed codes on the genes with more than 100
+        reads, and no depth, gene level, section effects or smoothing. Other arguments override a preset.
+    family : {"negative_binomial", "poisson", "gaussian"}, optional
+        By default the first. Use "gaussian" for normalised data.
+    sparsity : "bic" or int
+        The most atoms that one gene uses.
+    layer : str, optional
+        Fit this layer in place of ``X``.
+    mask_var : str or boolean array, optional
+        Fit these genes, or those marked in this column of ``var``, in place of choosing them.
+    n_top_genes : int, optional
+        How many genes to choose, by their variation and spatial pattern; by default 2,000.
+    size_factors : str, array or bool, optional
+        Each spot's depth, or the column of ``obs`` that holds it. True, the default for counts, takes the
+        spot's total over all genes; False models no depth.
+    covariates : str or list of str, optional
+        Columns of ``obs``, numeric or categorical, whose effect on each gene is kept out of the atoms.
+    smooth : bool, optional
+        Smooth atoms over neighbouring spots while fitting, with a weight estimated for each. On by default.
+    diffusion : int, optional
+        Rounds of edge-preserving averaging applied to the fitted maps: 8 if `smooth`, else 0. Pass 0 to
+        keep detail at the scale of single spots.
+    spatial_key : str
+        The entry of ``obsm`` with the coordinates, in any units.
+    library_key : str, optional
+        The column of ``obs`` that names each spot's section. By default a conventional one is looked for.
+        Sections share programmes, and each gene has its own level in each section.
+    key_added : str
+        Replaces "msc" in the names of the fields below.
+    copy : bool
+        Return a changed copy and leave `adata` as it is.
+    random_state : int or None
+        The seed.
+    **model_params
+        Further parameters of `mscapps.MSC`, such as `positive_code`, `correlation`, `n_init`, `n_jobs` and
+        `progress`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. Nothing is written unless the fit succeeds; then these fields are:
+
+        ``obsm["X_msc"]``
+            Spots × K maps, the most widely used first, scaled for use as ``use_rep``.
+        ``varm["msc_codes"]``
+            Genes × K, zero for genes left out. ``X_msc @ codes.T`` is the fitted log fold change.
+        ``varm["msc_scores"]``, ``varm["msc_probability"]``
+            Each code over its standard error, and the probability that the gene uses the atom.
+        ``var["msc_used"]``, ``var["msc_noise"]``
+            Whether the gene was fitted, and its dispersion or variance.
+        ``obsm["msc_expression"]``, ``obs["msc_log_depth"]``
+            Unsmoothed summaries of each spot, for `regions`.
+        ``uns["msc"]``
+            "params", "sparsity", "bic", "objective", "converged", "smoothing_weights", "format_version".
+    """
+    if preset not in _PRESETS:
+        raise ValueError(f"preset must be None or 'paper', not {preset!r}.")
+    if family is not None and family not in _FAMILIES:
+        raise ValueError(f"For tissue, family must be one of {_FAMILIES}, not {family!r}.")
+    settings = _PRESETS[preset] | model_params | ({"family": family} if family else {})
+    model = MSC(n_components, sparsity=sparsity, random_state=random_state, **settings)
+    check_settings(model.get_params())
+    counts, plain = model.family != "gaussian", preset == "paper"
+    smooth = not plain if smooth is None else smooth
+    diffusion = _DIFFUSION * bool(smooth) if diffusion is None else diffusion
+    for name, value, least in (("diffusion", diffusion, 0), ("n_top_genes", n_top_genes, 1)):
+        if value is not None and (not isinstance(value, Integral) or int(value) < least):
+            raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}.")
+    size_factors = counts and not plain if size_factors is None else size_factors
+    if not counts and size_factors is not False:
+        raise ValueError("size_factors are for counts. With family='gaussian', normalise first or use covariates.")
+
+    spots = Spots.of(adata, spatial_key, library_key)
+    check_writable(adata, key_added, copy)
+    if model.correlation is not None and adata.n_obs > _MOST_CORRELATED_SPOTS:
+        raise ValueError(
+            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, and adata has {adata.n_obs:,}. "
+            "Leave correlation out."
+        )
+    signals = tissue_signals(
+        adata, spots, layer=layer, counts=counts, size_factors=size_factors, covariates=covariates,
+        section_effects=model.fit_intercept,
+    )  # fmt: skip
+    used = _choose_genes(adata, signals, mask_var, n_top_genes, plain)
+    if used.sum() < n_components:
+        raise ValueError(
+            f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower n_components, or "
+            "choose more genes with mask_var."
+        )
+    if model.progress:
+        print(_summary(signals, used), file=sys.stderr)
+
+    matrix = signals.matrix[used]
+    noise_positions = {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
+    graph = spots.graph if smooth else None
+    model.fit(matrix, covariates=signals.covariates, graph=graph, offset=signals.offset, **noise_positions)
+    maps, genes, order = _scaled_for_use(model.components_, model.encode(matrix, n_supports=1), used)
+    expression = expression_scores(signals, used, maps)
+    maps = diffuse(maps, spots.graph, diffusion)
+
+    params = {name: value for name, value in settings.items() if isinstance(value, str | Real)} | {
+        "n_components": n_components,
+        "preset": preset,
+        "sparsity": sparsity,
+        "layer": layer,
+        "size_factors": size_factors if isinstance(size_factors, str | bool) else "(array)",
+        "covariates": [covariates] if isinstance(covariates, str) else list(covariates or []) or None,
+        "smooth": bool(smooth),
+        "diffusion": diffusion,
+        "spatial_key": spatial_key,
+        "library_key": spots.library_key,
+        "random_state": random_state if isinstance(random_state, Integral) else None,
+    }
+    record = {
+        "params": params,
+        "sparsity": model.sparsity_,
+        "bic": model.bic_,
+        "objective": model.objective_trace_,
+        "converged": model.converged_,
+    } | ({"smoothing_weights": model.atom_penalty_[order]} if smooth else {})
+    adata = target_of(adata, copy)
+    write_fit(adata, key_added, signals, maps, expression, genes, record)
+    return adata if copy else None
+
+
+def _choose_genes(adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_genes: int | None, plain: bool) -> np.ndarray:
+    if mask_var is None:
+        if plain and n_top_genes is None:
+            return signals.matrix.sum(axis=1, dtype=np.float64) > _PAPER_READS
+        return informative_genes(signals, n_top_genes or _TOP_GENES)
+    if n_top_genes is not None:
+        raise ValueError("mask_var and n_top_genes both choose the genes. Give one of them.")
+    asked, present = gene_mask(adata, mask_var), np.diff(signals.matrix.indptr) > 0
+    if (asked & ~present).any():
+        warnings.warn(f"{np.sum(asked & ~present)} genes of mask_var are all zero and are left out.", stacklevel=3)
+    return asked & present
+
+
+def _summary(signals: TissueSignals, used: np.ndarray) -> str:
+    n_empty, spots = np.count_nonzero(np.diff(signals.matrix.indptr) == 0), signals.spots
+    text = f"Fitting {used.sum():,} of {len(used):,} genes on {len(spots.order):,} spots"
+    if spots.sections.any():
+        text += f" in {spots.sections.max() + 1} sections (obs[{spots.library_key!r}])"
+    return text + (f"; {n_empty:,} all-zero genes are left out." if n_empty else ".")
+
+
+def _scaled_for_use(atoms: np.ndarray, found: Encoding, used: np.ndarray) -> tuple[np.ndarray, GeneResults, np.ndarray]:
+    """Give each map a variance in proportion to the genes that follow it, and put the largest first."""
+    n_atoms, n_spots = atoms.shape
+    support, modes = found.supports[:, 0], found.coefficients[:, 0].astype(np.float64)
+    codes = scatter(support, modes, n_atoms)
+    scores = scatter(support, modes / (found.standard_errors[:, 0] + 1e-30), n_atoms)
+    genes_following = np.sum(codes**2 / (np.sum(codes**2, axis=1, keepdims=True) + 1e-300), axis=0) + 0.1
+    scale = np.sqrt(n_spots * genes_following / genes_following.mean())
+    order = np.argsort(-scale, kind="stable")
+    noise = found.noise_variance if found.dispersion is None else found.dispersion
+    genes = GeneResults(used, (codes / scale)[:, order], scores[:, order], found.atom_probabilities[:, order], noise)
+    return (atoms.T * scale)[:, order], genes, order
