@@ -71,5 +71,7 @@ def _autocorrelation(genes: sparse.csr_array, depth: np.ndarray, signals: Tissue
     baseline = _by_section(sections, np.sqrt(depth / np.bincount(sections, depth)[sections]))
     level, spread_baseline = (values @ baseline).toarray(), graph @ baseline
     shared = (values @ graph).multiply(values).sum(axis=1)
-    shared -= np.sum(level * (2 * (values @ spread_baseline).toarray() - level @ (baseline.T @ spread_baseline)), axis=1)
+    shared -= np.sum(
+        level * (2 * (values @ spread_baseline).toarray() - level @ (baseline.T @ spread_baseline)), axis=1
+    )
     return shared / (values.power(2).sum(axis=1) - np.sum(level**2, axis=1) + 1e-9)

@@ -28,7 +28,9 @@ def spot_graph(coords: np.ndarray, sections: np.ndarray) -> sparse.csr_array:
     return directed.maximum(directed.T).tocsr()
 
 
-def average_neighbours(graph: sparse.csr_array, values: np.ndarray, rounds: int, own: float = 1.0) -> np.ndarray:
+def average_neighbours(
+    graph: sparse.csr_array, values: np.ndarray, rounds: int, own: float = 1.0
+) -> np.ndarray:
     """Repeatedly replace each row by the weighted mean of itself and its neighbours."""
     total = (graph.sum(axis=1) + own)[:, None]
     for _ in range(rounds):

@@ -64,11 +64,15 @@ def make_section(
     obs = pd.DataFrame(
         {
             "library_id": pd.Categorical.from_codes(np.repeat(np.arange(n_sections), n_spots), names),
-            "true_region": pd.Categorical.from_codes(region, [f"layer_{number}" for number in range(n_regions)]),
+            "true_region": pd.Categorical.from_codes(
+                region, [f"layer_{number}" for number in range(n_regions)]
+            ),
         },
         index=[f"spot_{number}" for number in range(len(region))],
     )
-    adata = AnnData(sparse.vstack(blocks, format="csr"), obs, pd.DataFrame(index=[f"gene_{g}" for g in range(n_genes)]))
+    adata = AnnData(
+        sparse.vstack(blocks, format="csr"), obs, pd.DataFrame(index=[f"gene_{g}" for g in range(n_genes)])
+    )
     adata.obsm["spatial"] = np.tile(coords, (n_sections, 1))
     adata.varm["true_codes"] = codes
     return adata

@@ -43,7 +43,9 @@ class Block:
 
     @cached_property
     def dense(self) -> np.ndarray:
-        return self.x.toarray() if sparse.issparse(self.x) else np.require(self.x, requirements=["C", "W", "E"])
+        return (
+            self.x.toarray() if sparse.issparse(self.x) else np.require(self.x, requirements=["C", "W", "E"])
+        )
 
     def take(self, rows: slice | np.ndarray) -> "Block":
         """Select signals. A slice shares its state with this block; an index array copies it."""
@@ -75,7 +77,9 @@ def _rows_of(x: Any, rows: slice | np.ndarray) -> Any:
     # SciPy's own slicing inspects every entry.
     first, last, _ = rows.indices(x.shape[0])
     entries, starts = slice(x.indptr[first], x.indptr[last]), x.indptr[first : last + 1]
-    return sparse.csr_array((x.data[entries], x.indices[entries], starts - starts[0]), (last - first, x.shape[1]))
+    return sparse.csr_array(
+        (x.data[entries], x.indices[entries], starts - starts[0]), (last - first, x.shape[1])
+    )
 
 
 @dataclass(frozen=True)

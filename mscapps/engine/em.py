@@ -147,9 +147,7 @@ class EM:
         """Re-estimate the strengths of the priors, which are fixed within a run, and take the pending M-step."""
         model, sums = fit.model, fit.sums
         system = model.family.updated(sums).atom_system(sums, model.atoms)
-        model = maximise(
-            replace(model, atom_prior=model.atom_prior.retuned(model.atoms, system)), sums
-        )
+        model = maximise(replace(model, atom_prior=model.atom_prior.retuned(model.atoms, system)), sums)
         model = replace(model, family=model.family.retuned(sums), code_prior=model.code_prior.retuned())
         return with_unit_atoms(Fit(model, fit.signals))
 

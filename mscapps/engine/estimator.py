@@ -131,7 +131,9 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         n_observations = signals.x.shape[1] - len(positions.design)
         plan = build_plan(settings, len(signals), n_observations)
 
-        bar = tqdm(desc="Fitting", unit=" passes", delay=2, leave=False, disable=not self.progress)
+        bar = tqdm(
+            desc="Fitting", unit=" passes", delay=2, mininterval=0.5, leave=False, disable=not self.progress
+        )
         with bar, start_workers(self.n_jobs, self.block_size) as workers:
 
             def report(level: int) -> None:

@@ -56,9 +56,7 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
     if restart or not plan.given_atoms:
         # The first start is the same for every seed, so that seeds agree wherever the data allow.
         rng = em.rng if restart else np.random.default_rng(0)
-        template = replace(
-            template, atoms=first_atoms(template, blank, em.workers, rng, seeded=restart > 0)
-        )
+        template = replace(template, atoms=first_atoms(template, blank, em.workers, rng, seeded=restart > 0))
     start = Fit(replace(template, code_prior=broad_code_prior(template, blank)), blank)
     start = fit = best = em.retune(em.run(start, 1))
     criteria: list[float] = []

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mscapps.engine.atoms import step_atoms
+from mscapps.engine.atoms import AtomSystem, step_atoms
 from mscapps.engine.blocks import Block, Sums, Workers, add_sums
 from mscapps.engine.em import Model
 from mscapps.engine.families.base import Family
@@ -14,21 +14,39 @@ _MOST_STEPS = 20
 _SETTLED = 0.01
 
 
-def fit_atoms(template: Model, signals: Block, codes: np.ndarray, noise: np.ndarray | None, workers: Workers) -> np.ndarray:
+def fit_atoms(
+    template: Model,
+    signals: Block,
+    codes: np.ndarray,
+    noise: np.ndarray | None,
+    spread: np.ndarray,
+    workers: Workers,
+) -> np.ndarray:
     """Maximise over the K × m atoms and each signal's covariate effects.
 
     The `template` gives the family, the kind of prior and the atoms to start from. `noise` is each signal's
-    variance or dispersion, where the family has one.
+    variance or dispersion, where the family has one. `spread` is the standard deviation of a weak prior on
+    each atom's entries, which holds an atom that few signals use.
     """
     family, prior, atoms = template.family, template.atom_prior, template.atoms
     signals = replace(signals, state={"codes": codes} | ({} if noise is None else {"noise": noise}))
     for _ in range(_MOST_STEPS):
-        system = family.atom_system(_sums(family, atoms, signals, workers), atoms)
+        system = _with_ridge(family.atom_system(_sums(family, atoms, signals, workers), atoms), atoms, spread)
         prior = prior.retuned(atoms, system)
         atoms, before = step_atoms(atoms, system, prior, family.covariates.basis), atoms
         if np.linalg.norm(atoms - before) <= _SETTLED * np.linalg.norm(atoms):
             break
     return atoms
+
+
+def _with_ridge(system: AtomSystem, atoms: np.ndarray, spread: np.ndarray) -> AtomSystem:
+    ridge = spread[:, None] ** -2.0
+    return replace(
+        system,
+        gradient=system.gradient - ridge * atoms,
+        curvature=lambda direction: system.curvature(direction) + ridge * direction,
+        diagonal=system.diagonal + ridge,
+    )
 
 
 def _sums(family: Family, atoms: np.ndarray, signals: Block, workers: Workers) -> Sums:

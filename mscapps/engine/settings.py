@@ -126,9 +126,7 @@ def build_template(settings: Settings, positions: Positions, graph: Any = None) 
         atoms = normalise(atoms, family.covariates.basis)
     atom_prior: AtomPrior = ShrinkToMean(np.zeros(n_atoms), np.zeros(n_atoms))
     if graph is not None:
-        atom_prior = SmoothOnGraph(
-            np.zeros(n_atoms), np.zeros(n_atoms), check_graph(graph, n_positions)
-        )
+        atom_prior = SmoothOnGraph(np.zeros(n_atoms), np.zeros(n_atoms), check_graph(graph, n_positions))
     search = (
         SharedSearch.singletons(n_atoms)
         if settings["search"] == "shared"

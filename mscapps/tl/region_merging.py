@@ -38,7 +38,9 @@ def nearest(features: np.ndarray, points: np.ndarray) -> np.ndarray:
     return (np.cumsum(np.bincount(closest) > 0) - 1)[closest]
 
 
-def merges(features: np.ndarray, graph: sparse.csr_array, labels: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+def merges(
+    features: np.ndarray, graph: sparse.csr_array, labels: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
     """Yield the region of each cluster in `labels`, with the cost of the next merge, down to two regions.
 
     The cost is the squared step in the unsmoothed `features` across the border between two regions, less
@@ -47,7 +49,9 @@ def merges(features: np.ndarray, graph: sparse.csr_array, labels: np.ndarray) ->
     count = labels.max() + 1
     members, near = np.eye(count)[labels], average_neighbours(graph, np.eye(count)[labels], 2)
     edges = graph.tocoo()
-    noise = sum(np.sum((column[edges.row] - column[edges.col]) ** 2) for column in features.T) / max(2 * graph.nnz, 1)
+    noise = sum(np.sum((column[edges.row] - column[edges.col]) ** 2) for column in features.T) / max(
+        2 * graph.nnz, 1
+    )
     # [a, b]: sums over the spots of cluster a, weighted by how much of cluster b lies around them.
     inside = [labels == cluster for cluster in range(count)]
     facing = np.stack([near[spots].T @ features[spots] for spots in inside])
@@ -64,7 +68,10 @@ def merges(features: np.ndarray, graph: sparse.csr_array, labels: np.ndarray) ->
         error = (np.sum(pool @ np.tensordot(pool, overlap, 1) * pool, axis=2) + 1e-18) / length**2
         step = np.sum((side - side.transpose(1, 0, 2)) ** 2, axis=2) - noise * (error + error.T)
         trust = 1 - _SHORT_BORDER / (np.minimum(length, length.T) + _SHORT_BORDER)
-        cost = np.maximum(trust * step + (1 - trust) * apart, 1e-6) * (n[:, None] * n / (n[:, None] + n)) ** _SIZE_POWER
+        cost = (
+            np.maximum(trust * step + (1 - trust) * apart, 1e-6)
+            * (n[:, None] * n / (n[:, None] + n)) ** _SIZE_POWER
+        )
         np.fill_diagonal(cost, np.inf)
         first, second = np.unravel_index(cost.argmin(), cost.shape)
         yield region, float(cost[first, second])
@@ -73,7 +80,9 @@ def merges(features: np.ndarray, graph: sparse.csr_array, labels: np.ndarray) ->
 
 def consensus(drafts: list[np.ndarray]) -> np.ndarray:
     """The partition that agrees best with all drafts, found by polishing each against their votes."""
-    patterns, spot_pattern, weight = np.unique(np.transpose(drafts), axis=0, return_inverse=True, return_counts=True)
+    patterns, spot_pattern, weight = np.unique(
+        np.transpose(drafts), axis=0, return_inverse=True, return_counts=True
+    )
     votes = np.hstack([np.eye(column.max() + 1)[column] for column in patterns.T])
 
     def polished(labels: np.ndarray) -> tuple[int, float, np.ndarray]:

@@ -24,16 +24,23 @@ class RegionModel:
         sizes, width = membership.sum(axis=0) + 1e-6, features.shape[1]
         mean = membership.T @ features / sizes[:, None]
         scatter = np.stack(
-            [((features - centre).T * weight) @ (features - centre) for centre, weight in zip(mean, membership.T, strict=True)]
+            [
+                ((features - centre).T * weight) @ (features - centre)
+                for centre, weight in zip(mean, membership.T, strict=True)
+            ]
         )
         pooled = scatter.sum(axis=0) / sizes.sum()
         own = (scatter + width * pooled) / (sizes + width)[:, None, None]
         ridge = (_RIDGE * features.var(axis=0).max() + 1e-12) * np.eye(width)
         whitener = np.linalg.inv(np.linalg.cholesky((1 - _POOLING) * own + _POOLING * pooled + ridge))
-        return cls(np.log(sizes / sizes.sum()) + np.log(np.einsum("rii->ri", whitener)).sum(axis=1), mean, whitener)
+        return cls(
+            np.log(sizes / sizes.sum()) + np.log(np.einsum("rii->ri", whitener)).sum(axis=1), mean, whitener
+        )
 
     def log_odds(self, features: np.ndarray) -> np.ndarray:
-        distances = [np.sum(((features - m) @ w.T) ** 2, axis=1) for m, w in zip(self.mean, self.whitener, strict=True)]
+        distances = [
+            np.sum(((features - m) @ w.T) ** 2, axis=1) for m, w in zip(self.mean, self.whitener, strict=True)
+        ]
         return self.log_weight - 0.5 * np.transpose(distances)
 
 
@@ -50,9 +57,24 @@ def refine(features: np.ndarray, graph: sparse.csr_array, labels: np.ndarray) ->
     membership = np.eye(labels.max() + 1)[labels]
     for _ in range(_ITERATIONS):
         updated = relax(RegionModel.fitted(features, membership).log_odds(features), graph, membership, 2)
-        if len(np.unique(updated.argmax(axis=1))) < membership.shape[1]:
+        if not _keeps_every_region(updated):
             break
         membership, before = updated, membership
         if np.abs(membership - before).mean() < 1e-5:
             break
     return membership
+
+
+def sharpen(
+    smooth: np.ndarray, raw: np.ndarray, graph: sparse.csr_array, membership: np.ndarray
+) -> np.ndarray:
+    """Let each spot's own `raw` features move the borders, which the `smooth` ones have blurred."""
+    log_odds = RegionModel.fitted(raw, membership).log_odds(raw)
+    # Half weight, since smoothing has counted each spot's reads in its neighbours too.
+    log_odds += 0.5 * RegionModel.fitted(smooth, membership).log_odds(smooth)
+    sharper = relax(log_odds, graph, membership, 8)
+    return sharper if _keeps_every_region(sharper) else membership
+
+
+def _keeps_every_region(membership: np.ndarray) -> bool:
+    return len(np.unique(membership.argmax(axis=1))) == membership.shape[1]

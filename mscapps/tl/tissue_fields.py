@@ -27,7 +27,9 @@ def check_writable(adata: AnnData, key: Any, copy: bool) -> None:
     if key in adata.uns and "format_version" not in getattr(adata.uns[key], "keys", list)():
         raise ValueError(f"adata.uns[{key!r}] holds something other than a fit. Choose another key.")
     if adata.isbacked and adata.is_view and not copy:
-        raise ValueError("A view of a backed AnnData cannot store results. Pass copy=True, or call .to_memory().")
+        raise ValueError(
+            "A view of a backed AnnData cannot store results. Pass copy=True, or call .to_memory()."
+        )
 
 
 def target_of(adata: AnnData, copy: bool) -> AnnData:
@@ -60,7 +62,9 @@ def write_fit(
     for name in ("codes", "scores", "probability"):
         adata.varm[f"{key}_{name}"] = for_all_genes(getattr(genes, name))
     adata.var[f"{key}_used"] = genes.used
-    adata.var[f"{key}_noise"] = for_all_genes(np.zeros(len(genes.codes)) if genes.noise is None else genes.noise)
+    adata.var[f"{key}_noise"] = for_all_genes(
+        np.zeros(len(genes.codes)) if genes.noise is None else genes.noise
+    )
     # Files have no portable way to hold None.
     params = {name: value for name, value in record["params"].items() if value is not None}
     adata.uns[key] = record | {"format_version": FORMAT_VERSION, "params": params}

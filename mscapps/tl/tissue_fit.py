@@ -16,7 +16,7 @@ from mscapps.engine.posterior import scatter
 from mscapps.engine.settings import check_settings
 from mscapps.model import MSC
 from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
-from mscapps.tl.tissue_maps import diffuse, expression_scores
+from mscapps.tl.spot_summaries import diffuse, expression_scores
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {"family": "negative_binomial", "positive_code": True, "fit_intercept": True},
@@ -132,7 +132,9 @@ def fit(
             raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     size_factors = counts and not plain if size_factors is None else size_factors
     if not counts and size_factors is not False:
-        raise ValueError("size_factors are for counts. With family='gaussian', normalise first or use covariates.")
+        raise ValueError(
+            "size_factors are for counts. With family='gaussian', normalise first or use covariates."
+        )
 
     spots = Spots.of(adata, spatial_key, library_key)
     check_writable(adata, key_added, copy)
@@ -187,7 +189,9 @@ def fit(
     return adata if copy else None
 
 
-def _choose_genes(adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_genes: int | None, plain: bool) -> np.ndarray:
+def _choose_genes(
+    adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_genes: int | None, plain: bool
+) -> np.ndarray:
     if mask_var is None:
         if plain and n_top_genes is None:
             return signals.matrix.sum(axis=1, dtype=np.float64) > _PAPER_READS
@@ -196,7 +200,9 @@ def _choose_genes(adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_g
         raise ValueError("mask_var and n_top_genes both choose the genes. Give one of them.")
     asked, present = gene_mask(adata, mask_var), np.diff(signals.matrix.indptr) > 0
     if (asked & ~present).any():
-        warnings.warn(f"{np.sum(asked & ~present)} genes of mask_var are all zero and are left out.", stacklevel=3)
+        warnings.warn(
+            f"{np.sum(asked & ~present)} genes of mask_var are all zero and are left out.", stacklevel=3
+        )
     return asked & present
 
 
@@ -208,7 +214,9 @@ def _summary(signals: TissueSignals, used: np.ndarray) -> str:
     return text + (f"; {n_empty:,} all-zero genes are left out." if n_empty else ".")
 
 
-def _scaled_for_use(atoms: np.ndarray, found: Encoding, used: np.ndarray) -> tuple[np.ndarray, GeneResults, np.ndarray]:
+def _scaled_for_use(
+    atoms: np.ndarray, found: Encoding, used: np.ndarray
+) -> tuple[np.ndarray, GeneResults, np.ndarray]:
     """Give each map a variance in proportion to the genes that follow it, and put the largest first."""
     n_atoms, n_spots = atoms.shape
     support, modes = found.supports[:, 0], found.coefficients[:, 0].astype(np.float64)
@@ -218,5 +226,7 @@ def _scaled_for_use(atoms: np.ndarray, found: Encoding, used: np.ndarray) -> tup
     scale = np.sqrt(n_spots * genes_following / genes_following.mean())
     order = np.argsort(-scale, kind="stable")
     noise = found.noise_variance if found.dispersion is None else found.dispersion
-    genes = GeneResults(used, (codes / scale)[:, order], scores[:, order], found.atom_probabilities[:, order], noise)
+    genes = GeneResults(
+        used, (codes / scale)[:, order], scores[:, order], found.atom_probabilities[:, order], noise
+    )
     return (atoms.T * scale)[:, order], genes, order

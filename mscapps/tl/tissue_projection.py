@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.adapters.results import fit_record, stored_gene_matrix
+from mscapps.adapters.results import fit_record, stored_atoms, stored_gene_matrix
 from mscapps.adapters.tissue import Spots, tissue_signals
 from mscapps.engine.blocks import start_workers
 from mscapps.engine.inputs import check_positions, check_signals
@@ -16,8 +16,11 @@ from mscapps.engine.projection import fit_atoms
 from mscapps.engine.settings import build_template
 from mscapps.model import MSC
 from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
-from mscapps.tl.tissue_maps import diffuse, expression_scores
+from mscapps.tl.spot_summaries import diffuse, expression_scores
 from mscapps.tl.tissue_regions import transfer_regions
+
+# How many times wider than in the reference the prior lets a map vary.
+_LEEWAY = 3.0
 
 
 def project(
@@ -70,25 +73,34 @@ def project(
     )  # fmt: skip
     source = _match_genes(adata, reference, key, present=np.diff(signals.matrix.indptr) > 0)
     used, rows = source >= 0, source[source >= 0]
-    codes, scores, probability = (stored_gene_matrix(reference, key, name)[rows] for name in ("codes", "scores", "probability"))
+    codes, scores, probability = (
+        stored_gene_matrix(reference, key, name)[rows] for name in ("codes", "scores", "probability")
+    )
     noise = None if family == "poisson" else reference.var[f"{key}_noise"].to_numpy(np.float64)[rows]
     unsupported = np.flatnonzero(stored_gene_matrix(reference, key, "codes").any(axis=0) & ~codes.any(axis=0))
     if len(unsupported):
-        warnings.warn(f"adata has none of the genes of atoms {unsupported.tolist()}; their maps are zero.", stacklevel=2)
+        warnings.warn(
+            f"adata has none of the genes of atoms {unsupported.tolist()}; their maps are zero.", stacklevel=2
+        )
 
     settings = MSC(codes.shape[1], family=family).get_params()
     positions = check_positions(adata.n_obs, None, None, signals.covariates, intercept)
     template = build_template(settings, positions, spots.graph if params["smooth"] else None)
     block = check_signals(signals.matrix[used], family, signals.offset, None)
+    spread = _LEEWAY * stored_atoms(reference, key).std(axis=0, dtype=np.float64) + 1e-6
     with start_workers(n_jobs, None) as workers:
-        maps = fit_atoms(template, block, codes.astype(np.float64), noise, workers).T * codes.any(axis=0)
+        maps = fit_atoms(template, block, codes.astype(np.float64), noise, spread, workers).T * codes.any(
+            axis=0
+        )
     expression = expression_scores(signals, used, maps)
     maps = diffuse(maps, spots.graph, int(params["diffusion"]))
 
     own: dict[str, Any] = {"layer": layer, "spatial_key": spatial_key, "library_key": spots.library_key}
     record |= {"params": params | own, "projected": True}
     adata = target_of(adata, copy)
-    write_fit(adata, key, signals, maps, expression, GeneResults(used, codes, scores, probability, noise), record)
+    write_fit(
+        adata, key, signals, maps, expression, GeneResults(used, codes, scores, probability, noise), record
+    )
     if f"{key}_region" in reference.obs:
         transfer_regions(adata, reference, key, spots)
     return adata if copy else None

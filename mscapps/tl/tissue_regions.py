@@ -16,14 +16,14 @@ from mscapps.adapters.spot_graph import average_neighbours
 from mscapps.adapters.tissue import Spots
 from mscapps.engine.blocks import start_workers
 from mscapps.tl.region_merging import consensus, k_means, merges
-from mscapps.tl.region_mixture import RegionModel, refine, relax
+from mscapps.tl.region_mixture import RegionModel, refine, relax, sharpen
 from mscapps.tl.tissue_fields import check_writable, target_of
-from mscapps.tl.tissue_maps import tempered
+from mscapps.tl.spot_summaries import tempered
 
 # Rounds of smoothing behind each draft; mixing two scales makes the consensus less arbitrary.
 _DRAFT_SMOOTHING = (1, 2) * 8
 _MOST_CHOSEN = 15
-# A border is real if merging across it costs this many times what it does in shuffled tissue, and worth
+# A border is real if merging across it costs this many times what it does in shuffled noise, and worth
 # drawing if it costs this share of the strongest.
 _ABOVE_CHANCE, _SHARE_OF_STRONGEST = 2.0, 0.15
 _DEPTH_WEIGHT = 0.5
@@ -71,7 +71,9 @@ def regions(
     params = fit_record(adata, key)["params"]
     features = _mixture_features(adata, adata, key)
     if n_regions is not None and (not isinstance(n_regions, Integral) or not 1 <= n_regions <= adata.n_obs):
-        raise ValueError(f"n_regions must be None or a whole number from 1 to {adata.n_obs}, not {n_regions!r}.")
+        raise ValueError(
+            f"n_regions must be None or a whole number from 1 to {adata.n_obs}, not {n_regions!r}."
+        )
     spots = Spots.of(adata, params["spatial_key"], params.get("library_key"))
     check_writable(adata, key, copy)
     scores = tempered(np.asarray(adata.obsm[f"{key}_expression"], np.float64)[spots.order], 0.25)
@@ -81,13 +83,18 @@ def regions(
         count = n_regions or _count_regions(scores, spots.graph, rng)
         bar = tqdm(_DRAFT_SMOOTHING, desc="Drafting regions", delay=2, leave=False, disable=not progress)
         drafts = [_draft(scores, spots.graph, count, rounds, rng) for rounds in bar]
-        membership = refine(features[spots.order], spots.graph, consensus(drafts))
+        features = features[spots.order]
+        membership = sharpen(features, scores, spots.graph, refine(features, spots.graph, consensus(drafts)))
     labels = membership.argmax(axis=1)
     if labels.max() + 1 < count:
         raise ValueError(f"The spots fall into only {labels.max() + 1} distinct groups. Lower n_regions.")
-    confidence = membership.max(axis=1) * (0.5 + 0.5 * np.mean([_agrees(draft, labels) for draft in drafts], axis=0))
+    confidence = membership.max(axis=1) * (
+        0.5 + 0.5 * np.mean([_agrees(draft, labels) for draft in drafts], axis=0)
+    )
     by_size = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
-    named = pd.Categorical.from_codes(spots.restore(by_size[labels]), [str(number) for number in range(count)])
+    named = pd.Categorical.from_codes(
+        spots.restore(by_size[labels]), [str(number) for number in range(count)]
+    )
     adata = target_of(adata, copy)
     _write(adata, key, named, spots.restore(confidence), {"chosen": n_regions is None})
     return adata if copy else None
@@ -109,10 +116,15 @@ def transfer_regions(adata: AnnData, reference: AnnData, key: str, spots: Spots)
         adata.uns[f"{key}_region_colors"] = np.array(reference.uns[f"{key}_region_colors"])
 
 
-def _write(adata: AnnData, key: str, named: pd.Categorical, confidence: np.ndarray, record: dict[str, Any]) -> None:
+def _write(
+    adata: AnnData, key: str, named: pd.Categorical, confidence: np.ndarray, record: dict[str, Any]
+) -> None:
     adata.obs[f"{key}_region"] = named
     adata.obs[f"{key}_region_confidence"] = np.clip(confidence, 0, 1).astype(np.float32)
-    adata.uns[f"{key}_region"] = record | {"n_regions": len(named.categories), "format_version": FORMAT_VERSION}
+    adata.uns[f"{key}_region"] = record | {
+        "n_regions": len(named.categories),
+        "format_version": FORMAT_VERSION,
+    }
     adata.uns.pop(f"{key}_region_colors", None)
 
 
@@ -123,7 +135,9 @@ def _mixture_features(adata: AnnData, reference: AnnData, key: str) -> np.ndarra
     """
     maps = stored_atoms(reference, key).astype(np.float64)
     if f"{key}_expression" not in adata.obsm or f"{key}_log_depth" not in adata.obs:
-        raise KeyError(f"adata lacks obsm['{key}_expression'] or obs['{key}_log_depth']. Run msc.tl.fit again.")
+        raise KeyError(
+            f"adata lacks obsm['{key}_expression'] or obs['{key}_log_depth']. Run msc.tl.fit again."
+        )
     axes = np.linalg.lstsq(maps - maps.mean(axis=0), tempered(maps, 0.5), rcond=None)[0]
     depth = adata.obs[f"{key}_log_depth"].to_numpy(np.float64)
     depth = _DEPTH_WEIGHT * depth / max(reference.obs[f"{key}_log_depth"].std(), 0.5)
@@ -137,7 +151,9 @@ def _merge_path(
     return clusters, merges(scores, graph, clusters)
 
 
-def _draft(scores: np.ndarray, graph: sparse.csr_array, count: int, rounds: int, rng: np.random.Generator) -> np.ndarray:
+def _draft(
+    scores: np.ndarray, graph: sparse.csr_array, count: int, rounds: int, rng: np.random.Generator
+) -> np.ndarray:
     clusters, path = _merge_path(scores, graph, 2 * count, rounds, rng)
     return next((region[clusters] for region, _ in path if region.max() < count), np.zeros_like(clusters))
 
@@ -150,7 +166,9 @@ def _count_regions(scores: np.ndarray, graph: sparse.csr_array, rng: np.random.G
         return np.pad(np.array(found, float), (0, _MOST_CHOSEN - 1 - len(found)))
 
     observed = np.median([costs(scores) for _ in range(5)], axis=0)
-    chance = costs(rng.permutation(scores)).max()
+    degree = graph.sum(axis=1)[:, None]
+    noise = (degree * scores - graph @ scores) / np.sqrt(np.maximum(degree * (degree + 1), 1))
+    chance = np.median([costs(rng.permutation(noise)).max() for _ in range(3)])
     clear = np.flatnonzero(observed > max(_ABOVE_CHANCE * chance, _SHARE_OF_STRONGEST * observed.max()))
     return int(clear.max()) + 2 if len(clear) else 1
 

@@ -100,7 +100,9 @@ def test_large_and_fractional_counts_have_the_right_constant():
 
     x, base = np.array([[0, 1, 2.5, 63, 64, 0.01, 1e5]] * 2), np.array([1, 0.03])
     expected = gammaln(x + base[:, None]) - gammaln(base[:, None]) - x * np.log(base[:, None])
-    np.testing.assert_allclose(count_kernels.log_rising(x, count_kernels.tally(x), base), expected.sum(axis=1), rtol=1e-12)
+    np.testing.assert_allclose(
+        count_kernels.log_rising(x, count_kernels.tally(x), base), expected.sum(axis=1), rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("family", COUNT_FAMILIES)

@@ -26,7 +26,13 @@ _TALLIED = 64
 
 @kernel
 def pointwise(
-    x: np.ndarray, trials: np.ndarray, shift: float, extra_trials: float, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
+    x: np.ndarray,
+    trials: np.ndarray,
+    shift: float,
+    extra_trials: float,
+    eta: np.ndarray,
+    slope: np.ndarray,
+    bend: np.ndarray,
 ) -> float:
     """Return the log-likelihood up to a constant, and fill its first and minus its second derivative in η.
 
@@ -49,7 +55,9 @@ def pointwise(
     for j in range(len(x)):
         small = bend[j]
         likelier = real(1) / (real(1) + small)
-        slope[j] = x[j] - (trials[j] + real(extra_trials)) * (likelier if eta[j] > real(shift) else likelier * small)
+        slope[j] = x[j] - (trials[j] + real(extra_trials)) * (
+            likelier if eta[j] > real(shift) else likelier * small
+        )
         bend[j] = (trials[j] + real(extra_trials)) * likelier * likelier * small
     return total
 
@@ -113,7 +121,13 @@ def _predict(
 
 @kernel
 def expand_rows(
-    x: np.ndarray, trials: np.ndarray, shift: np.ndarray, extra_trials: np.ndarray, eta: np.ndarray, slope: np.ndarray, bend: np.ndarray
+    x: np.ndarray,
+    trials: np.ndarray,
+    shift: np.ndarray,
+    extra_trials: np.ndarray,
+    eta: np.ndarray,
+    slope: np.ndarray,
+    bend: np.ndarray,
 ) -> np.ndarray:
     """`pointwise` for each row."""
     totals = np.empty(len(x))
@@ -191,7 +205,11 @@ def refine_candidates(
             checked = n_refined >= fewest_refined
             trusted = checked and worst_error < _TRUSTED_ERROR and score < best
             doubt = 2 * worst_error if checked else _ERROR_PER_DISTANCE * distance[row]
-            if guess == -np.inf or score + doubt < best - _WINDOW or (n_refined >= most_refined and not trusted):
+            if (
+                guess == -np.inf
+                or score + doubt < best - _WINDOW
+                or (n_refined >= most_refined and not trusted)
+            ):
                 evidence[row] = -np.inf
                 continue
             if trusted:

@@ -67,7 +67,9 @@ class Counts(Family):
         effects = np.outer(self.level(tile), self.covariates.solver.sum(axis=0))
         x, trials, _, extra = self.observed(tile)
         total = x.sum(axis=1, dtype=np.float64)
-        share = total / (trials.sum(axis=1, dtype=np.float64) + extra * x.shape[1] + 1e-12) if trials.size else 0
+        share = (
+            total / (trials.sum(axis=1, dtype=np.float64) + extra * x.shape[1] + 1e-12) if trials.size else 0
+        )
         state = tile.state | {
             "constant": self.constant(tile),
             "information": total * (1 - share) / x.shape[1],
@@ -139,7 +141,10 @@ class NegativeBinomial(Counts):
 
     def constant(self, tile: Block) -> np.ndarray:
         state = tile.state
-        return kernels.log_rising(tile.dense, state["tally"], np.exp(state["log_size"])) - state["log_factorials"]
+        return (
+            kernels.log_rising(tile.dense, state["tally"], np.exp(state["log_size"]))
+            - state["log_factorials"]
+        )
 
     def initial_state(self, tile: Block) -> State:
         tally = kernels.tally(tile.dense)
@@ -208,7 +213,9 @@ class CountScorer(Scorer):
             predictor += tile.offset
         return predictor
 
-    def _derivatives_at(self, tile: Block, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _derivatives_at(
+        self, tile: Block, coefficients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         predictor = self._predictor(tile, coefficients)
         slope, bend = np.empty_like(predictor), np.empty_like(predictor)
         likelihood = kernels.expand_rows(*self.family.observed(tile), predictor, slope, bend)

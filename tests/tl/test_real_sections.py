@@ -1,0 +1,34 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import roc_auc_score
+
+import mscapps as msc
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_papers_result_on_its_own_data(data_dir, seed):
+    adata = msc.io.read_spatial(data_dir / "tissue/h5ad/stahl_bc_layer1.h5ad")
+    msc.tl.fit(adata, n_components=10, preset="paper", random_state=seed)
+    assert (adata.var["msc_used"].sum(), adata.n_obs, adata.uns["msc"]["sparsity"]) == (1573, 254, 2)
+
+
+def test_different_atoms_mark_the_pathologists_regions(data_dir):
+    adata = msc.tl.fit(msc.io.read_spatial(data_dir / "tissue/h5ad/her2st_H1.h5ad"), copy=True)
+    scored = adata[adata.obs["label"] != "undetermined"]
+    labels = ["invasive cancer", "cancer in situ", "connective tissue"]
+    auc = np.array(
+        [
+            [roc_auc_score(scored.obs["label"] == name, atom) for atom in scored.obsm["X_msc"].T]
+            for name in labels
+        ]
+    )
+    assert auc[linear_sum_assignment(-auc)].min() >= 0.9
+
+
+def test_regions_recur_in_neighbouring_sections(data_dir):
+    paths = [data_dir / f"tissue/h5ad/stahl_bc_layer{number}.h5ad" for number in range(1, 5)]
+    adata = msc.tl.fit(msc.io.read_spatial(paths, join="outer"), copy=True)
+    msc.tl.regions(adata, 5)
+    assert (pd.crosstab(adata.obs["msc_region"], adata.obs["library_id"]) >= 5).sum(axis=1).min() >= 3
