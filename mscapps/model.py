@@ -121,7 +121,9 @@ class MSC(SparseCodingEstimator):
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
         model = cls(**contents["params"])
-        vars(model).update({name: value for name, value in contents["fitted"].items() if name.endswith("_")})
+        model.__dict__.update(
+            {name: value for name, value in contents["fitted"].items() if name.endswith("_")}
+        )
         if "feature_names_in_" in vars(model):
             model.feature_names_in_ = contents["fitted"]["feature_names_in_"].astype(object)
         # Parameters that are newer than the file take their defaults.

@@ -23,8 +23,8 @@ def expression_matrix(adata: AnnData, layer: str | None) -> sparse.csr_array:
     matrix = _as_csr(stored)
     if not np.isfinite(matrix.data).all():
         raise ValueError(
-            f"{_source(layer)} has {np.count_nonzero(~np.isfinite(matrix.data))} NaN or infinite values. Where "
-            "they mean that nothing was read, set them to 0; otherwise drop those genes or spots."
+            f"{_source(layer)} has {np.count_nonzero(~np.isfinite(matrix.data))} NaN or infinite values. "
+            "Where they mean that nothing was read, set them to 0; otherwise drop those genes or spots."
         )
     return matrix
 
@@ -43,8 +43,8 @@ def require_counts(adata: AnnData, layer: str | None, matrix: sparse.csr_array) 
     if layer is not None and adata.X is not None and _holds_counts(adata.X):
         remedy = "adata.X holds counts: leave layer out"
     raise ValueError(
-        f"A count model needs raw counts, but {_source(layer)} {symptom}. {remedy}, or pass family='gaussian' "
-        "to fit these values as they are."
+        f"A count model needs raw counts, but {_source(layer)} {symptom}. {remedy}, or pass "
+        "family='gaussian' to fit these values as they are."
     )
 
 

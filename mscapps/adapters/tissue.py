@@ -87,8 +87,8 @@ def tissue_signals(
     totals = matrix.sum(axis=1, dtype=np.float64)
     if counts and not totals.all():
         warnings.warn(
-            f"{np.count_nonzero(totals == 0)} spots have no reads. They are fitted, but their values come from "
-            "their neighbours or the average; filter them out if they are not tissue.",
+            f"{np.count_nonzero(totals == 0)} spots have no reads. They are fitted, but their values come "
+            "from their neighbours or the average; filter them out if they are not tissue.",
             stacklevel=3,
         )
     depth = None if size_factors is False else _depth(adata, size_factors, totals)[spots.order]
@@ -140,8 +140,8 @@ def _design(
             levels = pd.Categorical(column).remove_unused_categories()
             if len(levels.categories) > len(levels) / 3:
                 raise ValueError(
-                    f"adata.obs[{name!r}] has {len(levels.categories)} categories for {len(levels)} spots, too "
-                    "many for a covariate. If it holds numbers as text, convert it with astype(float)."
+                    f"adata.obs[{name!r}] has {len(levels.categories)} categories for {len(levels)} spots, "
+                    "too many for a covariate. If it holds numbers as text, convert it with astype(float)."
                 )
             columns += [levels.codes == level for level in range(1, len(levels.categories))]
     kept = np.ones((len(spots.order), 1))

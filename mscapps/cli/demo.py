@@ -30,6 +30,7 @@ def run_demo(folder: Path, seed: int) -> list[str]:
     agreement = adjusted_rand_score(adata.obs["true_region"], adata.obs["msc_region"])
     return [
         f"Simulated section: {adata.n_obs:,} spots, {adata.n_vars} genes, {_REGIONS} planted regions.",
-        f"  BIC chose sparsity {adata.uns['msc']['sparsity']}; atoms match the planted maps at r = {matched:.2f}.",
+        f"  BIC chose sparsity {adata.uns['msc']['sparsity']}; atoms match the planted maps at r = "
+        f"{matched:.2f}.",
         f"  Found {adata.uns['msc_region']['n_regions']} regions; adjusted Rand index {agreement:.2f}.",
     ]

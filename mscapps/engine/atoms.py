@@ -80,6 +80,10 @@ class AtomPrior(ABC):
         """The same prior once the atoms have been divided by `norm`."""
         return replace(self, weight=self.weight * norm**2, uncertainty=self.uncertainty / norm**2)
 
+    def for_more(self, times: float) -> "AtomPrior":
+        """The prior for so many `times` the signals, which leave less unknown."""
+        return replace(self, uncertainty=self.uncertainty / times)
+
     def reopened(self, atoms: np.ndarray, like: np.ndarray) -> "AtomPrior":
         """Give new `atoms` the settings of those they came from."""
         weight, uncertainty = self.weight.copy(), self.uncertainty.copy()

@@ -11,6 +11,8 @@ from mscapps.engine.posterior import mix_bits, support_size
 _CATCH_UP = 0.25
 # Screening leaves out how much an atom's overlap with the support shrinks its pivot; allow for that.
 _SCREEN_SLACK = 1.0
+# An atom that keeps this share of its gain once the leader's is in will be taken by the leader in turn.
+_STILL_WANTED = 0.7
 
 
 @kernel
@@ -52,6 +54,7 @@ def grow_supports(
     factor, pull = np.empty((level, width, n_atoms)), np.empty((level, width, n_atoms))
     pivot = np.empty((level, width, n_atoms))
     entry, screen, screened = np.empty(n_atoms), np.empty(n_atoms), np.empty(n_atoms)
+    wanted = np.empty(n_atoms)
     atom_code = np.empty(n_atoms, np.uint64)
     for k in range(n_atoms):
         atom_code[k] = mix_bits(np.uint64(k))
@@ -69,7 +72,7 @@ def grow_supports(
         for k in range(n_atoms):
             pull[0, 0, k] = linear[i, k] + prior_mean[k] / prior_variance[k]
         count[0], score[0, 0], code[0, 0] = 1, 0.0, 0
-        best, depth, margin = by_size[0], 0, window
+        best, depth, margin, decisive = by_size[0], 0, window, False
 
         for s in range(level):
             n = 0
@@ -77,6 +80,10 @@ def grow_supports(
             for b in range(min(count[s], width)):
                 if score[s, b] < score[s, 0] - margin:
                     break
+                if b > 0 and decisive and parent[s, b] == parent[s, 0]:
+                    own_gain = score[s, b] - score[s - 1, parent[s, b]]
+                    if wanted[added[s, b]] - _SCREEN_SLACK > _STILL_WANTED * own_gain > 0:
+                        continue
                 if s > 0:
                     k, up = added[s, b], parent[s, b]
                     for j in range(n_atoms):
@@ -104,7 +111,10 @@ def grow_supports(
                 if b == 0:
                     lead = -np.inf
                     for j in range(n_atoms):
-                        lead = max(lead, screened[j])
+                        wanted[j] = screened[j]
+                    for j in range(n_atoms):
+                        if screened[j] > lead:
+                            lead = screened[j]
                     reach = max(window, _CATCH_UP * lead) if s + 1 < level else window
                     bar = score[s, 0] + lead - reach - _SCREEN_SLACK
                 for j in range(n_atoms):
@@ -139,7 +149,7 @@ def grow_supports(
                 break
             count[s + 1], depth = n, s + 1
             gain = score[s + 1, 0] - score[s, 0]
-            margin = max(window, _CATCH_UP * gain)
+            margin, decisive = max(window, _CATCH_UP * gain), gain > 2 * window and s + 2 < level
             best = max(best, score[s + 1, 0] + by_size[s + 1])
             if gain < window and score[s + 1, 0] + by_size[s + 1] < best - window:
                 break

@@ -33,8 +33,6 @@ def vector_atanh(x: Any) -> Any:
 
 @overload(vector_exp, jit_options={"fastmath": {"contract"}, "forceinline": True})
 def _vector_exp(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (numba matches the signatures)
-    real: Any
-    whole: Any
     real, whole, degree = (np.float32, np.int32, 6) if x.bitwidth == 32 else (np.float64, np.int64, 13)
     mantissa, bias = np.finfo(real).nmant, np.finfo(real).maxexp - 1
     series = tuple(real(1 / math.factorial(power)) for power in range(degree, -1, -1))
@@ -80,8 +78,9 @@ def invert_positive(matrix: np.ndarray, size: int) -> float:
         if not 1e-100 < determinant < 1e100:
             log_determinant, determinant = log_determinant + math.log(determinant), 1.0
         matrix[k, k] = 1.0
+        scale = 1 / pivot
         for j in range(size):
-            matrix[k, j] /= pivot
+            matrix[k, j] *= scale
         for i in range(size):
             if i != k:
                 factor = matrix[i, k]

@@ -77,11 +77,10 @@ class ChainWhitener(Whitener):
         self.log_determinant = 2 * np.log(self._innovation).sum()
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
-        rows = self._sorted(rows)
-        white = rows.copy()
-        white[:, 1:] -= rows[:, :-1] * self._link[1:].astype(rows.dtype)
-        white *= (1 / self._innovation).astype(rows.dtype)
-        return white
+        rows = np.ascontiguousarray(self._sorted(rows))
+        return _chain_innovations(
+            rows, self._link.astype(rows.dtype), (1 / self._innovation).astype(rows.dtype)
+        )
 
     def transposed(self, rows: np.ndarray) -> np.ndarray:
         scaled = rows / self._innovation
@@ -96,6 +95,16 @@ class ChainWhitener(Whitener):
 
     def _unsorted(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._order is None else rows[:, np.argsort(self._order)]
+
+
+@kernel
+def _chain_innovations(rows: np.ndarray, link: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    white = np.empty_like(rows)
+    for i in range(rows.shape[0]):
+        white[i, 0] = rows[i, 0] * scale[0]
+        for j in range(rows.shape[1] - 1):
+            white[i, j + 1] = (rows[i, j + 1] - link[j + 1] * rows[i, j]) * scale[j + 1]
+    return white
 
 
 @kernel

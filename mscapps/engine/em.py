@@ -16,6 +16,8 @@ from mscapps.engine.search import Search
 _LAST_THRESHOLD = 0.02
 # Costly noise parameters are refitted every so many iterations.
 _THOROUGH_EVERY = 3
+# Times the tolerance: the mean squared step, in standard errors, at which polishing ends.
+_POLISHED = 1e4
 
 
 @dataclass(frozen=True)
@@ -107,10 +109,11 @@ class EM:
     report: Callable[[int], None] = lambda level: None
     n_iter: int = 0
 
-    def run(self, fit: Fit, most_iterations: int, *, anneal: bool = False) -> Fit:
+    def run(self, fit: Fit, most_iterations: int, *, anneal: bool = False, polish: bool = False) -> Fit:
         """Iterate until the objective gains less than `tolerance` per observation.
 
-        The model returned is the one that the last objective was measured at.
+        To `polish` a fit that has converged on a sample, also stop once the atoms move by a small part of
+        their standard errors. The model returned is the one that the last objective was measured at.
         """
         model, signals = fit.model, fit.signals
         lowest = min(self.threshold, _LAST_THRESHOLD)
@@ -127,9 +130,15 @@ class EM:
             # Judged over a whole cycle, since some parameters move only once in it.
             cycle = objective[-1 - _THOROUGH_EVERY :]
             converged = settled > _THOROUGH_EVERY and cycle[-1] - cycle[0] < _THOROUGH_EVERY * enough
-            if converged or len(objective) >= most_iterations:
+            last = converged or len(objective) >= most_iterations
+            following = model if last else maximise(model, sums)
+            if polish and not last and len(objective) > 1:
+                change = following.atoms - model.atoms
+                curvature = following.family.atom_system(sums, model.atoms).curvature(change)
+                last = converged = bool(np.mean(change * curvature) < _POLISHED * self.tolerance)
+            if last:
                 return Fit(model, signals, sums, tuple(objective), tuple(log_likelihood), converged)
-            model = maximise(model, sums)
+            model = following
             # At the last threshold the draws stay fixed, so that EM has a point to converge to.
             key += threshold > lowest
             threshold = max(threshold / 2, lowest)
@@ -144,7 +153,7 @@ class EM:
         return sums
 
     def retune(self, fit: Fit) -> Fit:
-        """Re-estimate the strengths of the priors, which are fixed within a run, and take the pending M-step."""
+        """Re-estimate the priors' strengths, which are fixed within a run, and take the pending M-step."""
         model, sums = fit.model, fit.sums
         system = model.family.updated(sums).atom_system(sums, model.atoms)
         model = maximise(replace(model, atom_prior=model.atom_prior.retuned(model.atoms, system)), sums)

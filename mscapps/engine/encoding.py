@@ -100,7 +100,9 @@ def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -
         fields[name] = np.full((len(tile), n_supports, *values.shape[1:]), blank, values.dtype)
         fields[name][cell] = values
     fields["mean_codes"] = (candidates.spread(candidates.mean, *shape) * unit).astype(dtype)
-    fields["atom_probabilities"] = np.minimum(candidates.spread(np.ones(1), *shape), 1).astype(dtype)
+    fields["atom_probabilities"] = np.minimum(
+        candidates.spread(np.ones_like(candidates.mean), *shape), 1
+    ).astype(dtype)
     return fields
 
 

@@ -142,8 +142,10 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
 
             em = EM(workers, as_generator(self.random_state), self.rejection_threshold, self.tol, report)
             fitted = self._fitted_attributes(fit_path(template, signals, plan, em), positions, workers)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update({name: value for name, value in vars(seen).items() if name.endswith("_")}, **fitted)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(
+            {name: value for name, value in vars(seen).items() if name.endswith("_")}, **fitted
+        )
 
         if plan.choose and self.max_sparsity == self.sparsity_ < highest_level(
             self.n_components, n_observations
@@ -274,7 +276,8 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             effects = numeric(effects, "effects")
             if effects.shape != (len(codes), len(design)):
                 raise ValueError(
-                    f"effects has shape {effects.shape}, not {(len(codes), len(design))}. Take it from encode."
+                    f"effects has shape {effects.shape}, not {(len(codes), len(design))}. Take it from "
+                    "encode."
                 )
             predictor += effects @ design
         offset, trials = (

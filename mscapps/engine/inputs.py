@@ -48,8 +48,8 @@ def check_positions(
     design = np.ascontiguousarray(np.hstack(columns).T)
     if len(design) >= n_positions:
         raise ValueError(
-            f"{len(design)} covariates, counting any intercept, leave nothing of the {n_positions} feature(s) "
-            "of a signal for the atoms. Use fewer covariates."
+            f"{len(design)} covariates, counting any intercept, leave nothing of the {n_positions} "
+            "feature(s) of a signal for the atoms. Use fewer covariates."
         )
     scaled = design / (np.linalg.norm(design, axis=1, keepdims=True) + 1e-300)
     if len(design) and np.linalg.matrix_rank(scaled, tol=1e-6) < len(design):
@@ -75,8 +75,8 @@ def check_distinct(positions: Positions) -> None:
     repeats = len(keyed) - len(np.unique(keyed, axis=0))
     if repeats:
         raise ValueError(
-            f"coords has {repeats} duplicate position(s), whose noise would be perfectly correlated. Merge them, "
-            "tell separate runs apart with segments=, or pass a nugget such as nugget=0.1."
+            f"coords has {repeats} duplicate position(s), whose noise would be perfectly correlated. Merge "
+            "them, tell separate runs apart with segments=, or pass a nugget such as nugget=0.1."
         )
 
 
@@ -90,8 +90,8 @@ def check_per_entry(values: Any, name: str, shape: tuple[int, int], dtype: Any) 
         length not in (1, full) for length, full in zip(array.shape, shape, strict=True)
     ):
         raise ValueError(
-            f"{name} has shape {given.shape}, which does not fit X of shape {shape}. Give a number, one value "
-            f"per position ({shape[1]},), one per signal ({shape[0]}, 1), or one per entry."
+            f"{name} has shape {given.shape}, which does not fit X of shape {shape}. Give a number, one "
+            f"value per position ({shape[1]},), one per signal ({shape[0]}, 1), or one per entry."
         )
     return array
 
@@ -105,8 +105,8 @@ def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
     lowest, highest = (values.min(), values.max()) if values.size else (0, 0)
     if not np.isfinite([lowest, highest]).all():
         raise ValueError(
-            f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}. Drop those signals or positions, or fill "
-            "the values in."
+            f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}. Drop those signals or positions, or "
+            "fill the values in."
         )
     if max(-lowest, highest) > np.finfo(x.dtype).max ** 0.4:
         raise ValueError(
@@ -114,8 +114,8 @@ def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
         )
     if family != "gaussian" and lowest < 0:
         raise ValueError(
-            f"Negative values in data: family={family!r} needs counts, but X goes down to {lowest:g}. Pass raw "
-            "counts, or use family='gaussian' for normalised data."
+            f"Negative values in data: family={family!r} needs counts, but X goes down to {lowest:g}. Pass "
+            "raw counts, or use family='gaussian' for normalised data."
         )
     if trials is not None and family != "binomial":
         raise ValueError(
@@ -124,8 +124,8 @@ def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
     offset = check_per_entry(offset, "offset", x.shape, x.dtype)
     if family != "gaussian" and offset is not None and np.abs(offset).max() > 50:
         raise ValueError(
-            f"offset reaches {np.abs(offset).max():g}, but it is on the scale of the link. Pass the log of the "
-            "exposure, not the exposure."
+            f"offset reaches {np.abs(offset).max():g}, but it is on the scale of the link. Pass the log of "
+            "the exposure, not the exposure."
         )
     signals = Block(x, np.arange(x.shape[0]), offset, check_per_entry(trials, "trials", x.shape, x.dtype))
     if family == "binomial" and any(
@@ -143,7 +143,8 @@ def check_graph(graph: Any, n_positions: int) -> Any:
     weights = sparse.csr_array(graph, dtype=np.float64)
     if weights.shape != (n_positions, n_positions):
         raise ValueError(
-            f"graph has shape {weights.shape}; give a row and a column for each of the {n_positions} columns of X."
+            f"graph has shape {weights.shape}; give a row and a column for each of the {n_positions} "
+            "columns of X."
         )
     if not (np.isfinite(weights.data) & (weights.data >= 0)).all():
         raise ValueError("graph has negative or missing edge weights. Give finite weights of 0 or more.")

@@ -13,6 +13,8 @@ from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
 # The most iterations for a level that is only a stepping stone, for a trial, between re-estimates of the
 # priors, and before a level's BIC is taken.
 _GLANCE, _TRIAL, _ROUND, _FINISH = 3, 6, 10, 50
+_MOST_FINISHES, _LARGE_GAIN = 5, 0.02
+_GROWTH = 4
 _MOST_MOVES = 12
 _MOST_FAILED_MOVES = 2
 
@@ -44,11 +46,23 @@ def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
     paths = [_climb(template, sample, len(signals), plan, em, restart) for restart in range(plan.n_init)]
     best = min(paths, key=lambda path: path.bic.min() if plan.choose else -path.fit.log_likelihood[-1])
 
-    fit = em.retune(best.fit)
-    if sample is not signals:
-        fit = Fit(fit.model, without_atoms(fit.model.family, signals, fit.model.search.level, em.workers))
-        fit = em.retune(em.run(fit, min(_GLANCE, plan.max_iter)))
-    return Path(em.run(fit, plan.max_iter), best.bic)
+    fit, level = em.retune(best.fit), best.fit.model.search.level
+    if sample is signals:
+        return Path(em.run(fit, plan.max_iter), best.bic)
+
+    model = fit.model
+    if len(signals) >= _GROWTH**1.5 * len(sample):
+        # A few passes over more signals save as many over all of them.
+        more = signals.take(np.sort(em.rng.choice(len(signals), _GROWTH * len(sample), replace=False)))
+        fit = Fit(model, without_atoms(model.family, more, level, em.workers))
+        model = em.retune(em.run(fit, min(_GLANCE, plan.max_iter), polish=True)).model
+    model = replace(
+        model,
+        family=model.family.settled(),
+        atom_prior=model.atom_prior.for_more(len(signals) / len(fit.signals)),
+    )
+    fit = Fit(model, without_atoms(model.family, signals, level, em.workers))
+    return Path(em.run(fit, plan.max_iter, polish=True), best.bic)
 
 
 def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, restart: int) -> Path:
@@ -111,4 +125,9 @@ def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
             failures += 1
             if failures == _MOST_FAILED_MOVES:
                 break
-    return em.run(em.retune(fit), min(_FINISH, plan.max_iter))
+    # With very little noise, each re-estimate of the priors lets the variances fall further.
+    for _ in range(_MOST_FINISHES):
+        fit, before = em.run(em.retune(fit), min(_FINISH, plan.max_iter)), fit.log_likelihood[-1]
+        if fit.log_likelihood[-1] - before < _LARGE_GAIN * np.prod(fit.signals.x.shape):
+            break
+    return fit

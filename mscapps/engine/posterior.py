@@ -76,12 +76,13 @@ class Candidates:
     def starts(self) -> np.ndarray:
         return np.flatnonzero(np.diff(self.signal, prepend=-1))
 
-    @property
+    @cached_property
     def size(self) -> np.ndarray:
-        return (self.support >= 0).sum(axis=1)
+        return (self.support >= 0) @ np.ones(self.support.shape[1], np.int64)
 
     def take(self, keep: np.ndarray) -> "Candidates":
-        return Candidates(*(getattr(self, column.name)[keep] for column in fields(self)))
+        rows = np.flatnonzero(keep) if keep.dtype == bool else keep
+        return Candidates(*(getattr(self, column.name).take(rows, axis=0) for column in fields(self)))
 
     def weigh(self) -> np.ndarray:
         """Set the weights to posterior probabilities, and return each signal's log-likelihood."""
@@ -94,8 +95,7 @@ class Candidates:
 
     def best(self) -> np.ndarray:
         """The row of each signal's most probable support."""
-        tops = np.flatnonzero(self.weight == np.maximum.reduceat(self.weight, self.starts)[self.signal])
-        return tops[np.diff(self.signal[tops], prepend=-1) > 0]
+        return _heaviest(self.signal, self.weight)
 
     def thinned(self, threshold: float, key: int, ids: np.ndarray) -> "Candidates":
         """Rejection control: raise each weight below the threshold to it, or drop it, without bias.
@@ -110,10 +110,7 @@ class Candidates:
 
     def spread(self, values: np.ndarray, n_signals: int, n_atoms: int) -> np.ndarray:
         """Weighted sums of per-coefficient values, as a signals × atoms array."""
-        cell = self.signal[:, None] * (n_atoms + 1) + self.support + 1
-        weighted = np.broadcast_to(values, cell.shape) * self.weight[:, None]
-        table = np.bincount(cell.ravel(), weighted.ravel(), n_signals * (n_atoms + 1))
-        return table.reshape(n_signals, -1)[:, 1:]
+        return _spread(self.signal, self.support, self.weight, values, np.zeros((n_signals, n_atoms)))
 
     def expected_quadratic(self, gram: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The expectation of a' gram[which[i]] a for each signal i."""
@@ -216,6 +213,25 @@ def _solve(
                 mean[row, a] += inverse[a, b] * pull[b]
             twice += -np.inf if positive and mean[row, a] <= 0 else mean[row, a] * pull[a]
         evidence[row] = 0.5 * (twice if profile else twice - log_determinant)
+
+
+@kernel
+def _heaviest(signal: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    best = np.empty(signal[-1] + 1, np.int64)
+    for row in range(len(signal)):
+        if row == 0 or signal[row] != signal[row - 1] or weight[row] > weight[best[signal[row]]]:
+            best[signal[row]] = row
+    return best
+
+
+@kernel
+def _spread(
+    signal: np.ndarray, support: np.ndarray, weight: np.ndarray, values: np.ndarray, table: np.ndarray
+) -> np.ndarray:
+    for row in range(len(signal)):
+        for a in range(support_size(support[row])):
+            table[signal[row], support[row, a]] += weight[row] * values[row, a]
+    return table
 
 
 @kernel

@@ -16,7 +16,7 @@ def sparse_unmixing(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """
     scores, rank = scores * np.sqrt(len(scores)), scores.shape[1]
     varimax = _varimax(scores)
-    if np.median(np.mean((scores @ varimax) ** 4, axis=0)) > 5:
+    if np.median(np.mean(((scores @ varimax) ** 2) ** 2, axis=0)) > 5:
         return varimax
     scores = scores[:: -(-len(scores) // _MOST_SCORES)]
     found = _climb_to_peaks(scores, np.hstack([varimax, rng.standard_normal((rank, _STARTS))]))
@@ -34,10 +34,11 @@ def sparse_unmixing(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _varimax(scores: np.ndarray) -> np.ndarray:
+    scores = scores.astype(np.float32)
     rotation, previous = np.eye(scores.shape[1]), 0.0
     for _ in range(100):
-        rotated = scores @ rotation
-        left, singular, right = np.linalg.svd(scores.T @ (rotated * (rotated**2 - 1)))
+        rotated = scores @ rotation.astype(np.float32)
+        left, singular, right = np.linalg.svd((scores.T @ (rotated * (rotated**2 - 1))).astype(np.float64))
         rotation = left @ right
         if singular.sum() <= previous * (1 + 1e-4):
             break

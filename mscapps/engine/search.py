@@ -15,6 +15,8 @@ from mscapps.engine.posterior import Candidates, Quadratic
 
 # A beam keeps this many supports of each size as candidates for every one that it extends.
 _KEPT_PER_EXTENDED = 4
+# Imagined single-atom signals for each atom. In small data sets popular atoms would starve the rest.
+_IMAGINED_USES = 50
 
 
 @dataclass(frozen=True)
@@ -108,17 +110,18 @@ class PerSignalSearch(Search):
         return replace(self, popularity=self.popularity[order])
 
     def updated(self, sums: Sums) -> Search:
-        # One imagined single-atom signal per atom keeps every popularity above zero.
         sizes = sums["sizes"].copy()
-        sizes[1] += len(self.popularity)
+        sizes[1] += _IMAGINED_USES * len(self.popularity)
         popularity = self.popularity
         for _ in range(3):
-            popularity = popularity * (sums["uses"] + 1) / _expected_uses(popularity, sizes)
-            popularity = np.maximum(popularity / popularity.mean(), 1e-6)
+            popularity = popularity * (sums["uses"] + _IMAGINED_USES) / _expected_uses(popularity, sizes)
+            popularity /= popularity.mean()
         return Search.updated(replace(self, popularity=popularity), sums)
 
     def penalty(self) -> float:
-        return super().penalty() - float(np.log(self.popularity / self.popularity.mean()).sum())
+        return super().penalty() - _IMAGINED_USES * float(
+            np.log(self.popularity / self.popularity.mean()).sum()
+        )
 
 
 @dataclass(frozen=True)

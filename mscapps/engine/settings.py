@@ -22,7 +22,7 @@ Settings = dict[str, Any]
 _COUNT_FAMILIES = {"poisson": Poisson, "negative_binomial": NegativeBinomial, "binomial": Binomial}
 _GAUSSIAN_KERNEL_NUGGET = 0.01
 
-_COUNT = ("a positive integer", lambda v: isinstance(v, Integral) and v >= 1)
+_COUNT = ("a positive integer", lambda v: isinstance(v, Integral) and int(v) >= 1)
 _POSITIVE = ("a positive number", lambda v: isinstance(v, Real) and 0 < float(v) < np.inf)
 _NOT_NEGATIVE = ("a number of 0 or more", lambda v: isinstance(v, Real) and 0 <= float(v) < np.inf)
 _FRACTION = ("a number from 0 to below 1", lambda v: isinstance(v, Real) and 0 <= float(v) < 1)
@@ -146,8 +146,8 @@ def build_plan(settings: Settings, n_signals: int, n_observations: int) -> Plan:
         )
     if sparsity != "bic" and sparsity > min(n_atoms, n_observations):
         raise ValueError(
-            f"sparsity={sparsity} is more than n_components={n_atoms} or than the {n_observations} feature(s) "
-            "that a signal has beside its covariates. Lower sparsity."
+            f"sparsity={sparsity} is more than n_components={n_atoms} or than the {n_observations} "
+            "feature(s) that a signal has beside its covariates. Lower sparsity."
         )
     cap = min(settings["max_sparsity"], highest_level(n_atoms, n_observations))
     return Plan(

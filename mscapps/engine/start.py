@@ -85,7 +85,8 @@ def _best_signs(directions: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """With non-negative codes an axis may need an atom for each end; keep the ends that explain most."""
     ends = np.vstack([directions, -directions])
     explained = np.maximum(scores @ ends.T, 0) ** 2
-    chosen, so_far = [], np.zeros((len(scores), 1))
+    chosen: list[int] = []
+    so_far = np.zeros((len(scores), 1))
     for _ in directions:
         gains = np.maximum(explained - so_far, 0).sum(axis=0)
         gains[chosen] = -1

@@ -58,7 +58,8 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
                 return header["kind"], header["contents"]
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, MemoryError) as error:
         raise ValueError(
-            f"{source} is damaged or is not a model saved by mscapps ({error}). Copy it again, or save it anew."
+            f"{source} is damaged or is not a model saved by mscapps ({error}). Copy it again, or save it "
+            "anew."
         ) from None
     raise ValueError(
         f"{source} has format version {version}, but mscapps {__version__} reads up to {FORMAT_VERSION}. "

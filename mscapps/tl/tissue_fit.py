@@ -15,8 +15,8 @@ from mscapps.engine.encoding import Encoding
 from mscapps.engine.posterior import scatter
 from mscapps.engine.settings import check_settings
 from mscapps.model import MSC
-from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 from mscapps.tl.spot_summaries import diffuse, expression_scores
+from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {"family": "negative_binomial", "positive_code": True, "fit_intercept": True},
@@ -121,7 +121,8 @@ def fit(
         raise ValueError(f"preset must be None or 'paper', not {preset!r}.")
     if family is not None and family not in _FAMILIES:
         raise ValueError(f"For tissue, family must be one of {_FAMILIES}, not {family!r}.")
-    settings = _PRESETS[preset] | model_params | ({"family": family} if family else {})
+    settings: dict[str, Any] = _PRESETS[preset] | model_params
+    settings["family"] = family or settings["family"]
     model = MSC(n_components, sparsity=sparsity, random_state=random_state, **settings)
     check_settings(model.get_params())
     counts, plain = model.family != "gaussian", preset == "paper"
@@ -140,8 +141,8 @@ def fit(
     check_writable(adata, key_added, copy)
     if model.correlation is not None and adata.n_obs > _MOST_CORRELATED_SPOTS:
         raise ValueError(
-            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, and adata has {adata.n_obs:,}. "
-            "Leave correlation out."
+            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, and adata has "
+            f"{adata.n_obs:,}. Leave correlation out."
         )
     signals = tissue_signals(
         adata, spots, layer=layer, counts=counts, size_factors=size_factors, covariates=covariates,
@@ -150,8 +151,8 @@ def fit(
     used = _choose_genes(adata, signals, mask_var, n_top_genes, plain)
     if used.sum() < n_components:
         raise ValueError(
-            f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower n_components, or "
-            "choose more genes with mask_var."
+            f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower "
+            "n_components, or choose more genes with mask_var."
         )
     if model.progress:
         print(_summary(signals, used), file=sys.stderr)

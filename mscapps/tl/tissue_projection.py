@@ -15,8 +15,8 @@ from mscapps.engine.inputs import check_positions, check_signals
 from mscapps.engine.projection import fit_atoms
 from mscapps.engine.settings import build_template
 from mscapps.model import MSC
-from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 from mscapps.tl.spot_summaries import diffuse, expression_scores
+from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 from mscapps.tl.tissue_regions import transfer_regions
 
 # How many times wider than in the reference the prior lets a map vary.
@@ -68,8 +68,8 @@ def project(
         size_factors = isinstance(params["size_factors"], str) or bool(params["size_factors"])
     family, intercept = str(params["family"]), bool(params["fit_intercept"])
     signals = tissue_signals(
-        adata, spots, layer=layer, counts=family != "gaussian", size_factors=size_factors, covariates=covariates,
-        section_effects=intercept,
+        adata, spots, layer=layer, counts=family != "gaussian", size_factors=size_factors,
+        covariates=covariates, section_effects=intercept,
     )  # fmt: skip
     source = _match_genes(adata, reference, key, present=np.diff(signals.matrix.indptr) > 0)
     used, rows = source >= 0, source[source >= 0]
@@ -121,8 +121,8 @@ def _match_genes(adata: AnnData, reference: AnnData, key: str, present: np.ndarr
     if not stored_gene_matrix(reference, key, "codes")[source[source >= 0]].any():
         raise ValueError(
             f"adata has reads for none of the genes in the reference's programmes. Its genes are named like "
-            f"{list(adata.var_names[:2])} and the reference's like {list(reference.var_names[:2])}; give both "
-            "the same kind of var_names."
+            f"{list(adata.var_names[:2])} and the reference's like {list(reference.var_names[:2])}; give "
+            "both the same kind of var_names."
         )
     if n_shared < fitted.sum() / 2:
         warnings.warn(

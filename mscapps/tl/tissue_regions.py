@@ -17,8 +17,8 @@ from mscapps.adapters.tissue import Spots
 from mscapps.engine.blocks import start_workers
 from mscapps.tl.region_merging import consensus, k_means, merges
 from mscapps.tl.region_mixture import RegionModel, refine, relax, sharpen
-from mscapps.tl.tissue_fields import check_writable, target_of
 from mscapps.tl.spot_summaries import tempered
+from mscapps.tl.tissue_fields import check_writable, target_of
 
 # Rounds of smoothing behind each draft; mixing two scales makes the consensus less arbitrary.
 _DRAFT_SMOOTHING = (1, 2) * 8

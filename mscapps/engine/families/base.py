@@ -101,6 +101,10 @@ class Family(ABC):
     def updated(self, sums: Sums) -> "Family":
         return self
 
+    def settled(self) -> "Family":
+        """Holding any costly shared parameter, once a large sample has pinned it down."""
+        return self
+
     def retuned(self, sums: Sums) -> "Family":
         """With the strength of its priors re-estimated. This changes the objective, unlike `updated`."""
         return self

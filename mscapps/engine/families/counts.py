@@ -269,10 +269,10 @@ class CountScorer(Scorer):
         tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
         kernels.refine_candidates(
             *self.family.observed(tile), _offset(tile), self.design, self.spans, tile.state["null_effects"],
-            tile.state["information"], self.uncertainty,
-            prior.mean, prior.variance, prior.positive, prior.profile, tolerance, self.family.width,
-            tile.state["constant"], queue, distance, rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean,
-            rows.covariance, rows.effects,
+            tile.state["information"], self.uncertainty, prior.mean, prior.variance, prior.positive,
+            prior.profile, tolerance, self.family.width, tile.state["constant"], queue, distance,
+            rows.signal, rows.support, rows.log_prior, rows.evidence, rows.mean, rows.covariance,
+            rows.effects,
         )  # fmt: skip
 
     def null_fit(self, tile: Block) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy.special import polygamma
 from mscapps.engine.atoms import AtomSystem
 from mscapps.engine.blocks import Block, Sums, add_sums
 from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.compiled import kernel
 from mscapps.engine.correlation import HIGHEST_NODE, LOWEST_NODE, STRIDE, Correlation
 from mscapps.engine.families.base import Family, Scorer, State
 from mscapps.engine.posterior import Candidates, Quadratic, scatter
@@ -36,8 +37,9 @@ class Gaussian(Family):
     node: int = 0
     pooled_variance: float = 1.0
     pooled_weight: float = 0.0
+    probing: bool = True
 
-    window = 10.0
+    window = 8.0
 
     @property
     def n_observations(self) -> int:
@@ -104,6 +106,9 @@ class Gaussian(Family):
             return 0.0
         ratio = self.pooled_variance / state["sigma"][state["energy"] > 0] ** 2
         return 0.5 * self.pooled_weight * float(np.sum(ratio - np.log(ratio) - 1))
+
+    def settled(self) -> "Gaussian":
+        return replace(self, probing=False)
 
     def updated(self, sums: Sums) -> "Gaussian":
         if not sums["live"]:
@@ -185,7 +190,9 @@ class _GaussianScorer(Scorer):
         stale = state["energy_node"] != nodes
         for node in np.unique(nodes[stale]).tolist():
             members = stale & (nodes == node)
-            state["energy"][members] = self.family.energy(_centred(tile)[members], node)
+            state["energy"][members] = self.family.energy(
+                _centred(tile)[slice(None) if members.all() else members], node
+            )
         state["energy_node"][:] = nodes
         return self._quadratic(tile, nodes, state["energy"])
 
@@ -209,7 +216,14 @@ class _GaussianScorer(Scorer):
             return np.zeros(len(tile), bool)
         live = state["energy"] > 0
         codes = candidates.spread(candidates.mean, *shape)
-        misfit = self._misfit(tile, quadratic, candidates, codes)
+        n_codes = np.bincount(candidates.signal, candidates.weight * candidates.size, len(tile))
+        pull = codes @ (prior.mean / prior.variance)
+        squares = candidates.mean**2 + np.einsum("iaa->ia", candidates.covariance)
+        in_prior = np.einsum("ia,ia->i", squares, 1 / prior.variance[candidates.support])
+        in_prior = np.bincount(candidates.signal, candidates.weight * in_prior, len(tile))
+        # The normal equations give the expected fit without touching the Gram matrix.
+        explained = np.einsum("ik,ik->i", quadratic.linear, codes) - pull - n_codes + in_prior
+        misfit = np.maximum(state["energy"] / state["sigma"] ** 2 - explained, 1e-12)
         moved = np.zeros(len(tile), bool)
         if family.per_signal_rate and thorough:
             strides = np.round(parabola_minimum(np.log(self._probe_rates(tile, candidates, codes))))
@@ -221,11 +235,7 @@ class _GaussianScorer(Scorer):
         state["log_misfit"][:] = np.log(misfit * state["sigma"] ** 2)
 
         # Maximise count * log(r) - curve * r**2 / 2 + pull * r in r, the old sigma over the new.
-        precision = np.diag(1 / prior.variance)[None]
-        curve = misfit + candidates.expected_quadratic(precision, np.zeros(len(tile), np.int64))
-        curve += family.pooled_weight * family.pooled_variance / state["sigma"] ** 2
-        pull = codes @ (prior.mean / prior.variance)
-        n_codes = np.bincount(candidates.signal, candidates.weight * candidates.size, len(tile))
+        curve = misfit + in_prior + family.pooled_weight * family.pooled_variance / state["sigma"] ** 2
         count = family.n_observations + family.pooled_weight + n_codes
         sigma = state["sigma"] * 2 * curve / (pull + np.sqrt(pull**2 + 4 * curve * count))
         # Below this floor the residual would be lost in the rounding of the sums of squares.
@@ -254,7 +264,7 @@ class _GaussianScorer(Scorer):
             members = slice(None) if len(levels) == 1 else which == group
             more["moments", node] = moments[group]
             more["cross", node] = (weighted[members].T @ rows[members]).astype(np.float64)
-        if thorough and family.correlation.estimated and not family.per_signal_rate:
+        if thorough and family.probing and family.correlation.estimated and not family.per_signal_rate:
             more["misfit"] = self._probe_rates(tile, candidates, codes)[:, live].sum(axis=1)
         add_sums(sums, more)
 
@@ -286,5 +296,12 @@ def _centred(tile: Block) -> np.ndarray:
     return tile.dense if tile.offset is None else tile.dense - tile.offset
 
 
+@kernel
 def _sum_of_squares(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    totals = np.zeros(len(rows))
+    for i in range(len(rows)):
+        total = 0.0
+        for j in range(rows.shape[1]):
+            total += np.float64(rows[i, j]) ** 2
+        totals[i] = total
+    return totals
