@@ -71,7 +71,8 @@ class MSC(SparseCodingEstimator):
     sparsity_ : int
         The d in use.
     bic_ : ndarray
-        The criterion at d = 1, 2, ... With a fixed `sparsity`, lower levels are fitted only roughly.
+        The criterion at d = 1, 2, ... A level that loses clearly, or that is below a fixed `sparsity`, is
+        fitted only roughly.
     converged_ : bool
         Whether the last run of EM met `tol`.
     n_iter_ : int

@@ -18,6 +18,8 @@ _LAST_THRESHOLD = 0.02
 _THOROUGH_EVERY = 3
 # Times the tolerance: the mean squared step, in standard errors, at which polishing ends.
 _POLISHED = 1e4
+# A trial must be within this many of its latest gains of its rival.
+_PATIENCE = 5
 
 
 @dataclass(frozen=True)
@@ -109,11 +111,20 @@ class EM:
     report: Callable[[int], None] = lambda level: None
     n_iter: int = 0
 
-    def run(self, fit: Fit, most_iterations: int, *, anneal: bool = False, polish: bool = False) -> Fit:
+    def run(
+        self,
+        fit: Fit,
+        most_iterations: int,
+        *,
+        anneal: bool = False,
+        polish: bool = False,
+        to_beat: float | None = None,
+    ) -> Fit:
         """Iterate until the objective gains less than `tolerance` per observation.
 
         To `polish` a fit that has converged on a sample, also stop once the atoms move by a small part of
-        their standard errors. The model returned is the one that the last objective was measured at.
+        their standard errors. A trial is given up once it is too slow to reach the objective `to_beat`.
+        The model returned is the one that the last objective was measured at.
         """
         model, signals = fit.model, fit.signals
         lowest = min(self.threshold, _LAST_THRESHOLD)
@@ -123,7 +134,9 @@ class EM:
         log_likelihood: list[float] = []
         settled = 0
         while True:
-            sums = self._expect(model, signals, threshold, key, len(objective) % _THOROUGH_EVERY == 0)
+            # A trial's atoms get time to settle before the noise is refitted around them.
+            thorough = len(objective) % _THOROUGH_EVERY == (0 if to_beat is None else _THOROUGH_EVERY - 1)
+            sums = self._expect(model, signals, threshold, key, thorough)
             log_likelihood.append(float(sums["log_likelihood"]))
             objective.append(log_likelihood[-1] - sums["penalty"] - model.penalty())
             settled += threshold == lowest
@@ -131,6 +144,8 @@ class EM:
             cycle = objective[-1 - _THOROUGH_EVERY :]
             converged = settled > _THOROUGH_EVERY and cycle[-1] - cycle[0] < _THOROUGH_EVERY * enough
             last = converged or len(objective) >= most_iterations
+            if to_beat is not None and len(objective) >= 3:
+                last |= to_beat - objective[-1] > _PATIENCE * max(objective[-1] - objective[-2], 0)
             following = model if last else maximise(model, sums)
             if polish and not last and len(objective) > 1:
                 change = following.atoms - model.atoms

@@ -15,6 +15,8 @@ from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
 _GLANCE, _TRIAL, _ROUND, _FINISH = 3, 6, 10, 50
 _MOST_FINISHES, _LARGE_GAIN = 5, 0.02
 _GROWTH = 4
+# A level whose rough BIC loses by this share of the cost of its extra coefficients is not refined.
+_HOPELESS = 0.3
 _MOST_MOVES = 12
 _MOST_FAILED_MOVES = 2
 
@@ -46,6 +48,8 @@ def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
     paths = [_climb(template, sample, len(signals), plan, em, restart) for restart in range(plan.n_init)]
     best = min(paths, key=lambda path: path.bic.min() if plan.choose else -path.fit.log_likelihood[-1])
 
+    if sample is signals and best.fit.converged:
+        return best
     fit, level = em.retune(best.fit), best.fit.model.search.level
     if sample is signals:
         return Path(em.run(fit, plan.max_iter), best.bic)
@@ -76,22 +80,30 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
     criteria: list[float] = []
     for level in range(1, plan.top_level + 1):
         fit = _at_level(fit, level)
-        if plan.choose or level == plan.top_level:
-            fit = em.run(fit, min(_TRIAL, plan.max_iter), anneal=True)
-            if level > 1:
-                # Too few atoms per signal bend the atoms toward mixtures, so the start gets another chance.
-                fresh = replace(start.model, family=fit.model.family, search=fit.model.search)
-                fresh_signals = without_atoms(fresh.family, sample, level, em.workers)
-                rival = em.run(Fit(fresh, fresh_signals), min(_TRIAL, plan.max_iter), anneal=True)
-                fit = max(fit, rival, key=lambda entrant: entrant.objective[-1])
-            fit = _improve(fit, plan, em)
-        else:
-            fit = em.run(fit, min(_GLANCE, plan.max_iter), anneal=True)
+        wanted = plan.choose or level == plan.top_level
+        fit = em.run(fit, min(_TRIAL if wanted else _GLANCE, plan.max_iter), anneal=True)
+        if wanted and level > 1:
+            fit = _against_start(fit, start.model, plan, em)
+        if plan.choose and level > 1:
+            rough = bic(fit, n_signals, em.workers)
+            if rough > criteria[-1] + _HOPELESS * n_signals * np.log(n_signals * sample.x.shape[1]):
+                return Path(best, np.array([*criteria, rough]))
+        fit = _improve(fit, plan, em) if wanted else fit
         criteria.append(bic(fit, n_signals, em.workers))
         if plan.choose and criteria[-1] > min(criteria):
             break
         best = fit
     return Path(best, np.array(criteria))
+
+
+def _against_start(fit: Fit, start: Model, plan: Plan, em: EM) -> Fit:
+    """Too few atoms per signal bend the atoms toward mixtures, so each level gives the start a new chance."""
+    signals = fit.signals.forked()
+    signals.state["support"][:], signals.state["code"][:] = -1, 0
+    model = replace(start, family=fit.model.family, search=fit.model.search)
+    model = replace(model, code_prior=broad_code_prior(model, signals))
+    rival = em.run(Fit(model, signals), min(_TRIAL, plan.max_iter), to_beat=fit.objective[-1])
+    return max(fit, rival, key=lambda entrant: entrant.objective[-1])
 
 
 def _at_level(fit: Fit, level: int) -> Fit:
@@ -116,9 +128,10 @@ def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
     for _ in range(_MOST_MOVES):
         trial = propose_move(fit, em.workers, failures)
         if trial is not None:
-            trial = em.run(trial, trial_length)
-            # A fit that is still climbing gets the same number of iterations as its rival.
-            fit = fit if fit.converged else em.run(fit, trial_length)
+            trial = em.run(trial, trial_length, to_beat=fit.objective[-1])
+            if trial.objective[-1] > fit.objective[-1] and not fit.converged:
+                # A fit that is still climbing gets as many iterations as its rival had.
+                fit = em.run(fit, trial_length)
         if trial is not None and trial.objective[-1] > fit.objective[-1]:
             fit, failures = em.run(em.retune(trial), round_length), 0
         else:
