@@ -1,0 +1,196 @@
+"""Turn runs into clean time × voxel arrays, with nilearn's maskers."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from nilearn import signal
+from nilearn.maskers import MultiNiftiMasker, MultiSurfaceMasker
+
+from mscapps.adapters.brain_masks import HARDLY
+from mscapps.adapters.brain_scans import read_run, read_scan
+from mscapps.adapters.brain_spaces import Grid, Hemispheres, Scan, Space, finite
+from mscapps.io.brain_runs import list_runs
+from mscapps.io.brain_tables import read_confounds
+from mscapps.io.files import InputError
+
+# The arguments of nilearn's maskers that shape a time series. These names are part of the saved format.
+CLEANING = (
+    "smoothing_fwhm", "standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r",
+    "high_variance_confounds", "clean_args",
+)  # fmt: skip
+FEWEST_VOLUMES = 4
+# How many volumes SciPy pads with for nilearn's band-pass filter; a run must be longer.
+_FILTER_PADDING = 33
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run as the caller gave it. Nothing is read until `read`."""
+
+    sources: list[Any]
+    confounds: Any
+    sample_mask: Any
+
+    def read(self) -> "OpenRun":
+        scan = read_run(self.sources)
+        n_volumes = scan.values.shape[-1]
+        kept = _kept_volumes(self.sample_mask, n_volumes, scan.name)
+        confounds = read_confounds(self.confounds, n_volumes, scan.name)
+        if confounds is not None:
+            confounds = confounds[:, np.ptp(confounds[kept], axis=0) > 0]
+            if confounds.shape[1] > len(kept) - FEWEST_VOLUMES:
+                raise InputError(
+                    f"{confounds.shape[1]} confounds leave next to nothing of the {len(kept)} volumes of "
+                    f"{scan.name}. Use fewer."
+                )
+        return OpenRun(scan, kept, confounds if confounds is not None and confounds.size else None)
+
+
+@dataclass(frozen=True, eq=False)
+class OpenRun:
+    scan: Scan
+    kept: np.ndarray
+    confounds: np.ndarray | None
+
+
+def gather_runs(imgs: Any, confounds: Any, sample_mask: Any) -> list[Run]:
+    runs = list_runs(imgs)
+    paired = per_run(confounds, len(runs), "confounds"), per_run(sample_mask, len(runs), "sample_mask")
+    return [Run(*parts) for parts in zip(runs, *paired, strict=True)]
+
+
+def per_run(given: Any, n_runs: int, name: str) -> list[Any]:
+    """One entry for each run. That of a single run needs no list around it."""
+    if given is None:
+        return [None] * n_runs
+    is_list = isinstance(given, list | tuple)
+    if is_list and len(given) == n_runs:
+        return list(given)
+    # A list of numbers, or of rows of numbers, is one entry.
+    if n_runs == 1 and (
+        not is_list or all(isinstance(e, int | float | np.number | np.bool_ | list) for e in given)
+    ):
+        return [given]
+    raise InputError(
+        f"There are {n_runs} run(s), but {name} is given for {len(given) if is_list else 1}. Pass a list "
+        "with one entry for each run."
+    )
+
+
+def run_t_r(scan: Scan, cleaning: dict[str, Any]) -> float:
+    """The stated repetition time, else the header's. NaN will do unless there is a filter."""
+    t_r = scan.t_r if cleaning["t_r"] is None else float(cleaning["t_r"])
+    cutoffs = [cleaning[name] for name in ("high_pass", "low_pass") if cleaning[name] is not None]
+    if cutoffs and np.isnan(t_r):
+        raise InputError(
+            f"Filtering needs the repetition time, and the header of {scan.name} has none that is plausible. "
+            "Pass t_r, in seconds."
+        )
+    if (cleaning["high_pass"] or 0) >= 0.5 / t_r:
+        raise InputError(
+            f"high_pass={cleaning['high_pass']} Hz would remove everything at a repetition time of "
+            f"{t_r:g} s. Give a frequency, such as 1 / 128, not a period."
+        )
+    return t_r
+
+
+class MeshlessMasker:
+    """What nilearn's maskers do, for GIFTI and CIFTI, which have no mesh and so no masker in nilearn."""
+
+    def __init__(self, space: Space, mask: np.ndarray, cleaning: dict[str, Any]) -> None:
+        self._space, self._mask = space, mask
+        vars(self).update(cleaning)
+        self.mask_img_ = space.image(mask.astype(np.float32))
+        self.n_elements_ = int(mask.sum())
+
+    def transform(self, imgs: Any, confounds: Any = None, sample_mask: Any = None) -> np.ndarray:
+        """The cleaned time × vertex array of one run."""
+        values = finite(self._space.take(read_scan(imgs), "nearest")[self._mask]).T
+        names = ("standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r")
+        options = {name: vars(self)[name] for name in names} | vars(self)["clean_args"]
+        return signal.clean(values, confounds=confounds, sample_mask=sample_mask, **options)
+
+    transform_single_imgs = transform
+
+    def inverse_transform(self, signals: Any) -> Any:
+        """The image of one row of values, or of several."""
+        return self._space.spread(np.asarray(signals, np.float32), self._mask)
+
+
+class Cleaner:
+    """The one way from a run to its array, for fitting and for all that follows."""
+
+    def __init__(self, space: Space, mask: np.ndarray, cleaning: dict[str, Any], **caching: Any) -> None:
+        self.space, self.mask, self.cleaning = space, mask, cleaning
+        # With a copy, nilearn filters all voxels at once and not one by one.
+        options = cleaning | {"clean_args": {"butterworth__copy": True} | (cleaning["clean_args"] or {})}
+        self.masker: Any
+        if has_masker(space):
+            kind = MultiNiftiMasker if isinstance(space, Grid) else MultiSurfaceMasker
+            self.masker = kind(space.image(mask.astype(np.int8)), reports=False, **options, **caching).fit()
+        else:
+            self.masker = MeshlessMasker(space, mask, options)
+
+    def clean(self, run: OpenRun) -> np.ndarray:
+        """The kept volumes, each voxel with a mean of zero."""
+        masker, kept = copy(self.masker), run.kept - run.kept[0]
+        t_r = run_t_r(run.scan, self.cleaning)
+        masker.t_r = None if np.isnan(t_r) else t_r
+        if kept[-1] < _FILTER_PADDING:
+            masker.clean_args = masker.clean_args_ = masker.clean_args | {"butterworth__padlen": kept[-1]}
+        varies = np.ptp(finite(run.scan.values), axis=-1, keepdims=True) > 0
+        covered = self.space.take(replace(run.scan, values=varies.astype(np.float32)), "nearest")
+        if covered[self.mask].mean() < HARDLY:
+            raise InputError(
+                f"{run.scan.name} hardly overlaps the mask of the fit. Register it to that space."
+            )
+        values = finite(_bridged(self.space.take(run.scan, "continuous"), run.kept))
+        series = masker.transform_single_imgs(
+            self.space.image(values, t_r),
+            confounds=None if run.confounds is None else _bridged(run.confounds.T, run.kept).T,
+            sample_mask=None if len(kept) == values.shape[-1] else kept.copy(),
+        )
+        return (series - series.mean(axis=0)).astype(np.float32)
+
+
+def has_masker(space: Space) -> bool:
+    return isinstance(space, Grid) or (isinstance(space, Hemispheres) and space.mesh is not None)
+
+
+def _kept_volumes(sample_mask: Any, n_volumes: int, name: str) -> np.ndarray:
+    kept = np.arange(n_volumes) if sample_mask is None else np.asarray(sample_mask)
+    if kept.dtype == bool and kept.shape == (n_volumes,):
+        kept = np.flatnonzero(kept)
+    if kept.size and (
+        kept.ndim != 1
+        or kept.dtype.kind not in "iu"
+        or not 0 <= kept.min() <= kept.max() < n_volumes
+        or len(np.unique(kept)) < len(kept)
+    ):
+        raise InputError(
+            f"sample_mask ({kept.dtype}, shape {kept.shape}) does not fit the {n_volumes} volumes of {name}. "
+            f"Give one boolean for each volume, or the distinct indices, 0 to {n_volumes - 1}, to keep."
+        )
+    if len(kept) < FEWEST_VOLUMES:
+        raise InputError(
+            f"{name} has {len(kept)} usable volume(s), and a run needs {FEWEST_VOLUMES}. Give a time series, "
+            "or censor less."
+        )
+    return np.sort(kept).astype(np.int64)
+
+
+def _bridged(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The stretch from the first kept volume to the last, with a straight line across each gap.
+
+    nilearn's own interpolation can leave a censored volume in place, to leak through the filter.
+    """
+    values, kept = values[..., kept[0] : kept[-1] + 1], kept - kept[0]
+    gaps = np.setdiff1d(np.arange(values.shape[-1]), kept)
+    if len(gaps):
+        values, following = values.copy(order="K"), np.searchsorted(kept, gaps)
+        before, after = kept[following - 1], kept[following]
+        share = (gaps - before) / (after - before)
+        values[..., gaps] = finite(values[..., before]) * (1 - share) + finite(values[..., after]) * share
+    return values

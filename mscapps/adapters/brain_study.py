@@ -1,0 +1,118 @@
+"""Check every run of a study, and settle its space, mask and cleaning before anything is fitted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from nilearn.maskers import NiftiMasker, SurfaceMasker
+from tqdm import tqdm
+
+from mscapps.adapters import brain_masks
+from mscapps.adapters.brain_cleaning import CLEANING, Cleaner, OpenRun, Run, has_masker, run_t_r
+from mscapps.adapters.brain_series import JoinedRuns, volumes_per_sample
+from mscapps.io.brain_images import LONGEST_T_R
+from mscapps.io.files import warn
+
+_MASKING = ("target_affine", "target_shape", "mask_strategy", "mask_args")
+# As in nilearn's DictLearning.
+_USUAL_FWHM = 4.0
+
+
+class RunReader:
+    """Goes through runs with one in memory at a time. A lone run is read only once."""
+
+    def __init__(self, runs: list[Run], progress: bool) -> None:
+        self.runs, self._progress = runs, progress
+        self._only = runs[0].read() if len(runs) == 1 else None
+
+    def each(self, task: str) -> Iterator[OpenRun]:
+        for run in tqdm(self.runs, desc=task, unit=" runs", delay=2, leave=False, disable=not self._progress):
+            yield self._only or run.read()
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`t_r` and `volumes`, the indices of those that are kept, have an entry for each run."""
+
+    cleaner: Cleaner
+    t_r: np.ndarray
+    volumes: list[np.ndarray]
+    n_excluded: int
+
+
+def survey_study(reader: RunReader, params: dict[str, Any]) -> Study:
+    options, given_mask = _masker_options(params)
+    mask_scan = None if given_mask is None else brain_masks.read_mask(given_mask)
+    survey, t_r, volumes = None, [], []
+    for run in reader.each("Checking"):
+        t_r.append(run_t_r(run.scan, options))
+        volumes.append(run.kept)
+        survey = survey or brain_masks.Survey(
+            brain_masks.target_space(run.scan.space, options["target_affine"], options["target_shape"])
+        )
+        survey.add(run.scan, run.kept)
+    assert survey is not None
+    if isinstance(options["smoothing_fwhm"], str):
+        options["smoothing_fwhm"] = _USUAL_FWHM if has_masker(survey.space) else None
+    if not has_masker(survey.space) and (options["smoothing_fwhm"] or options["high_variance_confounds"]):
+        raise ValueError(
+            "GIFTI and CIFTI hold no mesh to smooth on. Leave smoothing_fwhm out and smooth them first, "
+            "for example with wb_command, or pass nilearn SurfaceImages."
+        )
+    if mask_scan is None:
+        mask = brain_masks.automatic_mask(survey, options["mask_strategy"], options["mask_args"])
+    else:
+        mask = brain_masks.placed_mask(mask_scan, survey)
+    if (n_usable := np.sum(mask & survey.usable)) < params["n_components"]:
+        raise ValueError(
+            f"Only {n_usable} {survey.space.unit} of the mask vary in every run, too few for "
+            f"n_components={params['n_components']}. Check the mask, or lower n_components."
+        )
+    mask, n_excluded = brain_masks.without_unusable(mask, survey)
+    caching = {name: params[name] for name in ("memory", "memory_level", "verbose")}
+    cleaner = Cleaner(survey.space, mask, {name: options[name] for name in CLEANING}, **caching)
+    return Study(cleaner, np.array(t_r), volumes, n_excluded)
+
+
+def join(reader: RunReader, cleaner: Cleaner, joined: JoinedRuns, first_t_r: float) -> None:
+    """Clean the runs into `joined`. Time is counted in volumes of the study's first run."""
+    for run in reader.each("Cleaning"):
+        series, t_r = cleaner.clean(run), run_t_r(run.scan, cleaner.cleaning)
+        spacing = volumes_per_sample(series, run.kept, cleaner.cleaning["low_pass"], t_r)
+        joined.add(series, run.kept, spacing, float(np.nan_to_num(t_r / first_t_r, nan=1.0)))
+
+
+def _masker_options(params: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The masking and cleaning arguments, and the mask. As in nilearn, a masker's own arguments win."""
+    options = {name: params.get(name) for name in CLEANING + _MASKING} | {"high_variance_confounds": False}
+    mask = params["mask"]
+    if isinstance(mask, NiftiMasker | SurfaceMasker):
+        theirs = {name: value for name, value in mask.get_params(deep=False).items() if name in options}
+        lost = [
+            n for n in ("high_pass", "low_pass", "t_r") if options[n] is not None and theirs[n] != options[n]
+        ]
+        lost += ["smoothing_fwhm"] * isinstance(options["smoothing_fwhm"], Real)
+        if lost:
+            warn(f"The masker's own {', '.join(lost)} win. Set them on the masker, or pass its mask.")
+        options, mask = options | theirs, getattr(mask, "mask_img_", mask.mask_img)
+    if isinstance(options["standardize"], bool | np.bool_):
+        options["standardize"] = "zscore_sample" if options["standardize"] else None
+    _check_cleaning(options)
+    return options, mask
+
+
+def _check_cleaning(options: dict[str, Any]) -> None:
+    for name in ("t_r", "high_pass", "low_pass"):
+        if options[name] is not None and not (isinstance(options[name], Real) and options[name] > 0):
+            raise ValueError(f"{name} must be a positive number or None, not {options[name]!r}.")
+    if (options["t_r"] or 0) > LONGEST_T_R:
+        raise ValueError(f"t_r={options['t_r']} looks like milliseconds. Give it in seconds.")
+    if (options["high_pass"] or 0) >= (options["low_pass"] or np.inf):
+        raise ValueError(
+            f"high_pass={options['high_pass']} is not below low_pass={options['low_pass']}, so no frequency "
+            "would pass. Swap them."
+        )
+    if isinstance(fwhm := options["smoothing_fwhm"], str) and fwhm != "auto":
+        raise ValueError(f"smoothing_fwhm must be 'auto', None or a width in millimetres, not {fwhm!r}.")

@@ -1,0 +1,257 @@
+import inspect
+import pickle
+import tracemalloc
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nilearn import signal
+from nilearn.decomposition import CanICA, DictLearning
+from nilearn.maskers import MultiNiftiMasker, NiftiMasker
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+import mscapps as msc
+from mscapps.adapters import brain_series
+
+
+def test_takes_every_argument_that_the_peers_share():
+    ours, *theirs = (
+        inspect.signature(kind).parameters for kind in (msc.tl.BrainNetworks, DictLearning, CanICA)
+    )
+    assert theirs[0].keys() & theirs[1].keys() <= ours.keys()
+
+
+def test_finds_maps_time_courses_and_overlap(toy, run, nets):
+    assert toy.recovery(nets.components_) > 0.97
+    assert toy.correlations(run.courses.T, nets.time_courses_[0].T).max(axis=1).min() > 0.95
+    assert nets.sparsity_ == 2 == nets.bic_.argmin() + 1
+    # Maps are amplitudes over the noise's standard deviation, which is 1 here.
+    np.testing.assert_allclose(np.median(nets.components_[0, :80]), 1.5, rtol=0.2)
+    np.testing.assert_array_equal(nets.components_img_.get_fdata()[toy.mask].T, nets.components_)
+    assert np.mean((nets.probability_img_.get_fdata()[toy.mask].T > 0.5) == (toy.maps > 0)) > 0.97
+    assert np.mean(np.rint(nets.overlap_img_.get_fdata()[toy.mask]) == np.sum(toy.maps > 0, axis=0)) > 0.9
+
+
+def test_signed_maps_point_toward_their_larger_part(toy):
+    maps = toy.maps.copy()
+    maps[0, 200:230] = -1
+    for seed in range(3):
+        img = toy.run(seed=seed, maps=maps).img
+        nets = toy.nets(positive_code=False).fit(img)
+        assert toy.correlations(maps, nets.components_).max(axis=1).min() > 0.95
+        own = nets.subject_maps(img)[0].get_fdata()[toy.mask].T
+        assert np.diag(toy.correlations(own, nets.components_)).min() > 0.98
+
+
+def test_noise_maps_follow_the_truth(toy, phantom):
+    nets = toy.nets(8, mask=phantom.mask_img, standardize=False).fit(phantom.imgs)
+    inside = phantom.mask_img.get_fdata() > 0
+    for name, tolerance in (("noise_variance_img", 0.15), ("noise_correlation_img", 0.1)):
+        found, true = getattr(nets, f"{name}_").get_fdata()[inside], phantom[name].get_fdata()[inside]
+        assert np.corrcoef(found, true)[0, 1] > 0.7
+        assert np.median(found / true) == pytest.approx(1, abs=tolerance)
+
+
+@pytest.mark.parametrize("band", [{}, {"high_pass": 0.01, "low_pass": 0.1}])
+def test_modelling_the_correlation_helps_on_the_phantom(toy, phantom, band):
+    def recovery(correlation):
+        nets = toy.nets(8, mask=phantom.mask_img, correlation=correlation, **band).fit(phantom.imgs)
+        assert 2 <= nets.sparsity_ <= 4
+        return msc.tl.match_networks(nets, phantom.maps_img)["correlation"].mean()
+
+    assert recovery("ar1") > max(recovery(None), 0.85)
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "gaussian"])
+def test_other_kernels(toy, run, kernel):
+    nets = toy.nets(correlation=kernel).fit(run.img)
+    assert toy.recovery(nets.components_) > 0.97
+    assert np.median(nets.noise_correlation_img_.get_fdata()[toy.mask]) == pytest.approx(0.3, abs=0.1)
+
+
+def test_transform_cleans_as_fit_and_as_nilearn_do(toy, run):
+    confounds = np.random.default_rng(1).standard_normal((80, 2))
+    options = {"smoothing_fwhm": 5, "high_pass": 0.01, "t_r": 2.0, "detrend": True}
+    nets = toy.nets(**options).fit([run.img], confounds=[confounds])
+    masker = NiftiMasker(toy.mask_img, standardize="zscore_sample", **options).fit()
+    cleaned = masker.transform(run.img, confounds)
+    expected, residual = np.linalg.lstsq(nets.components_.T.astype(float), cleaned.T)[:2]
+    np.testing.assert_allclose(nets.masker_.transform(run.img, [confounds]), cleaned, atol=1e-3)
+    np.testing.assert_allclose(nets.transform(run.img, confounds)[0], expected.T, atol=1e-3)
+    np.testing.assert_allclose(nets.time_courses_[0], expected.T, atol=1e-3)
+    explained = 1 - residual.sum() / np.sum(cleaned**2)
+    assert nets.score(run.img, confounds=confounds) == pytest.approx(explained, abs=1e-4)
+    alone = 1 - np.linalg.lstsq(nets.components_[1:2].T, cleaned.T)[1].sum() / np.sum(cleaned**2)
+    assert nets.score(run.img, None, confounds, per_component=True)[1] == pytest.approx(alone, abs=1e-4)
+
+
+def test_inverse_transform(toy, nets):
+    (img,) = nets.inverse_transform(nets.time_courses_)
+    np.testing.assert_allclose(
+        img.get_fdata()[toy.mask].T, nets.time_courses_[0] @ nets.components_, atol=1e-5
+    )
+    assert img.header.get_zooms()[3] == 2
+    with pytest.raises(ValueError, match="list of time × 3"):
+        nets.inverse_transform(nets.time_courses_[0])
+
+
+def test_a_masker_brings_its_own_cleaning(toy, run):
+    masker = MultiNiftiMasker(toy.mask_img, standardize="zscore_sample", detrend=True, high_pass=0.02, t_r=2)
+    expected = toy.nets(high_pass=0.02).fit(run.img).components_
+    np.testing.assert_allclose(toy.nets(mask=masker).fit(run.img).components_, expected, atol=1e-5)
+    with pytest.warns(UserWarning, match="masker's own high_pass"):
+        toy.nets(mask=masker, high_pass=0.01).fit(run.img)
+
+
+def test_target_affine_sets_the_grid(toy, run):
+    nets = toy.nets(target_affine=np.diag([6.0, 6, 6])).fit(run.img)
+    assert nets.components_img_.header.get_zooms()[:3] == (6, 6, 6)
+    assert toy.correlations(run.courses.T, nets.transform(run.img)[0].T).max(axis=1).min() > 0.9
+
+
+@pytest.mark.parametrize("band", [{}, {"high_pass": 0.01}])
+def test_censored_volumes_have_no_effect(toy, run, band):
+    kept = np.setdiff1d(np.arange(80), [0, 1, 17, 30, 31, 32, 79])
+    spoiled, before = run.data.copy(), kept.copy()
+    spoiled[..., [0, 17, 31, 79]], spoiled[..., 30] = 1e4, np.nan
+    clean = toy.nets(**band).fit(run.img, sample_mask=np.isin(np.arange(80), kept))
+    nets = toy.nets(**band).fit(toy.image(spoiled), sample_mask=kept)
+    np.testing.assert_allclose(nets.components_, clean.components_, atol=1e-4)
+    np.testing.assert_array_equal(nets.volumes_[0], before)
+    np.testing.assert_array_equal(kept, before)
+    assert nets.time_courses_[0].shape == (73, 3)
+    assert toy.recovery(nets.components_) > 0.95
+
+
+def test_noise_is_not_linked_across_gaps(toy):
+    # Read as one unbroken run, these volumes would have a lag-1 correlation of 0.36.
+    nets = toy.nets().fit(toy.run(400, rho=0.6).img, sample_mask=np.flatnonzero(np.arange(400) % 6 < 3))
+    assert np.median(nets.noise_correlation_img_.get_fdata()[toy.mask]) == pytest.approx(0.6, abs=0.05)
+
+
+def test_the_order_of_runs_does_not_matter(toy):
+    imgs = [toy.run(n, seed, rho=0.8).img for seed, n in enumerate((12, 20, 15))]
+    forward, backward = (toy.nets(sparsity=2).fit(order) for order in (imgs, imgs[::-1]))
+    assert [len(run) for run in forward.time_courses_] == [12, 20, 15]
+    np.testing.assert_array_equal(np.bincount(forward._model._arrays["segments"]), [12, 20, 15])
+    assert np.diag(toy.correlations(forward.components_, backward.components_)).min() > 0.999
+
+
+@pytest.mark.parametrize("rho", [0, 0.6, 0.97])
+def test_a_filter_is_seen_in_the_spectrum_and_correlation_is_not(toy, rho):
+    series, kept = toy.run(240, rho=rho, maps=0 * toy.maps).series, np.arange(240)
+    assert brain_series.volumes_per_sample(series, kept, None, np.nan) == 1
+    filtered = signal.clean(series, low_pass=0.1, high_pass=0.01, t_r=1, butterworth__copy=True)
+    assert brain_series.volumes_per_sample(filtered, kept, None, np.nan) == pytest.approx(5, rel=0.15)
+
+
+def test_data_that_were_band_passed_beforehand(toy):
+    run = toy.run(240)
+    series = signal.clean(run.series, low_pass=0.1, high_pass=0.01, t_r=2, butterworth__copy=True)
+    run.data[toy.mask] = series.T
+    nets = toy.nets().fit(nib.Nifti1Image(run.data, toy.affine))
+    assert nets.sparsity_ == 2
+    assert toy.recovery(nets.components_) > 0.95
+    np.testing.assert_allclose(nets.time_courses_[0], nets.transform(toy.image(run.data))[0], atol=1e-4)
+
+
+def test_fewer_volumes_than_networks(toy):
+    img = toy.run(12).img
+    nets = toy.nets(20, high_pass=0.01, low_pass=0.2).fit(img)
+    assert nets.components_.shape == (20, 256)
+    assert nets.score(img) > 0.5
+
+
+def test_subject_maps_show_what_differs(toy):
+    moved = toy.maps.copy()
+    moved[2, 240:] = 1.5
+    imgs = [toy.run(seed=seed, maps=moved if seed > 3 else None).img for seed in range(6)]
+    nets = toy.nets().fit(imgs[:4])
+    k = toy.correlations(toy.maps[2:], nets.components_).argmax()
+    usual, unusual = nets.subject_maps(imgs[2:], subjects=["b", "b", "a", "a"])
+    assert usual.get_fdata()[toy.mask][240:, k].mean() < 0.05
+    assert unusual.get_fdata()[toy.mask][240:, k].mean() == pytest.approx(1.5, rel=0.25)
+    assert len(nets.subject_maps(imgs[:3])) == 3
+
+
+def test_a_large_group_stays_on_disk(toy, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    maps = rng.random((2, 32**3)) * (rng.random((2, 32**3)) < 0.4)
+    for i in range(16):
+        data = 100 + 20 * (rng.standard_normal((40, 2)) @ maps).T + rng.integers(-9, 10, (32**3, 40))
+        nib.save(
+            nib.Nifti1Image(data.reshape(32, 32, 32, 40).astype(np.int16), np.eye(4)), tmp_path / f"{i}.nii"
+        )
+    mask = nib.Nifti1Image(np.ones((32, 32, 32), np.uint8), np.eye(4))
+    monkeypatch.setattr(brain_series, "MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("mscapps.engine.start._MOST_CELLS", 2**20)
+    tracemalloc.start()
+    try:
+        nets = toy.nets(2, mask=mask, omega="shared").fit(tmp_path / "*.nii")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 0.75 * (16 * 40 * 32**3 * 4)
+    assert toy.correlations(maps, nets.components_).max(axis=1).min() > 0.99
+
+
+def test_same_seed_same_answer_on_any_threads(toy, run, nets):
+    again = clone(nets).set_params(n_jobs=2)
+    np.testing.assert_array_equal(again.fit_transform(run.img)[0], nets.time_courses_[0])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(again)).components_, nets.components_)
+
+
+def test_saving_keeps_the_whole_fit(toy, run, tmp_path):
+    nets = toy.nets(smoothing_fwhm="auto", high_pass=0.01, dtype=np.float64)
+    nets.fit(run.img, sample_mask=np.arange(3, 80)).save(tmp_path / "fit")
+    loaded = msc.load(tmp_path / "fit")
+    assert vars(loaded).keys() == vars(nets).keys()
+    for name in ("components", "probability", "overlap", "noise_variance", "noise_correlation", "mask"):
+        np.testing.assert_array_equal(*(getattr(n, f"{name}_img_").get_fdata() for n in (nets, loaded)))
+    np.testing.assert_array_equal(loaded.transform(run.img), nets.transform(run.img))
+    np.testing.assert_array_equal(*(n.subject_maps(run.img)[0].get_fdata() for n in (nets, loaded)))
+    np.testing.assert_array_equal(loaded.bic_, nets.bic_)
+    refitted = clone(loaded).fit(run.img, sample_mask=loaded.volumes_)
+    np.testing.assert_array_equal(refitted.components_, nets.components_)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"correlation": "ar2"}, "correlation"),
+        ({"omega": 3}, "omega must be"),
+        ({"n_components": 0}, "n_components"),
+        ({"n_components": 300}, "Only 256 voxels"),
+        ({"t_r": 2000}, "milliseconds"),
+        ({"high_pass": 128}, "not a period"),
+        ({"high_pass": 0.1, "low_pass": 0.01}, "Swap"),
+        ({"smoothing_fwhm": "6"}, "smoothing_fwhm"),
+        ({"mask": None, "mask_strategy": "brain"}, "mask_strategy"),
+        ({"dtype": "int16"}, "cannot hold"),
+    ],
+)
+def test_a_refused_fit_changes_nothing(toy, run, options, message):
+    nets = toy.nets(**options)
+    with pytest.raises(ValueError, match=message):
+        nets.fit(run.img)
+    with pytest.raises(NotFittedError):
+        nets.transform(run.img)
+
+
+def test_says_when_it_stops_early(toy, run):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+        toy.nets(max_iter=1).fit(run.img)
+
+
+def test_phantom_is_what_it_says(phantom):
+    inside = phantom.mask_img.get_fdata() > 0
+    maps = phantom.maps_img.get_fdata()[inside]
+    noise = phantom.imgs[0].get_fdata()[inside] - 1000 - 10 * maps @ phantom.time_courses[0].T
+    noise /= np.sqrt(phantom.noise_variance_img.get_fdata()[inside])[:, None]
+    assert noise.var() == pytest.approx(1, abs=0.03)
+    lag_one = np.mean(noise[:, 1:] * noise[:, :-1])
+    assert lag_one == pytest.approx(phantom.noise_correlation_img.get_fdata()[inside].mean(), abs=0.03)
+    assert np.mean(np.sum(maps > 0, axis=1) > 1) > 0.2
+    again = msc.datasets.make_brain(150, resolution=10, random_state=0)
+    np.testing.assert_array_equal(again.imgs[0].dataobj, phantom.imgs[0].dataobj)
