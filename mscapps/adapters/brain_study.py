@@ -89,6 +89,8 @@ def _masker_options(params: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     options = {name: params.get(name) for name in CLEANING + _MASKING} | {"high_variance_confounds": False}
     mask = params["mask"]
     if isinstance(mask, NiftiMasker | SurfaceMasker):
+        if getattr(mask, "runs", None) is not None:
+            raise ValueError("The masker has `runs`. Leave that out, and pass the runs as a list of images.")
         theirs = {name: value for name, value in mask.get_params(deep=False).items() if name in options}
         lost = [
             n for n in ("high_pass", "low_pass", "t_r") if options[n] is not None and theirs[n] != options[n]

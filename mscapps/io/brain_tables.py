@@ -59,9 +59,9 @@ def read_events(source: Any, column: str | None) -> pd.DataFrame:
         events = source
     else:
         raise TypeError(f"Events must be a path or a DataFrame, not {type(source).__name__}.")
-    known = {str(label).strip().lower(): i for i, label in enumerate(events.columns)}
+    known = {_plain(label): i for i, label in enumerate(events.columns)}
     for needed in ("onset", "duration", *([column] if column else [])):
-        if needed.lower() not in known:
+        if _plain(needed) not in known:
             raise InputError(
                 f"{name} has no column {needed!r}, only {list(events.columns)}. BIDS events have onset and "
                 "duration, in seconds, and usually trial_type."
@@ -72,11 +72,17 @@ def read_events(source: Any, column: str | None) -> pd.DataFrame:
     onset, duration = _numeric_table(timing).to_numpy(np.float64).T
     if (duration < 0).any() or np.isinf([onset, duration]).any():
         raise InputError(f"{name} has a negative duration or an infinite time. Correct it.")
-    labelled = known.get((column or "trial_type").lower())
+    labelled = known.get(_plain(column or "trial_type"))
     labels = [None] * len(events) if labelled is None else events.iloc[:, labelled]
     condition = [None if pd.isna(x) or str(x).strip() in ("", "n/a") else str(x).strip() for x in labels]
     result = pd.DataFrame({"onset": onset, "duration": np.nan_to_num(duration), "condition": condition})
+    if np.isnan(onset).any():
+        warn(f"{name} has {np.isnan(onset).sum()} event(s) without an onset, which are left out.")
     return result[~np.isnan(onset)]
+
+
+def _plain(label: Any) -> str:
+    return "".join(filter(str.isalnum, str(label).lower()))
 
 
 def _numeric_table(source: Any) -> pd.DataFrame:

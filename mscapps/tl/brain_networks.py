@@ -182,6 +182,9 @@ mask_strategy, mask_args, memory, memory_level, verbose
         self.components_, self.components_img_ = maps["components"], self._image(maps["components"])
         self.masker_, self.mask_img_ = cleaner.masker, cleaner.masker.mask_img_
         self.time_courses_, self.volumes_, self.t_r_ = runs["time_courses"], runs["volumes"], runs["t_r"]
+        if self.t_r_[0] > 0:
+            # The masker cannot read it from a header when it is used alone.
+            self.masker_.t_r = float(self.t_r_[0])
         self.sparsity_, self.bic_, self.converged_ = model.sparsity_, model.bic_, model.converged_
         self.objective_trace_, self.n_iter_ = model.objective_trace_, len(model.objective_trace_)
 

@@ -148,6 +148,7 @@ def test_repetition_time(toy, run, nets):
 def test_each_run_is_filtered_at_its_own_rate(toy, run):
     nets = toy.nets(high_pass=0.05).fit([run.img, toy.image(run.data, step=1)])
     np.testing.assert_array_equal(nets.t_r_, [2, 1])
+    assert nets.masker_.transform(run.img).shape == (80, 256)
     slow, fast = nets.time_courses_
     assert np.abs(slow - fast).max() > 0.3
 

@@ -104,10 +104,11 @@ def test_a_masker_brings_its_own_cleaning(toy, run):
         toy.nets(mask=masker, high_pass=0.01).fit(run.img)
 
 
-def test_target_affine_sets_the_grid(toy, run):
-    nets = toy.nets(target_affine=np.diag([6.0, 6, 6])).fit(run.img)
-    assert nets.components_img_.header.get_zooms()[:3] == (6, 6, 6)
-    assert toy.correlations(run.courses.T, nets.transform(run.img)[0].T).max(axis=1).min() > 0.9
+def test_target_affine_sets_the_grid(toy, phantom):
+    nets = toy.nets(8, mask=phantom.mask_img, target_affine=np.diag([12.0, 12, 12])).fit(phantom.imgs)
+    assert nets.components_img_.header.get_zooms()[:3] == (12, 12, 12)
+    found = nets.transform(phantom.imgs)[0]
+    assert toy.correlations(phantom.time_courses[0].T, found.T).max(axis=1).min() > 0.8
 
 
 @pytest.mark.parametrize("band", [{}, {"high_pass": 0.01}])

@@ -65,7 +65,9 @@ def test_events_against_nilearns_design_matrix(toy, task, tmp_path):
     nets, events, design = task
     path = tmp_path / "events.tsv"
     events.reindex(range(5)).assign(response_time=np.nan).to_csv(path, sep="\t", na_rep="n/a", index=False)
-    table = msc.tl.match_events(nets, path)
+    path.write_text(path.read_text().replace("trial_type", "Trial Type"))
+    with pytest.warns(UserWarning, match="1 event.* without an onset"):
+        table = msc.tl.match_events(nets, path)
     pd.testing.assert_frame_equal(table, msc.tl.match_events(nets, [events]))
     assert table["condition"].unique().tolist() == ["(all events)", "$a^$", "_b"]
     best = table.query("rank == 1").iloc[1]
