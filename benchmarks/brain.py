@@ -147,7 +147,13 @@ def phantom(args: argparse.Namespace, seed: int) -> Trials:
     )
 
     def measure(estimator: Any) -> dict[str, float]:
-        found = estimator.fit(brain.imgs).components_
+        try:
+            found = estimator.fit(brain.imgs).components_
+        except ValueError as error:
+            # At a high alpha, DictLearning may leave every map empty.
+            if "No component found" not in str(error):
+                raise
+            return {"r": 0.0}
         return {"r": one_to_one(truth, found), "d": getattr(estimator, "sparsity_", np.nan)}
 
     # The best alpha lies lower here, so the peer gets a finer choice.
@@ -163,7 +169,7 @@ PARTS = {part.__name__: part for part in (face, halves, paper, haxby, phantom)}
 def warm_up() -> None:
     """Import and compile everything, so that no method is timed doing so."""
     brain = msc.datasets.make_brain(60, resolution=16, random_state=0)
-    for make in (OURS, DictLearning, partial(CanICA, n_init=1)):
+    for make in (OURS, partial(DictLearning, alpha=1), partial(CanICA, n_init=1)):
         make(n_components=3, mask=brain.mask_img, random_state=0).fit(brain.imgs)
 
 

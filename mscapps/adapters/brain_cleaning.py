@@ -140,19 +140,25 @@ class Cleaner:
         masker.t_r = None if np.isnan(t_r) else t_r
         if kept[-1] < _FILTER_PADDING:
             masker.clean_args = masker.clean_args_ = masker.clean_args | {"butterworth__padlen": kept[-1]}
-        varies = np.ptp(finite(run.scan.values), axis=-1, keepdims=True) > 0
+        values = _bridged(run.scan.values, run.kept)
+        # Blanking only the NaN itself would make a spike, which smoothing would spread.
+        if not (whole := np.isfinite(values).all(axis=-1, keepdims=True)).all():
+            values = np.where(whole, values, 0)
+        varies = np.ptp(values, axis=-1, keepdims=True) > 0
         covered = self.space.take(replace(run.scan, values=varies.astype(np.float32)), "nearest")
-        if covered[self.mask].mean() < HARDLY:
+        covered = covered[self.mask, 0] > 0
+        if covered.mean() < HARDLY:
             raise InputError(
                 f"{run.scan.name} hardly overlaps the mask of the fit. Register it to that space."
             )
-        values = finite(_bridged(self.space.take(run.scan, "continuous"), run.kept))
+        values = self.space.take(replace(run.scan, values=values), "continuous")
         series = masker.transform_single_imgs(
             self.space.image(values, t_r),
             confounds=None if run.confounds is None else _bridged(run.confounds.T, run.kept).T,
             sample_mask=None if len(kept) == values.shape[-1] else kept.copy(),
         )
-        return (series - series.mean(axis=0)).astype(np.float32)
+        # Standardising a constant voxel would blow up its rounding error.
+        return ((series - series.mean(axis=0)) * covered).astype(np.float32)
 
 
 def has_masker(space: Space) -> bool:

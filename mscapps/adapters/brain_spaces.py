@@ -89,7 +89,10 @@ class Grid(Space):
             raise InputError(f"{scan.name} is not a volume, as the data are. Give all in one format.")
         source = scan.space.image(finite(scan.values))
         try:
-            return np.asarray(resample_img(source, self.affine, self.shape, interpolation).dataobj)
+            # Clipping would turn the overshoot at the brain's edge into constant voxels.
+            return np.asarray(
+                resample_img(source, self.affine, self.shape, interpolation, clip=False).dataobj
+            )
         except BoundingBoxError:
             return np.zeros(self.shape + scan.values.shape[3:], scan.values.dtype)
 

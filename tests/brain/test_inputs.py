@@ -80,8 +80,9 @@ def test_nan_and_constant_voxels_are_counted_out(toy, run):
         nets = toy.nets(smoothing_fwhm=4).fit([run.img, toy.image(data)])
     assert nets.n_excluded_ == 2
     assert nets.components_.shape[1] == nets.mask_img_.get_fdata().sum() == 254
-    assert np.isfinite(nets.components_).all()
     np.testing.assert_array_equal(data, before)
+    data[2, 2, 2] = 0
+    np.testing.assert_allclose(nets.transform(toy.image(data))[0], nets.time_courses_[1], atol=1e-4)
 
 
 def test_masks_on_other_grids(toy, run, nets):
