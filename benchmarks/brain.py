@@ -1,7 +1,7 @@
 """Compare BrainNetworks with nilearn's DictLearning and CanICA, on the same cleaned data and seeds.
 
     python benchmarks/brain.py DATA [--parts face halves paper haxby phantom] [--seeds 0 1 2 3 4]
-                               [--record results.jsonl] [--figure paper.png]
+                               [--methods REGEX] [--record results.jsonl] [--figure paper.png]
 
 DATA is the folder that holds brain/. With --record, fits that the file lists already are not repeated, so
 a long run can be done in pieces. Everything runs on one thread, and times are for `fit` on the file.
@@ -9,6 +9,8 @@ a long run can be done in pieces. Everything runs on one thread, and times are f
 
 import argparse
 import json
+import re
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,11 +33,14 @@ from threadpoolctl import threadpool_limits
 import mscapps as msc
 
 OURS = partial(msc.tl.BrainNetworks, n_jobs=1, progress=False)
+# The two thresholds share one slow ICA through a cache, so CanICA is not timed.
+CACHE = tempfile.TemporaryDirectory()
+ICA = partial(CanICA, memory=CACHE.name, memory_level=2)
 METHODS = {
     "BrainNetworks": OURS,
     **{f"DictLearning, alpha={alpha}": partial(DictLearning, alpha=alpha) for alpha in (1, 3, 10)},
-    "CanICA": CanICA,
-    "CanICA, no threshold": partial(CanICA, threshold=None),
+    "CanICA": ICA,
+    "CanICA, no threshold": partial(ICA, threshold=None),
 }
 SIMPLE = {"BrainNetworks, simple model": partial(OURS, correlation=None)}
 SMITH_NAMES = [
@@ -68,7 +73,7 @@ class FaceRun:
     def measure(self, estimator: Any) -> dict[str, float]:
         start = time.perf_counter()
         estimator.fit(self.path)
-        seconds = time.perf_counter() - start
+        seconds = np.nan if isinstance(estimator, CanICA) else time.perf_counter() - start
         best = correlations(self.smith, estimator.components_).max(axis=1).mean()
         return {"r": best, "seconds": seconds, "d": getattr(estimator, "sparsity_", np.nan)}
 
@@ -178,6 +183,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
+    parser.add_argument("--methods", default="", help="only methods that match this regular expression")
     parser.add_argument("--record", type=Path)
     parser.add_argument("--figure", type=Path)
     args = parser.parse_args()
@@ -186,13 +192,13 @@ def main() -> None:
 
     lines = args.record.read_text().splitlines() if args.record and args.record.exists() else []
     rows = [json.loads(line) for line in lines]
-    with threadpool_limits(1):
+    with CACHE, threadpool_limits(1):
         warm_up()
         for part in args.parts:
             for seed in args.seeds:
                 for setting, method, measure in PARTS[part](args, seed):
                     key = {"part": part, "setting": setting, "method": method, "seed": seed}
-                    if any(key.items() <= row.items() for row in rows):
+                    if not re.search(args.methods, method) or any(key.items() <= row.items() for row in rows):
                         continue
                     rows.append(key | {name: float(value) for name, value in measure().items()})
                     print(rows[-1], flush=True)

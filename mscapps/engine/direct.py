@@ -35,7 +35,9 @@ def fit_directly(
     signals = check_signals(x, estimator.family, None, None)
     positions = check_positions(x.shape[1], coords, segments, None, False)
     template, plan = build_template(settings, positions), build_plan(settings, *x.shape)
-    bar = tqdm(desc="Fitting", unit=" passes", delay=2, leave=False, disable=not estimator.progress)
+    bar = tqdm(
+        desc="Fitting", unit=" passes", delay=2, mininterval=0.5, leave=False, disable=not estimator.progress
+    )
     with bar, start_workers(estimator.n_jobs, estimator.block_size) as workers:
 
         def report(level: int) -> None:
