@@ -13,12 +13,14 @@ from mscapps.model import MSC
 _MOST_VOLUMES_FOR_DENSE_KERNEL = 6000
 # BIC compares levels on this many voxels, or on so many for each network if that is more.
 _SAMPLE, _SAMPLE_PER_NETWORK = 1000, 25
+# A block is worked through one value of ω at a time, so it must be larger than usual to hide the interpreter.
+_BLOCK_SIZE = 1400
 
 
 def engine_for(params: dict[str, Any]) -> MSC:
     """The unfitted engine for the parameters of a `BrainNetworks`, checked."""
     shared = MSC().get_params().keys() & params.keys()
-    model = MSC(**{name: params[name] for name in shared}, beam_width=1)
+    model = MSC(**{name: params[name] for name in shared}, beam_width=1, block_size=_BLOCK_SIZE)
     if model.omega not in ("per_signal", "shared"):
         raise ValueError(f"omega must be 'per_signal' or 'shared', not {model.omega!r}.")
     if model.correlation is None:
