@@ -1,0 +1,337 @@
+"""Denoising against BM3D, non-local means, K-SVD and online dictionary learning.
+
+    python benchmarks/images.py PART... [--data FOLDER] [--figures FOLDER]
+
+FOLDER of `--data`, by default $MSCAPPS_DATA, holds images/set12. Figures show only scikit-image's photographs.
+A peer with settings to choose gets, for each image, the one that comes closest to the truth.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from skimage import color, data, io, restoration, transform
+
+import mscapps as msc
+from mscapps.adapters.patches import PatchGrid
+
+PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins")
+SIDE, OMEGA = 128, 0.25
+# The paper's 1,600 patches of 12 × 12 are those at every third pixel.
+PATCH, STRIDE, N_PATCHES, N_ATOMS = 12, 3, 1600, 128
+
+Images = dict[tuple[str, str], np.ndarray]
+
+
+def square(image: np.ndarray, side: int = SIDE) -> np.ndarray:
+    """The central square, grey, from 0 to 255."""
+    grey = color.rgb2gray(image) * 255 if image.ndim == 3 else image.astype(float)
+    length = min(grey.shape)
+    top, left = (np.array(grey.shape) - length) // 2
+    return transform.resize(grey[top : top + length, left : left + length], (side, side))
+
+
+def load_images(folder: Path | None) -> Images:
+    images = {("photographs", name): square(getattr(data, name)()) for name in PHOTOGRAPHS}
+    files = sorted((folder / "images/set12").glob("*.png")) if folder else []
+    if not files:
+        print("Set12 is left out: --data holds no images/set12.")
+    return images | {("set12", path.stem): square(io.imread(path)) for path in files}
+
+
+def with_noise(images: Images, sigma: float, correlation: str | None) -> Iterator[tuple]:
+    for number, (key, truth) in enumerate(images.items()):
+        seed = 1000 * int(sigma) + number
+        noise = msc.datasets.make_noise(
+            truth.shape, sigma=sigma, correlation=correlation, omega=OMEGA, random_state=seed
+        )
+        yield key, truth, truth + noise
+
+
+def mse(truth: np.ndarray, image: np.ndarray) -> float:
+    return float(np.mean((truth - image) ** 2))
+
+
+def psnr(truth: np.ndarray, image: np.ndarray, peak: float = 255) -> float:
+    return float(10 * np.log10(peak**2 / max(mse(truth, image), 1e-12)))
+
+
+def best(truth: np.ndarray, candidates: Iterator[np.ndarray]) -> np.ndarray:
+    return min(candidates, key=lambda image: mse(truth, image))
+
+
+def report(title: str, scores: dict[tuple, dict]) -> pd.DataFrame:
+    table = pd.DataFrame(scores.values(), pd.MultiIndex.from_tuples(scores, names=["level", "set", "image"]))
+    means = table.groupby(["level", "set"]).mean(numeric_only=True)
+    print(f"\n{title}\n{table.round(2).to_string()}\n\n{means.round(2).to_string()}", flush=True)
+    return table
+
+
+def ours(image: np.ndarray, **options: object) -> tuple[np.ndarray, "msc.tl.Denoiser"]:
+    return msc.tl.denoise(image, return_model=True, n_jobs=1, progress=False, **options)
+
+
+def bm3d(
+    image: np.ndarray, sigma: float, correlated: bool = False, profile: str = "np", threads: int = 1
+) -> np.ndarray:
+    """BM3D given the true σ or, for correlated noise, the true power spectrum."""
+    vars(np).setdefault("trapz", np.trapezoid)
+    import bm3d as package
+
+    settings = {
+        "np": package.BM3DProfile,
+        "refilter": package.BM3DProfileRefilter,
+        "vn": package.BM3DProfileVN,
+    }[profile]()
+    settings.num_threads = threads
+    rows, columns = (np.minimum(np.arange(side), np.arange(side, 0, -1)) for side in image.shape)
+    spectrum = np.fft.fft2(np.exp(-OMEGA * np.hypot(rows[:, None], columns))).real.clip(min=0)
+    return package.bm3d(image, sigma**2 * image.size * spectrum if correlated else sigma, settings)
+
+
+def best_bm3d(truth: np.ndarray, image: np.ndarray, sigma: float, correlated: bool) -> np.ndarray:
+    return best(truth, (bm3d(image, sigma, correlated, profile) for profile in ("np", "refilter", "vn")))
+
+
+def dictionary_peer(image: np.ndarray, sigma: float, learner: str) -> Iterator[np.ndarray]:
+    """Learn atoms at two settings, and code by matching pursuit down to each of several errors."""
+    import peers
+    import spams
+
+    grid = PatchGrid.covering((1, *image.shape), (1, PATCH, PATCH), STRIDE)
+    patches = grid.patches(image[None, ..., None])
+    means = patches.mean(axis=1, keepdims=True)
+    patches = patches - means
+    for sparsity, penalty in ((2, 1.5), (5, 3.0)):
+        atoms = (
+            peers.ksvd(patches, N_ATOMS, sparsity, 0, n_iter=15)
+            if learner == "K-SVD"
+            else peers.spams_dictionary(patches, N_ATOMS, sparsity, 0, penalty=penalty * sigma)
+        )
+        for share in (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.15):
+            error = (share * sigma * PATCH) ** 2
+            codes = spams.omp(
+                np.asfortranarray(patches.T), np.asfortranarray(atoms.T), eps=error, numThreads=1
+            )
+            total, weight = grid.overlay(codes.T @ atoms + means, np.ones(len(grid)))
+            yield total[0, ..., 0] / weight[0]
+
+
+def paper(images: Images, figures: Path | None) -> None:
+    """Sparse coding alone, without the refinement."""
+    shared = {
+        "patch_size": PATCH,
+        "stride": STRIDE,
+        "sample_size": N_PATCHES,
+        "n_components": N_ATOMS,
+        "refine": False,
+    }
+    scores, pictures = {}, {}
+    for sigma in (20, 35):
+        for key, truth, noisy in with_noise(images, sigma, "exponential"):
+            simple = (
+                ours(noisy, sigma=share * sigma, correlation=None, **shared)[0] for share in (0.5, 0.7, 1)
+            )
+            results = {
+                "Noisy": noisy,
+                **{name: best(truth, dictionary_peer(noisy, sigma, name)) for name in ("K-SVD", "Online")},
+                "Simple MSC": best(truth, simple),
+                "Spatial MSC": ours(noisy, sigma=sigma, omega=OMEGA, **shared)[0],
+            }
+            scores[sigma, *key] = {name: mse(truth, image) for name, image in results.items()}
+            if key[0] == "photographs":
+                pictures[sigma, key[1]] = results
+    table = report("The paper's experiment: MSE", scores)
+    if figures:
+        draw_paper(table, pictures, figures)
+
+
+def draw_paper(table: pd.DataFrame, pictures: dict[tuple, dict], folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    grid = Figure(figsize=(13, 7), layout="constrained")
+    chart = Figure(figsize=(11, 5.5), layout="constrained")
+    for sigma, half, axes in zip(
+        (20, 35), grid.subfigures(1, 2), chart.subplots(2, sharex=True), strict=True
+    ):
+        half.suptitle(f"σ = {sigma}")
+        for name, row in zip(PHOTOGRAPHS, half.subplots(len(PHOTOGRAPHS), 5), strict=True):
+            for (method, image), panel in zip(pictures[sigma, name].items(), row, strict=True):
+                panel.imshow(image, cmap="gray", vmin=0, vmax=255)
+                panel.set_title(method if name == PHOTOGRAPHS[0] else "", size="medium")
+                panel.set_axis_off()
+        errors = table.loc[sigma].drop(columns="Noisy")
+        errors.index = [name if group == "photographs" else f"Set12 {name}" for group, name in errors.index]
+        errors.loc["mean"] = errors.mean()
+        errors.plot.bar(
+            ax=axes, rot=0, width=0.8, legend=False, color=["#BBBBBB", "#777777", "#56B4E9", "#D55E00"]
+        )
+        axes.set(ylabel=f"MSE at σ = {sigma}")
+        axes.spines[["top", "right"]].set_visible(False)
+    chart.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    grid.savefig(folder / "images-grid.jpg", dpi=110, pil_kwargs={"quality": 88})
+    chart.savefig(folder / "images-mse.png", dpi=100)
+
+
+def gaussian(images: Images, sigmas: tuple[int, ...], correlation: str | None) -> None:
+    scores = {}
+    for sigma in sigmas:
+        for key, truth, noisy in with_noise(images, sigma, correlation):
+            blind, guess = ours(noisy)
+            known, model = ours(noisy, sigma=sigma, correlation=correlation, omega=correlation and OMEGA)
+            results = {
+                "noisy": noisy,
+                "BM3D": best_bm3d(truth, noisy, sigma, bool(correlation)),
+                "known": known,
+                "known, unrefined": model.set_params(refine=False).transform(noisy),
+                "blind": blind,
+            }
+            scores[sigma, *key] = {name: psnr(truth, image) for name, image in results.items()}
+            scores[sigma, *key] |= {
+                "right kind": guess.correlation_ == correlation,
+                "sigma": guess.sigma_,
+                "omega": guess.omega_,
+            }
+    report(f"Gaussian noise with correlation {correlation}: PSNR, and the blind estimate", scores)
+
+
+def texture(images: Images) -> None:
+    """What the blind default makes of textures that fill the image, and of images with no noise added."""
+    textures = {}
+    for name in ("brick", "grass", "gravel"):
+        whole = getattr(data, name)()
+        textures |= {("crop", name): square(whole[192:320, 192:320]), ("shrunk", name): square(whole)}
+    scores = {}
+    for sigma, correlation, chosen in (
+        (0, None, textures | images),
+        (25, None, textures),
+        (20, "exponential", textures),
+    ):
+        for key, truth, noisy in with_noise(chosen, sigma, correlation):
+            clean, guess = ours(noisy)
+            scores[f"{correlation or 'white'} {sigma}", *key] = {
+                "noisy": psnr(truth, noisy) if sigma else np.nan,
+                "blind": psnr(truth, clean),
+                "kind": guess.correlation_,
+                "sigma": guess.sigma_,
+            }
+    report("Texture: PSNR, and the blind estimate", scores)
+
+
+def from_anscombe(value: np.ndarray) -> np.ndarray:
+    """The exact unbiased inverse, by interpolation in the transform's expected value."""
+    from scipy.stats import poisson
+
+    rates, counts = np.linspace(0, 30, 601), np.arange(100)
+    return np.interp(value, poisson.pmf(counts, rates[:, None]) @ (2 * np.sqrt(counts + 3 / 8)), rates)
+
+
+def non_local_means(counts: np.ndarray) -> Iterator[np.ndarray]:
+    """On the Anscombe transform and on the counts themselves."""
+    root, deviation = 2 * np.sqrt(counts + 3 / 8), counts.mean() ** 0.5
+    for size, distance, h in product((3, 5, 7), (3, 6, 11), (0.3, 0.45, 0.6, 0.8)):
+        yield from_anscombe(restoration.denoise_nl_means(root, size, distance, h, sigma=1))
+        yield restoration.denoise_nl_means(1.0 * counts, size, distance, h * deviation, sigma=deviation)
+
+
+def photons(images: Images) -> None:
+    scores = {}
+    for peak, (number, (key, image)) in product((2, 10), enumerate(images.items())):
+        truth = image * peak / image.max()
+        counts = np.random.default_rng(1000 * peak + number).poisson(truth)
+        clean, model = ours(counts, family="poisson")
+        root = 2 * np.sqrt(counts + 3 / 8)
+        results = {
+            "noisy": counts,
+            "non-local means": best(truth, non_local_means(counts)),
+            "Anscombe + BM3D": best(
+                truth, (from_anscombe(bm3d(root, 1.0, profile=name)) for name in ("np", "vn"))
+            ),
+            "MSC": clean,
+            "MSC, unrefined": model.set_params(refine=False).transform(counts),
+        }
+        scores[peak, *key] = {name: psnr(truth, image, peak) for name, image in results.items()}
+    report("Poisson noise: PSNR", scores)
+
+
+def speed() -> None:
+    """Seconds for 512 × 512 on all cores, once the kernels are compiled. MSC is given nothing."""
+    truth, scores = data.camera().astype(float), {}
+    white = truth + msc.datasets.make_noise(truth.shape, sigma=25, correlation=None, random_state=0)
+    smooth = truth + msc.datasets.make_noise(truth.shape, sigma=20, omega=OMEGA, random_state=0)
+    counts = np.random.default_rng(0).poisson(truth / 25.5)
+    cases = {
+        "white": (white, "gaussian", 1, lambda: bm3d(white, 25, threads=0)),
+        "correlated": (smooth, "gaussian", 1, lambda: bm3d(smooth, 20, True, threads=0)),
+        "poisson": (
+            counts,
+            "poisson",
+            25.5,
+            lambda: from_anscombe(bm3d(2 * np.sqrt(counts + 3 / 8), 1.0, threads=0)),
+        ),
+    }
+    bm3d(white[:32, :32], 25)
+    for name, (image, family, gain, peer) in cases.items():
+        ours(image[:48, :48], family=family)
+        start = time.perf_counter()
+        clean = msc.tl.denoise(image, family=family, progress=False)
+        middle = time.perf_counter()
+        rival = peer()
+        scores[name] = {"MSC s": middle - start, "BM3D s": time.perf_counter() - middle}
+        scores[name] |= {"MSC dB": psnr(truth, gain * clean), "BM3D dB": psnr(truth, gain * rival)}
+    print(f"\n512 × 512 on {os.cpu_count()} cores\n{pd.DataFrame(scores).T.round(2).to_string()}")
+
+
+def large_image() -> None:
+    """Run in a process of its own by `memory`. Correlated noise has the largest patches."""
+    truth = np.tile(data.camera(), (8, 8))
+    noisy = msc.datasets.make_noise(truth.shape, sigma=20, omega=OMEGA, random_state=0) + truth
+    start = time.process_time()
+    clean = msc.tl.denoise(noisy, progress=False)
+    print(
+        f"\n4096 × 4096: {psnr(truth, noisy):.2f} to {psnr(truth, clean):.2f} dB, {time.process_time() - start:.0f} CPU s"
+    )
+
+
+def memory() -> None:
+    subprocess.run(
+        [sys.executable, "-c", "import images; images.large_image()"], cwd=Path(__file__).parent, check=True
+    )
+    unit = 1 if sys.platform == "darwin" else 1024
+    print(
+        f"Peak memory of the whole process: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9:.2f} GB"
+    )
+
+
+def main() -> None:
+    parts: dict[str, Callable[[], None]] = {
+        "paper": lambda: paper(images, options.figures),
+        "correlated": lambda: gaussian(images, (20, 35), "exponential"),
+        "white": lambda: gaussian(images, (25,), None),
+        "texture": lambda: texture(images),
+        "photons": lambda: photons(images),
+        "speed": speed,
+        "memory": memory,
+    }
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
+    parser.add_argument("--data", type=Path, default=os.environ.get("MSCAPPS_DATA"))
+    parser.add_argument("--figures", type=Path, help="an existing folder for the paper's two figures")
+    options = parser.parse_args()
+    images = load_images(options.data)
+    for name in parts if "all" in options.parts else options.parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

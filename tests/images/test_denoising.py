@@ -1,0 +1,229 @@
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+from skimage.restoration import denoise_nl_means
+from sklearn.exceptions import NotFittedError
+
+import mscapps as msc
+
+
+def rms(difference):
+    return float(np.sqrt(np.mean(difference**2)))
+
+
+def test_defaults_beat_non_local_means_on_white_noise_and_each_stage_helps(photo, noisy):
+    image = noisy(photo, 25)
+    clean, model = msc.tl.denoise(image, return_model=True, n_jobs=1, progress=False)
+    coded = model.set_params(refine=False).transform(image)
+    peer = denoise_nl_means(image, patch_size=5, patch_distance=6, h=15, sigma=25)
+    assert rms(clean - photo) < rms(coded - photo) < rms(peer - photo)
+
+
+def test_modelling_the_correlation_pays(quick, photo):
+    image = photo + msc.datasets.make_noise(photo.shape, sigma=20, random_state=0)
+    spatial = quick(image, sigma=20, correlation="exponential", omega=0.25, n_components=100)
+    simple = quick(image, sigma=20, correlation=None, n_components=100)
+    assert rms(spatial - photo) < 0.85 * rms(simple - photo)
+
+
+def test_set12(data_dir):
+    truth = np.asarray(Image.open(data_dir / "images/set12/02.png").resize((128, 128)), float)
+    image = truth + msc.datasets.make_noise(truth.shape, sigma=20, random_state=0)
+    assert rms(msc.tl.denoise(image, n_jobs=1, progress=False) - truth) < 0.7 * rms(image - truth)
+
+
+@pytest.mark.parametrize("peak", [2, 20, 500])
+def test_photon_counts_are_denoised_and_conserved(quick, scene, peak):
+    truth = scene * peak / scene.max()
+    counts = np.random.default_rng(0).poisson(truth)
+    clean = quick(counts, family="poisson")
+    assert rms(clean - truth) < 0.6 * rms(counts - truth)
+    assert clean.min() >= 0 and clean.sum() == pytest.approx(counts.sum(), rel=0.02)
+
+
+def test_a_single_photon_in_the_dark(quick):
+    counts = np.zeros((30, 30), int)
+    counts[4, 4] = 1
+    clean = quick(counts, family="poisson")
+    assert 0 < clean.sum() < 2 and clean[20:, 20:].max() < 1e-3
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(8, 0), (1, 200)])
+def test_camera_units_are_not_silently_taken_for_counts(quick, scene, gain, offset):
+    with pytest.warns(UserWarning, match="offset and divide by its gain"):
+        quick(gain * np.random.default_rng(0).poisson(scene / 10) + offset, family="poisson")
+
+
+def test_channels_and_planes_help_each_other(quick, scene, colour_scene, noisy):
+    alone = rms(quick(noisy(scene, 25), sigma=25) - scene)
+    stack = np.repeat(scene[None], 6, axis=0)
+    assert rms(quick(noisy(stack, 25), sigma=25) - stack) < 0.8 * alone
+    assert rms((quick(noisy(colour_scene, 25), sigma=25) - colour_scene)[..., 0]) < alone
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_stack_with_channels_on_any_axis(quick, colour_scene, family):
+    truth = np.repeat(colour_scene[None, :24, :24, :2], 3, axis=0) / 10
+    image = np.random.default_rng(0).poisson(truth)
+    clean = quick(image, family=family)
+    assert rms(clean - truth) < 0.5 * rms(image - truth)
+    moved = quick(np.moveaxis(image, 3, 1), family=family, channel_axis=1)
+    np.testing.assert_allclose(np.moveaxis(moved, 1, 3), clean, atol=1e-3)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1 / 255, 0), (257, 0), (1e-30, 0), (1e30, 0), (1, -1e9)])
+def test_any_range_gives_the_same_picture(quick, scene, noisy, scale, shift):
+    image = noisy(scene)
+    assert rms((quick(scale * image + shift) - shift) / scale - quick(image)) < 0.3
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">u2", "i2", "i8", "f2", "f4"])
+def test_any_type_comes_back_as_float_in_its_own_units(quick, scene, noisy, dtype):
+    image = noisy(scene).clip(0, 255).astype(dtype)
+    image.flags.writeable = False
+    clean = quick(image)
+    assert clean.dtype == ("f8" if dtype == "i8" else "f4") and rms(clean - scene) < 6
+
+
+def test_integer_results_stay_in_range(quick, scene, noisy):
+    clean = quick(noisy(4 * scene - 350, 20).clip(0, 255).astype(np.uint8), sigma=20)
+    assert (clean.min(), clean.max()) == (0, 255)
+
+
+def test_alpha_is_untouched_unless_it_is_a_channel(quick, colour_scene, scene, noisy):
+    image = noisy(np.dstack([colour_scene, scene]))
+    clean = quick(image)
+    np.testing.assert_array_equal(clean[..., 3], image[..., 3])
+    np.testing.assert_array_equal(clean[..., :3], quick(image[..., :3]))
+    assert rms(quick(image, alpha=False)[..., 3] - scene) < 6
+
+
+@pytest.mark.parametrize("sigma", [None, 12])
+def test_grey_saved_as_colour_is_denoised_as_grey(quick, scene, noisy, sigma):
+    clean = quick(np.dstack([noisy(scene)] * 3), sigma=sigma)
+    assert rms(clean - quick(noisy(scene), sigma=sigma)[..., None]) < 0.5
+
+
+@pytest.mark.parametrize("sigma", [None, (12, 12, 0)])
+def test_an_empty_channel_stays_empty(quick, colour_scene, noisy, sigma):
+    clean = quick(noisy(colour_scene) * [1, 1, 0], sigma=sigma)
+    assert np.abs(clean[..., 2]).max() < 1e-6 and rms((clean - colour_scene)[..., :2]) < 6
+
+
+@pytest.mark.parametrize("options", [{}, {"sigma": 5}, {"family": "poisson"}])
+@pytest.mark.parametrize("level", [0, 7])
+def test_a_constant_image_is_unchanged(quick, level, options):
+    assert (quick(np.full((20, 30), level), **options) == level).all()
+
+
+def test_images_without_noise_are_all_but_unchanged(quick, scene, colour_scene, photo):
+    rows, columns = np.indices((64, 64))
+    drawn = [rows + 2.0 * columns, np.sin(rows / 2 + columns / 3), data.shepp_logan_phantom()[::3, ::3]]
+    for image in [
+        *drawn,
+        scene,
+        colour_scene,
+        photo,
+        ndimage.gaussian_filter(scene, 2),
+        1.0 * ((rows + columns) % 2),
+    ]:
+        assert rms(quick(image) - image) < 0.004 * np.ptp(image)
+
+
+def test_faint_noise_is_not_made_worse(quick, photo, noisy):
+    assert rms(quick(noisy(photo, 0.01), sigma=0.01) - photo) < 0.0102
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (5, 60), (9, 7), (2, 6, 6)])
+@pytest.mark.parametrize("options", [{}, {"omega": 1.0}, {"patch_size": 12}])
+def test_an_image_smaller_than_a_patch_gets_a_smaller_one(noisy, shape, options):
+    image = noisy(np.zeros(shape))
+    assert msc.tl.denoise(image, sigma=12, n_jobs=1, **options).std() < 0.8 * image.std()
+
+
+@pytest.mark.parametrize(("patch_size", "stride"), [(3, 1), ((4, 9), 3), (6, 50)])
+def test_any_patch_size_and_stride(quick, scene, noisy, patch_size, stride):
+    clean, model = quick(noisy(scene), patch_size=patch_size, stride=stride, refine=False, return_model=True)
+    assert model.components_.shape == (24, 1, *np.broadcast_to(patch_size, 2), 1)
+    assert rms(clean - scene) < 9
+
+
+def test_the_seed_decides_and_threads_do_not(quick, photo, noisy):
+    image = noisy(photo)
+    np.testing.assert_array_equal(quick(image, n_jobs=2), quick(image))
+    assert (quick(image, random_state=1) != quick(image)).any()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"sigma": [3, 3, 4], "omega": 0.5}, {"family": "poisson"}, {"sigma": 0}]
+)
+def test_a_saved_denoiser_gives_the_same_on_another_image(quick, colour_scene, tmp_path, options):
+    rng = np.random.default_rng(0)
+    model = quick(rng.poisson(colour_scene / 10), return_model=True, **options)[1]
+    model.save(tmp_path / "model.msc")
+    loaded, other = msc.load(tmp_path / "model.msc"), rng.poisson(colour_scene[::-1, 5:] / 10)
+    np.testing.assert_array_equal(loaded.transform(other), model.transform(other))
+    np.testing.assert_equal((loaded.sigma_, loaded.omega_), (model.sigma_, model.omega_))
+    np.testing.assert_array_equal(loaded.components_, model.components_)
+
+
+def test_a_denoiser_works_on_images_like_its_own_and_refuses_others(quick, scene, colour_scene, noisy):
+    model = quick(noisy(scene), return_model=True)[1]
+    assert rms(model.transform(noisy(scene[::-1])) - scene[::-1]) < 6
+    for other in (colour_scene, scene[:5]):
+        with pytest.raises(ValueError, match="fit a new Denoiser"):
+            model.transform(other)
+    with pytest.raises(NotFittedError):
+        msc.tl.Denoiser().transform(scene)
+
+
+def test_atoms_are_used_at_edges_and_not_on_flat_ground(quick, noisy):
+    image = noisy(np.tile(100.0 * (np.arange(48) > 12), (40, 1)), 5)
+    usage = quick(image, return_model=True)[1].usage(image, range(24)).sum(axis=0)[0]
+    assert usage[:, 10:16].mean() > 20 * usage[:, 30:].mean()
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (np.where(np.eye(20), np.nan, 1)[1:], r"19 NaN or infinite value\(s\), the first at \(0, 1\)"),
+        (np.full((20, 20), np.inf), "infinite"),
+        (np.ma.masked_equal(np.eye(20), 1), "masked"),
+        (np.eye(20)[:3], "too small"),
+        (np.eye(6), "Pass sigma"),
+        (np.ones(50), "shape"),
+        (np.ones((0, 9)), "shape"),
+        (np.ones((5, 5, 9, 9)), "channel_axis"),
+        (np.eye(20) * 1j, "real numbers"),
+    ],
+)
+def test_bad_images_are_refused_by_name(image, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        msc.tl.denoise(image)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sigma": -1},
+        {"sigma": "20"},
+        {"sigma": [1, 2]},
+        {"omega": 0},
+        {"omega": 1, "correlation": None},
+        {"sigma": 1, "family": "poisson"},
+        {"family": "poisson"},
+        {"family": "binomial"},
+        {"correlation": "ar1"},
+        {"patch_size": 1},
+        {"patch_size": 2.5},
+        {"stride": 0},
+        {"channel_axis": 2},
+        {"alpha": True},
+        {"n_jobs": 0},
+    ],
+)
+def test_bad_options_are_refused_by_name(noisy, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        msc.tl.denoise(noisy(np.zeros((30, 30))), **options)
