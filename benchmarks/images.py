@@ -2,7 +2,7 @@
 
     python benchmarks/images.py PART... [--data FOLDER] [--figures FOLDER]
 
-FOLDER of `--data`, by default $MSCAPPS_DATA, holds images/set12. Figures show only scikit-image's photographs.
+`--data`, by default $MSCAPPS_DATA, holds images/set12. Figures show only scikit-image's photographs.
 A peer with settings to choose gets, for each image, the one that comes closest to the truth.
 """
 
@@ -82,23 +82,15 @@ def ours(image: np.ndarray, **options: object) -> tuple[np.ndarray, "msc.tl.Deno
 def bm3d(
     image: np.ndarray, sigma: float, correlated: bool = False, profile: str = "np", threads: int = 1
 ) -> np.ndarray:
-    """BM3D given the true σ or, for correlated noise, the true power spectrum."""
+    """BM3D given the true σ or, for correlated noise, the true power spectrum. "np" is its default profile."""
     vars(np).setdefault("trapz", np.trapezoid)
     import bm3d as package
 
-    settings = {
-        "np": package.BM3DProfile,
-        "refilter": package.BM3DProfileRefilter,
-        "vn": package.BM3DProfileVN,
-    }[profile]()
+    settings = package.BM3DProfileVN() if profile == "vn" else package.BM3DProfile()
     settings.num_threads = threads
     rows, columns = (np.minimum(np.arange(side), np.arange(side, 0, -1)) for side in image.shape)
     spectrum = np.fft.fft2(np.exp(-OMEGA * np.hypot(rows[:, None], columns))).real.clip(min=0)
     return package.bm3d(image, sigma**2 * image.size * spectrum if correlated else sigma, settings)
-
-
-def best_bm3d(truth: np.ndarray, image: np.ndarray, sigma: float, correlated: bool) -> np.ndarray:
-    return best(truth, (bm3d(image, sigma, correlated, profile) for profile in ("np", "refilter", "vn")))
 
 
 def dictionary_peer(image: np.ndarray, sigma: float, learner: str) -> Iterator[np.ndarray]:
@@ -185,11 +177,13 @@ def gaussian(images: Images, sigmas: tuple[int, ...], correlation: str | None) -
     scores = {}
     for sigma in sigmas:
         for key, truth, noisy in with_noise(images, sigma, correlation):
+            rivals = [bm3d(noisy, sigma, bool(correlation), profile) for profile in ("np", "vn")]
             blind, guess = ours(noisy)
             known, model = ours(noisy, sigma=sigma, correlation=correlation, omega=correlation and OMEGA)
             results = {
                 "noisy": noisy,
-                "BM3D": best_bm3d(truth, noisy, sigma, bool(correlation)),
+                "BM3D": rivals[0],
+                "BM3D, best": best(truth, iter(rivals)),
                 "known": known,
                 "known, unrefined": model.set_params(refine=False).transform(noisy),
                 "blind": blind,
@@ -296,9 +290,8 @@ def large_image() -> None:
     noisy = msc.datasets.make_noise(truth.shape, sigma=20, omega=OMEGA, random_state=0) + truth
     start = time.process_time()
     clean = msc.tl.denoise(noisy, progress=False)
-    print(
-        f"\n4096 × 4096: {psnr(truth, noisy):.2f} to {psnr(truth, clean):.2f} dB, {time.process_time() - start:.0f} CPU s"
-    )
+    seconds = time.process_time() - start
+    print(f"\n4096 × 4096: {psnr(truth, noisy):.2f} to {psnr(truth, clean):.2f} dB, {seconds:.0f} CPU s")
 
 
 def memory() -> None:
@@ -306,9 +299,8 @@ def memory() -> None:
         [sys.executable, "-c", "import images; images.large_image()"], cwd=Path(__file__).parent, check=True
     )
     unit = 1 if sys.platform == "darwin" else 1024
-    print(
-        f"Peak memory of the whole process: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9:.2f} GB"
-    )
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
+    print(f"Peak memory of the whole process: {peak / 1e9:.2f} GB")
 
 
 def main() -> None:

@@ -21,6 +21,9 @@ _LOG_STRENGTHS = np.arange(-9, 5, 0.7)
 _TILT_PENALTY = 0.003
 # Texture can pose as noise. This reward per patch for a higher floor steers the search away from that.
 _FLOOR_REWARD = 0.1
+# Texture adds to the lowest frequencies, and taking it for noise does more harm than the reverse. This cost
+# per patch on log σ picks the shortest reach that fits nearly as well.
+_REACH_COST = 0.15
 _OMEGA_RANGE = (0.02, 3.0)
 _NUGGET_RANGE = (0.002, 0.9)
 # The log-likelihood per patch by which a kernel must beat white noise; fine texture alone gains nearly this.
@@ -153,7 +156,8 @@ class _Spectra:
         """Maximise the likelihood: with the reward for a high floor, or without it from a `start`."""
         bands, unknown = self.bands, request.unknown
         guess = start.kernel if start else request.first_guess
-        reward, n_noise = (0 if start else _FLOOR_REWARD), 1 + len(unknown)
+        reward = _FLOOR_REWARD * (start is None and sigma is None)
+        reach_cost, n_noise = _REACH_COST * (start is not None and sigma is None), 1 + len(unknown)
 
         def noise(point: np.ndarray) -> tuple[float, Kernel, np.ndarray]:
             kernel = replace(guess, **dict(zip(unknown, np.exp(point[1:n_noise]).tolist(), strict=True)))
@@ -161,13 +165,17 @@ class _Spectra:
             variance = np.exp(point[0]) / bands.level(shape) if sigma is None else sigma**2 / self.unit
             return float(variance), kernel, variance * shape
 
+        def preference(point: np.ndarray, variance: float) -> float:
+            return reward * point[0] - reach_cost * (np.log(variance) - point[0]) / 2
+
         def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
-            floor = noise(point)[2]
+            variance, _, floor = noise(point)
             value, by_floor, by_texture = self._log_likelihood(floor, point[n_noise:])
-            steps = point[:n_noise] + 1e-5 * np.eye(n_noise)
-            by_noise = np.array([by_floor @ (noise(step)[2] - floor) / 1e-5 for step in steps])
-            by_noise[0] += reward * (sigma is None)
-            return -value - reward * (sigma is None) * point[0], -np.concatenate([by_noise, by_texture])
+            bonus, by_noise = preference(point, variance), []
+            for step in point[:n_noise] + 1e-5 * np.eye(n_noise):
+                variance, _, moved = noise(step)
+                by_noise.append((by_floor @ (moved - floor) + preference(step, variance) - bonus) / 1e-5)
+            return -value - bonus, -np.concatenate([by_noise, by_texture])
 
         variance = start.sigma**2 / self.unit if start else np.quantile(self.relative_energy(guess), 0.1)
         level = max(variance * bands.level(bands.spectrum(guess)), 1e-6)

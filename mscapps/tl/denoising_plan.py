@@ -93,7 +93,7 @@ def check_picture(picture: Picture, family: str) -> None:
     extent = picture.volume.shape
     if min(extent[1:3]) < _SMALLEST_SIDE:
         raise ValueError(
-            f"The image's planes are {extent[1]} × {extent[2]} pixels, too small to cut into patches. Give at "
+            f"The image's planes are {extent[1]} × {extent[2]} pixels, too small for patches. Give at "
             f"least {_SMALLEST_SIDE} a side, or check channel_axis."
         )
     if family == "poisson" and picture.limits[0].min() < 0:
@@ -151,7 +151,7 @@ def find_noise(
         kernel = Kernel() if name == "auto" else request.first_guess
     elif len(grid) < _FEWEST_NOISE_PATCHES:
         raise ValueError(
-            f"{volume.shape[1]} × {volume.shape[2]} pixels are too few to estimate the noise from. Pass sigma."
+            f"{volume.shape[1]} × {volume.shape[2]} pixels are too few to estimate noise from. Pass sigma."
         )
     else:
         return silent

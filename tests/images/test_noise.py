@@ -76,7 +76,7 @@ def test_texture_is_not_taken_for_correlated_noise(name, noisy):
     assert speckled.correlation_ is None
     # These photographs have some grain of their own.
     assert clean.sigma_ < (0.25 if clean.correlation_ is None else 0.05) * texture.std()
-    assert speckled.sigma_ == pytest.approx(20, rel=0.15)
+    assert speckled.sigma_ == pytest.approx(np.hypot(20, clean.sigma_), rel=0.1)
 
 
 def test_what_is_given_is_kept_and_the_rest_estimated(photo):
