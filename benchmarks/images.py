@@ -27,6 +27,8 @@ PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins")
 SIDE, OMEGA = 128, 0.25
 # The paper's 1,600 patches of 12 × 12 are those at every third pixel.
 PATCH, STRIDE, N_PATCHES, N_ATOMS = 12, 3, 1600, 128
+# The default, and the two for very noisy images, which suit correlated noise best.
+BM3D_PROFILES = ("", "VN", "VNOld")
 
 Images = dict[tuple[str, str], np.ndarray]
 
@@ -80,13 +82,13 @@ def ours(image: np.ndarray, **options: object) -> tuple[np.ndarray, "msc.tl.Deno
 
 
 def bm3d(
-    image: np.ndarray, sigma: float, correlated: bool = False, profile: str = "np", threads: int = 1
+    image: np.ndarray, sigma: float, correlated: bool = False, profile: str = "", threads: int = 1
 ) -> np.ndarray:
-    """BM3D given the true σ or, for correlated noise, the true power spectrum. "np" is its default profile."""
+    """BM3D given the true σ or, for correlated noise, the true power spectrum."""
     vars(np).setdefault("trapz", np.trapezoid)
     import bm3d as package
 
-    settings = package.BM3DProfileVN() if profile == "vn" else package.BM3DProfile()
+    settings = getattr(package, f"BM3DProfile{profile}")()
     settings.num_threads = threads
     rows, columns = (np.minimum(np.arange(side), np.arange(side, 0, -1)) for side in image.shape)
     spectrum = np.fft.fft2(np.exp(-OMEGA * np.hypot(rows[:, None], columns))).real.clip(min=0)
@@ -177,7 +179,7 @@ def gaussian(images: Images, sigmas: tuple[int, ...], correlation: str | None) -
     scores = {}
     for sigma in sigmas:
         for key, truth, noisy in with_noise(images, sigma, correlation):
-            rivals = [bm3d(noisy, sigma, bool(correlation), profile) for profile in ("np", "vn")]
+            rivals = [bm3d(noisy, sigma, bool(correlation), profile) for profile in BM3D_PROFILES]
             blind, guess = ours(noisy)
             known, model = ours(noisy, sigma=sigma, correlation=correlation, omega=correlation and OMEGA)
             results = {
@@ -247,7 +249,7 @@ def photons(images: Images) -> None:
             "noisy": counts,
             "non-local means": best(truth, non_local_means(counts)),
             "Anscombe + BM3D": best(
-                truth, (from_anscombe(bm3d(root, 1.0, profile=name)) for name in ("np", "vn"))
+                truth, (from_anscombe(bm3d(root, 1.0, profile=name)) for name in BM3D_PROFILES[:2])
             ),
             "MSC": clean,
             "MSC, unrefined": model.set_params(refine=False).transform(counts),

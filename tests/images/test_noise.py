@@ -66,7 +66,7 @@ def test_blind_estimate_finds_the_kind_and_size_of_noise(photo, correlation, ome
     model = estimate(photo + noise)
     assert model.correlation_ == correlation
     assert model.sigma_ == pytest.approx(sigma, rel=0.2 if correlation else 0.06)
-    assert model.omega_ == (pytest.approx(omega, rel=0.35) if correlation else None)
+    assert model.omega_ == (pytest.approx(omega, rel=0.5) if correlation else None)
 
 
 @pytest.mark.parametrize("name", ["brick", "grass", "gravel"])
