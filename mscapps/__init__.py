@@ -8,9 +8,12 @@ if TYPE_CHECKING:
     from mscapps import datasets, io, pl, tl
     from mscapps.loading import load
     from mscapps.model import MSC
+    from mscapps.tl.brain_networks import BrainNetworks
 
 __version__ = "0.1.0"
-__all__ = ["MSC", "datasets", "io", "load", "pl", "tl"]
+__all__ = ["MSC", "BrainNetworks", "datasets", "io", "load", "pl", "tl"]
 __getattr__, __dir__ = exports(
-    __name__, {name: name for name in __all__} | {"MSC": "model", "load": "loading"}
+    __name__,
+    {name: name for name in __all__}
+    | {"MSC": "model", "BrainNetworks": "tl.brain_networks", "load": "loading"},
 )

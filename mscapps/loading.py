@@ -7,7 +7,11 @@ from typing import Any
 from mscapps.io.archive import read_archive
 
 # Only these classes can be named by a file.
-_KINDS = {"MSC": "mscapps.model"}
+_KINDS = {
+    "MSC": "mscapps.model",
+    "BrainNetworks": "mscapps.tl.brain_networks",
+    "Denoiser": "mscapps.tl.denoising",
+}
 
 
 def load(path: str | os.PathLike[str]) -> Any:

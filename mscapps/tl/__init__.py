@@ -5,17 +5,36 @@ from typing import TYPE_CHECKING
 from mscapps.lazy import exports
 
 if TYPE_CHECKING:
+    from mscapps.tl.brain_networks import BrainNetworks
+    from mscapps.tl.brain_tables import match_events, match_networks
+    from mscapps.tl.denoising import Denoiser, denoise
     from mscapps.tl.tables import match_annotation, rank_genes
     from mscapps.tl.tissue_fit import fit
     from mscapps.tl.tissue_projection import project
     from mscapps.tl.tissue_regions import regions
 
-__all__ = ["fit", "match_annotation", "project", "rank_genes", "regions"]
+__all__ = [
+    "BrainNetworks",
+    "Denoiser",
+    "denoise",
+    "fit",
+    "match_annotation",
+    "match_events",
+    "match_networks",
+    "project",
+    "rank_genes",
+    "regions",
+]
 __getattr__, __dir__ = exports(
     __name__,
     {
+        "BrainNetworks": "brain_networks",
+        "Denoiser": "denoising",
+        "denoise": "denoising",
         "fit": "tissue_fit",
         "match_annotation": "tables",
+        "match_events": "brain_tables",
+        "match_networks": "brain_tables",
         "project": "tissue_projection",
         "rank_genes": "tables",
         "regions": "tissue_regions",
