@@ -30,8 +30,8 @@ class MSC(SparseCodingEstimator):
         A known variance for all signals, in place of an estimate for each.
     sparsity : "bic" or int
         The most atoms in one signal, d, or "bic" to raise d until the criterion stops falling.
-    max_sparsity : int
-        The highest d that BIC tries. Stopping there gives a warning.
+    min_sparsity, max_sparsity : int
+        The lowest and highest d that BIC tries. Stopping at the highest gives a warning.
     positive_code : bool
         Keep coefficients non-negative.
     fit_intercept : bool
@@ -71,8 +71,8 @@ class MSC(SparseCodingEstimator):
     sparsity_ : int
         The d in use.
     bic_ : ndarray
-        The criterion at d = 1, 2, ... A level that loses clearly, or that is below a fixed `sparsity`, is
-        fitted only roughly.
+        The criterion at d = 1, 2, ... It is infinite below `min_sparsity` or a fixed `sparsity`. A level
+        that loses clearly is fitted only roughly.
     converged_ : bool
         Whether the last run of EM met `tol`.
     n_iter_ : int

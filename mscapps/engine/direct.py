@@ -20,9 +20,6 @@ from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
 
 # Iterations before the priors are re-estimated, and then before a level's BIC is taken.
 _WARM_UP, _GLANCE = 2, 2
-# One atom per signal is a clustering. BIC, which charges every signal for d atoms, settles on that as soon
-# as many signals are pure noise, however much the others overlap.
-_LOWEST_LEVEL = 2
 _MOST_JUDGED_SEGMENTS = 3
 
 
@@ -93,10 +90,10 @@ def _judges(settings: Settings, signals: Block, positions: Positions, plan: Plan
 
 def _criteria(judges: list[Fit], n_signals: int, plan: Plan, em: EM) -> np.ndarray:
     """BIC at d = 1, 2, ... until it rises; infinite where it was not taken."""
-    top = lowest = plan.top_level
+    top, lowest = plan.top_level, plan.lowest_level
     if plan.choose:
         top = min(top, *(highest_level(*judge.model.atoms.shape) for judge in judges))
-        lowest = min(_LOWEST_LEVEL, top)
+        lowest = min(lowest, top)
     criteria = np.full(top, np.inf)
     for level in range(lowest, top + 1):
         fits = (em.run(_warmed(judge, level, em), _GLANCE) for judge in judges)

@@ -44,6 +44,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         nugget: float | None = None,
         noise_variance: float | None = None,
         sparsity: str | int = "bic",
+        min_sparsity: int = 1,
         max_sparsity: int = 10,
         positive_code: bool = False,
         fit_intercept: bool = False,
@@ -67,6 +68,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         self.nugget = nugget
         self.noise_variance = noise_variance
         self.sparsity = sparsity
+        self.min_sparsity = min_sparsity
         self.max_sparsity = max_sparsity
         self.positive_code = positive_code
         self.fit_intercept = fit_intercept

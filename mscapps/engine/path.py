@@ -23,8 +23,9 @@ _MOST_FAILED_MOVES = 2
 
 @dataclass(frozen=True)
 class Plan:
-    """What to fit. With `choose`, levels rise until BIC does; otherwise to `top_level`."""
+    """What to fit. With `choose`, levels rise until BIC does. Those below `lowest_level` are only passed."""
 
+    lowest_level: int
     top_level: int
     choose: bool
     n_init: int
@@ -80,17 +81,17 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
     criteria: list[float] = []
     for level in range(1, plan.top_level + 1):
         fit = _at_level(fit, level)
-        wanted = plan.choose or level == plan.top_level
+        wanted = level >= plan.lowest_level
         fit = em.run(fit, min(_TRIAL if wanted else _GLANCE, plan.max_iter), anneal=True)
         if wanted and level > 1:
             fit = _against_start(fit, start.model, plan, em)
-        if plan.choose and level > 1:
+        if level > plan.lowest_level:
             rough = bic(fit, n_signals, em.workers)
             if rough > criteria[-1] + _HOPELESS * n_signals * np.log(n_signals * sample.x.shape[1]):
                 return Path(best, np.array([*criteria, rough]))
         fit = _improve(fit, plan, em) if wanted else fit
-        criteria.append(bic(fit, n_signals, em.workers))
-        if plan.choose and criteria[-1] > min(criteria):
+        criteria.append(bic(fit, n_signals, em.workers) if wanted else np.inf)
+        if criteria[-1] > min(criteria):
             break
         best = fit
     return Path(best, np.array(criteria))

@@ -34,6 +34,7 @@ _ALLOWED: dict[str, list[Any]] = {
     "nugget": [None, _FRACTION],
     "noise_variance": [None, _POSITIVE],
     "sparsity": ["bic", _COUNT],
+    "min_sparsity": [_COUNT],
     "max_sparsity": [_COUNT],
     "positive_code": [True, False],
     "fit_intercept": [True, False],
@@ -150,8 +151,10 @@ def build_plan(settings: Settings, n_signals: int, n_observations: int) -> Plan:
             "feature(s) that a signal has beside its covariates. Lower sparsity."
         )
     cap = min(settings["max_sparsity"], highest_level(n_atoms, n_observations))
+    top_level = cap if sparsity == "bic" else int(sparsity)
     return Plan(
-        top_level=cap if sparsity == "bic" else int(sparsity),
+        lowest_level=min(settings["min_sparsity"], cap) if sparsity == "bic" else top_level,
+        top_level=top_level,
         choose=sparsity == "bic",
         n_init=settings["n_init"],
         max_iter=settings["max_iter"],

@@ -20,7 +20,11 @@ _BLOCK_SIZE = 1400
 def engine_for(params: dict[str, Any]) -> MSC:
     """The unfitted engine for the parameters of a `BrainNetworks`, checked."""
     shared = MSC().get_params().keys() & params.keys()
-    model = MSC(**{name: params[name] for name in shared}, beam_width=1, block_size=_BLOCK_SIZE)
+    # One atom per signal is a clustering. BIC, which charges every signal for d atoms, settles on that as
+    # soon as many signals are pure noise, however much the others overlap.
+    model = MSC(
+        **{name: params[name] for name in shared}, min_sparsity=2, beam_width=1, block_size=_BLOCK_SIZE
+    )
     if model.omega not in ("per_signal", "shared"):
         raise ValueError(f"omega must be 'per_signal' or 'shared', not {model.omega!r}.")
     if model.correlation is None:

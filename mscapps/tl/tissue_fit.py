@@ -19,7 +19,8 @@ from mscapps.tl.spot_summaries import diffuse, expression_scores
 from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
-    None: {"family": "negative_binomial", "positive_code": True, "fit_intercept": True},
+    # One atom for each gene would be a clustering of genes, so BIC starts at two.
+    None: {"family": "negative_binomial", "positive_code": True, "fit_intercept": True, "min_sparsity": 2},
     "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
 }
 _FAMILIES = ("negative_binomial", "poisson", "gaussian")
@@ -67,7 +68,7 @@ def fit(
     family : {"negative_binomial", "poisson", "gaussian"}, optional
         By default the first. Use "gaussian" for normalised data.
     sparsity : "bic" or int
-        The most atoms that one gene uses.
+        The most atoms that one gene uses. BIC chooses from 2 up, or from 1 with the paper's preset.
     layer : str, optional
         Fit this layer in place of ``X``.
     mask_var : str or boolean array, optional
