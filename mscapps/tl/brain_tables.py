@@ -42,7 +42,7 @@ def match_networks(
     threshold
         For Dice, a map covers the voxels above this share of its peak.
     save
-        Also write the table to this CSV file, with names that a spreadsheet will not run as formulas.
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
     Returns
     -------
@@ -105,7 +105,7 @@ def match_events(
     slice_time_ref
         When in a volume's acquisition it counts as taken, from 0 to 1; 0.5 after fMRIPrep's slice timing.
     save
-        Also write the table to this CSV file, with names that a spreadsheet will not run as formulas.
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
     Returns
     -------

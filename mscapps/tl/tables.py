@@ -37,7 +37,7 @@ def rank_genes(
     gene_symbols
         Column of ``adata.var`` with the names to show.
     save
-        Also write the table to this CSV file, with names that a spreadsheet will not run as formulas.
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
     Returns
     -------
@@ -86,7 +86,7 @@ def match_annotation(
     ignore
         Labels to treat as no label, such as ``"undetermined"``.
     save
-        Also write the table to this CSV file, with names that a spreadsheet will not run as formulas.
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
     Returns
     -------
@@ -151,7 +151,7 @@ def _labels(adata: AnnData, annotation: str, ignore: Collection[object]) -> pd.C
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a CSV file in which names stay text: a quote goes before a leading =, +, - or @."""
+    """Write CSV, or TSV if so named, in which names stay text: a quote precedes a leading =, +, - or @."""
 
     def as_text(cell: object) -> object:
         is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS)
@@ -160,5 +160,6 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     text = table.copy()
     for column in table.select_dtypes(exclude="number"):
         text[column] = table[column].astype(object).map(as_text)
+    separator = "\t" if os.fspath(path).lower().endswith((".tsv", ".tsv.gz")) else ","
     with atomic_path(path) as scratch:
-        text.rename(columns=as_text).to_csv(scratch, index=False)
+        text.rename(columns=as_text).to_csv(scratch, sep=separator, index=False)

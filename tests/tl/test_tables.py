@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import jaccard_score, roc_auc_score
 
-from mscapps.tl.tables import match_annotation, rank_genes
+from mscapps.tl.tables import match_annotation, rank_genes, write_table
 
 
 def fitted(seed=0):
@@ -106,3 +106,8 @@ def test_tables_are_the_same_after_reading_back(tmp_path, kind):
         restored = getattr(anndata, f"read_{kind}")(path)
     for make in (lambda a: rank_genes(a, gene_symbols="symbol"), lambda a: match_annotation(a, "label")):
         assert make(restored).to_csv() == make(adata).to_csv()
+
+
+def test_a_table_named_tsv_has_tabs(tmp_path):
+    write_table(pd.DataFrame({"gene": ["a,b"], "score": [1.5]}), tmp_path / "genes.tsv")
+    assert (tmp_path / "genes.tsv").read_text().splitlines() == ["gene\tscore", "a,b\t1.5"]
