@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mscapps.engine.estimator import SparseCodingEstimator
 from mscapps.io.archive import write_archive
+from mscapps.io.checkpoints import CheckpointFolder
 
 
 class MSC(SparseCodingEstimator):
@@ -108,6 +109,9 @@ class MSC(SparseCodingEstimator):
             The file to write, under exactly this name. One that exists is replaced.
         """
         write_archive(path, "MSC", self._to_contents())
+
+    def _store(self, checkpoint: Any) -> CheckpointFolder | None:
+        return None if checkpoint is None else CheckpointFolder(checkpoint)
 
     def _to_contents(self) -> dict[str, Any]:
         check_is_fitted(self, "components_")

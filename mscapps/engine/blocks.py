@@ -1,7 +1,9 @@
 """Blocks of signals, and the threads that work through them."""
 
+import sys
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -66,9 +68,74 @@ class Block:
         """Cut into pieces small enough to be made dense, with scratch space of so many cells per signal."""
         return self.split(max(1, min(max(2**19 // self.x.shape[1], 8), 2**21 // max(cells_per_signal, 1))))
 
+    def held(self) -> "Block":
+        """The same signals, kept at hand for many passes."""
+        return replace(self, x=self.x.held()) if isinstance(self.x, RemoteRows) else self
+
     def forked(self) -> "Block":
         """The same signals with their own copy of the state, for a trial that may be thrown away."""
         return replace(self, state={name: values.copy() for name, values in self.state.items()})
+
+
+class RemoteRows(ABC):
+    """A matrix held elsewhere in parts of whole rows. Functions are sent to it, so they must be picklable."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @abstractmethod
+    def __getitem__(self, rows: slice | np.ndarray) -> "RemoteRows": ...
+
+    @abstractmethod
+    def held(self) -> "RemoteRows":
+        """The same rows, read or computed once and then kept where they are."""
+
+    @abstractmethod
+    def converted(self, function: Callable[[Any], Any], n_columns: int) -> "RemoteRows":
+        """The matrix whose parts are a function of these."""
+
+    @abstractmethod
+    def map(self, function: Callable[[Any, slice], T]) -> list[T]:
+        """A function of each part and the rows that it holds."""
+
+    @abstractmethod
+    def sum(self, function: Callable[[Block], Sums], signals: Block, block_size: int) -> Sums: ...
+
+    @abstractmethod
+    def stack(
+        self, function: Callable[[Block], dict[str, np.ndarray]], signals: Block
+    ) -> dict[str, np.ndarray]: ...
+
+    @abstractmethod
+    def deferred(self, function: Callable[[Block], np.ndarray], signals: Block, n_columns: int) -> Any:
+        """A lazy array with a row for each signal."""
+
+    @abstractmethod
+    def together(self, function: Callable[[Block], T], signals: Block) -> T: ...
+
+
+def is_dask(x: Any) -> bool:
+    return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
+
+
+def as_rows(x: Any) -> Any:
+    """A Dask array of floats as `RemoteRows`; any other matrix as it is."""
+    if not is_dask(x):
+        return x
+    from mscapps.engine.remote import DaskRows
+
+    return DaskRows.of(x, x.dtype)
+
+
+def each_part(function: Callable[[Any, slice], T], x: Any) -> list[T]:
+    """A function of each part of a matrix and the rows that it holds. A local matrix is one part."""
+    return x.map(function) if isinstance(x, RemoteRows) else [function(x, slice(0, x.shape[0]))]
+
+
+def stack_rows(parts: Sequence[Any]) -> Any:
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+    return np.concatenate(parts)
 
 
 def _rows_of(x: Any, rows: slice | np.ndarray) -> Any:
@@ -91,7 +158,7 @@ class Workers:
     block_size: int | None = None
 
     def map(self, function: Callable[[Block], T], signals: Block) -> Iterator[T]:
-        size = self.block_size or _default_block_size(*signals.x.shape)
+        size = self.block_size or default_block_size(*signals.x.shape)
         if self.pool is None or len(signals) <= size:
             yield from map(function, signals.split(size))
             return
@@ -104,15 +171,22 @@ class Workers:
             yield running.popleft().result()
 
     def sum(self, function: Callable[[Block], Sums], signals: Block) -> Sums:
+        if isinstance(signals.x, RemoteRows):
+            return signals.x.sum(function, signals, self.block_size or default_block_size(*signals.x.shape))
         total: Sums = {}
         for sums in self.map(function, signals):
             add_sums(total, sums)
         return total
 
     def stack(
-        self, function: Callable[[Block], dict[str, np.ndarray]], signals: Block
+        self,
+        function: Callable[[Block], dict[str, np.ndarray]],
+        signals: Block,
+        report: Callable[[int], object] = lambda n_done: None,
     ) -> dict[str, np.ndarray]:
         """Gather per-signal arrays, computed a tile at a time."""
+        if isinstance(signals.x, RemoteRows):
+            return signals.x.stack(function, signals)
         gathered: dict[str, np.ndarray] = {}
         row = 0
         for tiles in self.map(lambda block: [(len(tile), function(tile)) for tile in block.tiles()], signals):
@@ -122,10 +196,17 @@ class Workers:
                         gathered[name] = np.empty((len(signals), *values.shape[1:]), values.dtype)
                     gathered[name][row : row + length] = values
                 row += length
+                report(length)
         return gathered
 
+    def together(self, function: Callable[[Block, "Workers"], T], signals: Block) -> T:
+        """Apply a function that needs all of a few signals at once, where they are. Their state is kept."""
+        if isinstance(signals.x, RemoteRows):
+            return signals.x.together(lambda block: function(block, Workers()), signals)
+        return function(signals, self)
 
-def _default_block_size(n_signals: int, n_positions: int) -> int:
+
+def default_block_size(n_signals: int, n_positions: int) -> int:
     """Large enough to hide the interpreter; never a function of the number of threads."""
     target = min(max(2**18 // n_positions, 256), 1024)
     if n_signals <= target:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -168,6 +169,10 @@ class Correlation:
     nugget: float = 0.0
     fixed_rate: float | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Factorisations are redone where they are needed, not sent.
+        return {name: value for name, value in vars(self).items() if name != "at"}
+
     @property
     def estimated(self) -> bool:
         return self.power > 0 and self.fixed_rate is None
@@ -188,13 +193,21 @@ class Correlation:
     def is_chain(self) -> bool:
         return self.power == 1 and self.coords.shape[1] == 1 and self.nugget == 0
 
+    @property
+    def is_dense(self) -> bool:
+        return self.power > 0 and not self.is_chain
+
+    @property
+    def n_kept(self) -> int:
+        """How many precisions the memory budget holds."""
+        n_covariates, n_positions = self.covariate_basis.shape
+        columns = 3 * n_positions if self.is_dense else n_covariates + 3
+        return int(np.clip(_CACHE_BYTES // (8 * n_positions * columns), 3, 64))
+
     @cached_property
     def at(self) -> Callable[[int], Precision]:
-        """The precision at a node. Recent ones are kept, within a memory budget."""
-        n_covariates, n_positions = self.covariate_basis.shape
-        columns = n_covariates + 3 if self.is_chain or not self.power else 3 * n_positions
-        most = int(np.clip(_CACHE_BYTES // (8 * n_positions * columns), 3, 64))
-        return lru_cache(most)(lambda node: Precision(self._whitener(node), self.covariate_basis))
+        """The precision at a node. Recent ones are kept."""
+        return lru_cache(self.n_kept)(lambda node: Precision(self._whitener(node), self.covariate_basis))
 
     def _whitener(self, node: int) -> Whitener:
         if not self.power:

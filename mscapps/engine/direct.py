@@ -5,18 +5,20 @@ the lower levels and trying moves then costs several times as much, and makes fi
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from mscapps.engine.blocks import Block, Workers, start_workers
+from mscapps.engine.blocks import Block, Workers, as_rows
 from mscapps.engine.em import EM, Fit, Model
-from mscapps.engine.estimator import SparseCodingEstimator, as_generator
+from mscapps.engine.estimator import SparseCodingEstimator
 from mscapps.engine.inputs import Positions, check_positions, check_signals
+from mscapps.engine.memory import require_room_to_fit
 from mscapps.engine.path import Path, Plan, _at_level
+from mscapps.engine.running import running_em
 from mscapps.engine.selection import bic
 from mscapps.engine.settings import Settings, build_plan, build_template, check_settings, highest_level
-from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
+from mscapps.engine.start import broad_code_prior, first_atoms, started_family, without_atoms
 
 # Iterations before the priors are re-estimated, and then before a level's BIC is taken.
 _WARM_UP, _GLANCE = 2, 2
@@ -24,7 +26,7 @@ _MOST_JUDGED_SEGMENTS = 3
 
 
 def fit_directly(
-    estimator: SparseCodingEstimator, x: np.ndarray, coords: np.ndarray, segments: np.ndarray
+    estimator: SparseCodingEstimator, x: Any, coords: np.ndarray, segments: np.ndarray, checkpoint: Any = None
 ) -> None:
     """Fit the estimator as its `fit` does, but along the short path and without its warnings."""
     settings = estimator.get_params(deep=False)
@@ -32,31 +34,19 @@ def fit_directly(
     signals = check_signals(x, estimator.family, None, None)
     positions = check_positions(x.shape[1], coords, segments, None, False)
     template, plan = build_template(settings, positions), build_plan(settings, *x.shape)
-    bar = tqdm(
-        desc="Fitting", unit=" passes", delay=2, mininterval=0.5, leave=False, disable=not estimator.progress
-    )
-    with bar, start_workers(estimator.n_jobs, estimator.block_size) as workers:
-
-        def report(level: int) -> None:
-            bar.update()
-
-        em = EM(
-            workers,
-            as_generator(estimator.random_state),
-            estimator.rejection_threshold,
-            estimator.tol,
-            report,
-        )
+    require_room_to_fit(template, signals, plan.top_level, settings)
+    known = {"coords": coords, "segments": segments}
+    with running_em(settings, signals, known, estimator._store(checkpoint)) as em:
         start = _start(template, signals, em)
-        judges = _judges(settings | {"dict_init": start.model.atoms}, signals, positions, plan, em)
+        judges = _judges(settings | {"dict_init": start.model.atoms}, x, positions, plan, em)
         criteria = _criteria(judges, len(signals), plan, em)
         fit = em.run(_warmed(start, int(criteria.argmin()) + 1, em), plan.max_iter)
-        fitted = estimator._fitted_attributes(Path(fit, criteria), positions, workers)
+        fitted = estimator._fitted_attributes(Path(fit, criteria), positions, em.workers)
     estimator.__dict__.update(fitted, n_features_in_=x.shape[1])
 
 
 def _start(template: Model, signals: Block, em: EM) -> Fit:
-    model = replace(template, family=template.family.started(signals))
+    model = replace(template, family=started_family(template.family, signals, em.workers))
     blank = without_atoms(model.family, signals, 1, em.workers)
     if not model.atoms.any():
         model = replace(model, atoms=first_atoms(model, blank, em.workers, em.rng, seeded=False))
@@ -67,12 +57,12 @@ def _warmed(start: Fit, level: int, em: EM) -> Fit:
     return em.retune(em.run(_at_level(start, level), _WARM_UP))
 
 
-def _judges(settings: Settings, signals: Block, positions: Positions, plan: Plan, em: EM) -> list[Fit]:
+def _judges(settings: Settings, x: Any, positions: Positions, plan: Plan, em: EM) -> list[Fit]:
     """Starts on which to compare levels: a sample of the signals, in a few of the longer segments alone.
 
     Over all segments at once, ever fainter shared structure would count, and d would grow with their number.
     """
-    rows = np.sort(em.rng.permutation(len(signals))[: plan.sample_size])
+    rows = np.sort(em.rng.permutation(len(x))[: plan.sample_size])
     lengths = np.bincount(positions.segments)
     longer = np.flatnonzero(lengths >= np.median(lengths))
     judges = []
@@ -84,7 +74,7 @@ def _judges(settings: Settings, signals: Block, positions: Positions, plan: Plan
         template = build_template(
             own, check_positions(len(columns), positions.coords[columns], None, None, False)
         )
-        judges.append(_start(template, Block(signals.x[np.ix_(rows, columns)], rows), em))
+        judges.append(_start(template, Block(as_rows(x[rows][:, columns]), rows).held(), em))
     return judges
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mscapps.engine.atoms import AtomPrior, step_atoms
 from mscapps.engine.blocks import Block, Sums, Workers, add_sums
 from mscapps.engine.code_prior import CodePrior
 from mscapps.engine.families.base import Family, Scorer
+from mscapps.engine.journal import Journal, learned, with_learned
 from mscapps.engine.posterior import Candidates, Quadratic
 from mscapps.engine.search import Search
 
@@ -101,6 +103,32 @@ def maximise(model: Model, sums: Sums) -> Model:
 
 
 @dataclass
+class _Run:
+    """Where a run stands between two iterations. It has `sums` once it has ended."""
+
+    model: Model
+    threshold: float
+    key: int
+    objective: list[float] = field(default_factory=list)
+    log_likelihood: list[float] = field(default_factory=list)
+    settled: int = 0
+    converged: bool = False
+    sums: Sums = field(default_factory=dict)
+
+    def record(self, signals: Block) -> dict[str, Any]:
+        """These names, and those of the model's fields, are part of the checkpoint format."""
+        sums = [[name, value] for name, value in self.sums.items()]
+        return {"run": vars(self) | {"model": learned(self.model), "sums": sums}, "state": signals.state}
+
+    def restored(self, record: dict[str, Any], signals: Block) -> "_Run":
+        for name, values in record["state"].items():
+            signals.state[name][:] = values
+        run = record["run"]
+        sums = {tuple(name) if isinstance(name, list) else name: value for name, value in run["sums"]}
+        return _Run(**run | {"model": with_learned(self.model, run["model"]), "sums": sums})
+
+
+@dataclass
 class EM:
     """Runs EM, and counts its iterations. `threshold` is where rejection control starts."""
 
@@ -110,6 +138,7 @@ class EM:
     tolerance: float = 1e-5
     report: Callable[[int], None] = lambda level: None
     n_iter: int = 0
+    journal: Journal | None = None
 
     def run(
         self,
@@ -126,37 +155,55 @@ class EM:
         their standard errors. A trial is given up once it is too slow to reach the objective `to_beat`.
         The model returned is the one that the last objective was measured at.
         """
-        model, signals = fit.model, fit.signals
-        lowest = min(self.threshold, _LAST_THRESHOLD)
-        threshold, key = self.threshold if anneal else lowest, int(self.rng.integers(2**62))
-        enough = self.tolerance * signals.x.shape[0] * signals.x.shape[1]
-        objective: list[float] = []
-        log_likelihood: list[float] = []
-        settled = 0
-        while True:
-            # A trial's atoms get time to settle before the noise is refitted around them.
-            thorough = len(objective) % _THOROUGH_EVERY == (0 if to_beat is None else _THOROUGH_EVERY - 1)
-            sums = self._expect(model, signals, threshold, key, thorough)
-            log_likelihood.append(float(sums["log_likelihood"]))
-            objective.append(log_likelihood[-1] - sums["penalty"] - model.penalty())
-            settled += threshold == lowest
-            # Judged over a whole cycle, since some parameters move only once in it.
-            cycle = objective[-1 - _THOROUGH_EVERY :]
-            converged = settled > _THOROUGH_EVERY and cycle[-1] - cycle[0] < _THOROUGH_EVERY * enough
-            last = converged or len(objective) >= most_iterations
-            if to_beat is not None and len(objective) >= 3:
-                last |= to_beat - objective[-1] > _PATIENCE * max(objective[-1] - objective[-2], 0)
-            following = model if last else maximise(model, sums)
-            if polish and not last and len(objective) > 1:
-                change = following.atoms - model.atoms
-                curvature = following.family.atom_system(sums, model.atoms).curvature(change)
-                last = converged = bool(np.mean(change * curvature) < _POLISHED * self.tolerance)
-            if last:
-                return Fit(model, signals, sums, tuple(objective), tuple(log_likelihood), converged)
-            model = following
-            # At the last threshold the draws stay fixed, so that EM has a point to converge to.
-            key += threshold > lowest
-            threshold = max(threshold / 2, lowest)
+        signals, journal = fit.signals, self.journal
+        threshold = self.threshold if anneal else min(self.threshold, _LAST_THRESHOLD)
+        run = _Run(fit.model, threshold, int(self.rng.integers(2**62)))
+        purpose = [
+            run.key,
+            len(signals),
+            *fit.model.atoms.shape,
+            fit.model.search.level,
+            int(most_iterations),
+        ]
+        if journal and (record := journal.begin(purpose)):
+            run = run.restored(record, signals)
+        while not run.sums:
+            self._iterate(run, signals, most_iterations, polish, to_beat)
+            if journal and (run.sums or journal.due):
+                journal.write(run.record(signals))
+        return Fit(
+            run.model, signals, run.sums, tuple(run.objective), tuple(run.log_likelihood), run.converged
+        )
+
+    def _iterate(
+        self, run: _Run, signals: Block, most_iterations: int, polish: bool, to_beat: float | None
+    ) -> None:
+        model, objective, lowest = run.model, run.objective, min(self.threshold, _LAST_THRESHOLD)
+        # A trial's atoms get time to settle before the noise is refitted around them.
+        thorough = len(objective) % _THOROUGH_EVERY == (0 if to_beat is None else _THOROUGH_EVERY - 1)
+        sums = self._expect(model, signals, run.threshold, run.key, thorough)
+        run.log_likelihood.append(float(sums["log_likelihood"]))
+        objective.append(run.log_likelihood[-1] - sums["penalty"] - model.penalty())
+        run.settled += run.threshold == lowest
+        # Judged over a whole cycle, since some parameters move only once in it.
+        cycle = objective[-1 - _THOROUGH_EVERY :]
+        enough = _THOROUGH_EVERY * self.tolerance * signals.x.shape[0] * signals.x.shape[1]
+        run.converged = run.settled > _THOROUGH_EVERY and cycle[-1] - cycle[0] < enough
+        last = run.converged or len(objective) >= most_iterations
+        if to_beat is not None and len(objective) >= 3:
+            last |= to_beat - objective[-1] > _PATIENCE * max(objective[-1] - objective[-2], 0)
+        following = model if last else maximise(model, sums)
+        if polish and not last and len(objective) > 1:
+            change = following.atoms - model.atoms
+            curvature = following.family.atom_system(sums, model.atoms).curvature(change)
+            last = run.converged = bool(np.mean(change * curvature) < _POLISHED * self.tolerance)
+        if last:
+            run.sums = sums
+            return
+        run.model = following
+        # At the last threshold the draws stay fixed, so that EM has a point to converge to.
+        run.key += run.threshold > lowest
+        run.threshold = max(run.threshold / 2, lowest)
 
     def _expect(self, model: Model, signals: Block, threshold: float, key: int, thorough: bool) -> Sums:
         scorer = model.family.bind(model.atoms, signals.x.dtype, model.atom_prior.uncertainty)

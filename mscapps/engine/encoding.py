@@ -54,19 +54,19 @@ class Encoding:
     dispersion: np.ndarray | None = None
 
 
-def encode(
-    model: Model, signals: Block, workers: Workers, n_supports: int | None, report: Callable[[int], object]
-) -> State:
-    """The fields of an `Encoding`; with no `n_supports`, only the codes and one number or so per signal."""
-    scorer = model.family.bind(model.atoms, signals.x.dtype)
+def encoder(model: Model, dtype: np.dtype, n_supports: int | None) -> Callable[[Block], State]:
+    """A function from a tile to the fields of an `Encoding`.
+
+    With no `n_supports`, those are only the codes and one number or so per signal.
+    """
+    scorer = model.family.bind(model.atoms, dtype)
 
     def encode_tile(tile: Block) -> State:
         tile = without_atoms(model.family, tile, model.search.level, Workers())
         parts = [_encode(model, scorer, part, n_supports) for part in tile.tiles(model.cells_per_signal)]
-        report(len(tile))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    return workers.stack(encode_tile, signals)
+    return encode_tile
 
 
 def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -> State:

@@ -1,5 +1,6 @@
 """The scikit-learn face of the engine."""
 
+import os
 import warnings
 from dataclasses import asdict
 from typing import Any, Self
@@ -7,18 +8,27 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm import tqdm
 
 from mscapps.engine import snapshot
-from mscapps.engine.blocks import Block, Workers, start_workers
-from mscapps.engine.em import EM, Model
-from mscapps.engine.encoding import Encoding, encode
+from mscapps.engine.blocks import Block, RemoteRows, Workers, is_dask, start_workers
+from mscapps.engine.em import Model
+from mscapps.engine.encoding import Encoding, encoder
 from mscapps.engine.families.base import State
-from mscapps.engine.inputs import Positions, check_per_entry, check_positions, check_signals, numeric
+from mscapps.engine.inputs import (
+    Positions,
+    as_float_chunks,
+    check_per_entry,
+    check_positions,
+    check_signals,
+    numeric,
+)
+from mscapps.engine.journal import Store
+from mscapps.engine.memory import require_room_to_code, require_room_to_fit
 from mscapps.engine.path import Path, fit_path
 from mscapps.engine.posterior import scatter
+from mscapps.engine.running import running_em
 from mscapps.engine.settings import build_plan, build_template, check_settings, highest_level, omega_from_rate
 
 
@@ -96,12 +106,13 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         graph: Any = None,
         offset: Any = None,
         trials: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Learn the atoms. A fit that fails or is interrupted leaves the estimator as it was.
 
         Parameters
         ----------
-        X : array or sparse matrix of shape (n, m)
+        X : array, sparse matrix or Dask array of shape (n, m)
             One signal per row. float32 is kept; anything else is computed in float64.
         y : ignored
             Present for scikit-learn's pipelines.
@@ -118,6 +129,9 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             Added to the linear predictor; for counts, the log of the exposure.
         trials : float or array that broadcasts against X, optional
             The binomial family's number of trials; 1 by default.
+        checkpoint : path-like, optional
+            A folder in which to record progress. The same call then resumes a fit that was stopped, and
+            reaches the same answer.
 
         Returns
         -------
@@ -132,18 +146,11 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         template = build_template(settings, positions, graph)
         n_observations = signals.x.shape[1] - len(positions.design)
         plan = build_plan(settings, len(signals), n_observations)
+        require_room_to_fit(template, signals, plan.top_level, settings)
 
-        bar = tqdm(
-            desc="Fitting", unit=" passes", delay=2, mininterval=0.5, leave=False, disable=not self.progress
-        )
-        with bar, start_workers(self.n_jobs, self.block_size) as workers:
-
-            def report(level: int) -> None:
-                bar.set_postfix_str(f"sparsity {level}", refresh=False)
-                bar.update()
-
-            em = EM(workers, as_generator(self.random_state), self.rejection_threshold, self.tol, report)
-            fitted = self._fitted_attributes(fit_path(template, signals, plan, em), positions, workers)
+        known = {name: values.T for name, values in asdict(positions).items()} | {"graph": graph}
+        with running_em(settings, signals, known, self._store(checkpoint)) as em:
+            fitted = self._fitted_attributes(fit_path(template, signals, plan, em), positions, em.workers)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
             {name: value for name, value in vars(seen).items() if name.endswith("_")}, **fitted
@@ -163,13 +170,18 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
+    def _store(self, checkpoint: Any) -> Store | None:
+        """The engine has no files, so here a checkpoint is a `Store`; `MSC` makes one of a path."""
+        return checkpoint
+
     def _fitted_attributes(self, path: Path, positions: Positions, workers: Workers) -> dict[str, Any]:
         fit, signals = path.fit, path.fit.signals
-        scorer = fit.model.family.bind(fit.model.atoms, signals.x.dtype)
+        family, n_atoms = fit.model.family, len(fit.model.atoms)
+        scorer = family.bind(fit.model.atoms, signals.x.dtype)
 
         def describe(tile: Block) -> State:
-            codes = scatter(tile.state["support"], tile.state["code"], self.n_components)
-            return scorer.describe(tile, codes * fit.model.family.code_unit(tile.state)[:, None])
+            codes = scatter(tile.state["support"], tile.state["code"], n_atoms)
+            return scorer.describe(tile, codes * family.code_unit(tile.state)[:, None])
 
         own = _with_omega(workers.stack(describe, signals), self.correlation)
         if "omega" in own and self.omega != "per_signal":
@@ -200,7 +212,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
 
         Parameters
         ----------
-        X : array or sparse matrix of shape (n, m)
+        X : array, sparse matrix or Dask array of shape (n, m)
             Signals on the positions of the fit.
         offset, trials : optional
             As in `fit`. Those of the fit are used again unless they differed between signals.
@@ -208,9 +220,9 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         Returns
         -------
         ndarray of shape (n, K)
-            At most `sparsity_` entries of a row are not zero.
+            At most `sparsity_` entries of a row are not zero. A Dask array gives a lazy Dask array.
         """
-        return self._encode(X, offset, trials, None)["codes"]
+        return self._encode(X, offset, trials, None, lazily=True)["codes"]
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
         """Call `fit` with these arguments, then `transform` on the same signals."""
@@ -302,10 +314,19 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             )
         return kept if given is None else given
 
-    def _encode(self, X: Any, offset: Any, trials: Any, n_supports: int | None) -> State:
+    def _encode(
+        self, X: Any, offset: Any, trials: Any, n_supports: int | None, lazily: bool = False
+    ) -> State:
         model = self._model()
         offset, trials = self._remembered("offset", offset), self._remembered("trials", trials)
         signals = check_signals(self._as_matrix(X, reset=False), self._settings["family"], offset, trials)
+        encode = encoder(model, signals.x.dtype, n_supports)
+        if lazily and isinstance(signals.x, RemoteRows):
+            codes = signals.x.deferred(
+                lambda part: Workers().stack(encode, part)["codes"], signals, len(model.atoms)
+            )
+            return {"codes": codes}
+        require_room_to_code(signals, len(model.atoms), 3 if n_supports else 1)
         bar = tqdm(
             desc="Coding",
             total=len(signals),
@@ -315,9 +336,11 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             disable=not self.progress,
         )
         with bar, start_workers(self.n_jobs, self.block_size) as workers:
-            return encode(model, signals, workers, n_supports, bar.update)
+            return workers.stack(encode, signals, bar.update)
 
     def _as_matrix(self, X: Any, reset: bool) -> Any:
+        if is_dask(X):
+            return validate_data(self, as_float_chunks(X), reset=reset, skip_check_array=True)
         return validate_data(
             self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32], ensure_all_finite=False
         )
@@ -332,13 +355,6 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         tags.input_tags.positive_only = self.family != "gaussian"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def as_generator(random_state: Any) -> np.random.Generator:
-    """Accept what scikit-learn does, and NumPy's newer generators too."""
-    if isinstance(random_state, np.random.Generator):
-        return random_state
-    return np.random.default_rng(check_random_state(random_state).randint(2**31))
 
 
 def _with_omega(fields: State, correlation: str | None) -> State:

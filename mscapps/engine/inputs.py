@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine.blocks import Block
+from mscapps.engine.blocks import Block, Workers, as_rows, each_part
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,13 @@ def check_per_entry(values: Any, name: str, shape: tuple[int, int], dtype: Any) 
 
 
 def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
-    """Check a float matrix, dense or CSR, against the family."""
+    """Check a float matrix, dense, CSR or Dask's, against the family."""
+    x = as_rows(x)
     if sparse.issparse(x) and not x.has_canonical_format:
         x = x.copy()
         x.sum_duplicates()
-    values = x.data if sparse.issparse(x) else x
-    lowest, highest = (values.min(), values.max()) if values.size else (0, 0)
+    extremes = np.array(each_part(_extremes, x))
+    lowest, highest = extremes.min(), extremes.max()
     if not np.isfinite([lowest, highest]).all():
         raise ValueError(
             f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}. Drop those signals or positions, or "
@@ -128,14 +129,32 @@ def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
             "the exposure, not the exposure."
         )
     signals = Block(x, np.arange(x.shape[0]), offset, check_per_entry(trials, "trials", x.shape, x.dtype))
-    if family == "binomial" and any(
-        (tile.dense > (1 if trials is None else tile.trials)).any() for tile in signals.tiles()
-    ):
+    if family == "binomial" and Workers().stack(_beyond_trials, signals)["any"].any():
         raise ValueError(
             "X has more successes than trials" + (", which is 1 by default" if trials is None else "") + ". "
             "Pass the number of trials behind each entry as trials=."
         )
     return signals
+
+
+def _extremes(part: Any, rows: slice) -> tuple[float, float]:
+    values = part.data if sparse.issparse(part) else part
+    return (values.min(), values.max()) if values.size else (0, 0)
+
+
+def _beyond_trials(tile: Block) -> dict[str, Any]:
+    return {"any": (tile.dense > (1 if tile.trials is None else tile.trials)).any(axis=1)}
+
+
+def as_float_chunks(x: Any) -> Any:
+    """A Dask array as floats, with the checks that scikit-learn would make of its shape and type."""
+    if x.ndim != 2 or x.dtype.kind not in "biuf":
+        raise ValueError(f"X has {x.ndim} dimension(s) and type {x.dtype}. Give a matrix of real numbers.")
+    if np.isnan(x.shape).any():
+        x = x.copy().compute_chunk_sizes()
+    if 0 in x.shape:
+        raise ValueError(f"X has shape {x.shape}. Give at least one signal and one feature.")
+    return x if x.dtype == np.float32 else x.astype(np.float64)
 
 
 def check_graph(graph: Any, n_positions: int) -> Any:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mscapps.engine.atoms import normalise, outside
-from mscapps.engine.blocks import Workers
+from mscapps.engine.blocks import Block, Workers
 from mscapps.engine.em import Fit, Model
 from mscapps.engine.posterior import scatter
-from mscapps.engine.start import some_residuals
+from mscapps.engine.start import residuals_of, spaced_out
 
 _POWER_STEPS = 4
 
@@ -24,8 +24,16 @@ class _Split:
 
 def propose_move(fit: Fit, workers: Workers, attempt: int) -> Fit | None:
     """Replace the atoms that would be missed least. Each later `attempt` tries a different, smaller move."""
-    model, n_atoms, basis = fit.model, len(fit.model.atoms), fit.model.family.covariates.basis
-    signals, residuals = some_residuals(model, fit.signals, workers)
+    model = fit.model
+    chosen = spaced_out(fit.signals, len(model.atoms))
+    pairs = workers.together(lambda some, local: _pair_up(model, some, local, attempt), chosen)
+    return _moved(fit, pairs) if pairs else None
+
+
+def _pair_up(model: Model, signals: Block, workers: Workers, attempt: int) -> list[tuple[int, _Split]]:
+    """Atoms to give up, each with the split that it is to be spent on."""
+    n_atoms, basis = len(model.atoms), model.family.covariates.basis
+    residuals = residuals_of(model, signals, workers)
     codes = scatter(signals.state["support"], signals.state["code"], n_atoms)
     quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(next(signals.tiles()))
     gram = quadratic.gram.mean(axis=0)
@@ -48,9 +56,11 @@ def propose_move(fit: Fit, workers: Workers, attempt: int) -> Fit | None:
         if split.gain < (1.0 if pairs else 0.05) * loss[free[0]] or (pairs and attempt):
             break
         pairs.append((free[0], split))
-    if not pairs:
-        return None
+    return pairs
 
+
+def _moved(fit: Fit, pairs: list[tuple[int, _Split]]) -> Fit:
+    model, basis = fit.model, fit.model.family.covariates.basis
     replaced = np.array([victim for victim, _ in pairs])
     parents = np.array([victim if split.atom < 0 else split.atom for victim, split in pairs])
     atoms = model.atoms.copy()

@@ -8,7 +8,7 @@ from mscapps.engine.blocks import Block
 from mscapps.engine.em import EM, Fit, Model
 from mscapps.engine.moves import propose_move
 from mscapps.engine.selection import bic
-from mscapps.engine.start import broad_code_prior, first_atoms, without_atoms
+from mscapps.engine.start import broad_code_prior, first_atoms, started_family, without_atoms
 
 # The most iterations for a level that is only a stepping stone, for a trial, between re-estimates of the
 # priors, and before a level's BIC is taken.
@@ -42,23 +42,22 @@ class Path:
 
 def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
     """Explore on a sample of the signals, then converge on all of them at the chosen level."""
-    sample = signals
-    if len(signals) > plan.sample_size:
-        sample = signals.take(np.sort(em.rng.choice(len(signals), plan.sample_size, replace=False)))
-    template = replace(template, family=template.family.started(sample))
+    sampled = len(signals) > plan.sample_size
+    sample = _drawn(signals, plan.sample_size, em) if sampled else signals.held()
+    template = replace(template, family=started_family(template.family, sample, em.workers))
     paths = [_climb(template, sample, len(signals), plan, em, restart) for restart in range(plan.n_init)]
     best = min(paths, key=lambda path: path.bic.min() if plan.choose else -path.fit.log_likelihood[-1])
 
-    if sample is signals and best.fit.converged:
+    if not sampled and best.fit.converged:
         return best
     fit, level = em.retune(best.fit), best.fit.model.search.level
-    if sample is signals:
+    if not sampled:
         return Path(em.run(fit, plan.max_iter), best.bic)
 
     model = fit.model
     if len(signals) >= _GROWTH**1.5 * len(sample):
         # A few passes over more signals save as many over all of them.
-        more = signals.take(np.sort(em.rng.choice(len(signals), _GROWTH * len(sample), replace=False)))
+        more = _drawn(signals, _GROWTH * len(sample), em)
         fit = Fit(model, without_atoms(model.family, more, level, em.workers))
         model = em.retune(em.run(fit, min(_GLANCE, plan.max_iter), polish=True)).model
     model = replace(
@@ -68,6 +67,10 @@ def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
     )
     fit = Fit(model, without_atoms(model.family, signals, level, em.workers))
     return Path(em.run(fit, plan.max_iter, polish=True), best.bic)
+
+
+def _drawn(signals: Block, count: int, em: EM) -> Block:
+    return signals.take(np.sort(em.rng.choice(len(signals), count, replace=False))).held()
 
 
 def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, restart: int) -> Path:

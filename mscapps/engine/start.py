@@ -1,6 +1,8 @@
 """First guesses of the atoms, from the residuals of signals that have none yet."""
 
+from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
@@ -23,11 +25,22 @@ def without_atoms(family: Family, signals: Block, level: int, workers: Workers) 
     return replace(signals, state=state | blank)
 
 
-def some_residuals(model: Model, signals: Block, workers: Workers) -> tuple[Block, State]:
-    """The residuals of as many evenly spaced signals as fit in memory, with those signals."""
+def spaced_out(signals: Block, n_atoms: int) -> Block:
+    """As many evenly spaced signals as can have their residuals in memory."""
     stride = -(-len(signals) * signals.x.shape[1] // _MOST_CELLS)
-    chosen = signals.take(slice(0, None, min(stride, max(len(signals) // (4 * len(model.atoms)), 1))))
-    return chosen, workers.stack(model.family.bind(model.atoms, signals.x.dtype).residuals, chosen)
+    return signals.take(slice(0, None, min(stride, max(len(signals) // (4 * n_atoms), 1))))
+
+
+def residuals_of(model: Model, signals: Block, workers: Workers) -> State:
+    return workers.stack(model.family.bind(model.atoms, signals.x.dtype).residuals, signals)
+
+
+def started_family(family: Family, signals: Block, workers: Workers) -> Family:
+    return workers.together(lambda few, _: family.started(few), _few(signals))
+
+
+def _few(signals: Block) -> Block:
+    return signals.take(slice(0, None, -(-len(signals) // 256)))
 
 
 def first_atoms(
@@ -37,8 +50,20 @@ def first_atoms(
 
     Atoms beyond the rank of the data, or all of them if `seeded`, are signals that lie far from the rest.
     """
+
+    def start(chosen: Block, local: Workers) -> tuple[np.ndarray, Any]:
+        own = deepcopy(rng)
+        return _rotated_components(model, chosen, local, own, seeded), own.bit_generator.state
+
+    atoms, rng.bit_generator.state = workers.together(start, spaced_out(signals, len(model.atoms)))
+    return atoms
+
+
+def _rotated_components(
+    model: Model, signals: Block, workers: Workers, rng: np.random.Generator, seeded: bool
+) -> np.ndarray:
     (n_atoms, n_positions), positive = model.atoms.shape, model.code_prior.positive
-    residuals = some_residuals(model, signals, workers)[1]
+    residuals = residuals_of(model, signals, workers)
     # No signal may weigh much more than a typical one.
     norms = np.linalg.norm(residuals["white"], axis=1).astype(np.float64)
     typical = np.median(norms[norms > 0]) if norms.any() else 1.0
@@ -72,8 +97,11 @@ def first_atoms(
 
 def broad_code_prior(model: Model, signals: Block) -> CodePrior:
     """A prior as wide as the signals' largest single-atom coefficients."""
-    tile = next(signals.take(slice(0, None, -(-len(signals) // 256))).tiles())
-    quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(tile)
+    return Workers().together(lambda few, _: _broad_code_prior(model, next(few.tiles())), _few(signals))
+
+
+def _broad_code_prior(model: Model, tile: Block) -> CodePrior:
+    quadratic = model.family.bind(model.atoms, tile.x.dtype).expand(tile)
     information = np.einsum("gkk->gk", quadratic.gram)[quadratic.which]
     typical = max(float(np.median(information)), 1e-6)
     codes = quadratic.linear / (information + 0.1 * typical)

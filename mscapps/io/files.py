@@ -11,9 +11,11 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from mscapps.engine.memory import memory_bytes
 
 _COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -73,16 +75,6 @@ def reading(path: Path, kind: str, *also: type[Exception]) -> Iterator[None]:
             f"Cannot read {path} as {kind}: it is truncated, damaged or of another format ({error}). "
             "Download or export it again."
         ) from error
-
-
-def memory_bytes() -> int:
-    """Return the memory this process may use, or 1 TB where the system does not tell."""
-    limits = [2**40]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
 
 
 def require_memory(path: Path, n_bytes: int) -> None:

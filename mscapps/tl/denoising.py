@@ -15,9 +15,9 @@ from mscapps.adapters.patches import PatchGrid
 from mscapps.adapters.pixels import ChannelAxis, Picture
 from mscapps.engine.blocks import start_workers
 from mscapps.engine.em import EM
-from mscapps.engine.estimator import as_generator
 from mscapps.engine.patch_coding import PatchCoder, PatchSpace, learn_atoms
 from mscapps.engine.patch_noise import Kernel
+from mscapps.engine.running import as_generator
 from mscapps.io.archive import write_archive
 from mscapps.io.image_files import open_image
 from mscapps.tl import denoising_plan as plan

@@ -159,7 +159,9 @@ def fit(
         print(_summary(signals, used), file=sys.stderr)
 
     matrix = signals.matrix[used]
-    noise_positions = {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
+    noise_positions: dict[str, Any] = (
+        {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
+    )
     graph = spots.graph if smooth else None
     model.fit(matrix, covariates=signals.covariates, graph=graph, offset=signals.offset, **noise_positions)
     maps, genes, order = _scaled_for_use(model.components_, model.encode(matrix, n_supports=1), used)

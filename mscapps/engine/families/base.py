@@ -13,6 +13,8 @@ from mscapps.engine.covariates import Covariates
 from mscapps.engine.posterior import Candidates, Quadratic
 
 State = dict[str, np.ndarray]
+# Bytes of memory, what they are for, and how to need fewer.
+Need = tuple[int, str, str]
 
 
 class Scorer(ABC):
@@ -95,7 +97,7 @@ class Family(ABC):
         return self.covariates.design.shape[1]
 
     def started(self, sample: Block) -> "Family":
-        """With first guesses of the shared parameters."""
+        """With first guesses of the shared parameters, from a few hundred signals."""
         return self
 
     def updated(self, sums: Sums) -> "Family":
@@ -108,6 +110,10 @@ class Family(ABC):
     def retuned(self, sums: Sums) -> "Family":
         """With the strength of its priors re-estimated. This changes the objective, unlike `updated`."""
         return self
+
+    def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
+        """Roughly what a pass holds beside the data, the atoms and the signals' state."""
+        return []
 
     def penalty(self, state: State) -> float:
         """Minus the log prior of the signals' own parameters."""

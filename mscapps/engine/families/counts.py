@@ -12,7 +12,7 @@ from mscapps.engine.atoms import AtomSystem
 from mscapps.engine.blocks import Block, Sums, add_sums
 from mscapps.engine.code_prior import CodePrior
 from mscapps.engine.families import count_kernels as kernels
-from mscapps.engine.families.base import Family, Scorer, State
+from mscapps.engine.families.base import Family, Need, Scorer, State
 from mscapps.engine.posterior import Candidates, Quadratic, scatter
 from mscapps.engine.probing import parabola_minimum
 
@@ -55,6 +55,12 @@ class Counts(Family):
 
     def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return np.exp(np.minimum(predictor, 80))
+
+    def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
+        (p, m), pairs = self.covariates.design.shape, n_atoms * (n_atoms + 1) // 2
+        products = itemsize * (n_atoms + p) * (n_atoms + p + 1) // 2
+        size = m * (products + pairs * (8 + itemsize * (2 * n_threads + 1)))
+        return [(size, f"{pairs:,} pairs of atoms at {m:,} positions", "Lower n_components or n_jobs.")]
 
     def level(self, tile: Block) -> np.ndarray:
         """Roughly the intercept that fits each signal."""

@@ -1,7 +1,6 @@
 """Gaussian noise, white or correlated, with a variance per signal."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from scipy.special import polygamma
@@ -11,13 +10,14 @@ from mscapps.engine.blocks import Block, Sums, add_sums
 from mscapps.engine.code_prior import CodePrior
 from mscapps.engine.compiled import kernel
 from mscapps.engine.correlation import HIGHEST_NODE, LOWEST_NODE, STRIDE, Correlation
-from mscapps.engine.families.base import Family, Scorer, State
+from mscapps.engine.families.base import Family, Need, Scorer, State
 from mscapps.engine.posterior import Candidates, Quadratic, scatter
 from mscapps.engine.probing import parabola_minimum
 
 _PROBES = np.array([-STRIDE, 0, STRIDE])
 # The most nodes that a rate moves in one step.
 _LEAP = 4 * STRIDE
+_USUAL_RATES = 20
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,18 @@ class Gaussian(Family):
     def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return predictor
 
+    def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
+        m, correlation = self.covariates.design.shape[1], self.correlation
+        # Each value of ω in use has its own sums, in every block that is under way.
+        n_rates = _USUAL_RATES if self.per_signal_rate else 1
+        size = 8 * n_atoms * (m + n_atoms) * n_rates * (2 * n_threads + 2)
+        needs = [(size, "the sums of EM", "Lower n_components or n_jobs, or use omega='shared'.")]
+        if correlation.is_dense:
+            n_matrices = 3 + 2 * (min(correlation.n_kept, _USUAL_RATES) if correlation.estimated else 1)
+            remedy = "Use fewer columns or no correlation. On a line, 'ar1' without a nugget needs none."
+            needs.append((8 * m * m * n_matrices, f"dense {m:,} × {m:,} correlation matrices", remedy))
+        return needs
+
     def code_unit(self, state: State) -> np.ndarray:
         return state["sigma"]
 
@@ -70,7 +82,7 @@ class Gaussian(Family):
         return energy
 
     def started(self, sample: Block) -> "Gaussian":
-        rows = _centred(sample.take(slice(0, None, -(-len(sample) // 256))))
+        rows = _centred(sample)
         live = self.energy(rows, 0) > 0
         if not live.any():
             return replace(self, pooled_weight=self.n_observations)
@@ -154,14 +166,15 @@ class _GaussianScorer(Scorer):
     def __init__(
         self, family: Gaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
     ) -> None:
-        self.family, self.atoms = family, atoms
+        self.family, self.atoms, self._dtype, self._uncertainty = family, atoms, dtype, uncertainty
+        self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-        @cache
-        def products(node: int) -> tuple[np.ndarray, np.ndarray]:
-            weighted = family.correlation.at(node).times(atoms)
-            return weighted.T.astype(dtype), weighted @ atoms.T + uncertainty * np.eye(len(atoms))
-
-        self._products = products
+    def _products(self, node: int) -> tuple[np.ndarray, np.ndarray]:
+        if node not in self._known:
+            weighted = self.family.correlation.at(node).times(self.atoms)
+            gram = weighted @ self.atoms.T + self._uncertainty * np.eye(len(self.atoms))
+            self._known[node] = weighted.T.astype(self._dtype), gram
+        return self._known[node]
 
     def _nodes(self, tile: Block) -> np.ndarray:
         if not self.family.per_signal_rate:

@@ -1,0 +1,113 @@
+"""On a real cluster: two worker processes on the loopback interface."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import mscapps as msc
+from mscapps.engine.em import EM
+
+da = pytest.importorskip("dask.array", reason="the dask extra is not installed")
+distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+MEMORY_LIMIT = 700e6
+SETTINGS = {"sparsity": 2, "correlation": "ar1", "sample_size": 300, "tol": 1e-4, "random_state": 0}
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            memory_limit=MEMORY_LIMIT,
+            local_directory=tmp_path_factory.mktemp("spill"),
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def local(planted):
+    X = planted(2500)[0]
+    return X, msc.MSC(6, **SETTINGS).fit(X)
+
+
+@pytest.mark.parametrize("chunks", [(700, 40), ((1, 2000, 499), (13, 27))])
+def test_the_atoms_and_codes_are_those_of_the_local_fit(client, local, chunks):
+    X, expected = local
+    chunked = da.from_array(X, chunks)
+    model = msc.MSC(6, **SETTINGS).fit(chunked)
+    np.testing.assert_allclose(model.components_, expected.components_, atol=1e-8)
+    np.testing.assert_allclose(model.noise_variance_, expected.noise_variance_, rtol=1e-8)
+    codes = model.transform(chunked)
+    assert isinstance(codes, da.Array)
+    np.testing.assert_allclose(codes.compute(), expected.transform(X), atol=1e-7)
+    assert model.score(chunked) == pytest.approx(expected.score(X))
+
+
+def test_sparse_counts_with_offsets_and_restarts_need_no_cluster(planted):
+    X = sparse.csr_matrix(planted(300, 30, 3, "counts")[0].astype(int))
+    offset = np.random.default_rng(0).normal(0, 0.1, (300, 1))
+    model = msc.MSC(3, family="poisson", sparsity=2, n_init=2, tol=1e-3, random_state=0)
+    expected = model.fit_transform(X, offset=offset)
+    with da.core.config.set(scheduler="threads"):
+        codes = model.fit_transform(da.from_array(X, (70, 11), asarray=False), offset=offset).compute()
+    np.testing.assert_allclose(codes, expected, atol=1e-6)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_killed_worker_changes_nothing(client, local, monkeypatch):
+    (X, expected), expect, before = local, EM._expect, set(client.run(os.getpid).values())
+
+    def with_a_death(em, *args):
+        if em.n_iter == 12:
+            # The one that holds the most of the sample.
+            held = client.has_what()
+            victim = max(held, key=lambda worker: len(held[worker]))
+            os.kill(client.run(os.getpid)[victim], signal.SIGKILL)
+        return expect(em, *args)
+
+    monkeypatch.setattr(EM, "_expect", with_a_death)
+    model = msc.MSC(6, **SETTINGS).fit(da.from_array(X, (300, 40)))
+    np.testing.assert_allclose(model.components_, expected.components_, atol=1e-8)
+    client.wait_for_workers(2)
+    assert set(client.run(os.getpid).values()) != before
+
+
+def test_data_larger_than_the_workers_memory_is_fitted_from_zarr(client, planted, tmp_path):
+    zarr = pytest.importorskip("zarr")
+    block, atoms = planted(1000, 2000, 4)
+    # Whole numbers compress, so the store is small while its values are not.
+    block = np.round(block + 3 * (block @ atoms.T) @ atoms)
+    stored = zarr.open_array(
+        tmp_path / "X.zarr", mode="w", shape=(90_000, 2000), chunks=block.shape, dtype="f8"
+    )
+    stored[:1000] = block
+    first = next(path for path in tmp_path.rglob("*") if path.is_file() and path.name in ("0", "0.0"))
+    for row in range(1, 90):
+        copy = first.with_name(f"{row}.0") if first.name == "0.0" else first.parents[1] / str(row) / "0"
+        copy.parent.mkdir(exist_ok=True)
+        os.link(first, copy)
+    X, before = da.from_zarr(tmp_path / "X.zarr"), client.run(os.getpid)
+    assert X.nbytes > 2 * MEMORY_LIMIT
+    np.testing.assert_array_equal(stored[-1000:], block)
+    model = msc.MSC(4, sparsity=2, sample_size=300, tol=1e-3, random_state=0).fit(X)
+    assert np.abs(model.components_ @ atoms.T).max(axis=0).min() > 0.95
+    assert client.run(os.getpid) == before
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [(np.array([[1.0, np.inf]] * 4), "infinity"), (np.ones(4), "matrix"), (np.ones((0, 3)), "at least one")],
+)
+def test_bad_arrays_get_clear_errors(values, message):
+    with da.core.config.set(scheduler="threads"), pytest.raises(ValueError, match=message):
+        msc.MSC(1).fit(da.from_array(values))
