@@ -2,7 +2,10 @@
 
 import os
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -23,3 +26,13 @@ def result_path(name: str) -> Path:
 
 def show(title: str, table: pd.DataFrame | pd.Series, digits: int = 3) -> None:
     print(f"\n{title}\n{table.round(digits).to_string()}", flush=True)
+
+
+def timed(function: Callable[..., Any], *args: Any, repeats: int = 1, **kwargs: Any) -> tuple[float, Any]:
+    """The least wall time of some calls, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function(*args, **kwargs)
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result

@@ -88,3 +88,14 @@ def invert_positive(matrix: np.ndarray, size: int) -> float:
                 for j in range(size):
                     matrix[i, j] -= factor * matrix[k, j]
     return log_determinant + math.log(determinant)
+
+
+@kernel
+def sum_of_squares(rows: np.ndarray) -> np.ndarray:
+    totals = np.zeros(len(rows))
+    for i in range(len(rows)):
+        total = 0.0
+        for j in range(rows.shape[1]):
+            total += np.float64(rows[i, j]) ** 2
+        totals[i] = total
+    return totals

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from mscapps.engine.compiled import kernel
+from mscapps.engine.compiled import kernel, sum_of_squares
 
 KERNEL_POWERS = {"ar1": 1, "exponential": 1, "gaussian": 2}
 
@@ -137,12 +137,20 @@ class Precision:
         log_determinant = whitener.log_determinant + 2 * np.log(np.abs(np.diag(self._triangle))).sum()
         self.inflation = float(np.exp(-log_determinant / (basis.shape[0] - basis.shape[1])))
 
-    def whiten(self, rows: np.ndarray) -> np.ndarray:
+    def _unscaled(self, rows: np.ndarray) -> np.ndarray:
         white = self._whitener.whiten(rows)
         if len(self._nuisance):
             nuisance = self._nuisance.astype(rows.dtype, copy=False)
             white = white - (white @ nuisance.T) @ nuisance
+        return white
+
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        white = self._unscaled(rows)
         return white if self.inflation == 1 else white * self.inflation**-0.5
+
+    def energy(self, rows: np.ndarray) -> np.ndarray:
+        """The sum of squares of each whitened row."""
+        return sum_of_squares(self._unscaled(rows)) / self.inflation
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         return self._whitener.transposed(self.whiten(rows)) * self.inflation**-0.5

@@ -28,6 +28,7 @@ from mscapps.engine.journal import Store
 from mscapps.engine.memory import require_room_to_code, require_room_to_fit
 from mscapps.engine.path import Path, fit_path
 from mscapps.engine.posterior import scatter
+from mscapps.engine.quick_codes import quick_coder
 from mscapps.engine.running import running_em
 from mscapps.engine.settings import build_plan, build_template, check_settings, highest_level, omega_from_rate
 
@@ -222,7 +223,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         ndarray of shape (n, K)
             At most `sparsity_` entries of a row are not zero. A Dask array gives a lazy Dask array.
         """
-        return self._encode(X, offset, trials, None, lazily=True)["codes"]
+        return self._encode(X, offset, trials, None, codes_only=True)["codes"]
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
         """Call `fit` with these arguments, then `transform` on the same signals."""
@@ -315,13 +316,14 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         return kept if given is None else given
 
     def _encode(
-        self, X: Any, offset: Any, trials: Any, n_supports: int | None, lazily: bool = False
+        self, X: Any, offset: Any, trials: Any, n_supports: int | None, codes_only: bool = False
     ) -> State:
         model = self._model()
         offset, trials = self._remembered("offset", offset), self._remembered("trials", trials)
         signals = check_signals(self._as_matrix(X, reset=False), self._settings["family"], offset, trials)
-        encode = encoder(model, signals.x.dtype, n_supports)
-        if lazily and isinstance(signals.x, RemoteRows):
+        quick, dtype = codes_only and model.family.only_rescales, signals.x.dtype
+        encode = quick_coder(model, dtype) if quick else encoder(model, dtype, n_supports)
+        if codes_only and isinstance(signals.x, RemoteRows):
             codes = signals.x.deferred(
                 lambda part: Workers().stack(encode, part)["codes"], signals, len(model.atoms)
             )

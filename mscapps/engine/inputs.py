@@ -139,7 +139,12 @@ def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
 
 def _extremes(part: Any, rows: slice) -> tuple[float, float]:
     values = part.data if sparse.issparse(part) else part
-    return (values.min(), values.max()) if values.size else (0, 0)
+    if not values.size:
+        return 0, 0
+    # A piece at a time, so that the second look finds it in the cache.
+    pieces = np.array_split(values, min(1 + values.size // 2**17, len(values)))
+    extremes = np.array([(piece.min(), piece.max()) for piece in pieces])
+    return extremes.min(), extremes.max()
 
 
 def _beyond_trials(tile: Block) -> dict[str, Any]:

@@ -92,7 +92,7 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
             rough = bic(fit, n_signals, em.workers)
             if rough > criteria[-1] + _HOPELESS * n_signals * np.log(n_signals * sample.x.shape[1]):
                 return Path(best, np.array([*criteria, rough]))
-        fit = _improve(fit, plan, em) if wanted else fit
+        fit = _improve(fit, plan, em, len(sample) < n_signals) if wanted else fit
         criteria.append(bic(fit, n_signals, em.workers) if wanted else np.inf)
         if criteria[-1] > min(criteria):
             break
@@ -120,8 +120,10 @@ def _at_level(fit: Fit, level: int) -> Fit:
     return Fit(replace(fit.model, search=search), signals)
 
 
-def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
+def _improve(fit: Fit, plan: Plan, em: EM, sampled: bool) -> Fit:
     """Alternate EM with moves, keeping those that raise the objective, until some fail in a row."""
+    # On a sample, a gain within what one atom can fit of the noise says nothing of the other signals.
+    margin = sampled * fit.signals.x.shape[1] / 2
     level, trial_length, round_length = (
         fit.model.search.level,
         min(_TRIAL, plan.max_iter),
@@ -132,11 +134,11 @@ def _improve(fit: Fit, plan: Plan, em: EM) -> Fit:
     for _ in range(_MOST_MOVES):
         trial = propose_move(fit, em.workers, failures)
         if trial is not None:
-            trial = em.run(trial, trial_length, to_beat=fit.objective[-1])
-            if trial.objective[-1] > fit.objective[-1] and not fit.converged:
+            trial = em.run(trial, trial_length, to_beat=fit.objective[-1] + margin)
+            if trial.objective[-1] > fit.objective[-1] + margin and not fit.converged:
                 # A fit that is still climbing gets as many iterations as its rival had.
                 fit = em.run(fit, trial_length)
-        if trial is not None and trial.objective[-1] > fit.objective[-1]:
+        if trial is not None and trial.objective[-1] > fit.objective[-1] + margin:
             fit, failures = em.run(em.retune(trial), round_length), 0
         else:
             failures += 1

@@ -8,7 +8,7 @@ from scipy.special import polygamma
 from mscapps.engine.atoms import AtomSystem
 from mscapps.engine.blocks import Block, Sums, add_sums
 from mscapps.engine.code_prior import CodePrior
-from mscapps.engine.compiled import kernel
+from mscapps.engine.compiled import sum_of_squares
 from mscapps.engine.correlation import HIGHEST_NODE, LOWEST_NODE, STRIDE, Correlation
 from mscapps.engine.families.base import Family, Need, Scorer, State
 from mscapps.engine.posterior import Candidates, Quadratic, scatter
@@ -53,6 +53,10 @@ class Gaussian(Family):
     def has_signal_state(self) -> bool:
         return self.known_variance is None
 
+    @property
+    def only_rescales(self) -> bool:
+        return not self.per_signal_rate
+
     def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
         return _GaussianScorer(self, atoms, dtype, uncertainty)
 
@@ -76,9 +80,9 @@ class Gaussian(Family):
 
     def energy(self, rows: np.ndarray, node: int) -> np.ndarray:
         """Whitened sums of squares; exactly zero where the covariates leave only rounding error."""
-        energy = _sum_of_squares(self.correlation.at(node).whiten(rows))
+        energy = self.correlation.at(node).energy(rows)
         if len(self.covariates):
-            energy[energy < (30 * np.finfo(rows.dtype).eps) ** 2 * _sum_of_squares(rows)] = 0
+            energy[energy < (30 * np.finfo(rows.dtype).eps) ** 2 * sum_of_squares(rows)] = 0
         return energy
 
     def started(self, sample: Block) -> "Gaussian":
@@ -307,14 +311,3 @@ class _GaussianScorer(Scorer):
 
 def _centred(tile: Block) -> np.ndarray:
     return tile.dense if tile.offset is None else tile.dense - tile.offset
-
-
-@kernel
-def _sum_of_squares(rows: np.ndarray) -> np.ndarray:
-    totals = np.zeros(len(rows))
-    for i in range(len(rows)):
-        total = 0.0
-        for j in range(rows.shape[1]):
-            total += np.float64(rows[i, j]) ** 2
-        totals[i] = total
-    return totals
