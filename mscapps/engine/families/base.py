@@ -93,7 +93,7 @@ class Family(ABC):
 
     @property
     def only_rescales(self) -> bool:
-        """Whether the quadratic is exact, and a signal's own parameters change it only through `code_unit`."""
+        """Whether the quadratic is exact, and a signal's parameters change it only through `code_unit`."""
         return False
 
     @property
