@@ -1,30 +1,121 @@
-"""What every command shares: a results folder that fills only on success, and one-line errors."""
+"""One run of a command: its folder, its warnings, its report and its record."""
 
-import tempfile
+import hashlib
+import json
+import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import click
 import matplotlib
+import pandas as pd
+from tqdm import tqdm
+
+from mscapps.cli.folder import RECORD, files_in, results_folder
+from mscapps.cli.messages import one_line
+from mscapps.report.page import Page, versions, write_page
+from mscapps.tl.tables import write_table
+
+_FORMAT_VERSION = 1
+
+
+@dataclass
+class Run:
+    """`summary` and `inputs` are for the command to fill; they go into the record."""
+
+    context: click.Context
+    folder: Path
+    inputs: list[Path]
+    summary: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def progress(self) -> bool:
+        return not self.context.params["quiet"]
+
+    @property
+    def engine(self) -> dict[str, Any]:
+        """The arguments that every fit takes."""
+        params = self.context.params
+        return {"random_state": params["seed"], "n_jobs": params["n_jobs"], "progress": self.progress}
+
+    def say(self, text: str) -> None:
+        if self.progress:
+            click.echo(text, err=True)
+
+    def warn(self, message: object, *where: Any) -> None:
+        if (text := one_line(message, self.context.command)) not in self.warnings:
+            self.warnings.append(text)
+            with tqdm.external_write_mode(click.get_text_stream("stderr")):
+                click.echo(f"Warning: {text}", err=True)
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        write_table(table, self.folder / f"{name}.tsv")
+
+    def report(self, page: Page) -> None:
+        """Write the page, its figures and its tables."""
+        self.say("Writing the figures and the report")
+        for name, table in page.tables.items():
+            self.table(name, table)
+        page = replace(page, command=self.context.meta["typed"], notice=self.context.obj or "")
+        figures = self.folder / "figures"
+        write_page(
+            page, self.folder / "report.html", self.warnings, figure_folder=figures, progress=self.progress
+        )
+        # The demo has its own summary.
+        if not self.context.obj:
+            self.context.meta["closing"] = [
+                *(f"{name}: {value}" for name, value in page.facts.items()),
+                f"Open {self.context.params['out'] / 'report.html'}",
+            ]
 
 
 @contextmanager
-def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch folder whose files move into `out` once the block has succeeded."""
+def start_run(*inputs: Any) -> Iterator[Run]:
+    """Run the current command on these input files, of which some may be None."""
     matplotlib.use("Agg")
-    try:
-        out = out.expanduser()
-        if out.exists() and not out.is_dir():
-            raise NotADirectoryError(f"{out} is a file. Give --out a folder.")
-        if out.is_dir() and any(not entry.name.startswith(".") for entry in out.iterdir()) and not overwrite:
-            raise FileExistsError(f"{out} is not empty. Choose another --out, or pass --overwrite.")
-        nearest = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.is_dir())
-        with tempfile.TemporaryDirectory(prefix=".mscapps-", dir=nearest) as scratch:
-            yield Path(scratch)
-            out.mkdir(parents=True, exist_ok=True)
-            for entry in sorted(Path(scratch).iterdir()):
-                entry.replace(out / entry.name)
-    except (OSError, ValueError, KeyError, MemoryError) as error:
-        message = error.args[0] if isinstance(error, KeyError) else error
-        raise click.ClickException(" ".join(str(message).split())) from None
+    context, started, clock = click.get_current_context(), datetime.now(UTC), time.monotonic()
+    paths = [Path(path) for path in inputs if path is not None]
+    with results_folder(context.params["out"].expanduser(), context.params["overwrite"], paths) as folder:
+        run = Run(context, folder, paths)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always")
+            # These concern the program's code, not the user's data.
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning):
+                warnings.simplefilter("ignore", category)
+            warnings.showwarning = run.warn  # type: ignore[assignment]
+            yield run
+        record = {
+            "format_version": _FORMAT_VERSION,
+            "command": context.meta["typed"],
+            "parameters": {
+                str(option.name): context.params[str(option.name)] for option in context.command.params
+            },
+            "inputs": [_described(path) for path in dict.fromkeys(paths)],
+            "summary": run.summary,
+            "warnings": run.warnings,
+            "files": files_in(folder),
+            "versions": versions(),
+            "started": started.isoformat(timespec="seconds"),
+            "seconds": round(time.monotonic() - clock, 1),
+        }
+        (folder / RECORD).write_text(json.dumps(record, indent=2, default=_plain) + "\n", encoding="utf-8")
+    for line in context.meta.get("closing", []):
+        click.echo(line)
+
+
+def _described(path: Path) -> dict[str, Any]:
+    # A vendor's folder can hold hundreds of gigabytes that were never read.
+    if not path.is_file():
+        return {"path": path}
+    with path.open("rb") as file:
+        return {"path": path, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

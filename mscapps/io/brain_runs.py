@@ -55,7 +55,7 @@ def expand(entry: Any) -> list[Any]:
     pattern = os.path.expanduser(entry)
     if os.path.exists(pattern) or not glob.has_magic(pattern):
         return [pattern]
-    found = sorted(glob.glob(pattern, recursive=True), key=_in_counting_order)
+    found = sorted(glob.glob(pattern, recursive=True), key=in_counting_order)
     images = [path for path in found if not _COMPANIONS.search(path)]
     images = images or [path for path in found if _DATA_HALF.search(path)]
     if not images:
@@ -75,7 +75,7 @@ def _entries(imgs: Any) -> list[Any]:
     return list(imgs) if is_many and getattr(getattr(imgs, "dtype", None), "kind", "O") in "OU" else [imgs]
 
 
-def _in_counting_order(path: str) -> list[Any]:
+def in_counting_order(path: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))]
 
 

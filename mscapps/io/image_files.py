@@ -16,7 +16,7 @@ from mscapps.adapters.pixels import ChannelAxis, Picture, as_picture
 from mscapps.io.files import InputError, existing_path, reading, require_memory, warn
 from mscapps.io.histology import _without_pixel_limit
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # The image, the result and the working copies.
 _BYTES_PER_VALUE = 24
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16B", "I;16L")
@@ -41,7 +41,7 @@ def read_image(path: Path) -> Picture:
     with reading(path, "a PNG, JPEG or TIFF image", SyntaxError, struct.error, IndexError, RuntimeError):
         with path.open("rb") as file:
             start = file.read(26)
-        if start[:4] in _TIFF_MARKS:
+        if start[:4] in TIFF_MARKS:
             return _read_tiff(path)
         with _without_pixel_limit(), Image.open(path, formats=["PNG", "JPEG"]) as stored:
             require_memory(path, _BYTES_PER_VALUE * stored.width * stored.height * len(stored.getbands()))

@@ -23,7 +23,7 @@ Save: TypeAlias = bool | str | os.PathLike[str] | None
 Drawn: TypeAlias = Axes | list[Axes] | None
 
 _PRINT_DPI = 300
-_TEXT_STAYS_TEXT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+TEXT_STAYS_TEXT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
 
 
 class Output:
@@ -102,5 +102,5 @@ def _destination(name: str, save: Save) -> tuple[Path | None, bool]:
 
 def _save(figure: Figure, path: Path) -> None:
     dpi = mpl.rcParams["savefig.dpi"]
-    with mpl.rc_context(_TEXT_STAYS_TEXT), atomic_path(path) as scratch:
+    with mpl.rc_context(TEXT_STAYS_TEXT), atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=_PRINT_DPI if dpi == "figure" else dpi, bbox_inches="tight")

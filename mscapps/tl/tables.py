@@ -97,7 +97,7 @@ def match_annotation(
         ``region`` and ``overlap`` (spots in both over spots in either: the Jaccard index).
     """
     atoms = results.stored_atoms(adata, key)
-    labels = _labels(adata, annotation, [ignore] if isinstance(ignore, str) else ignore)
+    labels = checked_labels(adata, annotation, [ignore] if isinstance(ignore, str) else ignore)
     auc = results.group_auc(atoms, labels)
     n_spots = np.bincount(labels.codes[labels.codes >= 0])
     table = pd.DataFrame(
@@ -124,7 +124,7 @@ def match_annotation(
     return table
 
 
-def _labels(adata: AnnData, annotation: str, ignore: Collection[object]) -> pd.Categorical:
+def checked_labels(adata: AnnData, annotation: str, ignore: Collection[object]) -> pd.Categorical:
     if not isinstance(annotation, str):
         raise TypeError(
             f"`annotation` must name a column of adata.obs, not be a {type(annotation).__name__}. "

@@ -1,0 +1,100 @@
+"""The options of ``mscapps brain``."""
+
+import re
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from mscapps.cli import options
+from mscapps.cli.messages import Command
+from mscapps.cli.options import FILE, POSITIVE
+
+_TABLE = re.compile(r"[^-].*\.(tsv|csv|txt|par|1d)(\.gz)?", re.IGNORECASE)
+
+
+class _BrainCommand(Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Let ``--events *.tsv`` work once the shell has expanded it; a table can never be a run."""
+        repeated: list[str] = []
+        for word in args:
+            if len(repeated) > 1 and repeated[-2] in ("--confounds", "--events") and _TABLE.fullmatch(word):
+                repeated.append(repeated[-2])
+            repeated.append(word)
+        return super().parse_args(ctx, repeated)
+
+
+@click.command("brain", cls=_BrainCommand, short_help="Find networks in fMRI runs or an fMRIPrep folder.")
+@click.argument("runs", nargs=-1, required=True, metavar="RUN...")
+@options.out
+@options.model("voxel", "networks", 20)
+@click.option(
+    "--correlation",
+    type=click.Choice(["ar1", "exponential", "gaussian", "none"]),
+    help="How noise is correlated in time; by default ar1.",
+)
+@click.option("--mask", type=FILE, help="A brain mask; by default fMRIPrep's, or one from the data.")
+@click.option(
+    "--confounds",
+    multiple=True,
+    metavar="FILE...",
+    help="A table of regressors for each run, in their order.",
+)
+@click.option(
+    "--smoothing-fwhm",
+    type=click.FloatRange(0),
+    metavar="MM",
+    help="By default 4 for volumes; 0 for data that are smoothed already.",
+)
+@click.option("--high-pass", type=POSITIVE, metavar="HZ", help="Remove slower drifts; 0.008 is usual.")
+@click.option("--low-pass", type=POSITIVE, metavar="HZ", help="Remove faster changes.")
+@click.option("--t-r", type=POSITIVE, metavar="SECONDS", help="The repetition time, if the headers lack it.")
+@click.option(
+    "--templates",
+    multiple=True,
+    metavar="FILE",
+    help="An image of known networks, as maps or labels, to match. May be repeated.",
+)
+@click.option("--template-names", "names", type=FILE, help="Their names, one on each line.")
+@click.option(
+    "--events",
+    multiple=True,
+    metavar="FILE...",
+    help="A BIDS events table for each run, to correlate with the time courses.",
+)
+@click.option(
+    "--mesh", nargs=2, type=FILE, metavar="LEFT RIGHT", help="The surfaces to draw GIFTI or CIFTI maps on."
+)
+@click.option(
+    "--subject", multiple=True, metavar="LABEL", help="fMRIPrep: use this subject. May be repeated."
+)
+@click.option(
+    "--session", multiple=True, metavar="LABEL", help="fMRIPrep: use this session. May be repeated."
+)
+@click.option("--task", multiple=True, metavar="LABEL", help="fMRIPrep: use this task. May be repeated.")
+@click.option(
+    "--space",
+    metavar="LABEL",
+    help="fMRIPrep: the output space, such as MNI152NLin6Asym_res-2 or fsLR; by default the MNI one.",
+)
+@click.option(
+    "--strategy",
+    type=click.Choice(["simple", "scrubbing", "compcor", "none"]),
+    help="fMRIPrep: the confounds, as in nilearn's load_confounds_strategy; by default simple.",
+)
+@options.running
+def command(**values: Any) -> None:
+    """Find overlapping networks that fMRI runs share.
+
+    A RUN is a 4D volume (NIfTI, Analyze, AFNI), a CIFTI dtseries, a GIFTI file, or a quoted pattern of such
+    files or of one run's 3D volumes. Or give one fMRIPrep derivatives folder: its masks, confounds and
+    repetition times are found.
+
+    \b
+      mscapps brain bold.nii.gz --high-pass 0.008 --out results
+      mscapps brain run*.nii.gz --confounds run*.txt -k 30 --out results
+      mscapps brain derivatives/fmriprep --task rest --out results
+    """
+    from mscapps.cli.brain_analysis import analyse
+
+    analyse(SimpleNamespace(**values))

@@ -1,0 +1,148 @@
+"""From fMRI runs to a results folder."""
+
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from nilearn.surface import PolyMesh
+
+from mscapps.adapters.brain_cleaning import per_run
+from mscapps.adapters.brain_fitted import Maps, fitted_maps, template_maps
+from mscapps.adapters.brain_scans import read_scan
+from mscapps.cli.options import given
+from mscapps.cli.running import Run, start_run
+from mscapps.io import fmriprep
+from mscapps.io.brain_runs import expand, in_counting_order, list_runs
+from mscapps.io.brain_tables import read_events
+from mscapps.io.files import reading
+from mscapps.pl.brain_panels import canvas_for
+from mscapps.report.brain_page import add_events, add_templates, brain_page
+from mscapps.report.phrases import counted
+from mscapps.tl.brain_networks import BrainNetworks
+
+_FOR_FMRIPREP = ("subject", "session", "task", "space", "strategy")
+
+
+def analyse(asked: SimpleNamespace) -> None:
+    with start_run(asked.mask, asked.names, *(asked.mesh or ())) as run:
+        study = _study(asked, run)
+        events = _tables(asked.events, len(study.runs), "--events")
+        templates = [path for pattern in asked.templates for path in expand(pattern)]
+        # What is used only after the fit is read before it.
+        for path in events or ():
+            read_events(path, None)
+        _check_templates(templates, asked.names)
+        mesh = _mesh(asked.mesh)
+        run.inputs += map(Path, [*study.files, *(events or ()), *templates])
+
+        run.say(f"Fitting {counted(len(study.runs), 'run')}")
+        names = "sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm"
+        settings = given(**{name: getattr(asked, name) for name in names.split()})
+        settings |= {"smoothing_fwhm": None} if asked.smoothing_fwhm == 0 else {}
+        settings |= {"mask": asked.mask or study.mask, "t_r": asked.t_r or study.t_r}
+        nets = BrainNetworks(asked.n_components, positive_code=not asked.signed, **settings, **run.engine)
+        nets.fit(study.runs, confounds=study.confounds, sample_mask=study.sample_masks)
+        _save(nets, run, study)
+
+        if mesh is not None:
+            drawn_on, mesh = mesh, None
+            with _not_worth_the_fit(run, "--mesh"):
+                canvas_for(fitted_maps(nets), "surface", None, drawn_on)
+                mesh = drawn_on
+        title = f"Networks of {os.path.basename(os.path.abspath(asked.runs[0]))}"
+        title += f" and {len(asked.runs) - 1} more" * (len(asked.runs) > 1)
+        page = brain_page(nets, title, mesh, study.cleaning)
+        if templates:
+            with _not_worth_the_fit(run, "--templates"):
+                add_templates(page, nets, templates, asked.names, mesh)
+        if events:
+            with _not_worth_the_fit(run, "--events"):
+                add_events(page, nets, events)
+        run.report(page)
+        run.summary |= {"params": page.parameters, "sparsity": nets.sparsity_, "converged": nets.converged_}
+        run.summary["n_components"] = len(nets.components_)
+
+
+@contextmanager
+def _not_worth_the_fit(run: Run, option: str) -> Iterator[None]:
+    """An extra that turns out not to suit the fit is dropped, so that hours of work are kept."""
+    try:
+        yield
+    except ValueError as error:
+        run.warn(f"{option} was not used. {error}")
+
+
+def _study(asked: SimpleNamespace, run: Run) -> fmriprep.Study:
+    if not any(map(os.path.isdir, asked.runs)):
+        if unused := [name for name in _FOR_FMRIPREP if getattr(asked, name)]:
+            raise ValueError(f"--{unused[0]} is for an fMRIPrep folder. Leave it out, or give that folder.")
+        runs = [parts if len(parts) > 1 else parts[0] for parts in list_runs(list(asked.runs))]
+        confounds = _tables(asked.confounds, len(runs), "--confounds")
+        cleaning = "the supplied confounds" if confounds else ""
+        return fmriprep.Study(runs, confounds=confounds, cleaning=cleaning, tables=confounds or [])
+    if len(asked.runs) > 1:
+        raise ValueError("Give either runs or one fMRIPrep folder. To choose subjects in it, use --subject.")
+    if asked.confounds:
+        raise ValueError("fMRIPrep's confounds are found by name. Choose among them with --strategy.")
+    wanted = {"sub": asked.subject, "ses": asked.session, "task": asked.task}
+    found = fmriprep.find_runs(Path(asked.runs[0]), wanted, asked.space)
+    run.say(f"Found {fmriprep.describe(found)}")
+    return fmriprep.read_study(found, asked.strategy or "simple", with_mask=asked.mask is None)
+
+
+def _tables(patterns: Sequence[str], n_runs: int, option: str) -> list[str] | None:
+    paths = []
+    for pattern in map(os.path.expanduser, patterns):
+        found = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+        if not found:
+            raise FileNotFoundError(f"No file matches {pattern}. Check {option}.")
+        paths += sorted(found, key=in_counting_order)
+    return per_run(paths, n_runs, option) if paths else None
+
+
+def _check_templates(templates: list[Any], names: Path | None) -> None:
+    if templates:
+        space = read_scan(templates[0]).space
+        template_maps(templates, Maps(space, np.ones(space.shape, bool), np.empty(0), []), names, None)
+    elif names is not None:
+        raise ValueError("--template-names names the images of --templates. Give both.")
+
+
+def _mesh(paths: tuple[Path, Path] | None) -> PolyMesh | None:
+    if paths is None:
+        return None
+    parts = {}
+    for side, path in zip(("left", "right"), paths, strict=True):
+        with reading(path, "a surface mesh", Exception):
+            parts |= PolyMesh(**{side: path}).parts
+    return PolyMesh(**parts)
+
+
+def _save(nets: BrainNetworks, run: Run, study: fmriprep.Study) -> None:
+    nets.save(run.folder / "model.msc")
+    for name in ("components", "probability", "overlap", "noise_variance", "noise_correlation", "mask"):
+        image = getattr(nets, f"{name}_img_")
+        parts = (
+            {f"_hemi-{side[0].upper()}": image[side] for side in image}
+            if isinstance(image, dict)
+            else {"": image}
+        )
+        for side, part in parts.items():
+            ending = {nib.Cifti2Image: "dscalar.nii", nib.GiftiImage: "func.gii"}.get(type(part), "nii.gz")
+            part.to_filename(run.folder / f"{'networks' if name == 'components' else name}{side}.{ending}")
+    tables = [
+        pd.DataFrame({"run": number, "file": fmriprep.files_of(source)[0], "volume": volumes}).join(
+            pd.DataFrame(courses).add_prefix("network_")
+        )
+        for number, (source, volumes, courses) in enumerate(
+            zip(study.runs, nets.volumes_, nets.time_courses_, strict=True)
+        )
+    ]
+    run.table("time_courses", pd.concat(tables))

@@ -1,0 +1,57 @@
+"""The options of ``mscapps denoise``."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from mscapps.cli import options
+from mscapps.cli.messages import Command
+from mscapps.cli.options import COUNT, FILE, POSITIVE
+
+
+@click.command("denoise", cls=Command, short_help="Remove noise from an image or a stack.")
+@click.argument("image", type=FILE)
+@options.out
+@click.option(
+    "--sigma",
+    multiple=True,
+    type=click.FloatRange(0),
+    metavar="NUMBER",
+    help="The noise's standard deviation, in the image's units. May be repeated, for each channel.",
+)
+@click.option(
+    "--correlation",
+    type=click.Choice(["auto", "exponential", "gaussian", "none"]),
+    help="How the noise of nearby pixels is correlated; by default chosen from the image.",
+)
+@click.option("--omega", type=POSITIVE, metavar="NUMBER", help="How fast that correlation decays, per pixel.")
+@click.option(
+    "--family",
+    type=click.Choice(["gaussian", "poisson"]),
+    help="Choose poisson if the values are photon counts.",
+)
+@click.option(
+    "--channel-axis", type=int, metavar="AXIS", help="The axis of channels, if the file does not say."
+)
+@click.option("--patch-size", type=COUNT, metavar="PIXELS", help="The side of a patch.")
+@click.option("-k", "--n-components", type=COUNT, metavar="N", help="The number of atoms.")
+@click.option(
+    "--float",
+    "as_float",
+    is_flag=True,
+    help="Write a floating-point TIFF, without rounding. Photon counts always get one.",
+)
+@options.running
+def command(**values: Any) -> None:
+    """Remove white, correlated or photon noise from an image. What is not given is estimated.
+
+    IMAGE is a PNG, JPEG or TIFF file: grey, colour or a stack. The result has its size, scale and bit depth.
+
+    \b
+      mscapps denoise photo.png --out results
+      mscapps denoise stack.tif --family poisson --out results
+    """
+    from mscapps.cli.image_analysis import analyse
+
+    analyse(SimpleNamespace(**values))

@@ -1,0 +1,90 @@
+"""Options that commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+COUNT = click.IntRange(1)
+POSITIVE = click.FloatRange(0, min_open=True)
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class CountOr(click.ParamType):
+    """A positive whole number, or one word."""
+
+    def __init__(self, word: str) -> None:
+        self.word, self.name = word, f"N|{word}"
+
+    def get_metavar(self, *args: Any, **kwargs: Any) -> str:
+        return self.name
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int | str:
+        if value != self.word and not (str(value).isdecimal() and int(value) > 0):
+            self.fail(f"{value!r} is neither a positive whole number nor {self.word!r}.", param, ctx)
+        return value if value == self.word else int(value)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, so that the others keep the library's defaults. "none" is None."""
+    return {name: None if v == "none" else v for name, v in options.items() if v is not None and v != ()}
+
+
+out = click.option(
+    "--out",
+    required=True,
+    type=click.Path(path_type=Path),
+    metavar="FOLDER",
+    help="Where to write the results.",
+)
+running = together(
+    click.option(
+        "--seed",
+        default=0,
+        show_default=True,
+        type=click.IntRange(0, 2**32 - 1),
+        metavar="N",
+        help="The random seed.",
+    ),
+    click.option("--n-jobs", type=COUNT, metavar="N", help="Threads; by default one per core."),
+    click.option("--overwrite", is_flag=True, help="Replace the results that are in the folder."),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
+    click.option("--debug", is_flag=True, help="Show the traceback of an error."),
+)
+
+
+def model(signal: str, atoms: str, n_components: int) -> Decorator:
+    """The options of a sparse model, in a domain's words."""
+    return together(
+        click.option(
+            "-k",
+            "--n-components",
+            default=n_components,
+            show_default=True,
+            type=COUNT,
+            metavar="N",
+            help=f"The number of {atoms}.",
+        ),
+        click.option(
+            "--sparsity",
+            default="bic",
+            show_default=True,
+            type=CountOr("bic"),
+            help=f"The most {atoms} that one {signal} uses.",
+        ),
+        click.option("--max-sparsity", type=COUNT, metavar="N", help="The highest sparsity that BIC tries."),
+        click.option("--max-iter", type=COUNT, metavar="N", help="The most iterations in one run of EM."),
+        click.option("--signed", is_flag=True, help=f"Let a {signal} follow {atoms} with either sign."),
+    )

@@ -1,0 +1,99 @@
+"""The options of ``mscapps tissue``."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from mscapps.cli import options
+from mscapps.cli.messages import Command
+from mscapps.cli.options import COUNT, FILE
+
+
+@click.command("tissue", cls=Command, short_help="Find gene programmes and regions in tissue sections.")
+@click.argument(
+    "sections", nargs=-1, required=True, metavar="SECTION...", type=click.Path(exists=True, path_type=Path)
+)
+@options.out
+@options.model("gene", "atoms", 10)
+@click.option(
+    "--n-regions",
+    default="auto",
+    show_default=True,
+    type=options.CountOr("auto"),
+    help="The number of regions.",
+)
+@click.option(
+    "--family",
+    type=click.Choice(["negative_binomial", "poisson", "gaussian"]),
+    help="The noise; by default the first. Choose gaussian for normalised values.",
+)
+@click.option("--preset", type=click.Choice(["paper"]), help="Fit the published model, plain Poisson.")
+@click.option("--n-top-genes", type=COUNT, metavar="N", help="How many genes to fit; by default 2,000.")
+@click.option(
+    "--diffusion",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Rounds of averaging of the fitted maps; by default 8. With 0, single spots stand out.",
+)
+@click.option(
+    "--covariates",
+    multiple=True,
+    metavar="COLUMN",
+    help="A column of obs whose effect is kept out of the atoms. May be repeated.",
+)
+@click.option(
+    "--coordinates",
+    multiple=True,
+    type=FILE,
+    help="Spot positions for a count table. Repeat for each section.",
+)
+@click.option("--image", multiple=True, type=FILE, help="A photograph. Repeat for each section.")
+@click.option(
+    "--alignment",
+    metavar="pixels|st_array|SCALE",
+    help="How coordinates map to the photograph; SCALE is in pixels per unit.",
+)
+@click.option("--library-id", multiple=True, metavar="NAME", help="A section's name. Repeat for each.")
+@click.option(
+    "--library-key", metavar="COLUMN", help="The column of obs that tells the sections of one h5ad apart."
+)
+@click.option("--layer", metavar="NAME", help="The layer of an h5ad that holds the counts.")
+@click.option("--use-raw", is_flag=True, help="Take the counts from the .raw of an h5ad.")
+@click.option("--bin-size", type=COUNT, metavar="MICRONS", help="The Visium HD bin; by default 8.")
+@click.option(
+    "--genes-in",
+    type=click.Choice(["rows", "columns"]),
+    help="Where a count table has its genes, if the names do not tell.",
+)
+@click.option(
+    "--join",
+    type=click.Choice(["inner", "outer"]),
+    help="Keep the genes that all sections list (the default), or that any does.",
+)
+@click.option(
+    "--annotation", metavar="COLUMN", help="A column of obs with labels to compare the results with."
+)
+@click.option(
+    "--ignore",
+    multiple=True,
+    metavar="LABEL",
+    help="A label to leave out of that comparison. May be repeated.",
+)
+@click.option("--gene-symbols", metavar="COLUMN", help="The column of var with the gene names to show.")
+@options.running
+def command(**values: Any) -> None:
+    """Find gene programmes, their maps (atoms) and regions in one tissue section or several.
+
+    A SECTION is a Space Ranger or Xenium folder, an h5ad file, a Zarr store, or a CSV or TSV table of raw
+    counts. Sections given together share programmes and regions.
+
+    \b
+      mscapps tissue sample/outs --out results
+      mscapps tissue a.h5ad b.h5ad -k 15 --n-regions 7 --out results
+      mscapps tissue counts.csv --coordinates spots.csv --out results
+    """
+    from mscapps.cli.tissue_analysis import analyse
+
+    analyse(SimpleNamespace(**values))

@@ -1,0 +1,94 @@
+"""From tissue sections to a results folder."""
+
+from contextlib import suppress
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from mscapps import io, tl
+from mscapps.adapters.results import gene_names
+from mscapps.cli.options import given
+from mscapps.cli.running import start_run
+from mscapps.report.phrases import listed
+from mscapps.report.tissue_page import tissue_page
+from mscapps.tl.tables import checked_labels
+
+
+def analyse(asked: SimpleNamespace) -> None:
+    with start_run(*asked.sections, *asked.coordinates, *asked.image) as run:
+        run.say("Reading")
+        adata = _read(asked)
+        n_regions = None if asked.n_regions == "auto" else asked.n_regions
+        # What is used only after the fit is checked before it.
+        gene_names(adata, asked.gene_symbols)
+        if asked.annotation is not None:
+            checked_labels(adata, asked.annotation, asked.ignore)
+        elif asked.ignore:
+            raise ValueError("--ignore names labels of --annotation. Give both.")
+        if (n_regions or 0) > adata.n_obs:
+            raise ValueError(f"There are only {adata.n_obs} spots. Lower n_regions.")
+
+        names = (
+            "preset family sparsity max_sparsity max_iter n_top_genes diffusion covariates layer library_key"
+        )
+        settings = {
+            name: value for name in names.split() if (value := getattr(asked, name)) not in (None, ())
+        }
+        settings |= {"positive_code": False} if asked.signed else {}
+        tl.fit(adata, asked.n_components, **settings, **run.engine)
+        run.say("Finding regions")
+        tl.regions(adata, n_regions, progress=run.progress, random_state=asked.seed)
+
+        adata.write_h5ad(run.folder / "tissue.h5ad", compression="gzip", compression_opts=1)
+        run.table("spots", _spots(adata))
+        sections = list(map(str, adata.obs["library_id"].unique()))
+        title = (
+            f"Gene programmes of {listed(sections) if len(sections) <= 3 else f'{len(sections)} sections'}"
+        )
+        run.report(tissue_page(adata, title, "msc", asked.annotation, asked.ignore, asked.gene_symbols))
+        fit = adata.uns["msc"]
+        run.summary |= {name: fit[name] for name in ("params", "sparsity", "converged")}
+        run.summary |= {
+            "n_components": adata.obsm["X_msc"].shape[1],
+            "n_regions": adata.uns["msc_region"]["n_regions"],
+        }
+
+
+def _read(asked: SimpleNamespace) -> AnnData:
+    for name in ("coordinates", "image", "library_id"):
+        if len(getattr(asked, name)) not in (0, len(asked.sections)):
+            raise ValueError(
+                f"There are {len(asked.sections)} section(s), but `{name}` is given "
+                f"{len(getattr(asked, name))} time(s). Repeat it for each section, in their order."
+            )
+    alignment: Any = asked.alignment
+    with suppress(TypeError, ValueError):
+        alignment = float(alignment)
+    reading = given(
+        coordinates=asked.coordinates, image=asked.image, library_id=asked.library_id, alignment=alignment,
+        bin_size=asked.bin_size, genes_in=asked.genes_in, join=asked.join,
+    )  # fmt: skip
+    adata = io.read_spatial(asked.sections, **reading)
+    if not asked.use_raw:
+        return adata
+    if adata.raw is None:
+        raise ValueError("The data have no .raw. Leave --use-raw out.")
+    raw = adata.raw.to_adata()
+    # The note that X was log-transformed is not about these values.
+    raw.uns.pop("log1p", None)
+    return raw
+
+
+def _spots(adata: AnnData) -> pd.DataFrame:
+    x, y = adata.obsm["spatial"].T[:2]
+    columns = {
+        "spot": adata.obs_names,
+        "section": adata.obs[adata.uns["msc"]["params"].get("library_key", "library_id")].to_numpy(),
+        "x": x,
+        "y": y,
+        "region": adata.obs["msc_region"].to_numpy(),
+        "confidence": adata.obs["msc_region_confidence"].to_numpy(),
+    }
+    return pd.DataFrame(columns | {f"atom_{k}": atom for k, atom in enumerate(adata.obsm["X_msc"].T)})

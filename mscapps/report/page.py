@@ -1,0 +1,98 @@
+"""What a report holds, and writing it as HTML."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import metadata, resources
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import jinja2
+import pandas as pd
+from tqdm import tqdm
+
+from mscapps import __version__
+from mscapps.io.atomic import atomic_path
+from mscapps.report.figures import render
+
+_LIBRARIES = (
+    "anndata", "matplotlib", "nibabel", "nilearn", "numba", "numpy", "pandas", "pillow", "scikit-learn", "scipy",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Plot:
+    """`draw` is a function of `mscapps.pl` that lacks only `show` and `save`."""
+
+    name: str
+    caption: str
+    draw: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    frame: pd.DataFrame
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [[_cell(value) for value in row] for row in self.frame.astype(object).to_numpy()]
+
+
+Section = list[Plot | Table | str]
+
+
+@dataclass
+class Page:
+    """`tables` are the full results, by file name, of which the sections show the gist."""
+
+    title: str
+    facts: dict[str, str]
+    sections: dict[str, Section]
+    methods: str
+    parameters: Mapping[str, Any]
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    converged: bool = True
+    methods_note: str = ""
+    notice: str = ""
+    command: str = ""
+
+
+def versions() -> dict[str, str]:
+    return {"mscapps": __version__, "python": python_version()} | {
+        name: metadata.version(name) for name in _LIBRARIES
+    }
+
+
+def write_page(
+    page: Page,
+    path: str | os.PathLike[str],
+    warnings: Sequence[Any] = (),
+    *,
+    figure_folder: Path | None = None,
+    progress: bool = True,
+) -> None:
+    """Draw the figures and write the page. `warnings` is read last, so it may grow during the drawing."""
+    with atomic_path(path) as scratch:
+        plots = [item for section in page.sections.values() for item in section if isinstance(item, Plot)]
+        bar = tqdm(plots, desc="Drawing", unit=" figures", delay=2, leave=False, disable=not progress)
+        images = {plot.name: render(plot.draw, figure_folder and figure_folder / plot.name) for plot in bar}
+        given = [warnings] if isinstance(warnings, str) else warnings
+        messages = list(dict.fromkeys(str(getattr(entry, "message", entry)) for entry in given))
+        if not page.converged and not any("converge" in message for message in messages):
+            messages.append("EM stopped at its limit on iterations before it converged. Raise max_iter.")
+        source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
+        template = jinja2.Template(
+            source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+        )
+        text = template.render(page=page, images=images, warnings=messages, versions=versions())
+        scratch.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return "–"
+    if isinstance(value, float):
+        return f"{value:.2f}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2g}"
+    return str(value)
