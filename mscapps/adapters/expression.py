@@ -6,11 +6,13 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from mscapps.engine.blocks import RemoteRows, as_rows, converted, each_part, is_dask, per_row, stack_rows
+
 _SPOTS_INSPECTED = 300
 
 
-def expression_matrix(adata: AnnData, layer: str | None) -> sparse.csr_array:
-    """Spots × genes as float32 CSR, in memory and safe to change."""
+def expression_matrix(adata: AnnData, layer: str | None) -> sparse.csr_array | RemoteRows:
+    """A copy of spots × genes as float32 CSR. That of a Dask array stays on the workers."""
     if layer is not None and layer not in adata.layers:
         raise KeyError(
             f"adata has no layer {layer!r}. Set layer to one of {_layers(adata)}, or leave it out."
@@ -21,15 +23,15 @@ def expression_matrix(adata: AnnData, layer: str | None) -> sparse.csr_array:
             f"adata.X is empty. Set layer to the one that holds the counts, from {_layers(adata)}."
         )
     matrix = _as_csr(stored)
-    if not np.isfinite(matrix.data).all():
+    if n_bad := sum(each_part(lambda part, _: np.count_nonzero(~np.isfinite(part.data)), matrix)):
         raise ValueError(
-            f"{_source(layer)} has {np.count_nonzero(~np.isfinite(matrix.data))} NaN or infinite values. "
+            f"{_source(layer)} has {n_bad} NaN or infinite values. "
             "Where they mean that nothing was read, set them to 0; otherwise drop those genes or spots."
         )
     return matrix
 
 
-def require_counts(adata: AnnData, layer: str | None, matrix: sparse.csr_array) -> None:
+def require_counts(adata: AnnData, layer: str | None, matrix: sparse.csr_array | RemoteRows) -> None:
     """Refuse values that have been normalised, and point to the counts if the object still has them."""
     symptom = _sign_of_normalising(matrix, logged=layer is None and "log1p" in adata.uns)
     if symptom is None:
@@ -56,10 +58,13 @@ def _layers(adata: AnnData) -> list[str]:
     return [name for name in adata.layers if name is not None]
 
 
-def _as_csr(stored: Any) -> sparse.csr_array:
-    for load in ("to_memory", "compute"):
-        if hasattr(stored, load):
-            stored = getattr(stored, load)()
+def _as_csr(stored: Any) -> sparse.csr_array | RemoteRows:
+    if is_dask(stored):
+        return converted(_tidy_csr, as_rows(stored, np.float32), stored.shape[1])
+    return _tidy_csr(stored.to_memory() if hasattr(stored, "to_memory") else stored)
+
+
+def _tidy_csr(stored: Any) -> sparse.csr_array:
     values = stored if sparse.issparse(stored) else np.asarray(stored, dtype=np.float32)
     matrix = sparse.csr_array(values, dtype=np.float32, copy=True)
     matrix.sum_duplicates()
@@ -71,12 +76,15 @@ def _holds_counts(stored: Any) -> bool:
     return _sign_of_normalising(_as_csr(stored), logged=False) is None
 
 
-def _sign_of_normalising(matrix: sparse.csr_array, logged: bool) -> str | None:
+def _sign_of_normalising(matrix: sparse.csr_array | RemoteRows, logged: bool) -> str | None:
     """Counts may be fractional, as kallisto's and alevin's are, so look for what normalising leaves."""
-    if matrix.nnz and matrix.data.min() < 0:
+    if min(each_part(lambda part, _: part.data.min(initial=0), matrix)) < 0:
         return "has negative values, as after scaling"
-    filled = np.flatnonzero(np.diff(matrix.indptr))
-    some = matrix[filled[:: max(len(filled) // _SPOTS_INSPECTED, 1)]].astype(np.float64)
+    filled = np.flatnonzero(per_row(lambda part: np.diff(part.indptr), matrix))
+    if not len(filled):
+        return None
+    chosen = matrix[filled[:: max(len(filled) // _SPOTS_INSPECTED, 1)]]
+    some = stack_rows(each_part(lambda part, _: part, chosen)).astype(np.float64)
     values, starts = some.data, some.indptr[:-1]
     if np.all(_is_whole(values)):
         return None

@@ -1,5 +1,7 @@
 """Choose the genes to fit."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from mscapps.adapters.tissue import TissueSignals
+from mscapps.engine.blocks import per_row
 
 # How many genes are ranked by their spatial pattern for each one that is kept.
 _SHORTLIST = 2.5
@@ -30,16 +33,24 @@ def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
 
 def informative_genes(signals: TissueSignals, count: int) -> np.ndarray:
     """A mask of up to `count` genes: of those that vary most, the ones most alike in neighbouring spots."""
-    matrix, sections = signals.matrix, signals.spots.sections
-    eligible = np.flatnonzero(np.diff(matrix.indptr) >= min(_FEWEST_SPOTS, max(matrix.shape[1] // 10, 1)))
+    matrix, sections, counts = signals.matrix, signals.spots.sections, signals.counts
+    eligible = np.flatnonzero(signals.spots_per_gene >= min(_FEWEST_SPOTS, max(matrix.shape[1] // 10, 1)))
     if len(eligible) > count:
         depth = np.ones(len(sections)) if signals.depth is None else signals.depth
-        variation = _deviance(matrix, depth, sections) if signals.counts else _variance(matrix, sections)
+        spread = partial(_deviance, depth=depth) if counts else _variance
+        variation = per_row(partial(spread, sections=sections), matrix)
         shortlist = eligible[np.argsort(-variation[eligible], kind="stable")[: int(_SHORTLIST * count)]]
-        parts = np.array_split(shortlist, 1 + matrix.nnz // 2**22)
-        moran = np.concatenate([_autocorrelation(matrix[part], depth, signals) for part in parts])
+        measure = partial(
+            _autocorrelation, depth=depth, sections=sections, graph=signals.spots.graph, counts=counts
+        )
+        moran = per_row(partial(_in_pieces, measure), matrix[shortlist])
         eligible = shortlist[np.argsort(-moran, kind="stable")[:count]]
     return np.isin(np.arange(matrix.shape[0]), eligible)
+
+
+def _in_pieces(function: Callable[[sparse.csr_array], np.ndarray], genes: sparse.csr_array) -> np.ndarray:
+    pieces = np.array_split(np.arange(genes.shape[0]), min(1 + genes.nnz // 2**22, genes.shape[0]))
+    return np.concatenate([function(genes[piece]) for piece in pieces])
 
 
 def _by_section(sections: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
@@ -60,10 +71,12 @@ def _deviance(genes: sparse.csr_array, depth: np.ndarray, sections: np.ndarray) 
     return terms.sum(axis=1, dtype=np.float64) - expected.sum(axis=1)
 
 
-def _autocorrelation(genes: sparse.csr_array, depth: np.ndarray, signals: TissueSignals) -> np.ndarray:
+def _autocorrelation(
+    genes: sparse.csr_array, depth: np.ndarray, sections: np.ndarray, graph: sparse.csr_array, counts: bool
+) -> np.ndarray:
     """Moran's I, up to a constant, of each gene's residuals from depth and section, kept sparse."""
-    sections, graph, values = signals.spots.sections, signals.spots.graph, genes.astype(np.float64)
-    if signals.counts:
+    values = genes.astype(np.float64)
+    if counts:
         # A few extreme spots must not decide.
         expected = np.repeat(values.sum(axis=1) / depth.sum(), np.diff(values.indptr)) * depth[values.indices]
         values.data = np.minimum(values.data, 1 + 3 * expected + 3 * np.sqrt(expected))

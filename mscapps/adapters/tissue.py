@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy import sparse
 from mscapps.adapters.expression import expression_matrix, require_counts
 from mscapps.adapters.sections import find_library_key, section_codes, spot_coordinates
 from mscapps.adapters.spot_graph import canonical_order, spot_graph
+from mscapps.engine.blocks import RemoteRows, per_row
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,13 @@ class Spots:
 
 @dataclass(frozen=True)
 class TissueSignals:
-    """All genes × spots, with each spot's relative `depth` (for counts) and its covariates."""
+    """Genes × spots, with each spot's relative `depth` (for counts) and its covariates.
+
+    The `matrix` is in CSR form, here or in parts on Dask's workers.
+    """
 
     spots: Spots
-    matrix: sparse.csr_array
+    matrix: Any
     counts: bool
     depth: np.ndarray | None
     covariates: np.ndarray | None
@@ -61,6 +65,14 @@ class TissueSignals:
     @property
     def offset(self) -> np.ndarray | None:
         return None if self.depth is None else np.log(self.depth)
+
+    @cached_property
+    def spots_per_gene(self) -> np.ndarray:
+        return per_row(lambda genes: np.diff(genes.indptr), self.matrix)
+
+    def of_genes(self, chosen: np.ndarray) -> "TissueSignals":
+        matrix = self.matrix[chosen]
+        return replace(self, matrix=matrix.held() if isinstance(matrix, RemoteRows) else matrix)
 
     def residualise(self, values: np.ndarray) -> np.ndarray:
         """Remove from each column its mean and what the covariates explain."""
@@ -81,10 +93,10 @@ def tissue_signals(
     section_effects: bool,
 ) -> TissueSignals:
     """`size_factors` is True for each spot's total, False for none, a column of ``obs`` or an array."""
-    matrix = expression_matrix(adata, layer)
+    matrix: Any = expression_matrix(adata, layer)
     if counts:
         require_counts(adata, layer, matrix)
-    totals = matrix.sum(axis=1, dtype=np.float64)
+    totals = row_totals(matrix)
     if counts and not totals.all():
         warnings.warn(
             f"{np.count_nonzero(totals == 0)} spots have no reads. They are fitted, but their values come "
@@ -93,7 +105,13 @@ def tissue_signals(
         )
     depth = None if size_factors is False else _depth(adata, size_factors, totals)[spots.order]
     design = _design(adata, spots, covariates, section_effects)
-    return TissueSignals(spots, matrix[spots.order].T.tocsr(), counts, depth, design)
+    remote = isinstance(matrix, RemoteRows)
+    by_gene = matrix.transposed(spots.order).held() if remote else matrix[spots.order].T.tocsr()
+    return TissueSignals(spots, by_gene, counts, depth, design)
+
+
+def row_totals(matrix: Any) -> np.ndarray:
+    return per_row(lambda rows: rows.sum(axis=1, dtype=np.float64), matrix)
 
 
 def _obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:

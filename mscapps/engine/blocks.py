@@ -95,6 +95,14 @@ class RemoteRows(ABC):
         """The matrix whose parts are a function of these."""
 
     @abstractmethod
+    def transposed(self, order: np.ndarray) -> "RemoteRows":
+        """The transpose of a sparse matrix whose rows have been put in this `order`."""
+
+    @abstractmethod
+    def as_array(self) -> Any:
+        """The lazy array that users would pass."""
+
+    @abstractmethod
     def map(self, function: Callable[[Any, slice], T]) -> list[T]:
         """A function of each part and the rows that it holds."""
 
@@ -118,18 +126,33 @@ def is_dask(x: Any) -> bool:
     return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
 
 
-def as_rows(x: Any) -> Any:
-    """A Dask array of floats as `RemoteRows`; any other matrix as it is."""
+def as_rows(x: Any, dtype: Any = None) -> Any:
+    """A Dask array as `RemoteRows`; any other matrix as it is."""
     if not is_dask(x):
         return x
     from mscapps.engine.remote import DaskRows
 
-    return DaskRows.of(x, x.dtype)
+    return DaskRows.of(x, np.dtype(dtype or x.dtype))
 
 
 def each_part(function: Callable[[Any, slice], T], x: Any) -> list[T]:
     """A function of each part of a matrix and the rows that it holds. A local matrix is one part."""
     return x.map(function) if isinstance(x, RemoteRows) else [function(x, slice(0, x.shape[0]))]
+
+
+def per_row(function: Callable[[Any], np.ndarray], x: Any) -> np.ndarray:
+    """Apply to a local or remote matrix a function that gives one value for each row."""
+    return np.concatenate(each_part(lambda part, _: function(part), x))
+
+
+def converted(function: Callable[[Any], Any], x: Any, n_columns: int) -> Any:
+    """Apply to a local or remote matrix a function that turns each row into one of so many columns."""
+    return x.converted(function, n_columns) if isinstance(x, RemoteRows) else function(x)
+
+
+def as_matrix(x: Any) -> Any:
+    """The inverse of `as_rows`."""
+    return x.as_array() if isinstance(x, RemoteRows) else x
 
 
 def stack_rows(parts: Sequence[Any]) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from tqdm import trange
 
 from mscapps.engine.atoms import AtomSystem, step_atoms
 from mscapps.engine.blocks import Block, Sums, Workers, add_sums
@@ -10,7 +11,8 @@ from mscapps.engine.em import Model
 from mscapps.engine.families.base import Family
 from mscapps.engine.posterior import Candidates
 
-_MOST_STEPS = 20
+# Newton steps from blank atoms, and from a close guess.
+_MOST_STEPS, _STEPS_FROM_GUESS = 20, 2
 _SETTLED = 0.01
 
 
@@ -21,16 +23,19 @@ def fit_atoms(
     noise: np.ndarray | None,
     spread: np.ndarray,
     workers: Workers,
+    guess: np.ndarray | None = None,
+    progress: bool = False,
 ) -> np.ndarray:
     """Maximise over the K × m atoms and each signal's covariate effects.
 
-    The `template` gives the family, the kind of prior and the atoms to start from. `noise` is each signal's
+    The `template` gives the family and the kind of prior. `noise` is each signal's
     variance or dispersion, where the family has one. `spread` is the standard deviation of a weak prior on
     each atom's entries, which holds an atom that few signals use.
     """
     family, prior, atoms = template.family, template.atom_prior, template.atoms
+    atoms, n_steps = (atoms, _MOST_STEPS) if guess is None else (guess, _STEPS_FROM_GUESS)
     signals = replace(signals, state={"codes": codes} | ({} if noise is None else {"noise": noise}))
-    for _ in range(_MOST_STEPS):
+    for _ in trange(n_steps, desc="Mapping", delay=2, leave=False, disable=not progress):
         system = _with_ridge(family.atom_system(_sums(family, atoms, signals, workers), atoms), atoms, spread)
         prior = prior.retuned(atoms, system)
         atoms, before = step_atoms(atoms, system, prior, family.covariates.basis), atoms

@@ -77,6 +77,25 @@ class DaskRows(RemoteRows):
         parts = [delayed(_call)(shared, part) for part in self.parts]
         return replace(self, parts=parts, shape=(self.shape[0], n_columns))
 
+    def transposed(self, order: np.ndarray) -> "DaskRows":
+        n, m = self.shape
+        # No more groups than parts, or the pieces would be too many and too small.
+        groups = _pieces(range(m), max(_rows_per_part(m, n), -(-m // max(len(self.parts), _FEWEST_PARTS))))
+        edges = np.cumsum([0, *map(len, groups)])
+        cut = [delayed(partial(_columns, edges=edges), nout=len(groups))(part) for part in self.parts]
+        shared = _shipped(order)
+        parts = [delayed(_turned)(shared, *(pieces[j] for pieces in cut)) for j in range(len(groups))]
+        return DaskRows(parts, edges, (m, n), self.dtype)
+
+    def as_array(self) -> da.Array:
+        return self._array(self.parts, self.shape[1])
+
+    def _array(self, parts: list[Delayed], n_columns: int) -> da.Array:
+        sizes = np.diff(self.edges).tolist()
+        return da.concatenate(
+            [da.from_delayed(part, (n, n_columns), self.dtype) for part, n in zip(parts, sizes, strict=True)]
+        )
+
     def map(self, function: Callable[[Any, slice], T]) -> list[T]:
         shared = _shipped(function)
         tasks = [delayed(_call)(shared, part, _shipped(rows)) for part, rows in self._numbered()]
@@ -101,11 +120,7 @@ class DaskRows(RemoteRows):
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def deferred(self, function: Callable[[Block], np.ndarray], signals: Block, n_columns: int) -> da.Array:
-        chunks = [
-            da.from_delayed(result[0], (size, n_columns), self.dtype)
-            for result, size in zip(self._tasks(function, signals), np.diff(self.edges).tolist(), strict=True)
-        ]
-        return da.concatenate(chunks)
+        return self._array([result[0] for result in self._tasks(function, signals)], n_columns)
 
     def together(self, function: Callable[[Block], T], signals: Block) -> T:
         whole = replace(self, parts=[delayed(_joined)(*self.parts)], edges=self.edges[[0, -1]])
@@ -162,6 +177,14 @@ def _picked(part: Any, rows: np.ndarray) -> Any:
 
 def _joined(*pieces: Any, order: np.ndarray | slice = slice(None)) -> Any:
     return stack_rows(pieces)[order]
+
+
+def _columns(part: sparse.csr_array, edges: np.ndarray) -> list[sparse.csr_array]:
+    return [part[:, first:last] for first, last in pairwise(edges.tolist())]
+
+
+def _turned(order: _Parcel, *pieces: sparse.csr_array) -> sparse.csr_array:
+    return stack_rows(pieces)[order.value].T.tocsr()
 
 
 def _call(function: _Parcel, part: Any, *more: _Parcel) -> Any:

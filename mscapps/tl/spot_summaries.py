@@ -5,6 +5,7 @@ from scipy import sparse
 
 from mscapps.adapters.spot_graph import average_neighbours
 from mscapps.adapters.tissue import TissueSignals
+from mscapps.engine.blocks import converted, each_part, per_row
 
 # A spot's own weight in diffusion, where an edge between equal spots has weight 1.
 _OWN_WEIGHT = 0.3
@@ -41,17 +42,26 @@ def diffuse(maps: np.ndarray, graph: sparse.csr_array, rounds: int) -> np.ndarra
     return maps + share * (average_neighbours(similar, maps, rounds, _OWN_WEIGHT) - maps)
 
 
-def expression_scores(signals: TissueSignals, genes: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+def expression_scores(signals: TissueSignals, atoms: np.ndarray) -> np.ndarray:
     """Each spot's standardised expression, projected on the directions in which it follows the atoms.
 
     Unlike the atoms these are not smoothed, and every gene counts alike, so they show how sharp a border is
     and are not led by a few highly expressed genes.
     """
-    values = signals.matrix[genes].astype(np.float64)
-    if signals.counts:
-        values.data = np.log1p(values.data / (1 if signals.depth is None else signals.depth[values.indices]))
-    n_spots = values.shape[1]
-    variance = values.power(2).sum(axis=1) / n_spots - (values.sum(axis=1) / n_spots) ** 2
-    weight = np.where(variance > 1e-12, np.maximum(variance, 1e-12) ** -0.5, 0)[:, None]
-    directions = np.linalg.qr(weight * (values @ signals.residualise(atoms)))[0]
-    return signals.residualise(values.T @ (weight * directions))
+    n_spots, counts, residual = len(atoms), signals.counts, signals.residualise(atoms)
+    depth = np.ones(n_spots) if signals.depth is None else signals.depth
+
+    def standardised(genes: sparse.csr_array) -> sparse.csr_array:
+        values = genes.astype(np.float64)
+        if counts:
+            values.data = np.log1p(values.data / depth[values.indices])
+        variance = values.power(2).sum(axis=1) / n_spots - (values.sum(axis=1) / n_spots) ** 2
+        weight = np.where(variance > 1e-12, np.maximum(variance, 1e-12) ** -0.5, 0)
+        values.data *= np.repeat(weight, np.diff(values.indptr))
+        return values
+
+    values = converted(standardised, signals.matrix, n_spots)
+    directions = np.linalg.qr(per_row(lambda genes: genes @ residual, values))[0]
+    return signals.residualise(
+        np.sum(each_part(lambda genes, rows: genes.T @ directions[rows], values), axis=0)
+    )

@@ -1,8 +1,10 @@
 """Fit gene programmes and their maps to tissue sections."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,11 +12,15 @@ import numpy as np
 from anndata import AnnData
 
 from mscapps.adapters.genes import gene_mask, informative_genes
-from mscapps.adapters.tissue import Spots, TissueSignals, tissue_signals
+from mscapps.adapters.spot_graph import average_neighbours
+from mscapps.adapters.spot_pools import Pools
+from mscapps.adapters.tissue import Spots, TissueSignals, row_totals, tissue_signals
+from mscapps.engine.blocks import as_matrix
 from mscapps.engine.encoding import Encoding
 from mscapps.engine.posterior import scatter
 from mscapps.engine.settings import check_settings
 from mscapps.model import MSC
+from mscapps.tl.known_programmes import map_programmes
 from mscapps.tl.spot_summaries import diffuse, expression_scores
 from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 
@@ -27,6 +33,8 @@ _FAMILIES = ("negative_binomial", "poisson", "gaussian")
 _PAPER_READS = 100
 _TOP_GENES = 2000
 _DIFFUSION = 8
+# Spots are pooled until there are fewer than twice this many spots × genes.
+_POOLED_ENTRIES = 3 * 10**7
 # Correlated noise needs a dense spots × spots factorisation.
 _MOST_CORRELATED_SPOTS = 6000
 
@@ -45,10 +53,12 @@ def fit(
     covariates: str | Sequence[str] | None = None,
     smooth: bool | None = None,
     diffusion: int | None = None,
+    pool: int | None = None,
     spatial_key: str = "spatial",
     library_key: str | None = None,
     key_added: str = "msc",
     copy: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     random_state: int | None = 0,
     **model_params: Any,
 ) -> AnnData | None:
@@ -59,7 +69,7 @@ def fit(
     Parameters
     ----------
     adata : AnnData
-        Raw counts, spots × genes, with coordinates in ``obsm[spatial_key]``.
+        Raw counts, spots × genes, with coordinates in ``obsm[spatial_key]``. They may be a Dask array.
     n_components : int
         The number of atoms, K.
     preset : {None, "paper"}
@@ -85,6 +95,9 @@ def fit(
     diffusion : int, optional
         Rounds of edge-preserving averaging applied to the fitted maps: 8 if `smooth`, else 0. Pass 0 to
         keep detail at the scale of single spots.
+    pool : int, optional
+        Learn the programmes from pools of this many neighbouring spots, then map them on every spot. By
+        default 1 (no pooling) below 60 million spots × fitted genes, and enough to get below that.
     spatial_key : str
         The entry of ``obsm`` with the coordinates, in any units.
     library_key : str, optional
@@ -94,6 +107,8 @@ def fit(
         Replaces "msc" in the names of the fields below.
     copy : bool
         Return a changed copy and leave `adata` as it is.
+    checkpoint : path-like, optional
+        A folder in which to record progress, so that the same call resumes a fit that was stopped.
     random_state : int or None
         The seed.
     **model_params
@@ -129,7 +144,11 @@ def fit(
     counts, plain = model.family != "gaussian", preset == "paper"
     smooth = not plain if smooth is None else smooth
     diffusion = _DIFFUSION * bool(smooth) if diffusion is None else diffusion
-    for name, value, least in (("diffusion", diffusion, 0), ("n_top_genes", n_top_genes, 1)):
+    for name, value, least in (
+        ("diffusion", diffusion, 0),
+        ("n_top_genes", n_top_genes, 1),
+        ("pool", pool, 1),
+    ):
         if value is not None and (not isinstance(value, Integral) or int(value) < least):
             raise ValueError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     size_factors = counts and not plain if size_factors is None else size_factors
@@ -155,17 +174,15 @@ def fit(
             f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower "
             "n_components, or choose more genes with mask_var."
         )
+    pool = pool or max(adata.n_obs * int(used.sum()) // _POOLED_ENTRIES, 1)
+    if pool > 1 and adata.n_obs < 3 * pool:
+        raise ValueError(f"pool={pool} leaves too few pools of the {adata.n_obs} spots. Lower it.")
     if model.progress:
-        print(_summary(signals, used), file=sys.stderr)
+        print(_summary(signals, used, pool), file=sys.stderr)
 
-    matrix = signals.matrix[used]
-    noise_positions: dict[str, Any] = (
-        {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
-    )
-    graph = spots.graph if smooth else None
-    model.fit(matrix, covariates=signals.covariates, graph=graph, offset=signals.offset, **noise_positions)
-    maps, genes, order = _scaled_for_use(model.components_, model.encode(matrix, n_supports=1), used)
-    expression = expression_scores(signals, used, maps)
+    signals = signals.of_genes(used)
+    maps, genes, order = _fit_maps(model, signals, used, bool(smooth), pool, checkpoint)
+    expression = expression_scores(signals, maps)
     maps = diffuse(maps, spots.graph, diffusion)
 
     params = {name: value for name, value in settings.items() if isinstance(value, str | Real)} | {
@@ -177,6 +194,7 @@ def fit(
         "covariates": [covariates] if isinstance(covariates, str) else list(covariates or []) or None,
         "smooth": bool(smooth),
         "diffusion": diffusion,
+        "pool": pool,
         "spatial_key": spatial_key,
         "library_key": spots.library_key,
         "random_state": random_state if isinstance(random_state, Integral) else None,
@@ -193,16 +211,42 @@ def fit(
     return adata if copy else None
 
 
+def _fit_maps(
+    model: MSC, signals: TissueSignals, used: np.ndarray, smooth: bool, pool: int, checkpoint: Any
+) -> tuple[np.ndarray, GeneResults, np.ndarray]:
+    pools = Pools.of(signals.spots, pool) if pool > 1 else None
+    learned, graph = signals, signals.spots.graph
+    if pools:
+        learned, graph = pools.signals(signals), pools.graph(graph)
+    matrix, spots = as_matrix(learned.matrix), learned.spots
+    noise_positions: dict[str, Any] = (
+        {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
+    )
+    model.fit(
+        matrix, covariates=learned.covariates, graph=graph if smooth else None, offset=learned.offset,
+        checkpoint=checkpoint, **noise_positions,
+    )  # fmt: skip
+    maps, genes, order = _scaled_for_use(model.components_, model.encode(matrix, n_supports=1), used)
+    if not pools:
+        return maps, genes, order
+    if genes.noise is not None:
+        genes = replace(genes, noise=pools.spot_noise(signals, genes.noise))
+    # Blurred over about a pool's width, or the steps between pools would pass for roughness.
+    guess = average_neighbours(signals.spots.graph, maps[pools.label], max(pool // 3, 1))
+    maps = map_programmes(signals, genes.codes, genes.noise, guess, model, smooth=smooth, warm=True)
+    return maps, genes, order
+
+
 def _choose_genes(
     adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_genes: int | None, plain: bool
 ) -> np.ndarray:
     if mask_var is None:
         if plain and n_top_genes is None:
-            return signals.matrix.sum(axis=1, dtype=np.float64) > _PAPER_READS
+            return row_totals(signals.matrix) > _PAPER_READS
         return informative_genes(signals, n_top_genes or _TOP_GENES)
     if n_top_genes is not None:
         raise ValueError("mask_var and n_top_genes both choose the genes. Give one of them.")
-    asked, present = gene_mask(adata, mask_var), np.diff(signals.matrix.indptr) > 0
+    asked, present = gene_mask(adata, mask_var), signals.spots_per_gene > 0
     if (asked & ~present).any():
         warnings.warn(
             f"{np.sum(asked & ~present)} genes of mask_var are all zero and are left out.", stacklevel=3
@@ -210,11 +254,13 @@ def _choose_genes(
     return asked & present
 
 
-def _summary(signals: TissueSignals, used: np.ndarray) -> str:
-    n_empty, spots = np.count_nonzero(np.diff(signals.matrix.indptr) == 0), signals.spots
+def _summary(signals: TissueSignals, used: np.ndarray, pool: int) -> str:
+    n_empty, spots = np.count_nonzero(signals.spots_per_gene == 0), signals.spots
     text = f"Fitting {used.sum():,} of {len(used):,} genes on {len(spots.order):,} spots"
     if spots.sections.any():
         text += f" in {spots.sections.max() + 1} sections (obs[{spots.library_key!r}])"
+    if pool > 1:
+        text += f", pooled by {pool} while programmes are learned"
     return text + (f"; {n_empty:,} all-zero genes are left out." if n_empty else ".")
 
 

@@ -10,17 +10,11 @@ from anndata import AnnData
 
 from mscapps.adapters.results import fit_record, stored_atoms, stored_gene_matrix
 from mscapps.adapters.tissue import Spots, tissue_signals
-from mscapps.engine.blocks import start_workers
-from mscapps.engine.inputs import check_positions, check_signals
-from mscapps.engine.projection import fit_atoms
-from mscapps.engine.settings import build_template
 from mscapps.model import MSC
+from mscapps.tl.known_programmes import map_programmes
 from mscapps.tl.spot_summaries import diffuse, expression_scores
 from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 from mscapps.tl.tissue_regions import transfer_regions
-
-# How many times wider than in the reference the prior lets a map vary.
-_LEEWAY = 3.0
 
 
 def project(
@@ -35,6 +29,7 @@ def project(
     library_key: str | None = None,
     copy: bool = False,
     n_jobs: int | None = None,
+    progress: bool = True,
 ) -> AnnData | None:
     """Map the programmes of a fitted reference onto new sections, and its regions too if it has any.
 
@@ -53,6 +48,8 @@ def project(
         As in `fit`, for `adata`. By default depth is each spot's total if the reference modelled depth.
     n_jobs : int, optional
         Threads; by default one per core.
+    progress : bool
+        Show a progress bar once the work has taken two seconds.
 
     Returns
     -------
@@ -71,7 +68,7 @@ def project(
         adata, spots, layer=layer, counts=family != "gaussian", size_factors=size_factors,
         covariates=covariates, section_effects=intercept,
     )  # fmt: skip
-    source = _match_genes(adata, reference, key, present=np.diff(signals.matrix.indptr) > 0)
+    source = _match_genes(adata, reference, key, present=signals.spots_per_gene > 0)
     used, rows = source >= 0, source[source >= 0]
     codes, scores, probability = (
         stored_gene_matrix(reference, key, name)[rows] for name in ("codes", "scores", "probability")
@@ -83,16 +80,10 @@ def project(
             f"adata has none of the genes of atoms {unsupported.tolist()}; their maps are zero.", stacklevel=2
         )
 
-    settings = MSC(codes.shape[1], family=family).get_params()
-    positions = check_positions(adata.n_obs, None, None, signals.covariates, intercept)
-    template = build_template(settings, positions, spots.graph if params["smooth"] else None)
-    block = check_signals(signals.matrix[used], family, signals.offset, None)
-    spread = _LEEWAY * stored_atoms(reference, key).std(axis=0, dtype=np.float64) + 1e-6
-    with start_workers(n_jobs, None) as workers:
-        maps = fit_atoms(template, block, codes.astype(np.float64), noise, spread, workers).T * codes.any(
-            axis=0
-        )
-    expression = expression_scores(signals, used, maps)
+    model = MSC(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress)
+    signals, known = signals.of_genes(used), stored_atoms(reference, key)
+    maps = map_programmes(signals, codes, noise, known, model, smooth=bool(params["smooth"]))
+    expression = expression_scores(signals, maps)
     maps = diffuse(maps, spots.graph, int(params["diffusion"]))
 
     own: dict[str, Any] = {"layer": layer, "spatial_key": spatial_key, "library_key": spots.library_key}

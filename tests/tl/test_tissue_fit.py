@@ -232,4 +232,8 @@ def test_sparse_autocorrelation_is_morans_i():
     )
     centred = signals.residualise(signals.matrix.toarray().T.astype(float))
     expected = np.sum(centred * (spots.graph @ centred), axis=0) / np.sum(centred**2, axis=0)
-    np.testing.assert_allclose(_autocorrelation(signals.matrix, np.ones(120), signals), expected, atol=1e-8)
+    np.testing.assert_allclose(
+        _autocorrelation(signals.matrix, np.ones(120), signals.spots.sections, signals.spots.graph, False),
+        expected,
+        atol=1e-8,
+    )
