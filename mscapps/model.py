@@ -7,22 +7,29 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.engine.estimator import SparseCodingEstimator
+from mscapps.engine.inference import InferringEstimator
 from mscapps.io.archive import write_archive
 from mscapps.io.checkpoints import CheckpointFolder
 
 
-class MSC(SparseCodingEstimator):
+class MSC(InferringEstimator):
     """Model-based sparse coding: each signal is a few atoms plus noise of a stated kind.
 
     Parameters
     ----------
-    n_components : int
-        The number of atoms, K. It may exceed the length of a signal.
-    family : {"gaussian", "poisson", "negative_binomial", "binomial"}
-        The noise. Counts have a log link, or a logit link if binomial.
-    correlation : {None, "ar1", "exponential", "gaussian"}
-        How Gaussian noise is correlated at distance Δ: not at all, ω**-Δ, exp(-ωΔ) or exp(-ωΔ²).
+    n_components : int or "auto"
+        The number of atoms, K. It may exceed the length of a signal. "auto" takes the fewest that predict
+        held-out signals as well as any number does.
+    max_components : int
+        The most atoms that "auto" tries. Stopping there gives a warning.
+    family : {"gaussian", "poisson", "negative_binomial", "binomial", "categorical"}
+        The noise. Counts have a log link, or a logit link if binomial. Categorical entries are levels
+        0, 1, 2, ..., and an atom has a column for each position and each level but 0: its log odds against 0.
+    n_levels : int or array of shape (m,), optional
+        The categorical family's number of levels at each position; by default as many as X reaches there.
+    correlation : {None, "ar1", "exponential", "gaussian", "auto"}
+        How Gaussian noise is correlated at distance Δ: not at all, ω**-Δ, exp(-ωΔ) or exp(-ωΔ²). "auto"
+        tests for correlation, and if there is some takes the likelier of the last two.
     omega : {"shared", "per_signal"} or float
         Estimate one ω, estimate one for each signal, or fix it. For AR(1), ω is 1/ρ.
     nugget : float, optional
@@ -44,6 +51,9 @@ class MSC(SparseCodingEstimator):
         How many supports of each size a signal extends. Wider is slower and more exact.
     rejection_threshold : float
         Where rejection control starts; 0 gives plain EM.
+    stability : bool or int
+        Measure each atom's stability, from this many random splits of the signals into halves; True is 4.
+        A split costs one or two more fits.
     n_init : int
         The number of starts. The first is from principal components, the others from random signals.
     dict_init : array of shape (K, m), optional
@@ -69,6 +79,19 @@ class MSC(SparseCodingEstimator):
     components_ : ndarray of shape (K, m)
         Atoms of unit norm, ordered by the signal they carry. One whose coefficients lean clearly one way
         points that way; otherwise its largest entry is positive.
+    n_components_, correlation_ : int, str or None
+        The K and the kernel in use.
+    selection_ : dict or None
+        With ``n_components="auto"``, the curve: arrays "n_components", "score" (the held-out log-likelihood
+        per signal, less the best) and its "standard_error". `mscapps.pl.selection` draws it.
+    correlation_test_ : dict or None
+        With ``correlation="auto"``, the fields of `test_correlation`, and the "gains" in log-likelihood per
+        signal of the kernels that were tried.
+    stability_, stable_ : ndarray of shape (K,) or None
+        With `stability`, how well each atom is found again, from 0 to 1, and whether that reaches 0.7.
+        `mscapps.pl.stability` draws them.
+    n_levels_ : ndarray of shape (m,) or None
+        The categorical family's number of levels at each position.
     sparsity_ : int
         The d in use.
     bic_ : ndarray

@@ -70,7 +70,7 @@ def encoder(model: Model, dtype: np.dtype, n_supports: int | None) -> Callable[[
 
 
 def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -> State:
-    _settle(model, scorer, tile)
+    settle(model, scorer, tile)
     quadratic, candidates = score_supports(model, scorer, tile)
     log_likelihood = candidates.weigh()
     unit, shape, dtype = model.family.code_unit(tile.state)[:, None], quadratic.linear.shape, tile.x.dtype
@@ -106,7 +106,7 @@ def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -
     return fields
 
 
-def _settle(model: Model, scorer: Scorer, tile: Block) -> None:
+def settle(model: Model, scorer: Scorer, tile: Block) -> None:
     """Refit each signal's own parameters until they stop moving; no signal depends on another."""
     if not model.family.has_signal_state:
         return

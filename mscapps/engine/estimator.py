@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from mscapps.engine import snapshot
 from mscapps.engine.blocks import Block, RemoteRows, Workers, is_dask, start_workers
+from mscapps.engine.choosing import check_problem, solve, warn_if_capped
 from mscapps.engine.em import Model
 from mscapps.engine.encoding import Encoding, encoder
 from mscapps.engine.families.base import State
@@ -20,23 +21,29 @@ from mscapps.engine.inputs import (
     Positions,
     as_float_chunks,
     check_per_entry,
-    check_positions,
-    check_signals,
     numeric,
 )
 from mscapps.engine.journal import Store
-from mscapps.engine.memory import require_room_to_code, require_room_to_fit
-from mscapps.engine.path import Path, fit_path
+from mscapps.engine.memory import require_room_to_code
+from mscapps.engine.missing import allowing_gaps, unobserved
+from mscapps.engine.path import Path
 from mscapps.engine.posterior import scatter
+from mscapps.engine.problem import Problem, read_signals
 from mscapps.engine.quick_codes import quick_coder
 from mscapps.engine.running import running_em
-from mscapps.engine.settings import build_plan, build_template, check_settings, highest_level, omega_from_rate
+from mscapps.engine.settings import build_template, check_settings, highest_level, omega_from_rate
 
 
 class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """`mscapps.MSC` without files; the parameters and attributes are documented there."""
 
     components_: np.ndarray
+    n_components_: int
+    selection_: dict[str, np.ndarray] | None
+    correlation_: str | None
+    correlation_test_: dict[str, Any] | None
+    stability_: np.ndarray | None
+    stable_: np.ndarray | None
     sparsity_: int
     bic_: np.ndarray
     converged_: bool
@@ -47,9 +54,11 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
 
     def __init__(
         self,
-        n_components: int = 10,
+        n_components: int | str = 10,
         *,
+        max_components: int = 64,
         family: str = "gaussian",
+        n_levels: Any = None,
         correlation: str | None = None,
         omega: str | float = "shared",
         nugget: float | None = None,
@@ -62,6 +71,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         search: str = "per_signal",
         beam_width: int = 4,
         rejection_threshold: float = 0.9,
+        stability: bool | int = False,
         n_init: int = 1,
         dict_init: Any = None,
         max_iter: int = 200,
@@ -73,7 +83,9 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.max_components = max_components
         self.family = family
+        self.n_levels = n_levels
         self.correlation = correlation
         self.omega = omega
         self.nugget = nugget
@@ -86,6 +98,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         self.search = search
         self.beam_width = beam_width
         self.rejection_threshold = rejection_threshold
+        self.stability = stability
         self.n_init = n_init
         self.dict_init = dict_init
         self.max_iter = max_iter
@@ -107,6 +120,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         graph: Any = None,
         offset: Any = None,
         trials: Any = None,
+        missing: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Learn the atoms. A fit that fails or is interrupted leaves the estimator as it was.
@@ -130,6 +144,9 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             Added to the linear predictor; for counts, the log of the exposure.
         trials : float or array that broadcasts against X, optional
             The binomial family's number of trials; 1 by default.
+        missing : boolean array of shape (n, m) or (m,), optional
+            True where an entry is unobserved, as in the mask of a masked array, which is honoured too.
+            Those entries may hold anything, NaN included. Not with `correlation`.
         checkpoint : path-like, optional
             A folder in which to record progress. The same call then resumes a fit that was stopped, and
             reaches the same answer.
@@ -142,24 +159,27 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         check_settings(settings)
         # Feature names and counts are noted on a stand-in, and kept only if the fit succeeds.
         seen = type(self)()
-        signals = check_signals(seen._as_matrix(X, reset=True), self.family, offset, trials)
-        positions = check_positions(signals.x.shape[1], coords, segments, covariates, self.fit_intercept)
-        template = build_template(settings, positions, graph)
-        n_observations = signals.x.shape[1] - len(positions.design)
-        plan = build_plan(settings, len(signals), n_observations)
-        require_room_to_fit(template, signals, plan.top_level, settings)
+        x = seen._as_matrix(X, reset=True)
+        problem = Problem.of(
+            settings,
+            x,
+            {"coords": coords, "segments": segments, "covariates": covariates, "graph": graph},
+            {"offset": offset, "trials": trials, "missing": unobserved(X, missing, x.shape)},
+        )
+        check_problem(problem)
 
-        known = {name: values.T for name, values in asdict(positions).items()} | {"graph": graph}
-        with running_em(settings, signals, known, self._store(checkpoint)) as em:
-            fitted = self._fitted_attributes(fit_path(template, signals, plan, em), positions, em.workers)
+        known = {name: values.T for name, values in asdict(problem.positions).items()} | {"graph": graph}
+        with running_em(settings, problem.signals, known, self._store(checkpoint)) as em:
+            problem, path, findings = solve(problem, em)
+            fitted = self._fitted_attributes(path, problem, em.workers) | findings
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
             {name: value for name, value in vars(seen).items() if name.endswith("_")}, **fitted
         )
 
-        if plan.choose and self.max_sparsity == self.sparsity_ < highest_level(
-            self.n_components, n_observations
-        ):
+        warn_if_capped(self.selection_, self.n_components_)
+        highest = highest_level(self.n_components_, problem.n_observations)
+        if self.sparsity == "bic" and self.max_sparsity == self.sparsity_ < highest:
             warnings.warn(
                 f"BIC was still falling at max_sparsity={self.max_sparsity}. Raise max_sparsity, or set "
                 "correlation if the noise is correlated, since that also makes BIC ask for more atoms.",
@@ -175,7 +195,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         """The engine has no files, so here a checkpoint is a `Store`; `MSC` makes one of a path."""
         return checkpoint
 
-    def _fitted_attributes(self, path: Path, positions: Positions, workers: Workers) -> dict[str, Any]:
+    def _fitted_attributes(self, path: Path, problem: Problem, workers: Workers) -> dict[str, Any]:
         fit, signals = path.fit, path.fit.signals
         family, n_atoms = fit.model.family, len(fit.model.atoms)
         scorer = family.bind(fit.model.atoms, signals.x.dtype)
@@ -184,12 +204,13 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             codes = scatter(tile.state["support"], tile.state["code"], n_atoms)
             return scorer.describe(tile, codes * family.code_unit(tile.state)[:, None])
 
-        own = _with_omega(workers.stack(describe, signals), self.correlation)
+        own = _with_omega(workers.stack(describe, signals), problem.settings["correlation"])
         if "omega" in own and self.omega != "per_signal":
             own["omega"] = float(own["omega"][0]) if self.omega == "shared" else self.omega  # type: ignore[assignment]
         model = snapshot.in_standard_form(fit)
-        arrays = snapshot.to_arrays(model) | asdict(positions)
-        for name, values in (("offset", signals.offset), ("trials", signals.trials)):
+        arrays = snapshot.to_arrays(model) | asdict(problem.positions)
+        given = problem.given or signals
+        for name, values in (("offset", given.offset), ("trials", given.trials)):
             if values is not None:
                 # Per-signal values are not kept; an empty array notes that they must be given again.
                 arrays[name] = values.copy() if len(values) == 1 else np.empty((0, 0))
@@ -204,11 +225,12 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             "size_probabilities_": model.search.size_probability,
             "atom_penalty_": model.atom_prior.weight,
             **{f"{name}_": own.get(name) for name in ("effects", "noise_variance", "omega", "dispersion")},
-            "_settings": self.get_params(deep=False) | {"dict_init": None, "random_state": None},
+            "n_levels_": problem.settings["n_levels"],
+            "_settings": problem.settings | {"dict_init": None, "random_state": None},
             "_arrays": arrays,
         }
 
-    def transform(self, X: Any, *, offset: Any = None, trials: Any = None) -> np.ndarray:
+    def transform(self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None) -> np.ndarray:
         """Code signals: maximum-likelihood coefficients on each one's most probable support.
 
         Parameters
@@ -217,25 +239,29 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             Signals on the positions of the fit.
         offset, trials : optional
             As in `fit`. Those of the fit are used again unless they differed between signals.
+        missing : optional
+            As in `fit`, whether or not the fit had missing entries.
 
         Returns
         -------
         ndarray of shape (n, K)
             At most `sparsity_` entries of a row are not zero. A Dask array gives a lazy Dask array.
         """
-        return self._encode(X, offset, trials, None, codes_only=True)["codes"]
+        return self._encode(X, offset, trials, missing, None, codes_only=True)["codes"]
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
         """Call `fit` with these arguments, then `transform` on the same signals."""
         self.fit(X, y, **fit_params)
-        return self.transform(X, offset=fit_params.get("offset"), trials=fit_params.get("trials"))
+        return self.transform(X, **{name: fit_params.get(name) for name in ("offset", "trials", "missing")})
 
-    def encode(self, X: Any, *, offset: Any = None, trials: Any = None, n_supports: int = 5) -> Encoding:
+    def encode(
+        self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None, n_supports: int = 5
+    ) -> Encoding:
         """Code signals, and give each one's likely supports with their probabilities and its noise.
 
         Parameters
         ----------
-        X, offset, trials
+        X, offset, trials, missing
             As in `transform`.
         n_supports : int
             How many supports to list for each signal.
@@ -248,19 +274,23 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         """
         if not isinstance(n_supports, int | np.integer) or n_supports < 1:
             raise ValueError(f"n_supports must be a positive integer, not {n_supports!r}.")
-        fields = self._encode(X, offset, trials, n_supports)
+        fields = self._encode(X, offset, trials, missing, n_supports)
         return Encoding(**_with_omega(fields, self._settings["correlation"]))
 
-    def score_samples(self, X: Any, *, offset: Any = None, trials: Any = None) -> np.ndarray:
+    def score_samples(
+        self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None
+    ) -> np.ndarray:
         """Each signal's log-likelihood, with its support and coefficients integrated out.
 
         Its own noise parameters and covariate effects are fitted to it. Arguments are as in `transform`.
         """
-        return self._encode(X, offset, trials, None)["log_likelihood"]
+        return self._encode(X, offset, trials, missing, None)["log_likelihood"]
 
-    def score(self, X: Any, y: Any = None, *, offset: Any = None, trials: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, *, offset: Any = None, trials: Any = None, missing: Any = None
+    ) -> float:
         """The mean of `score_samples`; higher is better."""
-        return float(self.score_samples(X, offset=offset, trials=trials).mean())
+        return float(self.score_samples(X, offset=offset, trials=trials, missing=missing).mean())
 
     def inverse_transform(
         self, X: Any, *, effects: Any = None, offset: Any = None, trials: Any = None
@@ -301,10 +331,12 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         )
         return model.family.mean(predictor if offset is None else predictor + offset, trials)
 
+    def _positions(self) -> Positions:
+        return Positions(self._arrays["coords"], self._arrays["segments"], self._arrays["design"])
+
     def _model(self) -> Model:
         check_is_fitted(self, "components_")
-        positions = Positions(self._arrays["coords"], self._arrays["segments"], self._arrays["design"])
-        template = build_template(self._settings, positions)
+        template = build_template(self._settings, self._positions())
         return snapshot.from_arrays(template, self.components_, self._arrays, self._settings["beam_width"])
 
     def _remembered(self, name: str, given: Any) -> Any:
@@ -315,12 +347,16 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             )
         return kept if given is None else given
 
-    def _encode(
-        self, X: Any, offset: Any, trials: Any, n_supports: int | None, codes_only: bool = False
-    ) -> State:
-        model = self._model()
+    def _signals(self, x: Any, offset: Any, trials: Any, missing: np.ndarray | None) -> Block:
         offset, trials = self._remembered("offset", offset), self._remembered("trials", trials)
-        signals = check_signals(self._as_matrix(X, reset=False), self._settings["family"], offset, trials)
+        return read_signals(self._settings, x, offset, trials, missing)[0]
+
+    def _encode(
+        self, X: Any, offset: Any, trials: Any, missing: Any, n_supports: int | None, codes_only: bool = False
+    ) -> State:
+        model, x = self._model(), self._as_matrix(X, reset=False)
+        signals = self._signals(x, offset, trials, unobserved(X, missing, x.shape))
+        model = allowing_gaps(model, signals)
         quick, dtype = codes_only and model.family.only_rescales, signals.x.dtype
         encode = quick_coder(model, dtype) if quick else encoder(model, dtype, n_supports)
         if codes_only and isinstance(signals.x, RemoteRows):
@@ -329,16 +365,13 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             )
             return {"codes": codes}
         require_room_to_code(signals, len(model.atoms), 3 if n_supports else 1)
-        bar = tqdm(
-            desc="Coding",
-            total=len(signals),
-            unit=" signals",
-            delay=2,
-            leave=False,
-            disable=not self.progress,
-        )
-        with bar, start_workers(self.n_jobs, self.block_size) as workers:
+        with self._progress(len(signals)) as bar, start_workers(self.n_jobs, self.block_size) as workers:
             return workers.stack(encode, signals, bar.update)
+
+    def _progress(self, total: int) -> tqdm:
+        return tqdm(
+            desc="Coding", total=total, unit=" signals", delay=2, leave=False, disable=not self.progress
+        )
 
     def _as_matrix(self, X: Any, reset: bool) -> Any:
         if is_dask(X):

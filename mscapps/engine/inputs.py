@@ -107,11 +107,16 @@ def check_signals(x: Any, family: str, offset: Any, trials: Any) -> Block:
     if not np.isfinite([lowest, highest]).all():
         raise ValueError(
             f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}. Drop those signals or positions, or "
-            "fill the values in."
+            "mark the entries as unobserved with missing=~np.isfinite(X)."
         )
     if max(-lowest, highest) > np.finfo(x.dtype).max ** 0.4:
         raise ValueError(
             f"X has values up to {max(-lowest, highest):.1e}, too large to square safely. Rescale it."
+        )
+    if family == "categorical" and lowest < 0:
+        raise ValueError(
+            f"Negative values in data: X goes down to {lowest:g}. Number the levels from 0, and mark "
+            "unobserved entries with missing=."
         )
     if family != "gaussian" and lowest < 0:
         raise ValueError(

@@ -83,7 +83,7 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
     start = fit = best = em.retune(em.run(start, 1))
     criteria: list[float] = []
     for level in range(1, plan.top_level + 1):
-        fit = _at_level(fit, level)
+        fit = at_level(fit, level)
         wanted = level >= plan.lowest_level
         fit = em.run(fit, min(_TRIAL if wanted else _GLANCE, plan.max_iter), anneal=True)
         if wanted and level > 1:
@@ -110,7 +110,7 @@ def _against_start(fit: Fit, start: Model, plan: Plan, em: EM) -> Fit:
     return max(fit, rival, key=lambda entrant: entrant.objective[-1])
 
 
-def _at_level(fit: Fit, level: int) -> Fit:
+def at_level(fit: Fit, level: int) -> Fit:
     """Allow `level` atoms per signal, leaving `fit` as it is."""
     signals = fit.signals.forked()
     state, padding = signals.state, ((0, 0), (0, level - fit.model.search.level))
@@ -129,7 +129,7 @@ def _improve(fit: Fit, plan: Plan, em: EM, sampled: bool) -> Fit:
         min(_TRIAL, plan.max_iter),
         min(_ROUND, plan.max_iter),
     )
-    fit = em.run(_at_level(em.retune(fit), level), round_length)
+    fit = em.run(at_level(em.retune(fit), level), round_length)
     failures = 0
     for _ in range(_MOST_MOVES):
         trial = propose_move(fit, em.workers, failures)

@@ -11,6 +11,7 @@ from mscapps.engine.correlation import KERNEL_POWERS, Correlation
 from mscapps.engine.covariates import Covariates
 from mscapps.engine.em import Model
 from mscapps.engine.families.base import Family
+from mscapps.engine.families.categorical import Categorical
 from mscapps.engine.families.counts import Binomial, NegativeBinomial, Poisson
 from mscapps.engine.families.gaussian import Gaussian
 from mscapps.engine.inputs import Positions, check_distinct, check_graph, numeric
@@ -27,9 +28,10 @@ _POSITIVE = ("a positive number", lambda v: isinstance(v, Real) and 0 < float(v)
 _NOT_NEGATIVE = ("a number of 0 or more", lambda v: isinstance(v, Real) and 0 <= float(v) < np.inf)
 _FRACTION = ("a number from 0 to below 1", lambda v: isinstance(v, Real) and 0 <= float(v) < 1)
 _ALLOWED: dict[str, list[Any]] = {
-    "n_components": [_COUNT],
-    "family": ["gaussian", *_COUNT_FAMILIES],
-    "correlation": [None, *KERNEL_POWERS],
+    "n_components": [_COUNT, "auto"],
+    "max_components": [_COUNT],
+    "family": ["gaussian", *_COUNT_FAMILIES, "categorical"],
+    "correlation": [None, *KERNEL_POWERS, "auto"],
     "omega": ["shared", "per_signal", _POSITIVE],
     "nugget": [None, _FRACTION],
     "noise_variance": [None, _POSITIVE],
@@ -41,6 +43,7 @@ _ALLOWED: dict[str, list[Any]] = {
     "search": ["per_signal", "shared"],
     "beam_width": [_COUNT],
     "rejection_threshold": [("a number from 0 to 1", lambda v: isinstance(v, Real) and 0 <= float(v) <= 1)],
+    "stability": [True, False, _COUNT],
     "n_init": [_COUNT],
     "max_iter": [_COUNT],
     "tol": [_NOT_NEGATIVE],
@@ -59,6 +62,14 @@ def check_settings(settings: Settings) -> None:
             )
             raise ValueError(f"{name} must be {wanted}, not {settings[name]!r}.")
     estimated_omega = isinstance(settings["omega"], str)
+    if settings["n_levels"] is not None and settings["family"] != "categorical":
+        raise ValueError(f"n_levels is for family='categorical', not {settings['family']!r}. Leave it out.")
+    if settings["n_components"] == "auto" and settings["dict_init"] is not None:
+        raise ValueError(
+            "dict_init fixes the number of atoms. Leave it out, or give n_components as a number."
+        )
+    if settings["correlation"] == "auto" and not (estimated_omega and settings["noise_variance"] is None):
+        raise ValueError("A known omega or noise_variance needs a known kernel. Name one as correlation.")
     if settings["family"] != "gaussian":
         for name in ("correlation", "noise_variance"):
             if settings[name] is not None:
@@ -93,6 +104,8 @@ def omega_from_rate(correlation: str, rate: np.ndarray) -> np.ndarray:
 
 def build_family(settings: Settings, positions: Positions) -> Family:
     covariates = Covariates(positions.design)
+    if settings["family"] == "categorical":
+        return Categorical(covariates, np.asarray(settings["n_levels"]), settings["beam_width"])
     if settings["family"] != "gaussian":
         return _COUNT_FAMILIES[settings["family"]](covariates, settings["beam_width"])
     kernel, omega, nugget = settings["correlation"], settings["omega"], settings["nugget"]

@@ -58,7 +58,7 @@ class Gaussian(Family):
         return not self.per_signal_rate
 
     def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
-        return _GaussianScorer(self, atoms, dtype, uncertainty)
+        return GaussianScorer(self, atoms, dtype, uncertainty)
 
     def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         return predictor
@@ -103,16 +103,18 @@ class Gaussian(Family):
             pooled_weight=self.n_observations / 20,
         )
 
+    def first_variance(self, tile: Block, own: np.ndarray) -> np.ndarray:
+        """`own` is each signal's mean square."""
+        if "noise" in tile.state:
+            return tile.state["noise"]
+        if self.known_variance is not None:
+            return np.full(len(tile), self.known_variance / self.correlation.at(self.node).inflation)
+        # Most signals are about as noisy as the rest; one that is far weaker or stronger is not.
+        return np.where(own > 0, np.clip(self.pooled_variance, 1e-3 * own, own), self.pooled_variance)
+
     def initial_state(self, tile: Block) -> State:
         energy = self.energy(_centred(tile), self.node)
-        if "noise" in tile.state:
-            variance = tile.state["noise"]
-        elif self.known_variance is None:
-            # Most signals are about as noisy as the rest; one that is far weaker or stronger is not.
-            own = energy / self.n_observations
-            variance = np.where(own > 0, np.clip(self.pooled_variance, 1e-3 * own, own), self.pooled_variance)
-        else:
-            variance = np.full(len(tile), self.known_variance / self.correlation.at(self.node).inflation)
+        variance = self.first_variance(tile, energy / self.n_observations)
         node = np.full(len(tile), self.node)
         cached = {"energy": energy, "energy_node": node.copy(), "log_misfit": np.log(variance)}
         return {"sigma": np.sqrt(variance), "node": node} | cached
@@ -166,7 +168,7 @@ class Gaussian(Family):
         return AtomSystem(gradient, curvature, load[:, None], load, self.correlation.at(self.node).colour)
 
 
-class _GaussianScorer(Scorer):
+class GaussianScorer(Scorer):
     def __init__(
         self, family: Gaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
     ) -> None:
@@ -179,6 +181,9 @@ class _GaussianScorer(Scorer):
             gram = weighted @ self.atoms.T + self._uncertainty * np.eye(len(self.atoms))
             self._known[node] = weighted.T.astype(self._dtype), gram
         return self._known[node]
+
+    def n_observations(self, tile: Block) -> np.ndarray | int:
+        return self.family.n_observations
 
     def _nodes(self, tile: Block) -> np.ndarray:
         if not self.family.per_signal_rate:
@@ -253,7 +258,7 @@ class _GaussianScorer(Scorer):
 
         # Maximise count * log(r) - curve * r**2 / 2 + pull * r in r, the old sigma over the new.
         curve = misfit + in_prior + family.pooled_weight * family.pooled_variance / state["sigma"] ** 2
-        count = family.n_observations + family.pooled_weight + n_codes
+        count = self.n_observations(tile) + family.pooled_weight + n_codes
         sigma = state["sigma"] * 2 * curve / (pull + np.sqrt(pull**2 + 4 * curve * count))
         # Below this floor the residual would be lost in the rounding of the sums of squares.
         floor = np.sqrt(max(100 * np.finfo(tile.x.dtype).eps, 1e-7) * state["energy"] / family.n_observations)
@@ -263,6 +268,16 @@ class _GaussianScorer(Scorer):
         candidates.covariance *= ratio[candidates.signal, None, None] ** 2
         return moved | (np.abs(ratio - 1) > 0.05)
 
+    def noise_sums(self, state: State) -> Sums:
+        live = state["energy"] > 0
+        log_misfit = state["log_misfit"][live]
+        return {
+            "live": int(live.sum()),
+            "precision": np.sum(state["sigma"][live] ** -2.0),
+            "nodes": int(state["node"][live].sum()),
+            "log_misfit": np.array([log_misfit.sum(), log_misfit @ log_misfit]),
+        }
+
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
         family, state, rows = self.family, tile.state, _centred(tile)
         live = state["energy"] > 0
@@ -270,13 +285,7 @@ class _GaussianScorer(Scorer):
         weighted = (codes * (live / state["sigma"])[:, None]).astype(rows.dtype)
         levels, which = np.unique(state["node"], return_inverse=True)
         moments = candidates.second_moments(which, len(levels), len(self.atoms))
-        log_misfit = state["log_misfit"][live]
-        more: Sums = {
-            "live": int(live.sum()),
-            "precision": np.sum(state["sigma"][live] ** -2.0),
-            "nodes": int(state["node"][live].sum()),
-            "log_misfit": np.array([log_misfit.sum(), log_misfit @ log_misfit]),
-        }
+        more = self.noise_sums(state)
         for group, node in enumerate(levels.tolist()):
             members = slice(None) if len(levels) == 1 else which == group
             more["moments", node] = moments[group]

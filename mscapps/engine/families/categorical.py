@@ -1,0 +1,283 @@
+"""Multinomial-logit signals. `engine.levels` lays them out with a column for each level but the first."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mscapps.engine.atoms import AtomSystem
+from mscapps.engine.blocks import Block, Sums, add_sums
+from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.compiled import kernel
+from mscapps.engine.families.base import Family, Need, Scorer, State
+from mscapps.engine.posterior import Candidates, Quadratic, scatter
+
+# Keeps the effect of a level that a signal never takes finite.
+_EFFECT_RIDGE = 1e-6
+_MOST_NEWTON_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical(Family):
+    """Position j has `n_levels[j]` - 1 columns of log odds against level 0. `trials` is 0 where unobserved.
+
+    A signal's state is its covariate "effects" and its mean Fisher "information" per column.
+    """
+
+    n_levels: np.ndarray
+    width: int = 4
+
+    window = np.inf
+
+    @property
+    def n_observations(self) -> int:
+        return len(self.n_levels)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """Where each position's columns start, and where the last one's end."""
+        return np.concatenate([[0], np.cumsum(self.n_levels - 1)])
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.n_levels)), self.n_levels - 1)
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All pairs of columns of one position, and where each first column's pairs start."""
+        count = (self.n_levels - 1)[self.position]
+        first, starts = np.repeat(np.arange(len(count)), count), np.cumsum(count) - count
+        return first, self.edges[self.position[first]] + np.arange(len(first)) - starts[first], starts
+
+    def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> "_Scorer":
+        return _Scorer(self, atoms, uncertainty)
+
+    def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        top = np.maximum(np.maximum.reduceat(predictor, self.edges[:-1], axis=1), 0)
+        odds = np.exp(predictor - top[:, self.position])
+        return odds / (np.add.reduceat(odds, self.edges[:-1], axis=1) + np.exp(-top))[:, self.position]
+
+    def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
+        pairs = int(np.sum((self.n_levels - 1) ** 2))
+        size = 8 * pairs * (n_atoms**2 * (3 * n_threads + 3) + n_threads * min(2**21 // self.edges[-1], 4096))
+        return [(size, f"{pairs:,} pairs of levels", "Merge rare levels, or lower n_components or n_jobs.")]
+
+    def initial_state(self, tile: Block) -> State:
+        n, seen = len(tile), _seen(tile)
+        share = tile.dense.sum(axis=1, dtype=np.float64) / np.maximum(seen.sum(axis=1), 1)
+        state = {"information": share * (1 - share) * seen.mean(axis=1)}
+        none = CodePrior.broad(0, 1.0, positive=False)
+        rows = Candidates.certain(np.empty((n, 0)), np.zeros((n, len(self.covariates))))
+        self.bind(np.empty((0, tile.x.shape[1])), tile.x.dtype).newton(replace(tile, state=state), rows, none)
+        return state | {"effects": rows.effects}
+
+    def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        (first, second, starts), blocks = self.pairs, sums["curvature"]
+
+        def curvature(direction: np.ndarray) -> np.ndarray:
+            return np.add.reduceat(np.einsum("pkl,lp->kp", blocks, direction[:, second]), starts, axis=1)
+
+        # The quadratic holds while a typical signal's log odds move by less than about one.
+        typical_code = np.sqrt((sums["code_squared"] + 1e-12) / (sums["uses"] + 1e-12))
+        diagonal = np.einsum("pkk->kp", blocks)[:, first == second]
+        gradient = sums["response"] - curvature(atoms)
+        return AtomSystem(gradient, curvature, diagonal, sums["load"], reach=0.7 / typical_code[:, None])
+
+
+class _Scorer(Scorer):
+    def __init__(self, family: Categorical, atoms: np.ndarray, uncertainty: np.ndarray | float) -> None:
+        self.family, self.n_atoms = family, len(atoms)
+        self.uncertainty = uncertainty * np.ones(len(atoms))
+        self.design = np.vstack([atoms, family.covariates.design])
+
+    def _derivatives(
+        self, tile: Block, signal: np.ndarray, terms: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        offset = np.zeros((1, 1)) if tile.offset is None else tile.offset
+        offset = np.array(np.broadcast_to(offset, (len(offset), tile.x.shape[1])), np.float64, order="C")
+        x, columns = tile.dense.astype(np.float64, copy=False), np.ascontiguousarray(self.design.T)
+        return _expand(x, _seen(tile), offset, columns, self.family.edges, signal, terms, theta)
+
+    def _coefficients(self, tile: Block) -> np.ndarray:
+        state = tile.state
+        return np.hstack([scatter(state["support"], state["code"], self.n_atoms), state["effects"]])
+
+    def _chances(self, tile: Block, coefficients: np.ndarray) -> np.ndarray:
+        predictor = coefficients @ self.design + (0 if tile.offset is None else tile.offset)
+        return self.family.mean(predictor, None) * _seen(tile)
+
+    def expand(self, tile: Block) -> Quadratic:
+        at, k, signal = self._coefficients(tile), self.n_atoms, np.arange(len(tile))
+        terms = np.tile(np.arange(len(self.design)), (len(tile), 1))
+        value, slope, bend = self._derivatives(tile, signal, terms, at)
+        linear = slope + (bend @ at[..., None])[..., 0]
+        value -= 0.5 * np.sum(at * (slope + linear), axis=1)
+        bend[:, range(k), range(k)] += np.outer(tile.state["information"], self.uncertainty)
+        # Profile the covariates out.
+        inverse = np.linalg.inv(bend[:, k:, k:] + _EFFECT_RIDGE * np.eye(len(self.design) - k))
+        effects, across = (inverse @ linear[:, k:, None])[..., 0], bend[:, :k, k:]
+        return Quadratic(
+            value + 0.5 * np.sum(linear[:, k:] * effects, axis=1),
+            linear[:, :k] - (across @ effects[..., None])[..., 0],
+            bend[:, :k, :k] - across @ inverse @ across.transpose(0, 2, 1),
+            signal,
+        )
+
+    def refine(self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior) -> None:
+        signal = candidates.signal
+        held = (candidates.support == tile.state["support"][signal]).all(axis=1)
+        score = np.where(held, np.inf, candidates.evidence + candidates.log_prior)
+        rank = np.empty(len(signal), int)
+        rank[np.lexsort((-score, signal))] = np.arange(len(signal)) - candidates.starts[signal]
+        # The empty support is always kept, since the sign constraint may rule out all others.
+        chosen = ((rank < 2 * self.family.width) & (candidates.evidence > -np.inf)) | (candidates.size == 0)
+        candidates.effects = tile.state["effects"][signal]
+        rows = candidates.take(chosen)
+        self.newton(tile, rows, prior)
+        candidates.evidence[:] = -np.inf
+        for name in ("evidence", "mean", "covariance", "effects"):
+            getattr(candidates, name)[chosen] = getattr(rows, name)
+
+    def newton(self, tile: Block, rows: Candidates, prior: CodePrior) -> None:
+        """Move each row's coefficients and effects to their mode, and take Laplace's approximation there."""
+        (n_rows, size), used = rows.support.shape, rows.support >= 0
+        own = np.tile(np.arange(self.n_atoms, len(self.design)), (n_rows, 1))
+        terms, theta = np.hstack([rows.support, own]), np.hstack([rows.mean, rows.effects])
+        # Padding gets a standard normal prior, which adds nothing to the evidence.
+        mean, variance = np.append(prior.mean, 0)[rows.support], np.append(prior.variance, 1)[rows.support]
+        doubt = tile.state["information"][rows.signal, None] * np.append(self.uncertainty, 0)[rows.support]
+        ridge = np.hstack([1 / variance + doubt, np.full(own.shape, _EFFECT_RIDGE)])
+        pull = np.hstack([mean / variance, np.zeros(own.shape)])
+        # One support per signal is a final answer; several need only be told apart.
+        tolerance = 1e-7 if n_rows == len(tile) else 0.05
+
+        value, step = np.full(n_rows, -np.inf), np.zeros_like(theta)
+        hessian, active = np.empty((*theta.shape, theta.shape[1])), np.arange(n_rows)
+        for _ in range(_MOST_NEWTON_STEPS):
+            tried = theta[active] + step[active]
+            reached, slope, bend = self._derivatives(tile, rows.signal[active], terms[active], tried)
+            reached += np.sum(tried * (pull[active] - 0.5 * ridge[active] * tried), axis=1)
+            rose = reached >= value[active] - 1e-9
+            step[active[~rose]] /= 2
+            at = active[rose]
+            theta[at], value[at] = tried[rose], reached[rose]
+            hessian[at] = bend[rose] + ridge[at, :, None] * np.eye(theta.shape[1])
+            gradient = slope[rose] + pull[at] - ridge[at] * theta[at]
+            step[at] = np.linalg.solve(hessian[at], gradient[..., None])[..., 0]
+            gain = 0.5 * np.sum(gradient * step[at], axis=1)
+            done = at[gain < tolerance]
+            theta[done] += step[done]
+            value[done] += gain[gain < tolerance]
+            # Where the log odds are extreme the curvature vanishes, and a full step would fly off.
+            step[at] /= np.max(np.abs(step[at]) / (10 + np.abs(theta[at])), axis=1, initial=1)[:, None]
+            active = np.setdiff1d(active, done, assume_unique=True)
+            if not len(active):
+                break
+
+        rows.mean, rows.effects = theta[:, :size].copy(), theta[:, size:].copy()
+        rows.covariance = np.linalg.inv(hessian)[:, :size, :size] * (used[:, :, None] & used[:, None, :])
+        if not prior.profile:
+            volume = np.linalg.slogdet(hessian)[1] - np.linalg.slogdet(hessian[:, size:, size:])[1]
+            value -= 0.5 * (volume + np.sum(mean**2 / variance + np.log(variance), axis=1))
+        rows.evidence = np.where(prior.positive & (used & (rows.mean <= 0)).any(axis=1), -np.inf, value)
+
+    def update_signals(
+        self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, thorough: bool
+    ) -> np.ndarray:
+        best, before = candidates.take(candidates.best()), self._coefficients(tile)[:, : self.n_atoms]
+        change = scatter(best.support, best.mean, self.n_atoms) - before
+        tile.state["effects"][:] = best.effects
+        return np.einsum("ik,ikl,il->i", change, quadratic.gram, change) > 4
+
+    def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
+        # Second order around each signal's posterior mean, as for counts.
+        n, k, (first, second, starts) = len(tile), self.n_atoms, self.family.pairs
+        weighted = candidates.spread(candidates.mean, n, k)
+        at = np.hstack([weighted, np.zeros_like(tile.state["effects"])])
+        np.add.at(at[:, k:], candidates.signal, candidates.effects * candidates.weight[:, None])
+        at /= np.maximum(np.bincount(candidates.signal, candidates.weight, n), 1e-300)[:, None]
+        chance = self._chances(tile, at)
+        bend = chance[:, first] * ((first == second) - chance[:, second])
+        fitted = np.add.reduceat(bend * (at[:, :k] @ self.design[:k])[:, second], starts, axis=1)
+        moments = candidates.second_moments(np.arange(n), n, k)
+        more: Sums = {
+            "response": weighted.T @ (tile.dense - chance + fitted),
+            "curvature": np.tensordot(bend, moments, (0, 0)),
+            "load": tile.state["information"] @ np.einsum("ikk->ik", moments),
+        }
+        add_sums(sums, more)
+
+    def residuals(self, tile: Block) -> State:
+        family, chance = self.family, self._chances(tile, self._coefficients(tile))
+        left, starts = tile.dense - chance, family.edges[:-1]
+        # Pearson residuals of all levels, with level 0's shared out among the others.
+        root, root_first = np.sqrt(chance + 1e-12), np.sqrt(1 + 1e-12 - np.add.reduceat(chance, starts, 1))
+        shared = np.add.reduceat(left, starts, 1) / (root_first * (1 + root_first))
+        white = 3 * np.arcsinh((left / root + root * shared[:, family.position]) / 3)
+        # Undo the whitening's mixing of levels, at chances drawn toward the signal's mean to damp rare ones.
+        root, root_first = (r + r.mean(axis=1, keepdims=True) for r in (root, root_first))
+        length = np.sqrt(np.add.reduceat(root**2, starts, 1) + root_first**2)
+        shared = np.add.reduceat(white * root, starts, 1) / (root_first * (length + root_first))
+        raw = white / root + shared[:, family.position]
+        return {"white": white.astype(tile.x.dtype), "raw": raw.astype(tile.x.dtype)}
+
+    def describe(self, tile: Block, codes: np.ndarray) -> State:
+        return {"effects": tile.state["effects"].copy()}
+
+
+def _seen(tile: Block) -> np.ndarray:
+    return np.array(
+        np.broadcast_to(True if tile.trials is None else tile.trials, tile.x.shape), bool, order="C"
+    )
+
+
+@kernel
+def _expand(
+    x: np.ndarray,
+    seen: np.ndarray,
+    offset: np.ndarray,
+    columns: np.ndarray,
+    edges: np.ndarray,
+    signal: np.ndarray,
+    terms: np.ndarray,
+    theta: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's log-likelihood, with its gradient and negative Hessian in the coefficients `theta`.
+
+    They multiply the entries `terms` of `columns`; a term of -1 is padding.
+    """
+    n_rows, size = terms.shape
+    value, slope, bend = np.zeros(n_rows), np.zeros((n_rows, size)), np.zeros((n_rows, size, size))
+    odds, own, average = np.empty(x.shape[1]), np.empty((x.shape[1], size)), np.empty(size)
+    for row in range(n_rows):
+        i = signal[row]
+        for j in range(len(edges) - 1):
+            if not seen[i, edges[j]]:
+                continue
+            top = 0.0
+            for c in range(edges[j], edges[j + 1]):
+                eta = offset[i % len(offset), c]
+                for a in range(size):
+                    own[c, a] = columns[c, terms[row, a]] if terms[row, a] >= 0 else 0.0
+                    eta += theta[row, a] * own[c, a]
+                odds[c], top = eta, max(top, eta)
+                value[row] += x[i, c] * eta
+            total = math.exp(-top) if top > 0 else 1.0
+            for c in range(edges[j], edges[j + 1]):
+                odds[c] = math.exp(odds[c] - top)
+                total += odds[c]
+            value[row] -= top + math.log(total)
+            for a in range(size):
+                average[a] = 0.0
+            for c in range(edges[j], edges[j + 1]):
+                chance = odds[c] / total
+                for a in range(size):
+                    slope[row, a] += (x[i, c] - chance) * own[c, a]
+                    average[a] += chance * own[c, a]
+                    for b in range(size):
+                        bend[row, a, b] += chance * own[c, a] * own[c, b]
+            for a in range(size):
+                for b in range(size):
+                    bend[row, a, b] -= average[a] * average[b]
+    return value, slope, bend

@@ -1,0 +1,149 @@
+"""White Gaussian noise on signals with unobserved entries, which gives each signal its own Gram matrix."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from mscapps.engine.atoms import AtomSystem
+from mscapps.engine.blocks import Block, Sums, add_sums
+from mscapps.engine.code_prior import CodePrior
+from mscapps.engine.families.base import Need, Scorer, State
+from mscapps.engine.families.gaussian import Gaussian, GaussianScorer
+from mscapps.engine.posterior import Candidates, Quadratic, scatter
+
+
+@dataclass(frozen=True)
+class GappedGaussian(Gaussian):
+    """A block's `trials` are 1 where an entry is observed and 0 elsewhere.
+
+    A signal's state adds the pseudo-inverse of its covariates' Gram matrix ("unmixing") and how many
+    "contrasts" they leave. `mean_contrasts` is that of a typical signal.
+    """
+
+    mean_contrasts: int = 1
+
+    @classmethod
+    def like(cls, family: Gaussian) -> "GappedGaussian":
+        return cls(**{field.name: getattr(family, field.name) for field in fields(family)})
+
+    @property
+    def n_observations(self) -> int:
+        return self.mean_contrasts
+
+    def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
+        return _GappedScorer(self, atoms, dtype, uncertainty)
+
+    def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
+        m = self.covariates.design.shape[1]
+        size = 8 * n_atoms**2 * (m * (3 * n_threads + 3) + 2048 * n_threads)
+        return [(size, f"pairs of {n_atoms:,} atoms at {m:,} positions", "Lower n_components or n_jobs.")]
+
+    def remainder(self, tile: Block, fitted: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """What `fitted` and the covariates leave of the observed entries, and the effects on their basis."""
+        seen, basis = _seen(tile), self.covariates.basis
+        rows = seen * (tile.dense - (0 if tile.offset is None else tile.offset) - fitted)
+        effects = np.einsum("iab,ib->ia", tile.state["unmixing"], rows @ basis.T)
+        return rows - seen * (effects @ basis), effects
+
+    def _measured(self, tile: Block) -> State:
+        seen, basis = _seen(tile), self.covariates.basis
+        size, axes = np.linalg.eigh(np.einsum("im,am,bm->iab", seen, basis, basis, optimize=True))
+        kept = size > 1e-10
+        unmixing = (axes * (kept / np.maximum(size, 1e-10))[:, None]) @ axes.transpose(0, 2, 1)
+        contrasts = seen.sum(axis=1) - kept.sum(axis=1)
+        left, effects = self.remainder(replace(tile, state={"unmixing": unmixing}))
+        energy = np.sum(left**2, axis=1)
+        rounding = (30 * np.finfo(tile.x.dtype).eps) ** 2 * np.sum((seen * (effects @ basis)) ** 2, axis=1)
+        energy[(energy < rounding) | (contrasts == 0)] = 0
+        return {"unmixing": unmixing, "contrasts": contrasts, "energy": energy}
+
+    def started(self, sample: Block) -> "GappedGaussian":
+        measured = self._measured(sample)
+        live, typical = measured["energy"] > 0, max(round(measured["contrasts"].mean()), 1)
+        variances = measured["energy"][live] / measured["contrasts"][live] if live.any() else 1.0
+        pooled = float(np.exp(np.mean(np.log(variances))))
+        return replace(self, mean_contrasts=typical, pooled_variance=pooled, pooled_weight=typical / 20)
+
+    def initial_state(self, tile: Block) -> State:
+        state = self._measured(tile)
+        variance = self.first_variance(tile, state["energy"] / np.maximum(state["contrasts"], 1))
+        return state | {"sigma": np.sqrt(variance), "log_misfit": np.log(variance), "node": 0 * tile.ids}
+
+    def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        # The curvature holds the covariate effects still. That overstates it, so the step stays safe.
+        def curvature(direction: np.ndarray) -> np.ndarray:
+            return np.einsum("mkl,lm->km", sums["curvature"], direction)
+
+        diagonal = np.einsum("mkk->km", sums["curvature"])
+        return AtomSystem(sums["response"] - curvature(atoms), curvature, diagonal, diagonal.mean(axis=1))
+
+
+class _GappedScorer(GaussianScorer):
+    family: GappedGaussian
+
+    def __init__(
+        self, family: GappedGaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
+    ) -> None:
+        super().__init__(family, atoms, dtype, uncertainty)
+        self._uncertainty = uncertainty * np.ones(len(atoms))
+
+    @cached_property
+    def _atom_products(self) -> np.ndarray:
+        return np.einsum("km,lm->mkl", self.atoms, self.atoms, order="C")
+
+    def n_observations(self, tile: Block) -> np.ndarray:
+        return tile.state["contrasts"]
+
+    def _overlap(self, seen: np.ndarray) -> np.ndarray:
+        """Of each atom with each covariate, on a signal's observed entries."""
+        return np.tensordot(seen, np.einsum("km,am->mka", self.atoms, self.family.covariates.basis), 1)
+
+    def expand(self, tile: Block) -> Quadratic:
+        state, seen, k = tile.state, _seen(tile), len(self.atoms)
+        sigma, gram, overlap = state["sigma"], np.tensordot(seen, self._atom_products, 1), self._overlap(seen)
+        if overlap.size:
+            gram -= overlap @ state["unmixing"] @ overlap.transpose(0, 2, 1)
+        gram[:, range(k), range(k)] += np.outer(seen.mean(axis=1), self._uncertainty)
+        linear = self.family.remainder(tile)[0] @ self.atoms.T * ((state["energy"] > 0) / sigma)[:, None]
+        constant = -0.5 * (state["energy"] / sigma**2 + state["contrasts"] * np.log(2 * np.pi * sigma**2))
+        return Quadratic(constant, linear, gram, np.arange(len(tile)))
+
+    def update_signals(
+        self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, thorough: bool
+    ) -> np.ndarray:
+        moved = super().update_signals(tile, quadratic, candidates, prior, thorough)
+        if self.family.known_variance is None:
+            # Per entry, so that signals with more gaps do not seem to have less noise.
+            tile.state["log_misfit"] -= np.log(np.maximum(tile.state["contrasts"], 1))
+        return moved
+
+    def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
+        state, seen, n, k = tile.state, _seen(tile), len(tile), len(self.atoms)
+        weighted = (
+            candidates.spread(candidates.mean, n, k) * ((state["energy"] > 0) / state["sigma"])[:, None]
+        )
+        moments = candidates.second_moments(np.arange(n), n, k)
+        response = weighted.T @ self.family.remainder(tile)[0]
+        absorbed = moments @ (self._overlap(seen) @ state["unmixing"])
+        for c, covariate in enumerate(self.family.covariates.basis):
+            response += (absorbed[:, :, c].T @ seen) * covariate
+        more: Sums = {"response": response, "curvature": np.tensordot(seen, moments, (0, 0))}
+        add_sums(sums, more | self.noise_sums(state))
+
+    def residuals(self, tile: Block) -> State:
+        state = tile.state
+        fitted = scatter(state["support"], state["code"], len(self.atoms)) @ self.atoms
+        left = self.family.remainder(tile, fitted * state["sigma"][:, None])[0]
+        left = (left * ((state["energy"] > 0) / state["sigma"])[:, None]).astype(tile.x.dtype)
+        return {"raw": left, "white": left}
+
+    def describe(self, tile: Block, codes: np.ndarray) -> State:
+        covariates, effects = self.family.covariates, self.family.remainder(tile, codes @ self.atoms)[1]
+        if len(covariates):
+            effects = effects @ (covariates.basis @ covariates.solver)
+        return {"noise_variance": tile.state["sigma"] ** 2, "effects": effects}
+
+
+def _seen(tile: Block) -> np.ndarray:
+    return np.array(np.broadcast_to(1 if tile.trials is None else tile.trials, tile.x.shape), np.float64)

@@ -1,0 +1,89 @@
+"""Lay categorical signals out as indicators: a column for each position and each of its levels but 0."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mscapps.engine.inputs import Positions, check_graph, check_positions
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Position j takes the values 0 to `counts[j]` - 1."""
+
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, x: Any, n_levels: Any) -> "Levels":
+        """As many levels as are given, or else as each column of the checked matrix `x` reaches."""
+        if n_levels is not None:
+            counts = np.asarray(n_levels)
+            if counts.dtype.kind not in "iu" or counts.shape not in ((), x.shape[1:]) or counts.min() < 2:
+                raise ValueError(
+                    f"n_levels must be an integer of 2 or more, or one for each of the {x.shape[1]} columns "
+                    f"of X, not {n_levels!r}."
+                )
+            return cls(np.full(x.shape[1], counts, np.int64))
+        highest = np.ravel(x.max(axis=0).toarray() if sparse.issparse(x) else x.max(axis=0))
+        if highest.max() >= max(x.shape[0], 2):
+            raise ValueError(
+                f"X goes up to {highest.max():g}, which makes more levels than there are signals. Number "
+                "the levels 0, 1, 2, ..., as sklearn's OrdinalEncoder does, or choose a family for counts."
+            )
+        if x.min() > 0:
+            raise ValueError(
+                "No entry of X is 0, the level that the others are compared with. Number the levels from 0."
+            )
+        return cls(np.maximum(highest.astype(np.int64) + 1, 2))
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        """The position that each column belongs to."""
+        return np.repeat(np.arange(len(self.counts)), self.counts - 1)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.counts - 1) - (self.counts - 1)
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """The level that each column stands for."""
+        return np.arange(len(self.position)) - self.starts[self.position] + 1
+
+    def indicators(self, x: Any) -> sparse.csr_array:
+        entries = sparse.coo_array(x)
+        entries.eliminate_zeros()
+        wrong = (entries.data >= self.counts[entries.col]) | (entries.data % 1 != 0)
+        if wrong.any():
+            value, column = entries.data[wrong][0], entries.col[wrong][0]
+            raise ValueError(
+                f"X has the value {value:g} in column {column}, whose levels are the whole numbers 0 to "
+                f"{self.counts[column] - 1}. Number the levels from 0, and give n_levels if some are absent "
+                "from the fit."
+            )
+        cells = entries.row, self.starts[entries.col] + entries.data.astype(np.int64) - 1
+        return sparse.csr_array((np.ones_like(entries.data), cells), (x.shape[0], len(self.position)))
+
+    def positions(self, positions: Positions) -> Positions:
+        """Each covariate, and the intercept, gets a coefficient for every level."""
+        by_level = np.arange(1, self.counts.max())[:, None] == self.level
+        design = (positions.design[:, None, self.position] * by_level).reshape(-1, len(self.position))
+        coords, segments = positions.coords[self.position], positions.segments[self.position]
+        return check_positions(len(self.position), coords, segments, design.T if len(design) else None, False)
+
+    def graph(self, graph: Any) -> sparse.csr_array:
+        """Join the columns of one level at neighbouring positions."""
+        check_graph(graph, len(self.counts))
+        weights = sparse.coo_array(sparse.csr_array(graph)[self.position][:, self.position])
+        weights.data = weights.data * (self.level[weights.row] == self.level[weights.col])
+        return sparse.csr_array(weights)
+
+    def likeliest(self, chances: np.ndarray) -> np.ndarray:
+        """The most probable level at each position, from the probabilities of the columns."""
+        table = np.zeros((len(chances), len(self.counts), self.counts.max()))
+        table[:, self.position, self.level] = chances
+        table[:, :, 0] = 1 - table.sum(axis=2)
+        return table.argmax(axis=2)

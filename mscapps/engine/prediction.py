@@ -1,0 +1,58 @@
+"""Predict the entries of signals from their other entries, and score the predictions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mscapps.engine.blocks import Block, Workers
+from mscapps.engine.covariates import Covariates
+from mscapps.engine.em import Model, score_supports
+from mscapps.engine.encoding import settle
+from mscapps.engine.families.base import State
+from mscapps.engine.missing import allowing_gaps
+from mscapps.engine.start import without_atoms
+
+
+def predictor(model: Model, dtype: np.dtype) -> Callable[[Block], State]:
+    """A function from a tile to each signal's posterior mean "coefficients", codes then effects.
+
+    Where the family has one, the signal's variance or dispersion comes too, as "noise".
+    """
+    scorer, n_atoms = model.family.bind(model.atoms, dtype), len(model.atoms)
+
+    def predict_part(tile: Block) -> State:
+        settle(model, scorer, tile)
+        candidates = score_supports(model, scorer, tile)[1]
+        candidates.weigh()
+        codes = candidates.spread(candidates.mean, len(tile), n_atoms)
+        codes *= model.family.code_unit(tile.state)[:, None]
+        effects = np.add.reduceat(candidates.effects * candidates.weight[:, None], candidates.starts)
+        own = scorer.describe(replace(tile, state=tile.state | {"effects": effects}), codes)
+        noise = own.get("noise_variance", own.get("dispersion"))
+        return {"coefficients": np.hstack([codes, own["effects"]])} | (
+            {} if noise is None else {"noise": noise}
+        )
+
+    def predict_tile(tile: Block) -> State:
+        tile = without_atoms(model.family, tile, model.search.level, Workers())
+        parts = [predict_part(part) for part in tile.tiles(model.cells_per_signal)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    return predict_tile
+
+
+def log_density(model: Model, signals: Block, predicted: State, workers: Workers) -> np.ndarray:
+    """The log-likelihood of each signal's observed entries, at what `predictor` found from other ones."""
+    design = np.vstack([model.atoms, model.family.covariates.design])
+    # With the prediction as its offset, a signal that has no atoms and no covariates has this likelihood.
+    family = replace(allowing_gaps(model, signals).family, covariates=Covariates(design[:0]))
+    scorer = family.bind(model.atoms[:1], signals.x.dtype)
+
+    def score(tile: Block) -> State:
+        offset = tile.state["coefficients"] @ design + (0 if tile.offset is None else tile.offset)
+        tile = replace(tile, offset=offset.astype(tile.x.dtype))
+        blank = {"support": np.full((len(tile), 1), -1), "code": np.zeros((len(tile), 1))}
+        return {"score": scorer.expand(replace(tile, state=family.initial_state(tile) | blank)).constant}
+
+    return workers.stack(score, replace(signals, state=predicted))["score"]
