@@ -103,8 +103,8 @@ def cosine_atoms(space: PatchSpace, patches: np.ndarray, count: int) -> np.ndarr
 
 def learn_atoms(
     space: PatchSpace, patches: np.ndarray, n_atoms: int, sparsity: int, n_iter: int, em: EM
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Run EM from cosines, straight at the top sparsity. Returns the atoms and the rest of the model."""
+) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+    """Run EM from cosines, straight at the top sparsity. Returns atoms, other arrays and the objective."""
     model = space.template(cosine_atoms(space, patches, n_atoms))
     signals = without_atoms(model.family, space.signals(patches)[0], sparsity, em.workers)
     tile = signals.take(slice(0, None, -(-len(signals) // _PATCHES_AT_ONCE)))
@@ -117,8 +117,9 @@ def learn_atoms(
         search=PerSignalSearch.uniform(n_atoms, sparsity, _BEAM_WIDTH),
         code_prior=CodePrior(np.zeros(n_atoms), variance, float(np.median(variance))),
     )
-    model = snapshot.in_standard_form(em.run(Fit(model, signals), n_iter, anneal=True))
-    return model.atoms, snapshot.to_arrays(model)
+    fit = em.run(Fit(model, signals), n_iter, anneal=True)
+    model = snapshot.in_standard_form(fit)
+    return model.atoms, snapshot.to_arrays(model), np.array(fit.objective)
 
 
 class PatchCoder:

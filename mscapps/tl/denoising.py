@@ -76,6 +76,8 @@ class Denoiser(BaseEstimator):
         Its parameters; None for white noise.
     components_ : ndarray of shape (K, planes, rows, columns, channels)
         Atoms of unit norm, ordered by the signal they carry. K is 0 if no noise was found.
+    objective_trace_ : ndarray
+        What EM maximises, at each iteration.
     """
 
     components_: np.ndarray
@@ -172,13 +174,14 @@ class Denoiser(BaseEstimator):
             {} if isinstance(self.random_state, Integral) else {"random_state": None}
         )
         fitted = {"mixing": self._mixing, "atoms": self._atoms, "arrays": self._arrays}
+        fitted["objective"] = self.objective_trace_
         write_archive(path, "Denoiser", {"params": params, "space": asdict(self._space)} | fitted)
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
         model, stored = cls(**contents["params"]), contents["space"]
         space = PatchSpace(tuple(stored["shape"]), stored["family"], Kernel(**stored["kernel"]))
-        model._keep(space, contents["mixing"], contents["atoms"], contents["arrays"])
+        model._keep(space, contents["mixing"], contents["atoms"], contents["arrays"], contents["objective"])
         return model
 
     def _open(self, image: Any, family: str) -> Picture:
@@ -216,8 +219,14 @@ class Denoiser(BaseEstimator):
             self._keep(space, mixing, *learn_atoms(space, patches, n_atoms, sparsity, n_iter, em))
 
     def _keep(
-        self, space: PatchSpace, mixing: np.ndarray, atoms: np.ndarray, arrays: dict[str, np.ndarray]
+        self,
+        space: PatchSpace,
+        mixing: np.ndarray,
+        atoms: np.ndarray,
+        arrays: dict[str, np.ndarray],
+        objective: Any = (),
     ) -> None:
+        self.objective_trace_ = np.asarray(objective, dtype=float)
         self._space, self._mixing, self._atoms, self._arrays = space, mixing, atoms, arrays
         sigma, kernel = np.hypot.reduce(mixing, axis=0), space.kernel
         self.sigma_ = None if space.family == "poisson" else sigma if len(sigma) > 1 else float(sigma[0])

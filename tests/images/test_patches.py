@@ -85,7 +85,7 @@ def test_patch_estimate_matches_enumeration_under_correlated_noise():
     places = np.argwhere(np.ones((4, 4)))
     noise = np.exp(-0.4 * cdist(places, places))
     patches = (5 + rng.multivariate_normal(np.zeros(16), 0.3 * noise, 40)).astype(np.float32)
-    atoms, arrays = learn_atoms(space, patches, 3, 1, 1, EM(Workers(), rng))
+    atoms, arrays, _ = learn_atoms(space, patches, 3, 1, 1, EM(Workers(), rng))
     coder = PatchCoder(space, atoms, arrays)
     found = coder.estimate(patches)[0]
     variances = arrays["code_variance"] / coder.model.family.correlation.at(0).inflation
