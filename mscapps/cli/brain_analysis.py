@@ -40,7 +40,7 @@ def analyse(asked: SimpleNamespace) -> None:
             read_events(path, None)
         _check_templates(templates, asked.names)
         mesh = _mesh(asked.mesh)
-        run.inputs += map(Path, [*study.files, *(events or ()), *templates])
+        run.reads(*study.files, *(events or ()), *templates)
 
         run.say(f"Fitting {counted(len(study.runs), 'run')}")
         names = "sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm"
@@ -118,7 +118,7 @@ def _check_templates(templates: list[Any], names: Path | None) -> None:
 def _mesh(paths: tuple[Path, Path] | None) -> PolyMesh | None:
     if paths is None:
         return None
-    parts = {}
+    parts: dict[str, Any] = {}
     for side, path in zip(("left", "right"), paths, strict=True):
         with reading(path, "a surface mesh", Exception):
             parts |= PolyMesh(**{side: path}).parts

@@ -5,7 +5,7 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,10 +13,10 @@ RECORD = "run.json"
 
 
 @contextmanager
-def results_folder(out: Path, overwrite: bool, spared: Collection[Path]) -> Iterator[Path]:
+def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `out` once the block has succeeded.
 
-    Files that an earlier run's record lists and this run does not write are removed, unless `spared`.
+    Files that an earlier run's record lists and this run does not write are removed.
     """
     _check_free(out, overwrite)
     out = out.resolve()
@@ -32,7 +32,7 @@ def results_folder(out: Path, overwrite: bool, spared: Collection[Path]) -> Iter
         yield scratch
         # Another run may have finished there in the meantime.
         _check_free(out, overwrite)
-        _publish(scratch, out, {path.resolve() for path in spared})
+        _publish(scratch, out)
 
 
 def files_in(folder: Path) -> list[str]:
@@ -46,7 +46,7 @@ def _check_free(out: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{out} is not empty. Choose another --out, or pass --overwrite.")
 
 
-def _publish(scratch: Path, out: Path, spared: set[Path]) -> None:
+def _publish(scratch: Path, out: Path) -> None:
     if not out.exists():
         out.parent.mkdir(parents=True, exist_ok=True)
         scratch.rename(out)
@@ -55,7 +55,7 @@ def _publish(scratch: Path, out: Path, spared: set[Path]) -> None:
     for name in names:
         if (out / name).is_dir() or any(parent.is_file() for parent in (out / name).parents):
             raise FileExistsError(f"Something of another kind is in the way of {out / name}. Move it away.")
-    stale = _recorded_files(out) - {out / name for name in names} - spared
+    stale = _recorded_files(out) - {out / name for name in names}
     # The record goes first and returns last, so a folder that has one is complete.
     (out / RECORD).unlink(missing_ok=True)
     for path in stale:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -26,11 +27,11 @@ _FORMAT_VERSION = 1
 
 @dataclass
 class Run:
-    """`summary` and `inputs` are for the command to fill; they go into the record."""
+    """`summary` is for the command to fill; it goes into the record."""
 
     context: click.Context
     folder: Path
-    inputs: list[Path]
+    inputs: list[Path] = field(default_factory=list)
     summary: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -44,6 +45,16 @@ class Run:
         params = self.context.params
         return {"random_state": params["seed"], "n_jobs": params["n_jobs"], "progress": self.progress}
 
+    def reads(self, *files: Any) -> None:
+        """Note input files, of which some may be None, for the record."""
+        out = self.context.params["out"]
+        for path in map(Path, filter(None, files)):
+            if path.resolve().is_relative_to(out.expanduser().resolve()):
+                raise ValueError(
+                    f"{path} is in {out}, where a result could replace it. Choose another --out."
+                )
+            self.inputs.append(path)
+
     def say(self, text: str) -> None:
         if self.progress:
             click.echo(text, err=True)
@@ -51,7 +62,7 @@ class Run:
     def warn(self, message: object, *where: Any) -> None:
         if (text := one_line(message, self.context.command)) not in self.warnings:
             self.warnings.append(text)
-            with tqdm.external_write_mode(click.get_text_stream("stderr")):
+            with tqdm.external_write_mode(sys.stderr):
                 click.echo(f"Warning: {text}", err=True)
 
     def table(self, name: str, table: pd.DataFrame) -> None:
@@ -80,9 +91,9 @@ def start_run(*inputs: Any) -> Iterator[Run]:
     """Run the current command on these input files, of which some may be None."""
     matplotlib.use("Agg")
     context, started, clock = click.get_current_context(), datetime.now(UTC), time.monotonic()
-    paths = [Path(path) for path in inputs if path is not None]
-    with results_folder(context.params["out"].expanduser(), context.params["overwrite"], paths) as folder:
-        run = Run(context, folder, paths)
+    with results_folder(context.params["out"].expanduser(), context.params["overwrite"]) as folder:
+        run = Run(context, folder)
+        run.reads(*inputs)
         with warnings.catch_warnings():
             warnings.simplefilter("always")
             # These concern the program's code, not the user's data.
@@ -96,7 +107,7 @@ def start_run(*inputs: Any) -> Iterator[Run]:
             "parameters": {
                 str(option.name): context.params[str(option.name)] for option in context.command.params
             },
-            "inputs": [_described(path) for path in dict.fromkeys(paths)],
+            "inputs": [_described(path) for path in dict.fromkeys(run.inputs)],
             "summary": run.summary,
             "warnings": run.warnings,
             "files": files_in(folder),

@@ -62,7 +62,7 @@ def find_runs(folder: Path, wanted: Mapping[str, Sequence[str]], space: str | No
         labels = [label.removeprefix(f"{entity}-") for label in labels]
         if missing := [label for label in labels if label not in present]:
             raise InputError(
-                f"No run has {entity}-{missing[0]}; there are {examples(present) or 'none with that entity'}. "
+                f"No run has {entity}-{missing[0]}; the folder has {examples(present) or 'no such label'}. "
                 f"Check `{_ARGUMENTS[entity]}`."
             )
         found = [path for path in found if not labels or _entities(path).get(entity) in labels]
@@ -152,8 +152,8 @@ def _confounds(run: Any, strategy: str) -> tuple[Any, Any]:
         return load_confounds_strategy(files if len(files) > 1 else files[0], denoise_strategy=strategy)
     except (ValueError, KeyError, TypeError, OSError) as error:
         raise InputError(
-            f"Cannot load the confounds of {files[0]} ({error}). Restore its desc-confounds files as fMRIPrep "
-            "wrote them, or pass strategy='none'."
+            f"Cannot load the confounds of {files[0]} ({error}). Restore its desc-confounds files as "
+            "fMRIPrep wrote them, or pass strategy='none'."
         ) from error
 
 

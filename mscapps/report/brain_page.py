@@ -78,7 +78,7 @@ def brain_page(nets: BrainNetworks, title: str, mesh: Any, confounds: str | None
         warn("The cortex is not drawn, since these files hold no surface. Pass mesh.")
     place = ", and the place of the peak in the image's millimetres" * isinstance(maps.space, Grid)
     networks.append(Table(f"The extent of each network above a quarter of its peak{place}.", sizes))
-    sections = {
+    sections: dict[str, Section] = {
         "Networks": networks,
         "Time courses": [_courses(nets, 0, None)],
         "Fit": fit.section(partial(pl.bic, nets)),
@@ -158,8 +158,9 @@ def _sizes(maps: Maps) -> pd.DataFrame:
 
 def _methods(nets: BrainNetworks, maps: Maps, fit: FitSummary, confounds: str | None) -> str:
     masker, times = nets.masker_, sorted({f"{t_r:g}" for t_r in nets.t_r_ if t_r > 0})
+    widths = np.ravel(0 if masker.smoothing_fwhm is None else masker.smoothing_fwhm)
     steps = [
-        masker.smoothing_fwhm and f"smoothed ({masker.smoothing_fwhm} mm full width at half maximum)",
+        np.any(widths) and f"smoothed ({' × '.join(f'{w:g}' for w in widths)} mm full width at half maximum)",
         masker.detrend and "detrended",
         masker.high_pass and f"high-pass filtered at {masker.high_pass:.3g} Hz",
         masker.low_pass and f"low-pass filtered at {masker.low_pass:.3g} Hz",

@@ -12,6 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from mscapps import pl
 from mscapps.adapters.pixels import Picture
 from mscapps.io.image_files import open_image
+from mscapps.pl.colours import distinct_colours
+from mscapps.pl.output import Drawn, Output
 from mscapps.report.page import Page, Plot, Section, Table, write_page
 from mscapps.report.phrases import METHOD, counted, kernel_name, listed, paragraph, seed_sentence
 from mscapps.tl.denoising import Denoiser
@@ -60,14 +62,18 @@ def image_page(model: Denoiser, noisy: Any, clean: np.ndarray, title: str) -> Pa
             Plot("atom_usage", "Where the strongest are used." + plane, partial(pl.atom_usage, model, noisy)),
         ]
     sections["Fit"] = [
-        "Denoising runs EM for a set number of iterations at a set sparsity, so it has no BIC curve. Judge "
-        "it by what it removed.",
+        "Denoising runs EM at a set sparsity, so it has no BIC curve. Judge it by what it removed.",
         Table(
             "The noise's standard deviation, and the root mean square of what was removed. A ratio well "
             "above 1 means that detail was lost, and one well below 1 that noise remains.",
             noise,
         ),
     ]
+    if len(model.objective_trace_) > 1:
+        caption = (
+            "The objective that EM raises. It is given a set number of iterations, and need not converge."
+        )
+        sections["Fit"].append(Plot("objective", caption, partial(_draw_objective, model.objective_trace_)))
     facts = {
         "Pixels": _sides(picture.volume.shape[:3]),
         "Channels": str(picture.volume.shape[3]),
@@ -76,6 +82,16 @@ def image_page(model: Denoiser, noisy: Any, clean: np.ndarray, title: str) -> Pa
         "Atoms": str(len(model.components_)),
     }
     return Page(title, facts, sections, _methods(model), model.get_params(), {"noise": noise})
+
+
+def _draw_objective(objective: np.ndarray, **how: Any) -> Drawn:
+    output = Output("objective", ax=None, **how)
+    (panel,) = output.panels([(0, 0)], (3.8, 2.6))
+    panel.plot(np.arange(1, len(objective) + 1), objective, marker=".", color=distinct_colours(1)[0])
+    panel.set(xlabel="EM iteration", ylabel="Objective")
+    panel.locator_params(axis="x", integer=True)
+    panel.spines[["top", "right"]].set_visible(False)
+    return output.finish([panel])
 
 
 def _sides(shape: tuple[int, ...]) -> str:

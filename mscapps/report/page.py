@@ -16,9 +16,7 @@ from mscapps import __version__
 from mscapps.io.atomic import atomic_path
 from mscapps.report.figures import render
 
-_LIBRARIES = (
-    "anndata", "matplotlib", "nibabel", "nilearn", "numba", "numpy", "pandas", "pillow", "scikit-learn", "scipy",
-)  # fmt: skip
+_LIBRARIES = "anndata matplotlib nibabel nilearn numba numpy pandas pillow scikit-learn scipy"
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Page:
 
 def versions() -> dict[str, str]:
     return {"mscapps": __version__, "python": python_version()} | {
-        name: metadata.version(name) for name in _LIBRARIES
+        name: metadata.version(name) for name in _LIBRARIES.split()
     }
 
 

@@ -78,8 +78,13 @@ def tissue_page(
     genes = tl.rank_genes(adata, n_genes=None, key=key, gene_symbols=gene_symbols)
     programmes = _programmes(genes, atoms.shape[1])
     draw_atoms = partial(pl.atoms, adata, gene_symbols=gene_symbols, **on_tissue)
+    # A stained section has the hues of the colour map, so the maps are first shown without it.
+    caption = "Each atom is a map over the spots, under its top genes." + cut
+    maps: Section = [Plot("atoms", caption, partial(draw_atoms, img_key=None, size=_spot_scale(adata)))]
+    if any(library.get("images") for library in _libraries(adata)):
+        maps.append(Plot("atoms_on_image", "The same maps, over the section's image.", draw_atoms))
     sections: dict[str, Section] = {
-        "Atoms": [Plot("atoms", "Each atom is a map over the spots, under its top genes." + cut, draw_atoms)],
+        "Atoms": maps,
         "Genes": [Table("The genes that use each atom, by code over standard error.", programmes)],
     }
     if len(genes):
@@ -112,6 +117,18 @@ def tissue_page(
     return Page(title, facts | fit.facts, sections, methods, params, tables, fit.converged)
 
 
+def _libraries(adata: AnnData) -> list[Mapping[str, Any]]:
+    stored = adata.uns.get("spatial")
+    entries = stored.values() if isinstance(stored, Mapping) else ()
+    return [entry for entry in entries if isinstance(entry, Mapping)]
+
+
+def _spot_scale(adata: AnnData) -> float:
+    """Visium and ST spots are about half as wide as their spacing, which would leave a map mostly blank."""
+    sizes = [library.get("scalefactors", {}).get("spot_diameter_fullres") for library in _libraries(adata)]
+    return 1.6 if sizes and all(sizes) else 1.0
+
+
 def _programmes(genes: pd.DataFrame, n_atoms: int) -> pd.DataFrame:
     users = [genes[genes["atom"] == atom] for atom in range(n_atoms)]
     top = [", ".join(map(str, own["gene"][own["score"] > 0][:_GENES_NAMED])) for own in users]
@@ -129,7 +146,7 @@ def _regions(adata: AnnData, key: str, atoms: np.ndarray, programmes: pd.DataFra
 
 
 def _methods(adata: AnnData, key: str, params: Mapping[str, Any], fit: FitSummary, n_sections: int) -> str:
-    gaussian = params["family"] == "gaussian"
+    values, mean = ("Values", "mean") if params["family"] == "gaussian" else ("Counts", "log mean")
     noise = {"gaussian": "Gaussian", "poisson": "Poisson"}.get(params["family"], "negative binomial")
     terms = []
     if params["fit_intercept"]:
@@ -149,9 +166,10 @@ def _methods(adata: AnnData, key: str, params: Mapping[str, Any], fit: FitSummar
         f"{counted(adata.n_obs, 'spot')} from {counted(n_sections, 'section')} was analysed by {METHOD}.",
         "The gene programmes were learned from other sections, as follows, and held fixed."
         * bool(adata.uns[key].get("projected")),
-        f"{'Values' if gaussian else 'Counts'} were modelled as {noise}, with {'the' if gaussian else 'the log'} "
-        f"mean a sparse{', non-negative' * bool(params['positive_code'])} combination of "
-        f"{counted(adata.obsm[f'X_{key}'].shape[1], 'spatial atom')}{', plus ' + listed(terms) if terms else ''}.",
+        f"{values} were modelled as {noise}, with the {mean} a sparse"
+        f"{', non-negative' * bool(params['positive_code'])} combination of "
+        f"{counted(adata.obsm[f'X_{key}'].shape[1], 'spatial atom')}"
+        f"{', plus ' + listed(terms) if terms else ''}.",
         f"Noise was correlated between spots ({kernel_name(params['correlation'])} kernel)."
         if "correlation" in params
         else "",

@@ -1,0 +1,197 @@
+import json
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from nibabel.cifti2 import BrainModelAxis, SeriesAxis
+from nibabel.gifti import GiftiDataArray
+from scipy.spatial import ConvexHull
+
+import mscapps as msc
+
+AFFINE = np.diag([4.0, 4, 4, 1])
+MASK = np.pad(np.ones((8, 8, 4), bool), 1)
+MAPS = np.zeros((2, 256))
+MAPS[0, :140], MAPS[1, 110:] = 2, 1.5
+N_VOLUMES = 70
+BRAIN = "brain -k 2 --smoothing-fwhm 0"
+MNI = "space-MNI152NLin2009cAsym"
+
+
+def series(seed=0):
+    rng = np.random.default_rng(seed)
+    return (100 + rng.normal(size=(N_VOLUMES, 2)) @ MAPS + rng.normal(size=(N_VOLUMES, 256))).astype("f4")
+
+
+def write_volume(path, rows):
+    data = np.zeros((*MASK.shape, len(rows)), np.float32)
+    data[MASK] = rows.T
+    nib.Nifti1Image(data if len(rows) > 1 else data[..., 0], AFFINE).to_filename(path)
+
+
+def write_gifti(path, arrays, intents=None):
+    pairs = zip(arrays, intents or ["none"] * len(arrays), strict=True)
+    nib.GiftiImage(darrays=[GiftiDataArray(np.ascontiguousarray(a), i) for a, i in pairs]).to_filename(path)
+
+
+def write_cifti(path, rows):
+    left, right = (BrainModelAxis.from_mask(np.ones(128), f"cortex_{side}") for side in ("left", "right"))
+    nib.Cifti2Image(rows, (SeriesAxis(0, 2, len(rows)), left + right)).to_filename(path)
+
+
+def recovery(maps):
+    return np.corrcoef(MAPS, maps)[:2, 2:].max(axis=1).min()
+
+
+def volume_maps(shell):
+    return nib.load(shell.out / "networks.nii.gz").get_fdata()[MASK].T
+
+
+@pytest.fixture
+def runs(shell):
+    write_volume("mask.nii.gz", np.ones((1, 256)))
+    write_volume("truth.nii.gz", MAPS)
+    for number in (2, 10):
+        write_volume(f"run{number}.nii.gz", series(number))
+        np.savetxt(f"run{number}.txt", np.random.default_rng(1).normal(size=(N_VOLUMES, 3)))
+        Path(f"run{number}.tsv").write_text("onset\tduration\ttrial_type\n10\t20\tfaces\n60\t20\thouses\n")
+
+
+@pytest.fixture
+def derivatives(shell):
+    """Two subjects as fMRIPrep writes them, whose data carry an artefact that the confounds explain."""
+    motion = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    for number, folder in enumerate(("sub-01/func", "sub-02/ses-a/func")):
+        stem = Path("prep", folder, folder.replace("/", "_").replace("func", "task-rest"))
+        stem.parent.mkdir(parents=True)
+        rng = np.random.default_rng(100 + number)
+        table = pd.DataFrame(rng.normal(size=(N_VOLUMES, 8)), columns=[*motion, "csf", "white_matter"])
+        table = table.join(table[motion].diff().add_suffix("_derivative1"))
+        table = table.join(table.pow(2).add_suffix("_power2"))
+        table["cosine00"] = np.cos(np.linspace(0, np.pi, N_VOLUMES))
+        table["non_steady_state_outlier00"] = np.arange(N_VOLUMES) < 1
+        table.astype(float).to_csv(
+            f"{stem}_desc-confounds_timeseries.tsv", sep="\t", na_rep="n/a", index=False
+        )
+        rows = series(number) + np.outer(table["csf"], 8 * (np.arange(256) % 2)).astype("f4")
+        for space in (MNI, "space-T1w"):
+            write_volume(f"{stem}_{space}_desc-preproc_bold.nii.gz", rows)
+            write_volume(f"{stem}_{space}_desc-brain_mask.nii.gz", np.ones((1, 256)))
+            Path(f"{stem}_{space}_desc-preproc_bold.json").write_text(json.dumps({"RepetitionTime": 1.5}))
+        write_cifti(f"{stem}_space-fsLR_den-91k_bold.dtseries.nii", rows)
+        for side, half in zip("LR", np.hsplit(rows, 2), strict=True):
+            write_gifti(f"{stem}_hemi-{side}_space-fsaverage5_bold.func.gii", half)
+    return Path("prep")
+
+
+def test_runs_with_confounds_templates_and_events(shell, runs):
+    words = "run*.nii.gz --mask mask.nii.gz --t-r 2 --confounds run2.txt run10.txt --events run*.tsv"
+    record = shell.run(f"{BRAIN} {words} --templates truth.nii.gz")
+    nets = msc.load(shell.out / "model.msc")
+    assert recovery(volume_maps(shell)) > 0.95
+    np.testing.assert_allclose(volume_maps(shell), nets.components_, atol=1e-5)
+    courses = pd.read_table(shell.out / "time_courses.tsv")
+    assert list(courses["file"].unique()) == ["run2.nii.gz", "run10.nii.gz"]
+    again = nets.transform("run10.nii.gz", "run10.txt")[0]
+    np.testing.assert_allclose(courses.query("run == 1").filter(like="network_"), again, atol=1e-3)
+    assert pd.read_table(shell.out / "matches.tsv")["correlation"].min() > 0.95
+    assert set(pd.read_table(shell.out / "events.tsv")["condition"]) >= {"faces", "houses"}
+    assert len(record["inputs"]) == 8
+    assert "regression on the supplied confounds" in shell.report
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--confounds run2.txt", "--confounds"),
+        ("--events absent*.tsv", "No file matches"),
+        ("--high-pass 0.01", "--t-r"),
+        ("--task rest", "is for an fMRIPrep folder"),
+        ("--template-names run2.txt", "Give both"),
+        ("--templates truth.nii.gz --template-names run2.txt", "2 templates but 70 names"),
+        ("--mesh run2.txt run2.txt", "surface mesh"),
+    ],
+)
+def test_refusals_come_before_the_fit(shell, runs, monkeypatch, words, message):
+    monkeypatch.setattr(msc.MSC, "fit", lambda *args, **kwargs: pytest.fail("The fit was started."))
+    assert message in shell.refuse(f"{BRAIN} run*.nii.gz --mask mask.nii.gz {words}")
+
+
+def test_cifti_comes_back_as_cifti_and_is_drawn_on_a_mesh(drawing_shell):
+    shell = drawing_shell
+    write_cifti("run.dtseries.nii", series())
+    write_volume("truth.nii.gz", MAPS)
+    record = shell.run("brain run.dtseries.nii -k 2 --templates truth.nii.gz")
+    assert recovery(nib.load(shell.out / "networks.dscalar.nii").get_fdata()) > 0.9
+    assert any("Pass --mesh" in text for text in record["warnings"])
+    assert any("--templates was not used" in text for text in record["warnings"])
+
+    points = np.random.default_rng(0).normal(size=(128, 3)).astype("f4")
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    write_gifti("ball.surf.gii", [points, ConvexHull(points).simplices], ["pointset", "triangle"])
+    record = shell.run("brain run.dtseries.nii -k 2 --mesh ball.surf.gii ball.surf.gii --overwrite")
+    assert "figures/networks.png" in record["files"]
+    assert record["warnings"] == []
+
+
+def test_fmriprep_masks_confounds_and_repetition_time_are_found(shell, derivatives):
+    record = shell.run(f"{BRAIN} prep")
+    assert recovery(volume_maps(shell)) > 0.9
+    assert list(msc.load(shell.out / "model.msc").t_r_) == [1.5, 1.5]
+    assert pd.read_table(shell.out / "time_courses.tsv").groupby("run")["volume"].min().tolist() == [1, 1]
+    assert sum(f"{MNI}_desc-preproc" in entry["path"] for entry in record["inputs"]) == 2
+    assert "24 motion terms" in shell.report
+
+    shell.run(f"{BRAIN} prep --strategy none --overwrite")
+    assert recovery(volume_maps(shell)) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("words", "n_runs", "written"),
+    [
+        ("--subject sub-02 --session a --task rest --space T1w", 1, "networks.nii.gz"),
+        ("--space fsLR", 2, "networks.dscalar.nii"),
+        ("--space fsaverage5", 2, "networks_hemi-R.func.gii"),
+    ],
+)
+def test_fmriprep_runs_are_chosen_by_entity(shell, derivatives, words, n_runs, written):
+    assert written in shell.run(f"{BRAIN} prep {words}")["files"]
+    nets = msc.load(shell.out / "model.msc")
+    assert len(nets.time_courses_) == n_runs
+    assert recovery(nets.components_) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("words", "lost", "message"),
+    [
+        ("--subject 03", "", "No run has sub-03; the folder has '01', '02'. Check --subject."),
+        ("--space MNI305", "", "Pass --space with one of these"),
+        ("--space T1w", "", "subjects are not aligned"),
+        ("--strategy compcor", "", "Cannot load the confounds"),
+        ("", "sub-02*.tsv", "--strategy none"),
+        ("", "*_bold.*", "holds no fMRIPrep output"),
+        ("--space fsaverage5", "sub-01*hemi-R*", "lacks its other hemisphere"),
+    ],
+)
+def test_fmriprep_refusals(shell, derivatives, words, lost, message):
+    for path in derivatives.rglob(lost) if lost else ():
+        path.unlink()
+    assert message in shell.refuse(f"{BRAIN} prep {words}")
+
+
+def test_fmriprep_subjects_and_masks_that_are_missing_are_reported(shell, derivatives):
+    for path in {*derivatives.rglob(f"sub-02*{MNI}*"), *derivatives.rglob("*brain_mask*")}:
+        path.unlink()
+    warnings = " ".join(shell.run(f"{BRAIN} prep")["warnings"])
+    assert "left out: '02'" in warnings
+    assert "mask is computed from the data" in warnings
+
+
+def test_real_runs(shell, data_dir):
+    haxby = data_dir / "brain/haxby"
+    options = ("--mask", haxby / "mask_1slice.nii.gz", "--events", haxby / "run0[12]*events.tsv")
+    shell.run("brain -k 6 --high-pass 0.008", haxby / "run0[12]*1slice.nii.gz", *options)
+    events = pd.read_table(shell.out / "events.tsv")
+    assert events["correlation"].abs().max() > 0.3

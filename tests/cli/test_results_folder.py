@@ -1,0 +1,136 @@
+"""What all commands share: errors, the folder and the record."""
+
+import hashlib
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+import mscapps as msc
+from mscapps.cli import image_analysis, main, tissue
+from mscapps.cli.folder import results_folder
+from mscapps.cli.messages import one_line
+
+DENOISE = "denoise noisy.png -k 16"
+
+
+@pytest.mark.parametrize("name", sorted(main.commands))
+def test_help_explains_every_option_and_gives_the_usage(name):
+    result = CliRunner().invoke(main, [name, "--help"])
+    assert result.exit_code == 0
+    for option in main.commands[name].params:
+        if option.param_type_name == "option":
+            assert option.help.endswith(".")
+            assert option.opts[-1] in result.output
+
+
+def test_help_loads_no_numerical_library():
+    code = "import sys, mscapps.cli; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_record_says_how_to_repeat_the_run(shell, picture):
+    record = shell.run(f"{DENOISE} --seed 3")
+    assert record["format_version"] == 1
+    assert record["command"] == "mscapps denoise noisy.png -k 16 --seed 3 --out out"
+    assert record["parameters"]["seed"] == record["summary"]["params"]["random_state"] == 3
+    assert record["versions"]["mscapps"] == msc.__version__
+    digest = hashlib.sha256((shell.folder / "noisy.png").read_bytes()).hexdigest()
+    assert record["inputs"] == [{"path": "noisy.png", "sha256": digest}]
+    assert {*record["files"], "run.json"} == {path.name for path in shell.out.iterdir()}
+    assert record["command"] in shell.report
+
+    first = (shell.out / "denoised.png").read_bytes()
+    shell.run(f"{DENOISE} --seed 3 --overwrite --quiet")
+    assert (shell.out / "denoised.png").read_bytes() == first
+    assert "Denoising" not in shell.result.output
+
+
+def test_overwriting_is_asked_for_and_removes_only_earlier_results(shell, picture):
+    shell.run(DENOISE)
+    (shell.out / "notes.txt").write_text("mine")
+    assert "--overwrite" in shell.refuse(DENOISE)
+    shell.run(f"{DENOISE} --float --overwrite")
+    assert (shell.out / "notes.txt").read_text() == "mine"
+    assert [path.name for path in shell.out.glob("denoised.*")] == ["denoised.tif"]
+
+
+def test_an_input_is_never_replaced(shell, picture):
+    shell.run(DENOISE)
+    assert "Choose another --out" in shell.refuse("denoise out/denoised.png --overwrite")
+
+
+def test_a_file_in_the_place_of_the_folder(shell, picture):
+    shell.out.write_text("mine")
+    assert "is a file" in shell.refuse(f"{DENOISE} --overwrite")
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (OSError(28, "No space left on device"), "No space left"),
+        (MemoryError(), "Out of memory"),
+        (ZeroDivisionError("a\nfault"), "Unexpected ZeroDivisionError: a fault. Run again with --debug"),
+    ],
+)
+def test_a_late_failure_keeps_the_earlier_results(shell, picture, monkeypatch, error, message):
+    def fail(*args):
+        raise error
+
+    shell.run(DENOISE)
+    monkeypatch.setattr(image_analysis, "image_page", fail)
+    assert message in shell.refuse(f"{DENOISE} --seed 1 --overwrite")
+    assert shell.invoke(f"{DENOISE} --overwrite --debug").exception is error
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows ends a process without a signal")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_run_leaves_nothing(tmp_path, number):
+    # A job that a script starts in the background inherits an ignored SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises((KeyboardInterrupt, SystemExit)), results_folder(tmp_path / "out", False) as scratch:
+        (scratch / "half.tsv").write_text("a")
+        signal.raise_signal(number)
+    signal.signal(signal.SIGINT, before)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_results_that_appear_during_a_run_are_kept(tmp_path):
+    with pytest.raises(FileExistsError), results_folder(tmp_path, False) as scratch:
+        (scratch / "a.tsv").write_text("second")
+        (tmp_path / "a.tsv").write_text("first")
+    assert (tmp_path / "a.tsv").read_text() == "first"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("denoise absent.png", "does not exist"),
+        ("denoise noisy.png --sigm 3", "--sigma"),
+        ("denoise noisy.png -k 0", "--n-components"),
+        ("tissue noisy.png --sparsity many", "neither a positive whole number nor 'bic'"),
+        ("tissue empty.png", "empty"),
+        ("brain noisy.png", "noisy.png"),
+        ("brain absent*.nii", "absent*.nii"),
+        ("denoise empty.png", "empty"),
+    ],
+)
+def test_mistakes_get_one_line(shell, picture, words, message):
+    (shell.folder / "empty.png").touch()
+    assert message in shell.refuse(words)
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Lower n_components.", "Lower --n-components."),
+        ("Pass layer='counts' or set family.", "Pass --layer counts or set --family."),
+        ("The image has no `alignment`.", "The image has no --alignment."),
+        ("a/n_components.csv has no 'bin_size'.", "a/n_components.csv has no 'bin_size'."),
+    ],
+)
+def test_messages_name_flags_but_leave_paths_and_names(message, expected):
+    assert one_line(message, tissue.command) == expected

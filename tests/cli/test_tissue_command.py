@@ -1,0 +1,98 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import mscapps as msc
+
+
+def test_the_folder_holds_the_fit_of_the_library(drawing_shell, section):
+    shell = drawing_shell
+    shell.run("tissue section.h5ad -k 3 --n-regions 3 --annotation true_region")
+    msc.tl.fit(section, 3, progress=False)
+    saved, spots = ad.read_h5ad(shell.out / "tissue.h5ad"), pd.read_table(shell.out / "spots.tsv")
+    np.testing.assert_allclose(saved.obsm["X_msc"], section.obsm["X_msc"], atol=1e-4)
+    np.testing.assert_allclose(spots.filter(like="atom_"), saved.obsm["X_msc"], atol=1e-5)
+    assert list(spots["spot"]) == list(section.obs_names)
+    assert list(spots["region"].astype(str)) == list(saved.obs["msc_region"])
+    assert pd.read_table(shell.out / "annotation.tsv")["overlap"].min() > 0.8
+    assert pd.read_table(shell.out / "genes.tsv")["gene"][0] in shell.report
+    for name in ("atoms", "atlas", "programmes", "bic"):
+        assert (shell.out / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+        with Image.open(shell.out / f"figures/{name}.png") as image:
+            assert np.asarray(image).std() > 10
+    msc.tl.project(section, saved, key="msc")
+    assert np.mean(section.obs["msc_region"].astype(str) == saved.obs["msc_region"].astype(str)) > 0.9
+
+
+def test_count_tables_of_two_sections(shell, section):
+    for name, rows in (("a", slice(0, 150, 2)), ("b", slice(1, 150, 2))):
+        part = section[rows]
+        part.to_df().astype(int).to_csv(f"{name}.csv")
+        pd.DataFrame(part.obsm["spatial"], part.obs_names, ["x", "y"]).to_csv(f"{name}_xy.csv")
+    words = "tissue a.csv b.csv -k 3 --genes-in columns --coordinates a_xy.csv"
+    assert "Repeat it for each section" in shell.refuse(words)
+    shell.run(f"{words} --coordinates b_xy.csv --library-id front --library-id back")
+    assert pd.read_table(shell.out / "spots.tsv")["section"].value_counts().to_dict() == {
+        "front": 75,
+        "back": 75,
+    }
+    assert "from 2 sections" in shell.report
+
+
+@pytest.mark.parametrize(("place", "advice"), [("raw", "--use-raw"), ("layer", "--layer counts")])
+def test_the_advice_on_normalised_values_can_be_typed(shell, section, place, advice):
+    if place == "raw":
+        section.raw = section.copy()
+    else:
+        section.layers["counts"] = section.X.copy()
+    section.X = section.X.log1p()
+    section.uns["log1p"] = {}
+    section.write_h5ad("logged.h5ad")
+    assert advice in shell.refuse("tissue logged.h5ad -k 3")
+    assert shell.run(f"tissue logged.h5ad -k 3 {advice}")["summary"]["converged"]
+
+
+def test_options_reach_the_fit_and_warnings_the_report(shell, section):
+    words = "-k 4 --family poisson --sparsity 3 --signed --diffusion 0 --n-top-genes 40 --max-iter 1"
+    record = shell.run(f"tissue section.h5ad {words}")
+    expected = {"family": "poisson", "sparsity": 3, "positive_code": False, "diffusion": 0}
+    assert expected.items() <= record["summary"]["params"].items()
+    assert ad.read_h5ad(shell.out / "tissue.h5ad").var["msc_used"].sum() == 40
+    (warning,) = (text for text in record["warnings"] if "converge" in text)
+    assert "--max-iter" in warning
+    assert f"Warning: {warning}" in shell.result.output
+    assert warning in shell.report
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--annotation absent", "no column 'absent'"),
+        ("--gene-symbols absent", "absent"),
+        ("--ignore layer_0", "--annotation"),
+        ("--n-regions 151", "Lower --n-regions"),
+        ("--use-raw", "no .raw"),
+    ],
+)
+def test_what_is_needed_after_the_fit_is_checked_before_it(shell, section, monkeypatch, words, message):
+    monkeypatch.setattr(msc.MSC, "fit", lambda *args, **kwargs: pytest.fail("The fit was started."))
+    assert message in shell.refuse(f"tissue section.h5ad {words}")
+
+
+def test_names_stay_text(shell, section):
+    section.var_names = [f"=<b>${number}" for number in range(section.n_vars)]
+    section.obs["label"] = section.obs["true_region"].cat.rename_categories(lambda name: f"@<i>{name}")
+    section.write_h5ad("odd.h5ad")
+    shell.run("tissue odd.h5ad -k 3 --annotation label --library-id <u>")
+    for tag in "biu":
+        assert f"<{tag}>" not in shell.report
+        assert f"&lt;{tag}&gt;" in shell.report
+    assert pd.read_table(shell.out / "genes.tsv")["gene"].str.startswith("'=").all()
+
+
+def test_a_real_section(shell, data_dir):
+    words = "tissue --annotation label --n-regions 4 -k 6"
+    shell.run(words, data_dir / "tissue/h5ad/starmap_BZ5.h5ad")
+    assert pd.read_table(shell.out / "annotation.tsv")["overlap"].mean() > 0.6
