@@ -1,16 +1,21 @@
 """Turn runs into clean time × voxel arrays, with nilearn's maskers."""
 
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
 from nilearn import signal
+from nilearn.image import high_variance_confounds, smooth_img
 from nilearn.maskers import MultiNiftiMasker, MultiSurfaceMasker
 
-from mscapps.adapters.brain_masks import HARDLY
-from mscapps.adapters.brain_scans import read_run, read_scan
+from mscapps.adapters.brain_masks import HARDLY, summarise
+from mscapps.adapters.brain_scans import read_run, read_scan, stretches
 from mscapps.adapters.brain_spaces import Grid, Hemispheres, Scan, Space, finite
+from mscapps.io.brain_images import StoredVolumes
 from mscapps.io.brain_runs import list_runs
 from mscapps.io.brain_tables import read_confounds
 from mscapps.io.files import InputError
@@ -23,6 +28,7 @@ CLEANING = (
 FEWEST_VOLUMES = 4
 # How many volumes SciPy pads with for nilearn's band-pass filter; a run must be longer.
 _FILTER_PADDING = 33
+_VALUES_CLEANED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,10 @@ class OpenRun:
     scan: Scan
     kept: np.ndarray
     confounds: np.ndarray | None
+
+    @cached_property
+    def summary(self) -> Scan:
+        return summarise(self.scan, self.kept)
 
 
 def gather_runs(imgs: Any, confounds: Any, sample_mask: Any) -> list[Run]:
@@ -96,6 +106,12 @@ def run_t_r(scan: Scan, cleaning: dict[str, Any]) -> float:
     return t_r
 
 
+def _clean_in_time(masker: Any, values: np.ndarray, confounds: Any, sample_mask: Any) -> np.ndarray:
+    names = ("standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r")
+    options = {name: getattr(masker, name) for name in names} | masker.clean_args
+    return signal.clean(values, confounds=confounds, sample_mask=copy(sample_mask), **options)
+
+
 class MeshlessMasker:
     """What nilearn's maskers do, for GIFTI and CIFTI, which have no mesh and so no masker in nilearn."""
 
@@ -108,9 +124,7 @@ class MeshlessMasker:
     def transform(self, imgs: Any, confounds: Any = None, sample_mask: Any = None) -> np.ndarray:
         """The cleaned time × vertex array of one run."""
         values = finite(self._space.take(read_scan(imgs), "nearest")[self._mask]).T
-        names = ("standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r")
-        options = {name: vars(self)[name] for name in names} | vars(self)["clean_args"]
-        return signal.clean(values, confounds=confounds, sample_mask=sample_mask, **options)
+        return _clean_in_time(self, values, confounds, sample_mask)
 
     transform_single_imgs = transform
 
@@ -122,8 +136,15 @@ class MeshlessMasker:
 class Cleaner:
     """The one way from a run to its array, for fitting and for all that follows."""
 
-    def __init__(self, space: Space, mask: np.ndarray, cleaning: dict[str, Any], **caching: Any) -> None:
-        self.space, self.mask, self.cleaning = space, mask, cleaning
+    def __init__(
+        self,
+        space: Space,
+        mask: np.ndarray,
+        cleaning: dict[str, Any],
+        n_jobs: int | None = None,
+        **caching: Any,
+    ) -> None:
+        self.space, self.mask, self.cleaning, self._n_jobs = space, mask, cleaning, n_jobs or -1
         # With a copy, nilearn filters all voxels at once and not one by one.
         options = cleaning | {"clean_args": {"butterworth__copy": True} | (cleaning["clean_args"] or {})}
         self.masker: Any
@@ -140,25 +161,72 @@ class Cleaner:
         masker.t_r = None if np.isnan(t_r) else t_r
         if kept[-1] < _FILTER_PADDING:
             masker.clean_args = masker.clean_args_ = masker.clean_args | {"butterworth__padlen": kept[-1]}
-        values = _bridged(run.scan.values, run.kept)
+        confounds = None if run.confounds is None else _bridged(run.confounds.T, run.kept).T
+        sample_mask = None if len(kept) == kept[-1] + 1 else kept.copy()
+        values, add_confounds = run.scan.values, self.cleaning["high_variance_confounds"]
+        if isinstance(values, StoredVolumes) and add_confounds:
+            values = np.concatenate(list(values.stretches(np.arange(values.shape[-1]))), axis=-1)
+        elif isinstance(values, StoredVolumes):
+            return self._clean_stream(
+                run, partial(_clean_in_time, masker, confounds=confounds, sample_mask=sample_mask)
+            )
+        values = _bridged(values, run.kept)
         # Blanking only the NaN itself would make a spike, which smoothing would spread.
         if not (whole := np.isfinite(values).all(axis=-1, keepdims=True)).all():
             values = np.where(whole, values, 0)
-        varies = np.ptp(values, axis=-1, keepdims=True) > 0
-        covered = self.space.take(replace(run.scan, values=varies.astype(np.float32)), "nearest")
-        covered = covered[self.mask, 0] > 0
-        if covered.mean() < HARDLY:
-            raise InputError(
-                f"{run.scan.name} hardly overlaps the mask of the fit. Register it to that space."
-            )
+        covered = self._covered(run.scan, np.ptp(values, axis=-1) > 0)
         values = self.space.take(replace(run.scan, values=values), "continuous")
-        series = masker.transform_single_imgs(
-            self.space.image(values, t_r),
-            confounds=None if run.confounds is None else _bridged(run.confounds.T, run.kept).T,
-            sample_mask=None if len(kept) == values.shape[-1] else kept.copy(),
+        image = self.space.image(values, t_r)
+        if add_confounds:
+            found = high_variance_confounds(image)
+            confounds = found if confounds is None else np.hstack([found, confounds])
+        return _centred(
+            masker.transform_single_imgs(image, confounds=confounds, sample_mask=sample_mask), covered
         )
-        # Standardising a constant voxel would blow up its rounding error.
-        return ((series - series.mean(axis=0)) * covered).astype(np.float32)
+
+    def _covered(self, scan: Scan, varies: np.ndarray) -> np.ndarray:
+        placed = self.space.take(replace(scan, values=varies[..., None].astype(np.float32)), "nearest")
+        covered = placed[self.mask, 0] > 0
+        if covered.mean() < HARDLY:
+            raise InputError(f"{scan.name} hardly overlaps the mask of the fit. Register it to that space.")
+        return covered
+
+    def _clean_stream(self, run: OpenRun, clean_in_time: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The masker's steps without the whole run in memory: in space by volumes, then in time by voxels."""
+        usable, n_voxels = run.summary.values[..., 0] > 0, int(self.mask.sum())
+        covered, whole = self._covered(run.scan, usable), np.isfinite(run.summary.values[..., 1:2])
+        series = np.empty((len(run.kept), n_voxels), np.float32)
+
+        def in_space(values: np.ndarray, row: int) -> None:
+            values = values if whole.all() else np.where(whole, values, 0)
+            image = self.space.image(self.space.take(replace(run.scan, values=values), "continuous"))
+            if self.masker.smoothing_fwhm is not None:
+                image = smooth_img(image, self.masker.smoothing_fwhm)
+            series[row : row + values.shape[-1]] = np.asarray(image.dataobj)[self.mask].T
+
+        def in_time(voxels: slice) -> None:
+            spaced = np.zeros((run.kept[-1] + 1, len(covered[voxels])), np.float32)
+            spaced[run.kept] = series[:, voxels]
+            series[:, voxels] = _centred(clean_in_time(_bridged(spaced.T, run.kept).T), covered[voxels])
+
+        def in_space_tasks() -> Iterator[Any]:
+            row = 0
+            for values in stretches(run.scan, run.kept):
+                yield delayed(in_space)(values, row)
+                row += values.shape[-1]
+
+        threads, step = (
+            Parallel(self._n_jobs, require="sharedmem", batch_size=1),
+            _VALUES_CLEANED_AT_ONCE // len(series) + 1,
+        )
+        threads(in_space_tasks())
+        threads(delayed(in_time)(slice(first, first + step)) for first in range(0, n_voxels, step))
+        return series
+
+
+def _centred(series: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    # Standardising a constant voxel would blow up its rounding error.
+    return ((series - series.mean(axis=0)) * covered).astype(np.float32)
 
 
 def has_masker(space: Space) -> bool:

@@ -8,13 +8,35 @@ from nilearn.image import resample_img
 from nilearn.maskers import MultiNiftiMasker
 from skimage.filters import threshold_otsu
 
-from mscapps.adapters.brain_scans import read_scan
+from mscapps.adapters.brain_scans import read_scan, stretches
 from mscapps.adapters.brain_spaces import Grid, Scan, Space, finite
 from mscapps.io.files import InputError, warn
 
 _STRATEGIES = ("epi", "background", "whole-brain-template", "gm-template", "wm-template")
 # Overlaps, as a share of the smaller region, below which a mask or run is refused and is remarked on.
 HARDLY, _PARTLY = 0.2, 0.6
+
+
+def summarise(scan: Scan, kept: np.ndarray) -> Scan:
+    """Three maps: where the kept volumes are finite and vary, their mean, and their deviation.
+
+    The last two are not finite where any value is not.
+    """
+    first, total, squares = None, 0.0, 0.0
+    with np.errstate(invalid="ignore", over="ignore"):
+        for values in stretches(scan, kept):
+            # Measured from the first volume, so that a constant voxel gives exact zeros.
+            first = values[..., :1].copy() if first is None else first
+            change = values - first
+            total += change.sum(axis=-1, dtype=np.float64)
+            squares += np.einsum("...t,...t->...", change, change, dtype=np.float64)
+        assert first is not None
+        usable, shift = np.isfinite(squares) & (squares > 0), total / len(kept)
+        deviation = np.sqrt(np.maximum(squares / len(kept) - shift**2, 0))
+        summary = np.stack([usable, first[..., 0] + shift, deviation], axis=-1, dtype=np.float32)
+    if not usable.any():
+        raise InputError(f"{scan.name} is constant or NaN everywhere. Give a time series.")
+    return Scan(scan.space, summary, scan.name)
 
 
 class Survey:
@@ -25,15 +47,10 @@ class Survey:
         self.usable = np.ones(space.shape, bool)
         self.mean, self.deviation = np.zeros(space.shape), np.zeros(space.shape)
 
-    def add(self, scan: Scan, kept: np.ndarray) -> None:
-        values = scan.values if len(kept) == scan.values.shape[-1] else scan.values[..., kept]
-        with np.errstate(invalid="ignore", over="ignore"):
-            spread = np.ptp(values, axis=-1)
-            usable = np.isfinite(spread) & (spread > 0)
-            summary = np.stack([usable, values.mean(axis=-1), values.std(axis=-1)], axis=-1)
-        if not usable.any():
-            raise InputError(f"{scan.name} is constant or NaN everywhere. Give a time series.")
-        summary = self.space.take(Scan(scan.space, finite(summary), scan.name), "nearest")
+    def add(self, scan: Scan) -> None:
+        """Take in what `summarise` gave for a run."""
+        usable = scan.values[..., 0] > 0
+        summary = finite(self.space.take(scan, "nearest"))
         here = summary[..., 0] > 0
         if _overlap(self.usable.sum(), _size(usable, scan.space, self.space), self.usable & here) < HARDLY:
             raise InputError(

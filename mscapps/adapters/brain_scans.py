@@ -1,5 +1,6 @@
 """Read an image of any format as values in a space."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,26 @@ from nibabel.cifti2 import BrainModelAxis, LabelAxis, ScalarAxis
 from nilearn.surface import SurfaceImage
 
 from mscapps.adapters.brain_spaces import GIFTI_STRUCTURES, Grayordinates, Grid, Hemispheres, Scan
-from mscapps.io.brain_images import count_volumes, header_t_r, image_values, name_of, open_image
+from mscapps.io.brain_images import (
+    StoredVolumes,
+    count_volumes,
+    header_t_r,
+    image_values,
+    is_streamed,
+    name_of,
+    open_image,
+)
 from mscapps.io.brain_runs import side_in_name
 from mscapps.io.files import InputError
 
 _MESH_INTENTS = [nib.nifti1.intent_codes.code[name] for name in ("pointset", "triangle")]
 
 
-def read_scan(source: Any) -> Scan:
-    """Read a path, an image, or a dictionary of the left and right GIFTI. The values may be the caller's."""
+def read_scan(source: Any, stream: bool = False) -> Scan:
+    """Read a path, an image, or a dictionary of the left and right GIFTI. The values may be the caller's.
+
+    With `stream`, those of a large run stay in their file, for `stretches`.
+    """
     name = name_of(source)
     if isinstance(source, dict):
         return _gifti_pair(source, name)
@@ -34,19 +46,28 @@ def read_scan(source: Any) -> Scan:
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{name} has no usable affine. Set its voxel sizes and orientation.")
     grid = Grid(tuple(map(int, (*image.shape, 1, 1)[:3])), np.array(affine, float))
+    if stream and is_streamed(image):
+        return Scan(grid, StoredVolumes(image), name, header_t_r(image))
     n_volumes = count_volumes(image)
     return Scan(grid, image_values(image).reshape(*grid.shape, n_volumes), name, header_t_r(image))
 
 
 def read_run(sources: list[Any]) -> Scan:
     """Read one image, or join single volumes on the grid of the first."""
-    first = read_scan(sources[0])
+    first = read_scan(sources[0], stream=True)
     if len(sources) == 1:
         return first
     values = np.empty((*first.space.shape, len(sources)), np.float32, order="F")
     for t, source in enumerate(sources):
         values[..., t] = first.space.take(read_scan(source), "continuous")[..., 0]
     return replace(first, values=values, name=f"the run that starts with {first.name}")
+
+
+def stretches(scan: Scan, kept: np.ndarray) -> Iterator[np.ndarray]:
+    """The values of the `kept` volumes, in order: all at once, or a few at a time from a file."""
+    if isinstance(scan.values, StoredVolumes):
+        return scan.values.stretches(kept)
+    return iter([scan.values if len(kept) == scan.values.shape[-1] else scan.values[..., kept]])
 
 
 def _gifti(image: nib.GiftiImage, name: str) -> Scan:

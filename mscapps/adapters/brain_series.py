@@ -2,8 +2,10 @@
 
 import shutil
 import tempfile
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, signal
@@ -12,6 +14,7 @@ from mscapps.adapters.brain_cleaning import FEWEST_VOLUMES
 
 # A larger matrix goes to a temporary file.
 MOST_BYTES_IN_MEMORY = 2**29
+_VOXELS_AT_ONCE = 1024
 _SHORTEST_FOR_SPECTRUM = 32
 # How far power must fall, by the highest frequencies, to show that a filter was applied.
 _CLIFF = 30
@@ -39,30 +42,25 @@ def volumes_per_sample(series: np.ndarray, kept: np.ndarray, low_pass: float | N
     return stated if found < 1.25 * stated and stated > 1 else found
 
 
-class JoinedRuns:
-    """A voxel × volume matrix. Volumes to be modelled fill it from the left, and the rest from the right."""
+def modelled_volumes(kept: np.ndarray, spacing: float) -> np.ndarray:
+    """A mask of one kept volume in every `spacing`."""
+    spacing = min(spacing, max(len(kept) / (2 * FEWEST_VOLUMES), 1))
+    return np.diff(np.floor((kept - kept[0]) / spacing + 1e-9), prepend=-1) > 0
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self._matrix, self._end = matrix, matrix.shape[1]
-        self._columns: list[np.ndarray] = []
-        self._times: list[np.ndarray] = []
 
-    def add(self, series: np.ndarray, kept: np.ndarray, spacing: float, time_step: float) -> None:
-        """Add a cleaned run, modelling one volume in every `spacing`."""
-        spacing = min(spacing, max(len(kept) / (2 * FEWEST_VOLUMES), 1))
-        chosen = np.diff(np.floor((kept - kept[0]) / spacing + 1e-9), prepend=-1) > 0
-        start, n_chosen = sum(map(len, self._times)), int(chosen.sum())
-        front, back = slice(start, start + n_chosen), slice(self._end - len(kept) + n_chosen, self._end)
-        self._matrix[:, front], self._matrix[:, back] = series[chosen].T, series[~chosen].T
-        columns = np.empty(len(kept), int)
-        columns[chosen], columns[~chosen] = np.r_[front], np.r_[back]
-        self._end = back.start
-        self._columns.append(columns)
-        self._times.append(kept[chosen] * time_step)
+class JoinedRuns(ABC):
+    """Cleaned runs, one after another."""
+
+    _times: list[np.ndarray]
 
     @property
-    def signals(self) -> np.ndarray:
-        return self._matrix[:, : self._end]
+    @abstractmethod
+    def signals(self) -> Any:
+        """Voxels × modelled volumes."""
+
+    @abstractmethod
+    def project(self, weights: np.ndarray) -> list[np.ndarray]:
+        """Each run's volumes, modelled or not, times a voxel × K matrix."""
 
     @property
     def coords(self) -> np.ndarray:
@@ -78,24 +76,50 @@ class JoinedRuns:
         gaps = np.concatenate([np.diff(times) for times in self._times])
         return float(gaps[gaps < 2 * np.median(gaps)].mean())
 
+
+class LocalRuns(JoinedRuns):
+    """A voxel × volume matrix. Volumes to be modelled fill it from the left, and the rest from the right."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._matrix, self._end = matrix, matrix.shape[1]
+        self._columns: list[np.ndarray] = []
+        self._times = []
+
+    def add(self, series: np.ndarray, chosen: np.ndarray, times: np.ndarray) -> None:
+        """Add a cleaned run, with the mask of its modelled volumes and their times."""
+        start = sum(map(len, self._times))
+        front, back = slice(start, start + len(times)), slice(self._end - np.sum(~chosen), self._end)
+        for first in range(0, series.shape[1], _VOXELS_AT_ONCE):
+            voxels = slice(first, first + _VOXELS_AT_ONCE)
+            self._matrix[voxels, front] = series[chosen, voxels].T
+            self._matrix[voxels, back] = series[~chosen, voxels].T
+        columns = np.empty(len(chosen), int)
+        columns[chosen], columns[~chosen] = np.r_[front], np.r_[back]
+        self._end = back.start
+        self._columns.append(columns)
+        self._times.append(times)
+
+    @property
+    def signals(self) -> np.ndarray:
+        return self._matrix[:, : self._end]
+
     def project(self, weights: np.ndarray) -> list[np.ndarray]:
-        """Each run's volumes, modelled or not, times a voxel × K matrix."""
-        product = self._matrix.T @ weights.astype(np.float32)
+        product = self._matrix.T @ weights.astype(np.float32, copy=False)
         return [product[columns] for columns in self._columns]
 
 
 @contextmanager
-def joined_runs(n_voxels: int, n_volumes: int) -> Iterator[JoinedRuns]:
+def local_runs(n_voxels: int, n_volumes: int) -> Iterator[LocalRuns]:
     """Room for the runs: in memory, or in a temporary file that leaves no trace."""
     shape, n_bytes = (n_voxels, n_volumes), 4 * n_voxels * n_volumes
     if n_bytes <= MOST_BYTES_IN_MEMORY:
-        yield JoinedRuns(np.empty(shape, np.float32))
+        yield LocalRuns(np.empty(shape, np.float32))
         return
     folder = tempfile.gettempdir()
     if n_bytes > (free := shutil.disk_usage(folder).free):
         raise OSError(
             f"The cleaned runs need {n_bytes / 1e9:.1f} GB in {folder}, which has {free / 1e9:.1f} GB free. "
-            "Set TMPDIR to a larger disk, or pass a coarser target_affine."
+            "Set TMPDIR to a larger disk, pass a coarser target_affine, or pass a Dask client."
         )
     with tempfile.TemporaryFile() as file:
-        yield JoinedRuns(np.asarray(np.memmap(file, np.float32, "w+", shape=shape)))
+        yield LocalRuns(np.asarray(np.memmap(file, np.float32, "w+", shape=shape)))

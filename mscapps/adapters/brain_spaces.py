@@ -54,7 +54,7 @@ class Scan:
     """An image's values. `names` are those of its maps and `labels` those of its values, if it has any."""
 
     space: Space
-    values: np.ndarray
+    values: Any
     name: str
     t_r: float = np.nan
     names: list[str] = field(default_factory=list)

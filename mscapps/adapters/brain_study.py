@@ -1,9 +1,11 @@
 """Check every run of a study, and settle its space, mask and cleaning before anything is fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from nilearn.maskers import NiftiMasker, SurfaceMasker
@@ -11,7 +13,8 @@ from tqdm import tqdm
 
 from mscapps.adapters import brain_masks
 from mscapps.adapters.brain_cleaning import CLEANING, Cleaner, OpenRun, Run, has_masker, run_t_r
-from mscapps.adapters.brain_series import JoinedRuns, volumes_per_sample
+from mscapps.adapters.brain_series import JoinedRuns, local_runs, modelled_volumes, volumes_per_sample
+from mscapps.adapters.brain_spaces import Scan
 from mscapps.io.brain_images import LONGEST_T_R
 from mscapps.io.files import warn
 
@@ -20,16 +23,7 @@ _MASKING = ("target_affine", "target_shape", "mask_strategy", "mask_args")
 _USUAL_FWHM = 4.0
 
 
-class RunReader:
-    """Goes through runs with one in memory at a time. A lone run is read only once."""
-
-    def __init__(self, runs: list[Run], progress: bool) -> None:
-        self.runs, self._progress = runs, progress
-        self._only = runs[0].read() if len(runs) == 1 else None
-
-    def each(self, task: str) -> Iterator[OpenRun]:
-        for run in tqdm(self.runs, desc=task, unit=" runs", delay=2, leave=False, disable=not self._progress):
-            yield self._only or run.read()
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +33,42 @@ class Study:
     cleaner: Cleaner
     t_r: np.ndarray
     volumes: list[np.ndarray]
-    n_excluded: int
+    n_excluded: int = 0
+
+
+class RunReader:
+    """Goes through runs with one in memory at a time. A lone run is opened only once."""
+
+    def __init__(self, runs: list[Run], progress: bool) -> None:
+        self.runs, self._progress = runs, progress
+        self._only = runs[0].read() if len(runs) == 1 else None
+
+    def map(self, function: Callable[[OpenRun], T], task: str) -> Iterator[T]:
+        return (function(self._only or run.read()) for run in self._counted(self.runs, task))
+
+    @contextmanager
+    def joined(self, study: Study) -> Iterator[JoinedRuns]:
+        with local_runs(int(study.cleaner.mask.sum()), sum(map(len, study.volumes))) as joined:
+            work = partial(prepared, cleaner=study.cleaner, first_t_r=study.t_r[0])
+            # Added as they come, so that no cleaned run outlives its turn.
+            list(self.map(lambda run: joined.add(*work(run)), "Cleaning"))
+            yield joined
+
+    def _counted(self, items: list[T], task: str) -> Iterable[T]:
+        return tqdm(items, desc=task, unit=" runs", delay=2, leave=False, disable=not self._progress)
 
 
 def survey_study(reader: RunReader, params: dict[str, Any]) -> Study:
     options, given_mask = _masker_options(params)
     mask_scan = None if given_mask is None else brain_masks.read_mask(given_mask)
     survey, t_r, volumes = None, [], []
-    for run in reader.each("Checking"):
-        t_r.append(run_t_r(run.scan, options))
-        volumes.append(run.kept)
+    for own_t_r, kept, summary in reader.map(partial(_overview, cleaning=options), "Checking"):
+        t_r.append(own_t_r)
+        volumes.append(kept)
         survey = survey or brain_masks.Survey(
-            brain_masks.target_space(run.scan.space, options["target_affine"], options["target_shape"])
+            brain_masks.target_space(summary.space, options["target_affine"], options["target_shape"])
         )
-        survey.add(run.scan, run.kept)
+        survey.add(summary)
     assert survey is not None
     if isinstance(options["smoothing_fwhm"], str):
         options["smoothing_fwhm"] = _USUAL_FWHM if has_masker(survey.space) else None
@@ -71,17 +87,21 @@ def survey_study(reader: RunReader, params: dict[str, Any]) -> Study:
             f"n_components={params['n_components']}. Check the mask, or lower n_components."
         )
     mask, n_excluded = brain_masks.without_unusable(mask, survey)
-    caching = {name: params[name] for name in ("memory", "memory_level", "verbose")}
-    cleaner = Cleaner(survey.space, mask, {name: options[name] for name in CLEANING}, **caching)
+    running = {name: params[name] for name in ("n_jobs", "memory", "memory_level", "verbose")}
+    cleaner = Cleaner(survey.space, mask, {name: options[name] for name in CLEANING}, **running)
     return Study(cleaner, np.array(t_r), volumes, n_excluded)
 
 
-def join(reader: RunReader, cleaner: Cleaner, joined: JoinedRuns, first_t_r: float) -> None:
-    """Clean the runs into `joined`. Time is counted in volumes of the study's first run."""
-    for run in reader.each("Cleaning"):
-        series, t_r = cleaner.clean(run), run_t_r(run.scan, cleaner.cleaning)
-        spacing = volumes_per_sample(series, run.kept, cleaner.cleaning["low_pass"], t_r)
-        joined.add(series, run.kept, spacing, float(np.nan_to_num(t_r / first_t_r, nan=1.0)))
+def _overview(run: OpenRun, cleaning: dict[str, Any]) -> tuple[float, np.ndarray, Scan]:
+    return run_t_r(run.scan, cleaning), run.kept, run.summary
+
+
+def prepared(run: OpenRun, cleaner: Cleaner, first_t_r: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cleaned run, the mask of its modelled volumes, and their times in volumes of the first run."""
+    series, t_r = cleaner.clean(run), run_t_r(run.scan, cleaner.cleaning)
+    spacing = volumes_per_sample(series, run.kept, cleaner.cleaning["low_pass"], t_r)
+    chosen = modelled_volumes(run.kept, spacing)
+    return series, chosen, run.kept[chosen] * float(np.nan_to_num(t_r / first_t_r, nan=1.0))
 
 
 def _masker_options(params: dict[str, Any]) -> tuple[dict[str, Any], Any]:

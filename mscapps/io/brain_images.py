@@ -10,7 +10,9 @@ from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage, ImageFileError
+from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 from nilearn.surface import SurfaceImage
@@ -19,6 +21,8 @@ from mscapps.io.files import InputError, existing_path, reading, require_memory
 
 # Repetition times outside this range, in seconds, are taken for mistakes.
 SHORTEST_T_R, LONGEST_T_R = 0.02, 30.0
+# A run with more values than this is read a few volumes at a time.
+MOST_VALUES_AT_ONCE = 2**25
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
 # The most that deflate can shrink anything.
 _BEST_GZIP_RATIO = 1032
@@ -70,7 +74,7 @@ def _check_promise(image: Any) -> None:
         raise InputError(f"{name_of(image)} has the shape {image.shape}, so no values. Export it again.")
     if (path := _data_file(image)) is None:
         return
-    require_memory(path, 4 * n_values)
+    require_memory(path, 4 * n_values // (image.shape[3] if is_streamed(image) else 1))
     with reading(path, "a brain image"):
         ratio = {".gz": _BEST_GZIP_RATIO, ".mgz": _BEST_GZIP_RATIO, ".bz2": math.inf, ".zst": math.inf}
         if n_values * stored.itemsize > path.stat().st_size * ratio.get(path.suffix.lower(), 1):
@@ -91,6 +95,36 @@ def image_values(image: Any) -> np.ndarray:
     with _reading_values(image):
         values = image.get_fdata(caching="unchanged") if _is_cached(image) else image.dataobj
         return np.asarray(values, dtype=np.float32)
+
+
+def is_streamed(image: Any) -> bool:
+    """Whether an image is a large run whose volumes lie one after another in a file."""
+    return (
+        isinstance(image, SpatialImage)
+        and type(image.dataobj) is ArrayProxy
+        and not image.in_memory
+        and len(image.shape) == 4
+        and image.shape[3] > 1
+        and math.prod(map(int, image.shape)) > MOST_VALUES_AT_ONCE
+    )
+
+
+class StoredVolumes:
+    """Stands in for the values of an image that `is_streamed`."""
+
+    def __init__(self, image: Any) -> None:
+        self._image, self.shape = image, image.shape
+
+    def stretches(self, kept: np.ndarray) -> Iterator[np.ndarray]:
+        """The `kept` volumes a few at a time, in one pass through the file."""
+        stored, step = self._image.dataobj, max(MOST_VALUES_AT_ONCE // 8 // math.prod(self.shape[:3]), 1)
+        layout = (stored.shape, stored.dtype, stored.offset, stored.slope, stored.inter)
+        with _reading_values(self._image), ImageOpener(stored.file_like) as file:
+            # The image's own proxy would decompress from the start for every stretch.
+            volumes = ArrayProxy(file.fobj, layout, mmap=False)
+            for wanted in np.split(kept, np.flatnonzero(np.diff(kept // step)) + 1):
+                values = np.asarray(volumes[..., wanted[0] : wanted[-1] + 1], np.float32)
+                yield values if len(wanted) == values.shape[-1] else values[..., wanted - wanted[0]]
 
 
 def _is_cached(image: Any) -> bool:

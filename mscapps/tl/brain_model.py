@@ -33,7 +33,7 @@ def engine_for(params: dict[str, Any]) -> MSC:
     return model.set_params(sample_size=max(_SAMPLE, _SAMPLE_PER_NETWORK * model.n_components))
 
 
-def fit_maps(model: MSC, joined: JoinedRuns) -> tuple[MSC, dict[str, np.ndarray]]:
+def fit_maps(model: MSC, joined: JoinedRuns, checkpoint: Any) -> tuple[MSC, dict[str, np.ndarray]]:
     """Return the fitted model, and arrays with a column for each voxel."""
     signals = joined.signals
     if model.correlation == "gaussian" and signals.shape[1] > _MOST_VOLUMES_FOR_DENSE_KERNEL:
@@ -41,19 +41,22 @@ def fit_maps(model: MSC, joined: JoinedRuns) -> tuple[MSC, dict[str, np.ndarray]
             f"correlation='gaussian' is limited to {_MOST_VOLUMES_FOR_DENSE_KERNEL} volumes, and these runs "
             f"have {signals.shape[1]}. Use correlation='ar1', or fewer runs."
         )
-    fit_directly(model, signals, joined.coords, joined.segments)
+    fit_directly(model, signals, joined.coords, joined.segments, checkpoint)
     coded = model.encode(signals, n_supports=1)
     assert coded.noise_variance is not None
     maps = _in_noise_units(coded.mean_codes, coded.noise_variance, model)
-    signs = np.where(np.sum(maps**3, axis=1) < 0, -1, 1).astype(maps.dtype)
+    signs = np.where(np.einsum("kv,kv,kv->k", maps, maps, maps) < 0, -1, 1).astype(maps.dtype)
+    maps *= signs[:, None]
     contents = model._to_contents()
     contents["fitted"]["components_"] = model.components_ * signs[:, None]
     contents["arrays"] = contents["arrays"] | {"code_mean": contents["arrays"]["code_mean"] * signs}
     return MSC._from_contents(contents), {
-        "components": maps * signs[:, None],
-        "probability": np.ascontiguousarray(coded.atom_probabilities.T),
+        "components": maps,
+        "probability": coded.atom_probabilities.T,
         "noise_variance": coded.noise_variance,
-        "noise_correlation": _correlation(model.correlation, coded.omega, joined.typical_gap, len(signals)),
+        "noise_correlation": _correlation(
+            model.correlation, coded.omega, joined.typical_gap, signals.shape[0]
+        ),
     }
 
 
@@ -79,14 +82,16 @@ def own_maps(model: MSC, maps: np.ndarray, noise_variance: np.ndarray, joined: J
 
 def unmixing(maps: np.ndarray) -> np.ndarray:
     """The voxel × K matrix that regresses volumes on the maps. An empty map gets a flat time course."""
-    maps = maps.astype(np.float64)
-    return maps.T @ np.linalg.pinv(maps @ maps.T, 1e-10, hermitian=True)
+    parts = np.array_split(maps, 1 + maps.size // 2**20, axis=1)
+    gram = sum(part.astype(np.float64) @ part.T for part in parts)
+    inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
+    return np.concatenate([(part.T @ inverse).astype(maps.dtype) for part in parts])
 
 
 def _in_noise_units(codes: np.ndarray, variance: Any, model: MSC) -> np.ndarray:
     """An atom's standard deviation in each voxel, over that of the voxel's noise."""
     scale = np.sqrt(variance * model.components_.shape[1])
-    return np.ascontiguousarray((codes / scale[:, None]).T, np.float32)
+    return np.divide(codes.T, scale, dtype=np.float32, order="C")
 
 
 def _correlation(kernel: str | None, omega: Any, gap: float, n_voxels: int) -> np.ndarray:

@@ -11,10 +11,9 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.adapters.brain_cleaning import Cleaner, gather_runs, per_run
-from mscapps.adapters.brain_series import joined_runs
+from mscapps.adapters.brain_cleaning import Cleaner, Run, gather_runs, per_run
 from mscapps.adapters.brain_spaces import restore_space
-from mscapps.adapters.brain_study import RunReader, join, survey_study
+from mscapps.adapters.brain_study import RunReader, Study, survey_study
 from mscapps.io.archive import write_archive
 from mscapps.model import MSC
 from mscapps.tl.brain_model import engine_for, fit_maps, own_maps, unmixing
@@ -140,7 +139,16 @@ mask_strategy, mask_args, memory, memory_level, verbose
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, imgs: Any, y: Any = None, confounds: Any = None, *, sample_mask: Any = None) -> Self:
+    def fit(
+        self,
+        imgs: Any,
+        y: Any = None,
+        confounds: Any = None,
+        *,
+        sample_mask: Any = None,
+        client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> Self:
         """Learn maps that all runs share. A fit that fails leaves the estimator as it was.
 
         Parameters
@@ -153,6 +161,10 @@ mask_strategy, mask_args, memory, memory_level, verbose
             Regressors to remove, with a row for every volume.
         sample_mask : array for each run, optional
             The volumes to keep, as indices or booleans; nilearn's `load_confounds` gives them.
+        client : dask.distributed.Client, optional
+            Its workers read, clean and hold the runs, and share the fit. They must be able to open the paths.
+        checkpoint : path-like, optional
+            A folder in which to record progress, so that the same call resumes a fit that was stopped.
 
         Returns
         -------
@@ -160,14 +172,15 @@ mask_strategy, mask_args, memory, memory_level, verbose
         """
         params = self.get_params(deep=False)
         model, dtype = engine_for(params), _float_type(self.dtype)
-        reader = RunReader(gather_runs(imgs, confounds, sample_mask), self.progress)
+        reader = _reader(gather_runs(imgs, confounds, sample_mask), self.progress, client)
         study = survey_study(reader, params)
-        with joined_runs(int(study.cleaner.mask.sum()), sum(map(len, study.volumes))) as joined:
-            join(reader, study.cleaner, joined, study.t_r[0])
-            model, maps = fit_maps(model, joined)
+        with reader.joined(study) as joined:
+            model, maps = fit_maps(model, joined, checkpoint)
             courses = [run.astype(dtype) for run in joined.project(unmixing(maps["components"]))]
         runs = {"time_courses": courses, "volumes": study.volumes, "t_r": study.t_r}
-        self._adopt(model, study.cleaner, {name: m.astype(dtype) for name, m in maps.items()}, runs)
+        self._adopt(
+            model, study.cleaner, {name: m.astype(dtype, copy=False) for name, m in maps.items()}, runs
+        )
         self.n_excluded_ = study.n_excluded
         if self.sparsity == "bic" and 2 < self.max_sparsity == self.sparsity_ < self.n_components:
             message = f"BIC was still falling at max_sparsity={self.max_sparsity}. Raise it, or set sparsity."
@@ -201,10 +214,10 @@ mask_strategy, mask_args, memory, memory_level, verbose
         return [(series @ weights).astype(dtype) for series in self._cleaned(imgs, confounds, sample_mask)]
 
     def fit_transform(
-        self, imgs: Any, y: Any = None, confounds: Any = None, *, sample_mask: Any = None
+        self, imgs: Any, y: Any = None, confounds: Any = None, **options: Any
     ) -> list[np.ndarray]:
-        """Call `fit`, and return the time courses of the same runs."""
-        return [run.copy() for run in self.fit(imgs, y, confounds, sample_mask=sample_mask).time_courses_]
+        """Call `fit` with these arguments, and return the time courses of the same runs."""
+        return [run.copy() for run in self.fit(imgs, y, confounds, **options).time_courses_]
 
     def inverse_transform(self, loadings: list[np.ndarray]) -> list[Any]:
         """The image series that each array of time courses stands for, on the scale of the cleaned data."""
@@ -260,9 +273,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
         for subject in dict.fromkeys(labels):
             own = [run for run, label in zip(runs, labels, strict=True) if label == subject]
             reader = RunReader(own, self.progress)
-            n_volumes = sum(len(run.kept) for run in reader.each("Checking"))
-            with joined_runs(self.components_.shape[1], n_volumes) as joined:
-                join(reader, self._cleaner, joined, self.t_r_[0])
+            volumes = list(reader.map(lambda run: run.kept, "Checking"))
+            with reader.joined(Study(self._cleaner, self.t_r_[:1], volumes)) as joined:
                 maps = own_maps(self._model, self._maps["components"], self._maps["noise_variance"], joined)
             images.append(self._image(maps.astype(self.components_.dtype)))
         return images
@@ -293,7 +305,7 @@ mask_strategy, mask_args, memory, memory_level, verbose
 
     def _cleaned(self, imgs: Any, confounds: Any, sample_mask: Any) -> Iterator[np.ndarray]:
         reader = RunReader(gather_runs(imgs, confounds, sample_mask), self.progress)
-        return map(self._cleaner.clean, reader.each("Cleaning"))
+        return reader.map(self._cleaner.clean, "Cleaning")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one file, whole or not at all; `mscapps.load` opens it.
@@ -327,6 +339,14 @@ mask_strategy, mask_args, memory, memory_level, verbose
         nets._adopt(MSC._from_contents(contents["model"]), cleaner, contents["maps"], contents["runs"])
         nets.mask, nets.n_excluded_ = nets.mask_img_, contents["n_excluded"]
         return nets
+
+
+def _reader(runs: list[Run], progress: bool, client: Any) -> RunReader:
+    if client is None:
+        return RunReader(runs, progress)
+    from mscapps.adapters.brain_cluster import ClusterReader
+
+    return ClusterReader(runs, progress, client)
 
 
 def _float_type(dtype: Any) -> np.dtype:

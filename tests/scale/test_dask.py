@@ -3,6 +3,7 @@
 import os
 import signal
 
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy import sparse
@@ -102,6 +103,44 @@ def test_data_larger_than_the_workers_memory_is_fitted_from_zarr(client, planted
     model = msc.MSC(4, sparsity=2, sample_size=300, tol=1e-3, random_state=0).fit(X)
     assert np.abs(model.components_ @ atoms.T).max(axis=0).min() > 0.95
     assert client.run(os.getpid) == before
+
+
+@pytest.mark.parametrize(("dense", "pool"), [(False, 1), (True, 2)])
+def test_a_dask_backed_anndata_gives_the_local_maps(client, dense, pool):
+    adata = msc.datasets.make_section(150, 300, n_regions=2, n_sections=2, random_state=0)
+    options = {"sparsity": 1, "n_top_genes": 280, "pool": pool, "tol": 1e-3, "progress": False}
+    expected = msc.tl.fit(adata, 2, copy=True, **options)
+    adata.X = da.from_array(adata.X.toarray() if dense else adata.X, (70, 110), asarray=False)
+    msc.tl.fit(adata, 2, **options)
+    assert isinstance(adata.X, da.Array)
+    np.testing.assert_array_equal(adata.var["msc_used"], expected.var["msc_used"])
+    for name in ("X_msc", "msc_expression"):
+        np.testing.assert_allclose(adata.obsm[name], expected.obsm[name], atol=0.01)
+
+
+def test_normalised_values_in_a_dask_array_are_refused():
+    adata = msc.datasets.make_section(60, 30, random_state=0)
+    adata.X = da.log1p(da.from_array(adata.X.toarray(), (25, 30)))
+    with da.core.config.set(scheduler="threads"), pytest.raises(ValueError, match="log-transformed"):
+        msc.tl.fit(adata, 2)
+
+
+def test_subjects_spread_over_a_client_give_the_local_networks(client, tmp_path, monkeypatch):
+    brain = msc.datasets.make_brain(120, resolution=14, random_state=0)
+    whole, paths = brain.imgs[0], [tmp_path / "first.nii.gz", tmp_path / "second.nii.gz"]
+    nib.save(whole.slicer[..., :70], paths[0])
+    nib.save(whole.slicer[..., 70:], paths[1])
+    options = {"mask": brain.mask_img, "low_pass": 0.15, "omega": "shared", "sparsity": 2, "random_state": 0}
+    censored = [np.arange(70) != 30, None]
+    expected = msc.BrainNetworks(4, **options).fit(paths, sample_mask=censored)
+    # The workers are other processes, so only a read in this one can fail.
+    monkeypatch.setattr("mscapps.adapters.brain_cleaning.read_run", None)
+    nets = msc.BrainNetworks(4, **options).fit(paths, sample_mask=censored, client=client)
+    np.testing.assert_allclose(nets.components_, expected.components_, atol=0.02)
+    for found, wanted in zip(nets.time_courses_, expected.time_courses_, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=0.01)
+    with pytest.raises(TypeError, match="Client"):
+        nets.fit(paths, client="localhost")
 
 
 @pytest.mark.parametrize(
