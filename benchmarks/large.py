@@ -1,0 +1,108 @@
+"""Time and peak memory at the size of an HCP run and of a Visium HD section, on simulated data.
+
+Run ``python benchmarks/large.py [hcp] [hd]`` while nothing else runs. Each fit has a process of its own,
+whose peak resident memory is reported.
+"""
+
+import multiprocessing
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from common import show, timed
+from scipy.optimize import linear_sum_assignment
+from scipy.signal import lfilter
+
+import mscapps as msc
+
+VOXELS, VOLUMES, NETWORKS = 230_000, 300, 100
+
+
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_megabytes() -> float:
+    # Unlike getrusage, this does not inherit the peak of the parent process.
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def write_run(folder: Path) -> None:
+    """An ellipsoid on the 2 mm MNI grid. Each network is two blobs, in AR(1) noise with ρ = 0.3."""
+    rng, shape, affine = np.random.default_rng(0), (91, 109, 91), np.diag([2.0, 2, 2, 1])
+    grid = np.indices(shape).reshape(3, -1).T
+    radius = np.sum((grid / shape - 0.4937) ** 2, axis=1)
+    mask = np.isin(np.arange(len(grid)), np.argsort(radius, kind="stable")[:VOXELS])
+    voxels = grid[mask].astype(np.float32)
+    maps = np.zeros((NETWORKS, VOXELS), np.float32)
+    for _ in range(2):
+        for one, centre in zip(maps, rng.choice(voxels, NETWORKS), strict=True):
+            one += np.maximum(1 - np.sum((voxels - centre) ** 2, axis=1) / 9**2, 0)
+    noise = lfilter([0.95], [1, -0.3], rng.standard_normal((VOXELS, VOLUMES)))
+    values, mask = np.zeros((*shape, VOLUMES), np.float32), mask.reshape(shape)
+    values[mask] = 100 + 0.5 * maps.T @ rng.standard_normal((NETWORKS, VOLUMES)) + noise
+    nib.save(nib.Nifti1Image(values, affine), folder / "run.nii.gz")
+    nib.save(nib.Nifti1Image(mask.astype(np.uint8), affine), folder / "mask.nii.gz")
+    np.save(folder / "maps.npy", maps)
+
+
+def fit_run(folder: Path, alpha: float | None) -> dict[str, float]:
+    options = {"n_components": NETWORKS, "mask": folder / "mask.nii.gz", "random_state": 0}
+    if alpha is None:
+        brain = msc.datasets.make_brain(60, resolution=16, random_state=0)
+        msc.BrainNetworks(3, mask=brain.mask_img, progress=False).fit(brain.imgs)
+        estimator = msc.BrainNetworks(**options, progress=False)
+    else:
+        from nilearn.decomposition import DictLearning
+
+        warnings.simplefilter("ignore")
+        estimator = DictLearning(**options, alpha=alpha, n_jobs=-1)
+    seconds, peak = timed(estimator.fit, folder / "run.nii.gz")[0], peak_megabytes()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        r = np.corrcoef(np.load(folder / "maps.npy"), estimator.components_)[:NETWORKS, NETWORKS:]
+    r = np.nan_to_num(np.abs(r))
+    found = r[linear_sum_assignment(-r)].mean()
+    return {"seconds": seconds, "peak MB": peak, "|r|": found, "d": getattr(estimator, "sparsity_", np.nan)}
+
+
+def hcp() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        apart(write_run, Path(name))
+        methods = {"BrainNetworks": None, "DictLearning, alpha=10": 10}
+        rows = {method: apart(fit_run, Path(name), alpha) for method, alpha in methods.items()}
+    show(f"{VOXELS:,} voxels × {VOLUMES} volumes, K = {NETWORKS}", pd.DataFrame(rows).T)
+
+
+def fit_section(n_spots: int) -> dict[str, float]:
+    from sklearn.metrics import adjusted_rand_score
+
+    msc.tl.fit(msc.datasets.make_section(200, 80, random_state=0), 3, pool=2, progress=False)
+    adata = msc.datasets.make_section(n_spots, 2000, reads_per_spot=39, random_state=0)
+    return {
+        "% not zero": 100 * adata.X.nnz / np.prod(adata.shape),
+        "fit, s": timed(msc.tl.fit, adata, progress=False)[0],
+        "regions, s": timed(msc.tl.regions, adata, progress=False)[0],
+        "peak MB": peak_megabytes(),
+        "pool": adata.uns["msc"]["params"]["pool"],
+        "regions (5 planted)": adata.uns["msc_region"]["n_regions"],
+        "ARI": adjusted_rand_score(adata.obs["true_region"], adata.obs["msc_region"]),
+    }
+
+
+def hd() -> None:
+    rows = {f"{n:,} bins": apart(fit_section, n) for n in (5_000, 50_000, 500_000)}
+    show("2,000 genes", pd.DataFrame(rows).T)
+
+
+if __name__ == "__main__":
+    parts = {"hcp": hcp, "hd": hd}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
