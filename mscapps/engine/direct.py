@@ -14,7 +14,7 @@ from mscapps.engine.choosing import check_problem, solve
 from mscapps.engine.em import EM, Fit
 from mscapps.engine.estimator import SparseCodingEstimator
 from mscapps.engine.inputs import Positions, check_positions, check_signals
-from mscapps.engine.path import Path, Plan
+from mscapps.engine.path import Path, Plan, drawn, extended
 from mscapps.engine.problem import Problem
 from mscapps.engine.running import running_em
 from mscapps.engine.selection import bic
@@ -24,6 +24,8 @@ from mscapps.engine.sketch import first_fit, warmed
 # Iterations before a level's BIC is taken.
 _GLANCE = 2
 _MOST_JUDGED_SEGMENTS = 3
+# Where there are over twice as many signals, EM converges on this many, or so many for each atom, first.
+_EXPLORED, _EXPLORED_PER_ATOM = 30_000, 300
 
 
 def fit_directly(
@@ -52,11 +54,14 @@ def fit_directly(
 def _short_route(x: Any, problem: Problem, em: EM) -> Path:
     """`x` holds all signals, of which the problem may have only some."""
     signals, plan = problem.signals, problem.plan()
-    start = first_fit(problem.template(), signals, em)
+    size = max(_EXPLORED, _EXPLORED_PER_ATOM * problem.settings["n_components"])
+    sample = drawn(signals, size, em) if len(signals) > 2 * size else signals.held()
+    start = first_fit(problem.template(), sample, em)
     rows = signals.ids[np.sort(em.rng.permutation(len(signals))[: plan.sample_size])]
     judges = _judges(problem.settings | {"dict_init": start.model.atoms}, x, rows, problem.positions, em)
     criteria = _criteria(judges, len(signals), plan, em)
-    return Path(em.run(warmed(start, int(criteria.argmin()) + 1, em), plan.max_iter), criteria)
+    fit = em.run(warmed(start, int(criteria.argmin()) + 1, em), plan.max_iter)
+    return Path(fit if len(sample) == len(signals) else extended(em.retune(fit), signals, plan, em), criteria)
 
 
 def _judges(settings: Settings, x: Any, rows: np.ndarray, positions: Positions, em: EM) -> list[Fit]:

@@ -43,21 +43,23 @@ class Path:
 def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
     """Explore on a sample of the signals, then converge on all of them at the chosen level."""
     sampled = len(signals) > plan.sample_size
-    sample = _drawn(signals, plan.sample_size, em) if sampled else signals.held()
+    sample = drawn(signals, plan.sample_size, em) if sampled else signals.held()
     template = replace(template, family=started_family(template.family, sample, em.workers))
     paths = [_climb(template, sample, len(signals), plan, em, restart) for restart in range(plan.n_init)]
     best = min(paths, key=lambda path: path.bic.min() if plan.choose else -path.fit.log_likelihood[-1])
 
     if not sampled and best.fit.converged:
         return best
-    fit, level = em.retune(best.fit), best.fit.model.search.level
-    if not sampled:
-        return Path(em.run(fit, plan.max_iter), best.bic)
+    fit = em.retune(best.fit)
+    return Path(extended(fit, signals, plan, em) if sampled else em.run(fit, plan.max_iter), best.bic)
 
-    model = fit.model
+
+def extended(fit: Fit, signals: Block, plan: Plan, em: EM) -> Fit:
+    """Carry a fit that has converged on a sample over to all signals."""
+    model, sample, level = fit.model, fit.signals, fit.model.search.level
     if len(signals) >= _GROWTH**1.5 * len(sample):
         # A few passes over more signals save as many over all of them.
-        more = _drawn(signals, _GROWTH * len(sample), em)
+        more = drawn(signals, _GROWTH * len(sample), em)
         fit = Fit(model, without_atoms(model.family, more, level, em.workers))
         model = em.retune(em.run(fit, min(_GLANCE, plan.max_iter), polish=True)).model
     model = replace(
@@ -66,10 +68,10 @@ def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
         atom_prior=model.atom_prior.for_more(len(signals) / len(fit.signals)),
     )
     fit = Fit(model, without_atoms(model.family, signals, level, em.workers))
-    return Path(em.run(fit, plan.max_iter, polish=True), best.bic)
+    return em.run(fit, plan.max_iter, polish=True)
 
 
-def _drawn(signals: Block, count: int, em: EM) -> Block:
+def drawn(signals: Block, count: int, em: EM) -> Block:
     return signals.take(np.sort(em.rng.choice(len(signals), count, replace=False))).held()
 
 
