@@ -42,7 +42,7 @@ class _BrainCommand(Command):
 )
 @click.option(
     "--smoothing-fwhm",
-    type=click.FloatRange(0),
+    type=options.NOT_NEGATIVE,
     metavar="MM",
     help="By default 4 for volumes; 0 for data that are smoothed already.",
 )

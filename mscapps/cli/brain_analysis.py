@@ -48,7 +48,9 @@ def analyse(asked: SimpleNamespace) -> None:
         settings |= {"smoothing_fwhm": None} if asked.smoothing_fwhm == 0 else {}
         settings |= {"mask": asked.mask or study.mask, "t_r": asked.t_r or study.t_r}
         nets = BrainNetworks(asked.n_components, positive_code=not asked.signed, **settings, **run.engine)
-        nets.fit(study.runs, confounds=study.confounds, sample_mask=study.sample_masks)
+        nets.fit(
+            study.runs, confounds=study.confounds, sample_mask=study.sample_masks, checkpoint=asked.checkpoint
+        )
         _save(nets, run, study)
 
         if mesh is not None:

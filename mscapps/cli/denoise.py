@@ -16,7 +16,7 @@ from mscapps.cli.options import COUNT, FILE, POSITIVE
 @click.option(
     "--sigma",
     multiple=True,
-    type=click.FloatRange(0),
+    type=options.NOT_NEGATIVE,
     metavar="NUMBER",
     help="The noise's standard deviation, in the image's units. May be repeated, for each channel.",
 )

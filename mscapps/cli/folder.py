@@ -39,6 +39,11 @@ def files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
+def require_outside(path: Path, out: Path) -> None:
+    if path.expanduser().resolve().is_relative_to(out.expanduser().resolve()):
+        raise ValueError(f"{path} is in {out}, where a result could replace it. Choose another --out.")
+
+
 def _check_free(out: Path, overwrite: bool) -> None:
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"{out} is a file. Give --out a folder.")

@@ -8,8 +8,16 @@ import click
 
 Decorator = Callable[[Any], Any]
 
-COUNT = click.IntRange(1)
-POSITIVE = click.FloatRange(0, min_open=True)
+
+def _unlisted(allowed: click.ParamType) -> Callable[[Any], Any]:
+    """Check a range without the "[x>=1]" that click would add to each line of the help."""
+    return lambda value: allowed(value)
+
+
+COUNT = _unlisted(click.IntRange(1))
+WHOLE = _unlisted(click.IntRange(0, 2**32 - 1))
+POSITIVE = _unlisted(click.FloatRange(0, min_open=True))
+NOT_NEGATIVE = _unlisted(click.FloatRange(0))
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -54,7 +62,7 @@ running = together(
         "--seed",
         default=0,
         show_default=True,
-        type=click.IntRange(0, 2**32 - 1),
+        type=WHOLE,
         metavar="N",
         help="The random seed.",
     ),
@@ -87,4 +95,10 @@ def model(signal: str, atoms: str, n_components: int) -> Decorator:
         click.option("--max-sparsity", type=COUNT, metavar="N", help="The highest sparsity that BIC tries."),
         click.option("--max-iter", type=COUNT, metavar="N", help="The most iterations in one run of EM."),
         click.option("--signed", is_flag=True, help=f"Let a {signal} follow {atoms} with either sign."),
+        click.option(
+            "--checkpoint",
+            type=click.Path(file_okay=False, path_type=Path),
+            metavar="FOLDER",
+            help="Record progress here, so that the same command resumes a fit that was stopped.",
+        ),
     )

@@ -17,7 +17,7 @@ import matplotlib
 import pandas as pd
 from tqdm import tqdm
 
-from mscapps.cli.folder import RECORD, files_in, results_folder
+from mscapps.cli.folder import RECORD, files_in, require_outside, results_folder
 from mscapps.cli.messages import one_line
 from mscapps.report.page import Page, versions, write_page
 from mscapps.tl.tables import write_table
@@ -47,12 +47,8 @@ class Run:
 
     def reads(self, *files: Any) -> None:
         """Note input files, of which some may be None, for the record."""
-        out = self.context.params["out"]
         for path in map(Path, filter(None, files)):
-            if path.resolve().is_relative_to(out.expanduser().resolve()):
-                raise ValueError(
-                    f"{path} is in {out}, where a result could replace it. Choose another --out."
-                )
+            require_outside(path, self.context.params["out"])
             self.inputs.append(path)
 
     def say(self, text: str) -> None:
@@ -91,6 +87,8 @@ def start_run(*inputs: Any) -> Iterator[Run]:
     """Run the current command on these input files, of which some may be None."""
     matplotlib.use("Agg")
     context, started, clock = click.get_current_context(), datetime.now(UTC), time.monotonic()
+    if checkpoint := context.params.get("checkpoint"):
+        require_outside(checkpoint, context.params["out"])
     with results_folder(context.params["out"].expanduser(), context.params["overwrite"]) as folder:
         run = Run(context, folder)
         run.reads(*inputs)

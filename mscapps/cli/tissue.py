@@ -33,9 +33,15 @@ from mscapps.cli.options import COUNT, FILE
 @click.option("--n-top-genes", type=COUNT, metavar="N", help="How many genes to fit; by default 2,000.")
 @click.option(
     "--diffusion",
-    type=click.IntRange(0),
+    type=options.WHOLE,
     metavar="N",
     help="Rounds of averaging of the fitted maps; by default 8. With 0, single spots stand out.",
+)
+@click.option(
+    "--pool",
+    type=COUNT,
+    metavar="N",
+    help="Learn programmes from pools of N spots; by default only on very large sections.",
 )
 @click.option(
     "--covariates",

@@ -15,6 +15,11 @@ from mscapps.report.phrases import listed
 from mscapps.report.tissue_page import tissue_page
 from mscapps.tl.tables import checked_labels
 
+_FOR_THE_FIT = (
+    "preset family sparsity max_sparsity max_iter n_top_genes diffusion pool covariates layer library_key "
+    "checkpoint"
+)
+
 
 def analyse(asked: SimpleNamespace) -> None:
     with start_run(*asked.sections, *asked.coordinates, *asked.image) as run:
@@ -30,11 +35,8 @@ def analyse(asked: SimpleNamespace) -> None:
         if (n_regions or 0) > adata.n_obs:
             raise ValueError(f"There are only {adata.n_obs} spots. Lower n_regions.")
 
-        names = (
-            "preset family sparsity max_sparsity max_iter n_top_genes diffusion covariates layer library_key"
-        )
         settings = {
-            name: value for name in names.split() if (value := getattr(asked, name)) not in (None, ())
+            name: value for name in _FOR_THE_FIT.split() if (value := getattr(asked, name)) not in (None, ())
         }
         settings |= {"positive_code": False} if asked.signed else {}
         tl.fit(adata, asked.n_components, **settings, **run.engine)

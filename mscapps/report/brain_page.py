@@ -159,7 +159,7 @@ def _sizes(maps: Maps) -> pd.DataFrame:
 def _methods(nets: BrainNetworks, maps: Maps, fit: FitSummary, confounds: str | None) -> str:
     masker, times = nets.masker_, sorted({f"{t_r:g}" for t_r in nets.t_r_ if t_r > 0})
     widths = np.ravel(0 if masker.smoothing_fwhm is None else masker.smoothing_fwhm)
-    steps = [
+    steps: list[Any] = [
         np.any(widths) and f"smoothed ({' × '.join(f'{w:g}' for w in widths)} mm full width at half maximum)",
         masker.detrend and "detrended",
         masker.high_pass and f"high-pass filtered at {masker.high_pass:.3g} Hz",

@@ -174,6 +174,10 @@ def _methods(adata: AnnData, key: str, params: Mapping[str, Any], fit: FitSummar
         if "correlation" in params
         else "",
         fit.sentence,
+        f"Programmes were learned from pools of about {params['pool']} neighbouring spots, then mapped on "
+        "every spot."
+        if params.get("pool", 1) > 1
+        else "",
         f"The atoms were {listed(steps)}." if steps else "",
         f"Spots were divided into {counted(int(regions['n_regions']), 'region')}, a number "
         f"{'estimated from the strength of the borders' if regions['chosen'] else 'set in advance'}, by "

@@ -88,7 +88,8 @@ def derivatives(shell):
 
 def test_runs_with_confounds_templates_and_events(shell, runs):
     words = "run*.nii.gz --mask mask.nii.gz --t-r 2 --confounds run2.txt run10.txt --events run*.tsv"
-    record = shell.run(f"{BRAIN} {words} --templates truth.nii.gz")
+    record = shell.run(f"{BRAIN} {words} --templates truth.nii.gz --checkpoint progress")
+    assert list(Path("progress").glob("*.checkpoint"))
     nets = msc.load(shell.out / "model.msc")
     assert recovery(volume_maps(shell)) > 0.95
     np.testing.assert_allclose(volume_maps(shell), nets.components_, atol=1e-5)

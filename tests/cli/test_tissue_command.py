@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 import mscapps as msc
+from mscapps.cli import tissue_analysis
 
 
 def test_the_folder_holds_the_fit_of_the_library(drawing_shell, section):
@@ -79,6 +80,20 @@ def test_options_reach_the_fit_and_warnings_the_report(shell, section):
 def test_what_is_needed_after_the_fit_is_checked_before_it(shell, section, monkeypatch, words, message):
     monkeypatch.setattr(msc.MSC, "fit", lambda *args, **kwargs: pytest.fail("The fit was started."))
     assert message in shell.refuse(f"tissue section.h5ad {words}")
+
+
+def test_a_run_that_fails_after_the_fit_resumes_from_its_checkpoint(shell, section, monkeypatch):
+    words = "tissue section.h5ad -k 3 --pool 2"
+    assert "Choose another --out" in shell.refuse(f"{words} --checkpoint out/progress")
+    shell.run(words)
+    expected = (shell.out / "spots.tsv").read_text()
+    assert "pools of about 2" in shell.report
+    with monkeypatch.context() as patch:
+        patch.setattr(tissue_analysis, "tissue_page", None)
+        assert shell.invoke(f"{words} --checkpoint progress --overwrite").exit_code == 1
+    assert "progress" in shell.refuse(f"{words} --checkpoint progress --overwrite --family poisson")
+    shell.run(f"{words} --checkpoint progress --overwrite")
+    assert (shell.out / "spots.tsv").read_text() == expected
 
 
 def test_names_stay_text(shell, section):
