@@ -28,7 +28,7 @@ CLEANING = (
 FEWEST_VOLUMES = 4
 # How many volumes SciPy pads with for nilearn's band-pass filter; a run must be longer.
 _FILTER_PADDING = 33
-_VALUES_CLEANED_AT_ONCE = 2**20
+_VALUES_CLEANED_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)

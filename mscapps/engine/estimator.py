@@ -29,7 +29,7 @@ from mscapps.engine.missing import allowing_gaps, unobserved
 from mscapps.engine.path import Path
 from mscapps.engine.posterior import scatter
 from mscapps.engine.problem import Problem, read_signals
-from mscapps.engine.quick_codes import quick_coder
+from mscapps.engine.quick_codes import codes_of
 from mscapps.engine.running import running_em
 from mscapps.engine.settings import build_template, check_settings, highest_level, omega_from_rate
 
@@ -233,6 +233,8 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
     def transform(self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None) -> np.ndarray:
         """Code signals: maximum-likelihood coefficients on each one's most probable support.
 
+        These are the `codes` of `encode`, found more quickly; where supports nearly tie, they may differ.
+
         Parameters
         ----------
         X : array, sparse matrix or Dask array of shape (n, m)
@@ -357,16 +359,16 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         model, x = self._model(), self._as_matrix(X, reset=False)
         signals = self._signals(x, offset, trials, unobserved(X, missing, x.shape))
         model = allowing_gaps(model, signals)
-        quick, dtype = codes_only and model.family.only_rescales, signals.x.dtype
-        encode = quick_coder(model, dtype) if quick else encoder(model, dtype, n_supports)
         if codes_only and isinstance(signals.x, RemoteRows):
             codes = signals.x.deferred(
-                lambda part: Workers().stack(encode, part)["codes"], signals, len(model.atoms)
+                lambda part: codes_of(model, part, Workers()), signals, len(model.atoms)
             )
             return {"codes": codes}
         require_room_to_code(signals, len(model.atoms), 3 if n_supports else 1)
         with self._progress(len(signals)) as bar, start_workers(self.n_jobs, self.block_size) as workers:
-            return workers.stack(encode, signals, bar.update)
+            if codes_only:
+                return {"codes": codes_of(model, signals, workers, bar.update)}
+            return workers.stack(encoder(model, signals.x.dtype, n_supports), signals, bar.update)
 
     def _progress(self, total: int) -> tqdm:
         return tqdm(

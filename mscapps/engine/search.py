@@ -88,9 +88,12 @@ class PerSignalSearch(Search):
     def _log_normaliser(self) -> np.ndarray:
         return np.log(_symmetric_polynomials(self.popularity, self.level)[-1])
 
+    def log_priors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Log π is a term for the support's size, plus one for each of its atoms."""
+        return np.log(self.size_probability) - self._log_normaliser, np.log(self.popularity)
+
     def propose(self, quadratic: Quadratic, prior: CodePrior, held: np.ndarray, window: float) -> Candidates:
-        by_size = np.log(self.size_probability) - self._log_normaliser
-        by_atom = np.log(self.popularity)
+        by_size, by_atom = self.log_priors()
         if prior.profile:
             by_size, by_atom = np.zeros_like(by_size), np.zeros_like(by_atom)
         signal, support, log_prior = grow_supports(

@@ -117,7 +117,7 @@ class StoredVolumes:
 
     def stretches(self, kept: np.ndarray) -> Iterator[np.ndarray]:
         """The `kept` volumes a few at a time, in one pass through the file."""
-        stored, step = self._image.dataobj, max(MOST_VALUES_AT_ONCE // 8 // math.prod(self.shape[:3]), 1)
+        stored, step = self._image.dataobj, max(MOST_VALUES_AT_ONCE // 16 // math.prod(self.shape[:3]), 1)
         layout = (stored.shape, stored.dtype, stored.offset, stored.slope, stored.inter)
         with _reading_values(self._image), ImageOpener(stored.file_like) as file:
             # The image's own proxy would decompress from the start for every stretch.

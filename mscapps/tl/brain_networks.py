@@ -177,6 +177,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
         with reader.joined(study) as joined:
             model, maps = fit_maps(model, joined, checkpoint)
             courses = [run.astype(dtype) for run in joined.project(unmixing(maps["components"]))]
+        # Frees the matrix before the images are made.
+        del joined
         runs = {"time_courses": courses, "volumes": study.volumes, "t_r": study.t_r}
         self._adopt(
             model, study.cleaner, {name: m.astype(dtype, copy=False) for name, m in maps.items()}, runs

@@ -92,11 +92,6 @@ class Family(ABC):
         return True
 
     @property
-    def only_rescales(self) -> bool:
-        """Whether the quadratic is exact, and a signal's parameters change it only through `code_unit`."""
-        return False
-
-    @property
     def n_observations(self) -> int:
         """How many numbers of a signal its likelihood describes."""
         return self.covariates.design.shape[1]

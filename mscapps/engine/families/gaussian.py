@@ -53,10 +53,6 @@ class Gaussian(Family):
     def has_signal_state(self) -> bool:
         return self.known_variance is None
 
-    @property
-    def only_rescales(self) -> bool:
-        return not self.per_signal_rate
-
     def bind(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
         return GaussianScorer(self, atoms, dtype, uncertainty)
 
@@ -175,7 +171,8 @@ class GaussianScorer(Scorer):
         self.family, self.atoms, self._dtype, self._uncertainty = family, atoms, dtype, uncertainty
         self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def _products(self, node: int) -> tuple[np.ndarray, np.ndarray]:
+    def products(self, node: int) -> tuple[np.ndarray, np.ndarray]:
+        """The precision times the atoms, and their Gram matrix."""
         if node not in self._known:
             weighted = self.family.correlation.at(node).times(self.atoms)
             gram = weighted @ self.atoms.T + self._uncertainty * np.eye(len(self.atoms))
@@ -197,11 +194,11 @@ class GaussianScorer(Scorer):
         total = np.empty(len(tile)) if energy is None else energy
         for group, node in enumerate(levels.tolist()):
             members = slice(None) if len(levels) == 1 else which == group
-            linear[members] = rows[members] @ self._products(node)[0]
+            linear[members] = rows[members] @ self.products(node)[0]
             if energy is None:
                 total[members] = self.family.energy(rows[members], node)
         linear *= ((total > 0) / sigma)[:, None]
-        gram = np.stack([self._products(node)[1] for node in levels.tolist()])
+        gram = np.stack([self.products(node)[1] for node in levels.tolist()])
         return Quadratic(-0.5 * total / sigma**2 - self._log_scale(sigma), linear, gram, which)
 
     def _log_scale(self, sigma: np.ndarray) -> np.ndarray:
