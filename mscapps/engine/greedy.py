@@ -13,6 +13,8 @@ from mscapps.engine.compiled import invert_positive, kernel
 _MARGIN = 0.2
 # Beyond this ratio of a signal's energy to its residual's, single precision cannot be trusted.
 _MOST_ENERGY = 1e3
+# If the support explains more of another atom than this leaves, exchanging two at once may pay.
+_LEAST_OWN_SHARE = np.float32(0.6)
 _NEVER = np.float32(-1e30)
 _HALF, _ZERO = np.float32(0.5), np.float32(0)
 
@@ -180,7 +182,7 @@ def _has_rival(
     scratch: np.ndarray,
     overlap: np.ndarray,
 ) -> bool:
-    """Whether dropping, adding or exchanging one atom could come within the margin."""
+    """Whether dropping, adding or exchanging one atom could come within the margin, or more might."""
     n_atoms, lowest = len(gram), _ZERO if positive else _NEVER
     for a in range(size):
         mean[a] = 0.0
@@ -205,6 +207,8 @@ def _has_rival(
         scratch[support[a]], pivot[support[a]] = _NEVER, first[support[a]]
 
     rivals = 0
+    for j in range(n_atoms):
+        rivals += pivot[j] < _LEAST_OWN_SHARE * first[j]
     for a in range(size + (size < len(support))):
         # The last turn, if there is room for another atom, drops none.
         row, freed, regained, lead = 0, _ZERO, _ZERO, 0.0

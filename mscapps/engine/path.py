@@ -13,6 +13,8 @@ from mscapps.engine.start import broad_code_prior, first_atoms, started_family, 
 # The most iterations for a level that is only a stepping stone, for a trial, between re-estimates of the
 # priors, and before a level's BIC is taken.
 _GLANCE, _TRIAL, _ROUND, _FINISH = 3, 6, 10, 50
+# The first two on a sample, which has signals enough for each step to count.
+_BRISK = 2, 4
 _MOST_FINISHES, _LARGE_GAIN = 5, 0.02
 _GROWTH = 4
 # A level whose rough BIC loses by this share of the cost of its extra coefficients is not refined.
@@ -56,17 +58,14 @@ def fit_path(template: Model, signals: Block, plan: Plan, em: EM) -> Path:
 
 def extended(fit: Fit, signals: Block, plan: Plan, em: EM) -> Fit:
     """Carry a fit that has converged on a sample over to all signals."""
-    model, sample, level = fit.model, fit.signals, fit.model.search.level
+    model = replace(fit.model, family=fit.model.family.settled())
+    sample, level = fit.signals, model.search.level
     if len(signals) >= _GROWTH**1.5 * len(sample):
         # A few passes over more signals save as many over all of them.
         more = drawn(signals, _GROWTH * len(sample), em)
         fit = Fit(model, without_atoms(model.family, more, level, em.workers))
         model = em.retune(em.run(fit, min(_GLANCE, plan.max_iter), polish=True)).model
-    model = replace(
-        model,
-        family=model.family.settled(),
-        atom_prior=model.atom_prior.for_more(len(signals) / len(fit.signals)),
-    )
+    model = replace(model, atom_prior=model.atom_prior.for_more(len(signals) / len(fit.signals)))
     fit = Fit(model, without_atoms(model.family, signals, level, em.workers))
     return em.run(fit, plan.max_iter, polish=True)
 
@@ -84,17 +83,19 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
     start = Fit(replace(template, code_prior=broad_code_prior(template, blank)), blank)
     start = fit = best = em.retune(em.run(start, 1))
     criteria: list[float] = []
+    sampled = len(sample) < n_signals
+    glance, trial = (min(length, plan.max_iter) for length in (_BRISK if sampled else (_GLANCE, _TRIAL)))
     for level in range(1, plan.top_level + 1):
         fit = at_level(fit, level)
         wanted = level >= plan.lowest_level
-        fit = em.run(fit, min(_TRIAL if wanted else _GLANCE, plan.max_iter), anneal=True)
+        fit = em.run(fit, trial if wanted else glance, anneal=True)
         if wanted and level > 1:
-            fit = _against_start(fit, start.model, plan, em)
+            fit = _against_start(fit, start.model, trial, em)
         if level > plan.lowest_level:
             rough = bic(fit, n_signals, em.workers)
             if rough > criteria[-1] + _HOPELESS * n_signals * np.log(n_signals * sample.x.shape[1]):
                 return Path(best, np.array([*criteria, rough]))
-        fit = _improve(fit, plan, em, len(sample) < n_signals) if wanted else fit
+        fit = _improve(fit, plan, em, sampled) if wanted else fit
         criteria.append(bic(fit, n_signals, em.workers) if wanted else np.inf)
         if criteria[-1] > min(criteria):
             break
@@ -102,13 +103,13 @@ def _climb(template: Model, sample: Block, n_signals: int, plan: Plan, em: EM, r
     return Path(best, np.array(criteria))
 
 
-def _against_start(fit: Fit, start: Model, plan: Plan, em: EM) -> Fit:
+def _against_start(fit: Fit, start: Model, n_iterations: int, em: EM) -> Fit:
     """Too few atoms per signal bend the atoms toward mixtures, so each level gives the start a new chance."""
     signals = fit.signals.forked()
     signals.state["support"][:], signals.state["code"][:] = -1, 0
     model = replace(start, family=fit.model.family, search=fit.model.search)
     model = replace(model, code_prior=broad_code_prior(model, signals))
-    rival = em.run(Fit(model, signals), min(_TRIAL, plan.max_iter), to_beat=fit.objective[-1])
+    rival = em.run(Fit(model, signals), n_iterations, to_beat=fit.objective[-1])
     return max(fit, rival, key=lambda entrant: entrant.objective[-1])
 
 

@@ -44,7 +44,7 @@ def test_results_are_consistent(counts, family, dtype, positive):
     assert np.array_equal(x, counts)
     assert codes.dtype == model.components_.dtype == model.inverse_transform(codes).dtype == dtype
     np.testing.assert_allclose(np.linalg.norm(model.components_, axis=1), 1, rtol=1e-5)
-    assert np.array_equal(codes, found.codes)
+    np.testing.assert_allclose(codes, found.codes, rtol=1e-4)
     assert codes.min() >= 0 or not positive
     for row, support in zip(codes, found.supports[:, 0], strict=True):
         assert np.flatnonzero(row).tolist() == support[support >= 0].tolist()

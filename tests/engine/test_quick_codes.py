@@ -12,15 +12,15 @@ from mscapps.engine.quick_codes import _greedy_coder
 
 @pytest.mark.parametrize("positive", [False, True])
 def test_a_clear_support_beats_all_of_its_neighbours(assemble, sparse_truth, positive):
-    atoms, codes, rng = sparse_truth(60, 8, 6, 2, low=0, high=6)
-    X = np.abs(codes) @ atoms + rng.standard_normal((60, 8))
+    atoms, codes, rng = sparse_truth(60, 16, 6, 2, low=0, high=6)
+    X = np.abs(codes) @ atoms + rng.standard_normal((60, 16))
     model, signals = assemble(X, atoms, 3, noise_variance=1.0, positive_code=positive)
     found = _greedy_coder(model, model.family, model.search, X.dtype)(signals)
     prior, (by_size, by_atom) = model.code_prior, model.search.log_priors()
 
     def score(x, support):
         used, variance = atoms[support], prior.variance[support]
-        covariance, expected = np.eye(8) + used.T * variance @ used, prior.mean[support] @ used
+        covariance, expected = np.eye(16) + used.T * variance @ used, prior.mean[support] @ used
         mode = prior.mean[support] + variance * (used @ np.linalg.solve(covariance, x - expected))
         if positive and (mode <= 0).any():
             return -np.inf
@@ -45,7 +45,7 @@ def test_a_clear_support_beats_all_of_its_neighbours(assemble, sparse_truth, pos
         ({}, 40, np.float32),
         ({}, 10, np.float64),
         ({"positive_code": True, "fit_intercept": True}, 30, np.float64),
-        ({"correlation": "ar1", "noise_variance": 1.0}, 30, np.float32),
+        ({"correlation": "ar1", "omega": 4.0, "noise_variance": 1.0}, 30, np.float32),
     ],
 )
 def test_transform_gives_the_codes_of_encode(sparse_truth, options, n_positions, dtype):
