@@ -25,8 +25,15 @@ from mscapps.tl.spot_summaries import diffuse, expression_scores
 from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
-    # One atom for each gene would be a clustering of genes, so BIC starts at two.
-    None: {"family": "negative_binomial", "positive_code": True, "fit_intercept": True, "min_sparsity": 2},
+    None: {
+        "family": "negative_binomial",
+        "positive_code": True,
+        "fit_intercept": True,
+        # One atom for each gene would be a clustering of genes.
+        "min_sparsity": 2,
+        # Rejection control saves nothing with counts, and its draws send seeds to different optima.
+        "rejection_threshold": 0.0,
+    },
     "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
 }
 _FAMILIES = ("negative_binomial", "poisson", "gaussian")

@@ -21,7 +21,9 @@ from mscapps.tl.spot_summaries import tempered
 from mscapps.tl.tissue_fields import check_writable, target_of
 
 # Rounds of smoothing behind each draft; mixing two scales makes the consensus less arbitrary.
-_DRAFT_SMOOTHING = (1, 2) * 8
+_DRAFT_SMOOTHING = (1, 2)
+# Drafts at each scale: enough for seeds to agree, and fewer where each is costly and varies little.
+_DRAFTS, _DRAFTS_IF_LARGE, _LARGE = 24, 8, 50_000
 _MOST_CHOSEN = 15
 # A border is real if merging across it costs this many times what it does in shuffled noise, and worth
 # drawing if it costs this share of the strongest.
@@ -81,7 +83,8 @@ def regions(
 
     with start_workers(1, None):
         count = n_regions or _count_regions(scores, spots.graph, rng)
-        bar = tqdm(_DRAFT_SMOOTHING, desc="Drafting regions", delay=2, leave=False, disable=not progress)
+        scales = _DRAFT_SMOOTHING * (_DRAFTS if len(scores) <= _LARGE else _DRAFTS_IF_LARGE)
+        bar = tqdm(scales, desc="Drafting regions", delay=2, leave=False, disable=not progress)
         drafts = [_draft(scores, spots.graph, count, rounds, rng) for rounds in bar]
         features = features[spots.order]
         membership = sharpen(features, scores, spots.graph, refine(features, spots.graph, consensus(drafts)))
