@@ -45,7 +45,10 @@ class Model:
 
 @dataclass(frozen=True)
 class Fit:
-    """A model with the signals' state, and the sums and traces of the EM run that led to it."""
+    """A model with the signals' state, and the sums and traces of the EM run that led to it.
+
+    `steps` are the mean squared moves of the atoms, in standard errors, if the run was a polish.
+    """
 
     model: Model
     signals: Block
@@ -53,6 +56,7 @@ class Fit:
     objective: tuple[float, ...] = ()
     log_likelihood: tuple[float, ...] = ()
     converged: bool = False
+    steps: tuple[float, ...] = ()
 
 
 def score_supports(
@@ -111,6 +115,7 @@ class _Run:
     key: int
     objective: list[float] = field(default_factory=list)
     log_likelihood: list[float] = field(default_factory=list)
+    steps: list[float] = field(default_factory=list)
     settled: int = 0
     converged: bool = False
     sums: Sums = field(default_factory=dict)
@@ -152,8 +157,9 @@ class EM:
         """Iterate until the objective gains less than `tolerance` per observation.
 
         To `polish` a fit that has converged on a sample, also stop once the atoms move by a small part of
-        their standard errors. A trial is given up once it is too slow to reach the objective `to_beat`.
-        The model returned is the one that the last objective was measured at.
+        their standard errors, or would do so next if their `steps` shrink as they did on that sample. Only
+        in that last case has the model moved since the last objective was measured. A trial is given up
+        once it is too slow to reach the objective `to_beat`.
         """
         signals, journal = fit.signals, self.journal
         threshold = self.threshold if anneal else min(self.threshold, _LAST_THRESHOLD)
@@ -168,15 +174,19 @@ class EM:
         if journal and (record := journal.begin(purpose)):
             run = run.restored(record, signals)
         while not run.sums:
-            self._iterate(run, signals, most_iterations, polish, to_beat)
+            self._iterate(run, signals, most_iterations, fit.steps if polish else None, to_beat)
             if journal and (run.sums or journal.due):
                 journal.write(run.record(signals))
-        return Fit(
-            run.model, signals, run.sums, tuple(run.objective), tuple(run.log_likelihood), run.converged
-        )
+        traces = tuple(run.objective), tuple(run.log_likelihood)
+        return Fit(run.model, signals, run.sums, *traces, run.converged, tuple(run.steps))
 
     def _iterate(
-        self, run: _Run, signals: Block, most_iterations: int, polish: bool, to_beat: float | None
+        self,
+        run: _Run,
+        signals: Block,
+        most_iterations: int,
+        earlier_steps: tuple[float, ...] | None,
+        to_beat: float | None,
     ) -> None:
         model, objective, lowest = run.model, run.objective, min(self.threshold, _LAST_THRESHOLD)
         # A trial's atoms get time to settle before the noise is refitted around them.
@@ -193,10 +203,15 @@ class EM:
         if to_beat is not None and len(objective) >= 3:
             last |= to_beat - objective[-1] > _PATIENCE * max(objective[-1] - objective[-2], 0)
         following = model if last else maximise(model, sums)
-        if polish and not last and len(objective) > 1:
+        if earlier_steps is not None and not last:
             change = following.atoms - model.atoms
             curvature = following.family.atom_system(sums, model.atoms).curvature(change)
-            last = run.converged = bool(np.mean(change * curvature) < _POLISHED * self.tolerance)
+            run.steps.append(float(np.mean(change * curvature)))
+            small = _POLISHED * self.tolerance
+            if len(objective) > 1:
+                last = run.converged = run.steps[-1] < small
+            elif len(earlier_steps) > 1 and run.steps[0] * earlier_steps[1] < small * earlier_steps[0]:
+                run.model, last, run.converged = following, True, True
         if last:
             run.sums = sums
             return

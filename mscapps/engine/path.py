@@ -64,9 +64,10 @@ def extended(fit: Fit, signals: Block, plan: Plan, em: EM) -> Fit:
         # A few passes over more signals save as many over all of them.
         more = drawn(signals, _GROWTH * len(sample), em)
         fit = Fit(model, without_atoms(model.family, more, level, em.workers))
-        model = em.retune(em.run(fit, min(_GLANCE, plan.max_iter), polish=True)).model
+        fit = em.run(fit, min(_GLANCE, plan.max_iter), polish=True)
+        model = em.retune(fit).model
     model = replace(model, atom_prior=model.atom_prior.for_more(len(signals) / len(fit.signals)))
-    fit = Fit(model, without_atoms(model.family, signals, level, em.workers))
+    fit = Fit(model, without_atoms(model.family, signals, level, em.workers), steps=fit.steps)
     return em.run(fit, plan.max_iter, polish=True)
 
 
