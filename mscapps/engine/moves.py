@@ -20,17 +20,23 @@ class _Split:
     atom: int
     gain: float
     direction: np.ndarray
+    beyond_noise: bool
 
 
-def propose_move(fit: Fit, workers: Workers, attempt: int) -> Fit | None:
-    """Replace the atoms that would be missed least. Each later `attempt` tries a different, smaller move."""
+def propose_move(fit: Fit, workers: Workers, attempt: int, strict: bool = False) -> Fit | None:
+    """Replace the atoms that would be missed least. Each later `attempt` tries a different, smaller move.
+
+    If `strict`, a move needs a pattern in the residuals that is stronger than noise would give.
+    """
     model = fit.model
     chosen = spaced_out(fit.signals, len(model.atoms))
-    pairs = workers.together(lambda some, local: _pair_up(model, some, local, attempt), chosen)
+    pairs = workers.together(lambda some, local: _pair_up(model, some, local, attempt, strict), chosen)
     return _moved(fit, pairs) if pairs else None
 
 
-def _pair_up(model: Model, signals: Block, workers: Workers, attempt: int) -> list[tuple[int, _Split]]:
+def _pair_up(
+    model: Model, signals: Block, workers: Workers, attempt: int, strict: bool
+) -> list[tuple[int, _Split]]:
     """Atoms to give up, each with the split that it is to be spent on."""
     n_atoms, basis = len(model.atoms), model.family.covariates.basis
     residuals = residuals_of(model, signals, workers)
@@ -45,6 +51,8 @@ def _pair_up(model: Model, signals: Block, workers: Workers, attempt: int) -> li
     splits = [_split(atom, codes, residuals, model.atoms) for atom in range(-1, n_atoms)]
     usable = (split for split in splits if split is not None and outside(split.direction, basis).any())
     ranked = sorted(usable, key=lambda split: -split.gain)
+    if strict and not any(split.beyond_noise for split in ranked):
+        return []
     victims = np.argsort(loss, kind="stable").tolist()
     pairs: list[tuple[int, _Split]] = []
     for split in ranked[attempt // 2 :]:
@@ -106,4 +114,4 @@ def _split(
     direction = ((weight * sign).astype(white.dtype) @ residuals["raw"][members]).astype(np.float64)
     if atom >= 0:
         direction += (weight @ np.abs(codes[members, atom])) * atoms[atom]
-    return _Split(atom, gain, direction)
+    return _Split(atom, gain, direction, bool(scores @ scores > noise))

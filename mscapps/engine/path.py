@@ -136,7 +136,7 @@ def _improve(fit: Fit, plan: Plan, em: EM, sampled: bool) -> Fit:
     fit = em.run(at_level(em.retune(fit), level), round_length)
     failures = 0
     for _ in range(_MOST_MOVES):
-        trial = propose_move(fit, em.workers, failures)
+        trial = propose_move(fit, em.workers, failures, strict=sampled)
         if trial is not None:
             trial = em.run(trial, trial_length, to_beat=fit.objective[-1] + margin)
             if trial.objective[-1] > fit.objective[-1] + margin and not fit.converged:
@@ -146,11 +146,13 @@ def _improve(fit: Fit, plan: Plan, em: EM, sampled: bool) -> Fit:
             fit, failures = em.run(em.retune(trial), round_length), 0
         else:
             failures += 1
-            if failures == _MOST_FAILED_MOVES:
+            if failures == _MOST_FAILED_MOVES or (sampled and trial is None):
                 break
+    length = _BRISK[0] if sampled and fit.converged else _FINISH
     # With very little noise, each re-estimate of the priors lets the variances fall further.
     for _ in range(_MOST_FINISHES):
-        fit, before = em.run(em.retune(fit), min(_FINISH, plan.max_iter)), fit.log_likelihood[-1]
+        fit, before = em.run(em.retune(fit), min(length, plan.max_iter)), fit.log_likelihood[-1]
         if fit.log_likelihood[-1] - before < _LARGE_GAIN * np.prod(fit.signals.x.shape):
             break
+        length = _FINISH
     return fit
