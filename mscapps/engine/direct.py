@@ -25,7 +25,7 @@ from mscapps.engine.sketch import first_fit, warmed
 _GLANCE = 2
 _MOST_JUDGED_SEGMENTS = 3
 # Where there are over twice as many signals, EM converges on this many, or so many for each atom, first.
-_EXPLORED, _EXPLORED_PER_ATOM = 30_000, 300
+_EXPLORED, _EXPLORED_PER_ATOM = 30_000, 500
 
 
 def fit_directly(
