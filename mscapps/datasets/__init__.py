@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mscapps.datasets.phantom import make_brain
     from mscapps.datasets.public import fetch_breast_cancer, fetch_haxby_subset, fetch_her2st, fetch_set12
     from mscapps.datasets.section import make_section
+    from mscapps.datasets.separated import make_signals
 
 __all__ = [
     "fetch_breast_cancer",
@@ -21,6 +22,7 @@ __all__ = [
     "make_noise",
     "make_poisson",
     "make_section",
+    "make_signals",
     "subspace_distance",
 ]
 __getattr__, __dir__ = exports(
@@ -35,6 +37,7 @@ __getattr__, __dir__ = exports(
         "make_noise": "noise_field",
         "make_poisson": "paper",
         "make_section": "section",
+        "make_signals": "separated",
         "subspace_distance": "paper",
     },
 )
