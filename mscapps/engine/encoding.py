@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mscapps.engine.blocks import Block, Workers
+from mscapps.engine.calibration import Calibration
 from mscapps.engine.em import Model, score_supports, update_tile
 from mscapps.engine.families.base import Scorer, State
 from mscapps.engine.posterior import Candidates, Quadratic, scatter
@@ -25,7 +26,8 @@ class Encoding:
     mean_codes : ndarray of shape (n, K)
         Posterior means, averaged over supports. They predict better than `codes` but are less sparse.
     atom_probabilities : ndarray of shape (n, K)
-        The probability that the signal uses each atom.
+        The probability that the signal uses each atom. It is calibrated, and so is not a sum of
+        `probabilities`: it discounts coefficients near zero, and allows two atoms more than BIC chose.
     supports : ndarray of shape (n, n_supports, d)
         The most probable supports, best first. Each lists its atoms and is padded with -1.
     probabilities : ndarray of shape (n, n_supports)
@@ -54,7 +56,9 @@ class Encoding:
     dispersion: np.ndarray | None = None
 
 
-def encoder(model: Model, dtype: np.dtype, n_supports: int | None) -> Callable[[Block], State]:
+def encoder(
+    model: Model, dtype: np.dtype, n_supports: int | None, calibration: Calibration | None = None
+) -> Callable[[Block], State]:
     """A function from a tile to the fields of an `Encoding`.
 
     With no `n_supports`, those are only the codes and one number or so per signal.
@@ -63,13 +67,18 @@ def encoder(model: Model, dtype: np.dtype, n_supports: int | None) -> Callable[[
 
     def encode_tile(tile: Block) -> State:
         tile = without_atoms(model.family, tile, model.search.level, Workers())
-        parts = [_encode(model, scorer, part, n_supports) for part in tile.tiles(model.cells_per_signal)]
+        parts = [
+            _encode(model, scorer, part, n_supports, calibration)
+            for part in tile.tiles(model.cells_per_signal)
+        ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     return encode_tile
 
 
-def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -> State:
+def _encode(
+    model: Model, scorer: Scorer, tile: Block, n_supports: int | None, calibration: Calibration | None
+) -> State:
     settle(model, scorer, tile)
     quadratic, candidates = score_supports(model, scorer, tile)
     log_likelihood = candidates.weigh()
@@ -100,9 +109,11 @@ def _encode(model: Model, scorer: Scorer, tile: Block, n_supports: int | None) -
         fields[name] = np.full((len(tile), n_supports, *values.shape[1:]), blank, values.dtype)
         fields[name][cell] = values
     fields["mean_codes"] = (candidates.spread(candidates.mean, *shape) * unit).astype(dtype)
-    fields["atom_probabilities"] = np.minimum(
-        candidates.spread(np.ones_like(candidates.mean), *shape), 1
-    ).astype(dtype)
+    if calibration is None:
+        uses = candidates.spread(np.ones_like(candidates.mean), *shape)
+    else:
+        uses = calibration.atom_probabilities(model, scorer, tile)
+    fields["atom_probabilities"] = np.minimum(uses, 1).astype(dtype)
     return fields
 
 

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from mscapps.engine import snapshot
 from mscapps.engine.blocks import Block, RemoteRows, Workers, is_dask, start_workers
+from mscapps.engine.calibration import Calibration, calibrate
 from mscapps.engine.choosing import check_problem, solve, warn_if_capped
 from mscapps.engine.em import Model
 from mscapps.engine.encoding import Encoding, encoder
@@ -209,6 +210,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             own["omega"] = float(own["omega"][0]) if self.omega == "shared" else self.omega  # type: ignore[assignment]
         model = snapshot.in_standard_form(fit)
         arrays = snapshot.to_arrays(model) | asdict(problem.positions)
+        arrays |= calibrate(fit, problem.plan().top_level, workers).to_arrays()
         given = problem.given or signals
         for name, values in (("offset", given.offset), ("trials", given.trials)):
             if values is not None:
@@ -368,7 +370,8 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         with self._progress(len(signals)) as bar, start_workers(self.n_jobs, self.block_size) as workers:
             if codes_only:
                 return {"codes": codes_of(model, signals, workers, bar.update)}
-            return workers.stack(encoder(model, signals.x.dtype, n_supports), signals, bar.update)
+            encode = encoder(model, signals.x.dtype, n_supports, Calibration.from_arrays(self._arrays))
+            return workers.stack(encode, signals, bar.update)
 
     def _progress(self, total: int) -> tqdm:
         return tqdm(

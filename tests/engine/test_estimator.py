@@ -50,6 +50,9 @@ def test_results_are_consistent(counts, family, dtype, positive):
         assert np.flatnonzero(row).tolist() == support[support >= 0].tolist()
     assert np.all(np.diff(found.probabilities, axis=1) <= 0)
     np.testing.assert_allclose(found.probabilities.sum(axis=1), 1)
+    # Without its calibration, an atom's probability is that of the supports which list it.
+    del model._arrays["calibrated_gap"]
+    found = model.encode(x, n_supports=7)
     listed = (found.supports[..., None] == np.arange(3)).any(axis=2)
     np.testing.assert_allclose(
         np.einsum("is,isk->ik", found.probabilities, listed), found.atom_probabilities, atol=1e-6
