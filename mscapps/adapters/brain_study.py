@@ -81,7 +81,8 @@ def survey_study(reader: RunReader, params: dict[str, Any]) -> Study:
         mask = brain_masks.automatic_mask(survey, options["mask_strategy"], options["mask_args"])
     else:
         mask = brain_masks.placed_mask(mask_scan, survey)
-    if (n_usable := np.sum(mask & survey.usable)) < params["n_components"]:
+    fewest = 1 if params["n_components"] == "auto" else params["n_components"]
+    if (n_usable := np.sum(mask & survey.usable)) < fewest:
         raise ValueError(
             f"Only {n_usable} {survey.space.unit} of the mask vary in every run, too few for "
             f"n_components={params['n_components']}. Check the mask, or lower n_components."

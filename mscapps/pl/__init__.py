@@ -7,6 +7,7 @@ from mscapps.lazy import exports
 if TYPE_CHECKING:
     from mscapps.pl.brain_maps import network_matches, networks, view_networks
     from mscapps.pl.brain_time_courses import time_courses
+    from mscapps.pl.choices import selection, stability
     from mscapps.pl.diagnostics import bic
     from mscapps.pl.image_plots import atom_usage, denoised, mosaic
     from mscapps.pl.tissue_atlas import atlas
@@ -24,6 +25,8 @@ __all__ = [
     "networks",
     "programmes",
     "regions",
+    "selection",
+    "stability",
     "time_courses",
     "view_networks",
 ]
@@ -40,6 +43,8 @@ __getattr__, __dir__ = exports(
         "networks": "brain_maps",
         "programmes": "tissue_programmes",
         "regions": "tissue_maps",
+        "selection": "choices",
+        "stability": "choices",
         "time_courses": "brain_time_courses",
         "view_networks": "brain_maps",
     },

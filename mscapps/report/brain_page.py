@@ -168,9 +168,9 @@ def _methods(nets: BrainNetworks, maps: Maps, fit: FitSummary, confounds: str | 
         masker.standardize and "standardised",
     ]
     noise = "was taken to be independent in time"
-    if nets.correlation is not None:
+    if nets.correlation_ is not None:
         scope = f"for each {fit.signal}" if nets.omega == "per_signal" else f"once for all {maps.space.unit}"
-        noise = f"had {kernel_name(nets.correlation)} correlation in time, estimated {scope}"
+        noise = f"had {kernel_name(nets.correlation_)} correlation in time, estimated {scope}"
     return paragraph(
         f"Networks were estimated from {counted(len(nets.volumes_), 'fMRI run')} "
         f"({sum(map(len, nets.volumes_)):,} volumes retained, {maps.values.shape[1]:,} {maps.space.unit}"

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mscapps.adapters.brain_cleaning import Cleaner
+from mscapps.adapters.brain_parcels import parcels
 from mscapps.adapters.brain_series import JoinedRuns
 from mscapps.engine.direct import fit_directly
 from mscapps.engine.settings import check_settings
@@ -30,10 +32,13 @@ def engine_for(params: dict[str, Any]) -> MSC:
     if model.correlation is None:
         model.omega = "shared"
     check_settings(model.get_params())
-    return model.set_params(sample_size=max(_SAMPLE, _SAMPLE_PER_NETWORK * model.n_components))
+    most = model.max_components if isinstance(model.n_components, str) else model.n_components
+    return model.set_params(sample_size=max(_SAMPLE, _SAMPLE_PER_NETWORK * most))
 
 
-def fit_maps(model: MSC, joined: JoinedRuns, checkpoint: Any) -> tuple[MSC, dict[str, np.ndarray]]:
+def fit_maps(
+    model: MSC, joined: JoinedRuns, cleaner: Cleaner, checkpoint: Any
+) -> tuple[MSC, dict[str, np.ndarray]]:
     """Return the fitted model, and arrays with a column for each voxel."""
     signals = joined.signals
     if model.correlation == "gaussian" and signals.shape[1] > _MOST_VOLUMES_FOR_DENSE_KERNEL:
@@ -41,7 +46,9 @@ def fit_maps(model: MSC, joined: JoinedRuns, checkpoint: Any) -> tuple[MSC, dict
             f"correlation='gaussian' is limited to {_MOST_VOLUMES_FOR_DENSE_KERNEL} volumes, and these runs "
             f"have {signals.shape[1]}. Use correlation='ar1', or fewer runs."
         )
-    fit_directly(model, signals, joined.coords, joined.segments, checkpoint)
+    resamples = model.stability or model.n_components == "auto"
+    groups = parcels(cleaner.space, cleaner.mask) if resamples else None
+    fit_directly(model, signals, joined.coords, joined.segments, checkpoint, groups)
     coded = model.encode(signals, n_supports=1)
     assert coded.noise_variance is not None
     maps = _in_noise_units(coded.mean_codes, coded.noise_variance, model)
@@ -55,7 +62,7 @@ def fit_maps(model: MSC, joined: JoinedRuns, checkpoint: Any) -> tuple[MSC, dict
         "probability": coded.atom_probabilities.T,
         "noise_variance": coded.noise_variance,
         "noise_correlation": _correlation(
-            model.correlation, coded.omega, joined.typical_gap, signals.shape[0]
+            model.correlation_, coded.omega, joined.typical_gap, signals.shape[0]
         ),
     }
 

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from mscapps.adapters.brain_cleaning import Cleaner, Run, gather_runs, per_run
 from mscapps.adapters.brain_spaces import restore_space
 from mscapps.adapters.brain_study import RunReader, Study, survey_study
+from mscapps.engine.choosing import FINDINGS, warn_if_capped
 from mscapps.io.archive import write_archive
 from mscapps.model import MSC
 from mscapps.tl.brain_model import engine_for, fit_maps, own_maps, unmixing
@@ -24,9 +25,11 @@ class BrainNetworks(BaseEstimator):
 
     Parameters
     ----------
-    n_components : int
-        The number of networks, K.
-    correlation : {"ar1", "exponential", "gaussian", None}
+    n_components : int or "auto"
+        The number of networks, K. "auto" takes the fewest that predict held-out parcels as well as any.
+    max_components, stability
+        As in `MSC`. Voxels are resampled in parcels, since neighbours share their noise.
+    correlation : {"ar1", "exponential", "gaussian", "auto", None}
         How noise is correlated in time, as in `MSC`. None is the paper's simple model.
     omega : {"per_signal", "shared"}
         Estimate the correlation for each voxel, or one for all.
@@ -68,6 +71,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
         nilearn's; for GIFTI and CIFTI, a stand-in with `transform` and `inverse_transform`.
     n_excluded_ : int
         How many voxels were taken out of the mask for being constant or NaN.
+    n_components_, selection_, correlation_, correlation_test_, stability_, stable_
+        As in `MSC`.
     sparsity_, bic_, converged_, n_iter_, objective_trace_
         As in `MSC`. `bic_` is infinite for levels that were not tried.
 
@@ -80,10 +85,15 @@ mask_strategy, mask_args, memory, memory_level, verbose
     (200, 8)
     """
 
+    n_components_: int
+    correlation_: str | None
+
     def __init__(
         self,
-        n_components: int = 20,
+        n_components: int | str = 20,
         *,
+        max_components: int = 64,
+        stability: bool | int = False,
         correlation: str | None = "ar1",
         omega: str = "per_signal",
         sparsity: str | int = "bic",
@@ -112,6 +122,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.max_components = max_components
+        self.stability = stability
         self.correlation = correlation
         self.omega = omega
         self.sparsity = sparsity
@@ -175,7 +187,7 @@ mask_strategy, mask_args, memory, memory_level, verbose
         reader = _reader(gather_runs(imgs, confounds, sample_mask), self.progress, client)
         study = survey_study(reader, params)
         with reader.joined(study) as joined:
-            model, maps = fit_maps(model, joined, checkpoint)
+            model, maps = fit_maps(model, joined, study.cleaner, checkpoint)
             courses = [run.astype(dtype) for run in joined.project(unmixing(maps["components"]))]
         # Frees the matrix before the images are made.
         del joined
@@ -184,7 +196,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
             model, study.cleaner, {name: m.astype(dtype, copy=False) for name, m in maps.items()}, runs
         )
         self.n_excluded_ = study.n_excluded
-        if self.sparsity == "bic" and 2 < self.max_sparsity == self.sparsity_ < self.n_components:
+        warn_if_capped(model.selection_, model.n_components_)
+        if self.sparsity == "bic" and 2 < self.max_sparsity == self.sparsity_ < model.n_components_:
             message = f"BIC was still falling at max_sparsity={self.max_sparsity}. Raise it, or set sparsity."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if not self.converged_:
@@ -202,6 +215,7 @@ mask_strategy, mask_args, memory, memory_level, verbose
             self.masker_.t_r = float(self.t_r_[0])
         self.sparsity_, self.bic_, self.converged_ = model.sparsity_, model.bic_, model.converged_
         self.objective_trace_, self.n_iter_ = model.objective_trace_, len(model.objective_trace_)
+        self.__dict__.update({f"{name}_": getattr(model, f"{name}_") for name in FINDINGS})
 
     def transform(self, imgs: Any, confounds: Any = None, *, sample_mask: Any = None) -> list[np.ndarray]:
         """Clean runs as `fit` did, and regress each volume on the maps. Arguments are as in `fit`.

@@ -8,6 +8,8 @@ from anndata import AnnData
 
 from mscapps.adapters.results import FORMAT_VERSION
 from mscapps.adapters.tissue import TissueSignals
+from mscapps.engine.choosing import FINDINGS
+from mscapps.model import MSC
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,16 @@ def target_of(adata: AnnData, copy: bool) -> AnnData:
     if copy:
         return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     return adata
+
+
+def findings_of(model: MSC, order: np.ndarray) -> dict[str, Any]:
+    """What the fit chose and measured. Arrays have a value for each atom, and are put in the maps' order."""
+    found = {name: getattr(model, f"{name}_") for name in FINDINGS}
+    return {
+        name: value[order] if isinstance(value, np.ndarray) else value
+        for name, value in found.items()
+        if value is not None
+    }
 
 
 def write_fit(

@@ -22,7 +22,7 @@ from mscapps.engine.settings import check_settings
 from mscapps.model import MSC
 from mscapps.tl.known_programmes import map_programmes
 from mscapps.tl.spot_summaries import diffuse, expression_scores
-from mscapps.tl.tissue_fields import GeneResults, check_writable, target_of, write_fit
+from mscapps.tl.tissue_fields import GeneResults, check_writable, findings_of, target_of, write_fit
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {
@@ -48,7 +48,7 @@ _MOST_CORRELATED_SPOTS = 6000
 
 def fit(
     adata: AnnData,
-    n_components: int = 10,
+    n_components: int | str = 10,
     *,
     preset: str | None = None,
     family: str | None = None,
@@ -77,8 +77,8 @@ def fit(
     ----------
     adata : AnnData
         Raw counts, spots × genes, with coordinates in ``obsm[spatial_key]``. They may be a Dask array.
-    n_components : int
-        The number of atoms, K.
+    n_components : int or "auto"
+        The number of atoms, K. "auto" takes the fewest that predict held-out genes as well as any number.
     preset : {None, "paper"}
         "paper" is the published model: plain Poisson with signed codes on the genes with more than 100
         reads, and no depth, gene level, section effects or smoothing. Other arguments override a preset.
@@ -119,8 +119,8 @@ def fit(
     random_state : int or None
         The seed.
     **model_params
-        Further parameters of `mscapps.MSC`, such as `positive_code`, `correlation`, `n_init`, `n_jobs` and
-        `progress`.
+        Further parameters of `mscapps.MSC`, such as `stability`, `max_components`, `positive_code`,
+        `correlation`, `n_init`, `n_jobs` and `progress`.
 
     Returns
     -------
@@ -138,7 +138,9 @@ def fit(
         ``obsm["msc_expression"]``, ``obs["msc_log_depth"]``
             Unsmoothed summaries of each spot, for `regions`.
         ``uns["msc"]``
-            "params", "sparsity", "bic", "objective", "converged", "smoothing_weights", "format_version".
+            "params", "sparsity", "bic", "objective", "converged", "smoothing_weights", "format_version",
+            "n_components"; and where they were asked for, "selection", "stability", "stable",
+            "correlation" and "correlation_test", as in `mscapps.MSC`.
     """
     if preset not in _PRESETS:
         raise ValueError(f"preset must be None or 'paper', not {preset!r}.")
@@ -176,7 +178,7 @@ def fit(
         section_effects=model.fit_intercept,
     )  # fmt: skip
     used = _choose_genes(adata, signals, mask_var, n_top_genes, plain)
-    if used.sum() < n_components:
+    if not isinstance(n_components, str) and used.sum() < n_components:
         raise ValueError(
             f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower "
             "n_components, or choose more genes with mask_var."
@@ -213,6 +215,7 @@ def fit(
         "objective": model.objective_trace_,
         "converged": model.converged_,
     } | ({"smoothing_weights": model.atom_penalty_[order]} if smooth else {})
+    record |= findings_of(model, order)
     adata = target_of(adata, copy)
     write_fit(adata, key_added, signals, maps, expression, genes, record)
     return adata if copy else None
