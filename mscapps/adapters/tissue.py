@@ -34,6 +34,10 @@ class Spots:
             raise ValueError(
                 f"adata has {adata.n_obs} spots and {adata.n_vars} genes. Check the filters that made it."
             )
+        for name in ("obs", "var"):
+            # anndata's read_lazy leaves even these tables on disk.
+            if not isinstance(table := getattr(adata, name), pd.DataFrame):
+                setattr(adata, name, table.to_memory())
         coords = spot_coordinates(adata, spatial_key)
         library_key = find_library_key(adata, library_key, spatial_key)
         sections = section_codes(adata, library_key)[0]

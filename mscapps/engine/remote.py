@@ -4,6 +4,7 @@ Each signal's state is kept by the caller and sent along with every task. A task
 function, which Dask can repeat when a worker dies.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -149,8 +150,10 @@ def _shipped(value: Any) -> Delayed:
 
 
 def _compute(*tasks: Delayed) -> tuple[Any, ...]:
-    # The dictionary and the state are meant to travel with the tasks.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+    # The dictionary and the state are meant to travel with the tasks. Were distributed first imported while
+    # this is set, undoing it would wipe that package's defaults.
+    large = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+    with dask.config.set(large if "distributed" in sys.modules else {}):
         return dask.compute(*tasks, optimize_graph=False)
 
 

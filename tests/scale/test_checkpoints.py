@@ -57,6 +57,27 @@ def test_a_fit_stopped_again_and_again_resumes_to_the_same_answer(case, planted,
         np.testing.assert_array_equal(getattr(model, name), getattr(whole, name))
 
 
+def tissue_maps(**options):
+    adata = msc.datasets.make_section(120, 50, n_regions=2, random_state=0)
+    return msc.tl.fit(adata, 2, pool=2, tol=1e-3, progress=False, copy=True, **options).obsm["X_msc"]
+
+
+def brain_maps(**options):
+    brain = msc.datasets.make_brain(60, resolution=16, random_state=0)
+    nets = msc.BrainNetworks(3, mask=brain.mask_img, progress=False, random_state=0)
+    return nets.fit(brain.imgs, **options).components_
+
+
+@pytest.mark.parametrize("maps", [tissue_maps, brain_maps])
+def test_tissue_and_brain_fits_resume(maps, passes, tmp_path):
+    whole, needed = maps(), passes["count"]
+    passes.update(count=0, stop=needed // 2)
+    with pytest.raises(KeyboardInterrupt):
+        maps(checkpoint=tmp_path)
+    np.testing.assert_array_equal(maps(checkpoint=tmp_path), whole)
+    assert passes["count"] == needed + 1
+
+
 def test_a_killed_process_resumes(planted, tmp_path):
     X, folder = planted(400)[0], tmp_path / "new" / "folder"
     np.save(tmp_path / "X.npy", X)

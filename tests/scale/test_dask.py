@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -116,6 +118,20 @@ def test_a_dask_backed_anndata_gives_the_local_maps(client, dense, pool):
     np.testing.assert_array_equal(adata.var["msc_used"], expected.var["msc_used"])
     for name in ("X_msc", "msc_expression"):
         np.testing.assert_allclose(adata.obsm[name], expected.obsm[name], atol=0.01)
+
+
+def test_a_lazily_read_store_is_fitted_in_a_process_without_a_cluster(tmp_path):
+    pytest.importorskip("xarray", reason="anndata's read_lazy needs it")
+    script = """
+import anndata, mscapps as msc
+msc.datasets.make_section(100, 40, n_regions=2, n_sections=2, random_state=0).write_zarr("section.zarr")
+adata = anndata.experimental.read_lazy("section.zarr")
+msc.tl.fit(adata, 2, sparsity=1, tol=1e-2, progress=False)
+msc.tl.regions(adata, 2)
+print(adata.uns["msc"]["params"]["library_key"], adata.obs["msc_region"].nunique())
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.split() == ["library_id", "2"], done.stderr
 
 
 def test_normalised_values_in_a_dask_array_are_refused():
