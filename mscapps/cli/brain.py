@@ -63,6 +63,13 @@ class _BrainCommand(Command):
     help="A BIDS events table for each run, to correlate with the time courses.",
 )
 @click.option(
+    "--hrf-model",
+    default="spm",
+    show_default=True,
+    type=click.Choice(["spm", "glover", "none"]),
+    help="The response to those events; none if their onsets have been shifted already.",
+)
+@click.option(
     "--mesh", nargs=2, type=FILE, metavar="LEFT RIGHT", help="The surfaces to draw GIFTI or CIFTI maps on."
 )
 @click.option(

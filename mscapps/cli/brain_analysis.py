@@ -66,7 +66,7 @@ def analyse(asked: SimpleNamespace) -> None:
                 add_templates(page, nets, templates, asked.names, mesh)
         if events:
             with _not_worth_the_fit(run, "--events"):
-                add_events(page, nets, events)
+                add_events(page, nets, events, None if asked.hrf_model == "none" else asked.hrf_model)
         run.report(page)
         run.summary |= {"params": page.parameters, "sparsity": nets.sparsity_, "converged": nets.converged_}
         run.summary["n_components"] = len(nets.components_)

@@ -34,6 +34,7 @@ def brain(
     templates: Any = None,
     names: Any = None,
     events: Any = None,
+    hrf_model: str | None = "spm",
     mesh: Any = None,
     title: str = "fMRI networks",
     warnings: Sequence[Any] = (),
@@ -48,8 +49,8 @@ def brain(
         As in `tissue`.
     templates, names : optional
         Known networks to match, as in `mscapps.tl.match_networks`.
-    events : optional
-        A BIDS events file for each run, as in `mscapps.tl.match_events`.
+    events, hrf_model : optional
+        A BIDS events file for each run, and the response to them, as in `mscapps.tl.match_events`.
     mesh : optional
         The surface to draw on, as in `mscapps.pl.networks`.
     """
@@ -57,7 +58,7 @@ def brain(
     if templates is not None:
         add_templates(page, nets, templates, names, mesh)
     if events is not None:
-        add_events(page, nets, events)
+        add_events(page, nets, events, hrf_model)
     write_page(page, path, warnings)
 
 
@@ -108,8 +109,8 @@ def add_templates(page: Page, nets: BrainNetworks, templates: Any, names: Any, m
     )
 
 
-def add_events(page: Page, nets: BrainNetworks, events: Any) -> None:
-    page.tables["events"] = table = tl.match_events(nets, events)
+def add_events(page: Page, nets: BrainNetworks, events: Any, hrf_model: str | None) -> None:
+    page.tables["events"] = table = tl.match_events(nets, events, hrf_model=hrf_model)
     run, first = next(
         pair for pair in enumerate(per_run(events, len(nets.volumes_), "events")) if pair[1] is not None
     )
@@ -118,9 +119,9 @@ def add_events(page: Page, nets: BrainNetworks, events: Any) -> None:
         _courses(nets, run, first),
         Table("The network that follows each condition most closely, in either direction.", best),
     ]
-    page.methods += (
-        " Time courses were correlated with the events, convolved with SPM's haemodynamic response."
-    )
+    whose = {"spm": "SPM's", "glover": "Glover's", None: ""}[hrf_model]
+    response = f", convolved with {whose} haemodynamic response" * bool(whose)
+    page.methods += f" Time courses were correlated with the events{response}."
 
 
 def _style(maps: Maps, mesh: Any) -> dict[str, Any] | None:

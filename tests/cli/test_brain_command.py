@@ -193,6 +193,7 @@ def test_fmriprep_subjects_and_masks_that_are_missing_are_reported(shell, deriva
 def test_real_runs(shell, data_dir):
     haxby = data_dir / "brain/haxby"
     options = ("--mask", haxby / "mask_1slice.nii.gz", "--events", haxby / "run0[12]*events.tsv")
-    shell.run("brain -k 6 --high-pass 0.008", haxby / "run0[12]*1slice.nii.gz", *options)
+    shell.run("brain -k 6 --high-pass 0.008 --hrf-model none", haxby / "run0[12]*1slice.nii.gz", *options)
     events = pd.read_table(shell.out / "events.tsv")
-    assert events["correlation"].abs().max() > 0.3
+    assert events["correlation"][0] > 0.6
+    assert "convolved" not in shell.report
