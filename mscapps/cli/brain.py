@@ -30,7 +30,7 @@ class _BrainCommand(Command):
 @options.model("voxel", "networks", 20)
 @click.option(
     "--correlation",
-    type=click.Choice(["ar1", "exponential", "gaussian", "none"]),
+    type=click.Choice(["ar1", "exponential", "gaussian", "auto", "none"]),
     help="How noise is correlated in time; by default ar1.",
 )
 @click.option("--mask", type=FILE, help="A brain mask; by default fMRIPrep's, or one from the data.")

@@ -27,6 +27,9 @@ from mscapps.report.brain_page import add_events, add_templates, brain_page
 from mscapps.report.phrases import counted
 from mscapps.tl.brain_networks import BrainNetworks
 
+_FOR_THE_FIT = (
+    "max_components stability sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm"
+)
 _FOR_FMRIPREP = ("subject", "session", "task", "space", "strategy")
 
 
@@ -43,8 +46,7 @@ def analyse(asked: SimpleNamespace) -> None:
         run.reads(*study.files, *(events or ()), *templates)
 
         run.say(f"Fitting {counted(len(study.runs), 'run')}")
-        names = "sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm"
-        settings = given(**{name: getattr(asked, name) for name in names.split()})
+        settings = given(asked, _FOR_THE_FIT)
         settings |= {"smoothing_fwhm": None} if asked.smoothing_fwhm == 0 else {}
         settings |= {"mask": asked.mask or study.mask, "t_r": asked.t_r or study.t_r}
         nets = BrainNetworks(asked.n_components, positive_code=not asked.signed, **settings, **run.engine)
@@ -66,7 +68,7 @@ def analyse(asked: SimpleNamespace) -> None:
                 add_templates(page, nets, templates, asked.names, mesh)
         if events:
             with _not_worth_the_fit(run, "--events"):
-                add_events(page, nets, events, None if asked.hrf_model == "none" else asked.hrf_model)
+                add_events(page, nets, events, **given(asked, "hrf_model"))
         run.report(page)
         run.summary |= {"params": page.parameters, "sparsity": nets.sparsity_, "converged": nets.converged_}
         run.summary["n_components"] = len(nets.components_)

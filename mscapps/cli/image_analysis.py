@@ -13,8 +13,7 @@ from mscapps.tl.denoising import Denoiser
 def analyse(asked: SimpleNamespace) -> None:
     with start_run(asked.image) as run:
         run.say("Denoising")
-        names = "sigma correlation omega family channel_axis patch_size n_components"
-        settings = given(**{name: getattr(asked, name) for name in names.split()})
+        settings = given(asked, "sigma correlation omega family channel_axis patch_size n_components")
         settings |= {"sigma": asked.sigma[0]} if len(asked.sigma) == 1 else {}
         model = Denoiser(**settings, **run.engine)
         clean = model.fit_transform(asked.image)

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import click
 
 Decorator = Callable[[Any], Any]
+
+# Elsewhere "none" could be the name of a layer or a column.
+_MAY_BE_NONE = ("correlation", "hrf_model")
 
 
 def _unlisted(allowed: click.ParamType) -> Callable[[Any], Any]:
@@ -45,9 +49,11 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """The options that were set, so that the others keep the library's defaults. "none" is None."""
-    return {name: None if v == "none" else v for name, v in options.items() if v is not None and v != ()}
+def given(asked: SimpleNamespace, names: str) -> dict[str, Any]:
+    """Those of the named options that were set, so that the others keep the library's defaults."""
+    values = {name: getattr(asked, name) for name in names.split()}
+    values = {name: v for name, v in values.items() if v not in (None, ()) and v is not False}
+    return {name: None if v == "none" and name in _MAY_BE_NONE else v for name, v in values.items()}
 
 
 out = click.option(
@@ -81,10 +87,11 @@ def model(signal: str, atoms: str, n_components: int) -> Decorator:
             "--n-components",
             default=n_components,
             show_default=True,
-            type=COUNT,
-            metavar="N",
-            help=f"The number of {atoms}.",
+            type=CountOr("auto"),
+            help=f"The number of {atoms}; auto chooses it, at the cost of several fits.",
         ),
+        click.option("--max-components", type=COUNT, metavar="N", help=f"The most {atoms} that auto tries."),
+        click.option("--stability", is_flag=True, help=f"Refit on halves, to tell which {atoms} to trust."),
         click.option(
             "--sparsity",
             default="bic",

@@ -17,7 +17,7 @@ from mscapps.tl.tables import checked_labels
 
 _FOR_THE_FIT = (
     "preset family sparsity max_sparsity max_iter n_top_genes diffusion pool covariates layer library_key "
-    "checkpoint"
+    "max_components stability checkpoint"
 )
 
 
@@ -35,9 +35,7 @@ def analyse(asked: SimpleNamespace) -> None:
         if (n_regions or 0) > adata.n_obs:
             raise ValueError(f"There are only {adata.n_obs} spots. Lower n_regions.")
 
-        settings = {
-            name: value for name in _FOR_THE_FIT.split() if (value := getattr(asked, name)) not in (None, ())
-        }
+        settings = given(asked, _FOR_THE_FIT)
         settings |= {"positive_code": False} if asked.signed else {}
         tl.fit(adata, asked.n_components, **settings, **run.engine)
         run.say("Finding regions")
@@ -68,11 +66,8 @@ def _read(asked: SimpleNamespace) -> AnnData:
     alignment: Any = asked.alignment
     with suppress(TypeError, ValueError):
         alignment = float(alignment)
-    reading = given(
-        coordinates=asked.coordinates, image=asked.image, library_id=asked.library_id, alignment=alignment,
-        bin_size=asked.bin_size, genes_in=asked.genes_in, join=asked.join,
-    )  # fmt: skip
-    adata = io.read_spatial(asked.sections, **reading)
+    reading = given(asked, "coordinates image library_id bin_size genes_in join")
+    adata = io.read_spatial(asked.sections, alignment=alignment, **reading)
     if not asked.use_raw:
         return adata
     if adata.raw is None:

@@ -69,9 +69,9 @@ def brain_page(nets: BrainNetworks, title: str, mesh: Any, confounds: str | None
         raise TypeError(f"Expected a fitted msc.BrainNetworks, not {type(nets).__name__}.")
     fit = FitSummary(
         _LOCATIONS[maps.space.unit], "network", nets.sparsity_, nets.sparsity == "bic", nets.bic_,
-        nets.objective_trace_, nets.converged_,
+        nets.objective_trace_, nets.converged_, nets.selection_, nets.stability_,
     )  # fmt: skip
-    sizes, networks = _sizes(maps), list[Plot | Table | str]()
+    sizes, networks = fit.with_stability(_sizes(maps)), list[Plot | Table | str]()
     if (style := _style(maps, mesh)) is not None:
         caption = "Maps, strongest first, above a quarter of their peak. The unit is the noise's deviation."
         networks.append(Plot("networks", caption, partial(pl.networks, nets, **style)))
@@ -82,7 +82,7 @@ def brain_page(nets: BrainNetworks, title: str, mesh: Any, confounds: str | None
     sections: dict[str, Section] = {
         "Networks": networks,
         "Time courses": [_courses(nets, 0, None)],
-        "Fit": fit.section(partial(pl.bic, nets)),
+        "Fit": fit.section(nets),
     }
     facts = {
         "Runs": str(len(nets.volumes_)),
@@ -179,6 +179,7 @@ def _methods(nets: BrainNetworks, maps: Maps, fit: FitSummary, confounds: str | 
         f"With nilearn, each run was {listed(list(filter(None, steps)))}." if any(steps) else "",
         f"Each {fit.signal} was modelled as a sparse{', non-negative' * nets.positive_code} combination of "
         f"{counted(len(maps.values), 'time course')} plus Gaussian noise, which {noise}.",
+        "That form of noise was chosen from the data." * (nets.correlation == "auto"),
         fit.sentence,
         seed_sentence(nets.random_state),
     )

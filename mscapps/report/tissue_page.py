@@ -66,7 +66,8 @@ def tissue_page(
     params, atoms = record["params"], results.stored_atoms(adata, key)
     fit = FitSummary(
         "gene", "atom", int(record["sparsity"]), params["sparsity"] == "bic", np.asarray(record["bic"]),
-        np.asarray(record["objective"]), bool(record["converged"]),
+        np.asarray(record["objective"]), bool(record["converged"]), record.get("selection"),
+        record.get("stability"),
     )  # fmt: skip
     names = list(adata.obs[params["library_key"]].dropna().unique()) if "library_key" in params else [""]
     on_tissue: dict[str, Any] = {"key": key, "library_id": None}
@@ -76,7 +77,7 @@ def tissue_page(
         cut = f" The first {_MOST_SECTIONS} of {len(names)} sections are shown."
 
     genes = tl.rank_genes(adata, n_genes=None, key=key, gene_symbols=gene_symbols)
-    programmes = _programmes(genes, atoms.shape[1])
+    programmes = fit.with_stability(_programmes(genes, atoms.shape[1]))
     draw_atoms = partial(pl.atoms, adata, gene_symbols=gene_symbols, **on_tissue)
     # A stained section has the hues of the colour map, so the maps are first shown without it.
     caption = "Each atom is a map over the spots, under its top genes." + cut
@@ -95,7 +96,7 @@ def tissue_page(
         "Genes fitted": f"{adata.var[f'{key}_used'].sum():,} of {adata.n_vars:,}",
         "Atoms": str(atoms.shape[1]),
     }
-    tables = {"genes": genes} | fit.tables
+    tables = {"atoms": programmes, "genes": genes} | fit.tables
 
     if f"{key}_region" in adata.obs:
         tables["regions"] = regions = _regions(adata, key, atoms, programmes)
@@ -112,7 +113,7 @@ def tissue_page(
             "lowest there, with their AUC, and the closest region, with its Jaccard overlap."
         )
         sections["Annotation"] = [Table(caption, matches)]
-    sections["Fit"] = fit.section(partial(pl.bic, adata, key=key))
+    sections["Fit"] = fit.section(adata, key)
     methods = _methods(adata, key, params, fit, len(names))
     return Page(title, facts | fit.facts, sections, methods, params, tables, fit.converged)
 
@@ -160,6 +161,7 @@ def _methods(adata: AnnData, key: str, params: Mapping[str, Any], fit: FitSummar
         steps.append(
             f"given {counted(params['diffusion'], 'round')} of edge-preserving averaging after the fit"
         )
+    kernel = adata.uns[key].get("correlation")
     regions = adata.uns.get(f"{key}_region") if f"{key}_region" in adata.obs else None
     return paragraph(
         f"Expression of {counted(int(adata.var[f'{key}_used'].sum()), 'gene')} in "
@@ -170,9 +172,7 @@ def _methods(adata: AnnData, key: str, params: Mapping[str, Any], fit: FitSummar
         f"{', non-negative' * bool(params['positive_code'])} combination of "
         f"{counted(adata.obsm[f'X_{key}'].shape[1], 'spatial atom')}"
         f"{', plus ' + listed(terms) if terms else ''}.",
-        f"Noise was correlated between spots ({kernel_name(params['correlation'])} kernel)."
-        if "correlation" in params
-        else "",
+        f"Noise was correlated between spots ({kernel_name(kernel)} kernel)." if kernel else "",
         fit.sentence,
         f"Programmes were learned from pools of about {params['pool']} neighbouring spots, then mapped on "
         "every spot."

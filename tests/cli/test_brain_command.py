@@ -120,6 +120,13 @@ def test_refusals_come_before_the_fit(shell, runs, monkeypatch, words, message):
     assert message in shell.refuse(f"{BRAIN} run*.nii.gz --mask mask.nii.gz {words}")
 
 
+def test_the_number_of_networks_and_the_noise_are_chosen(shell, runs):
+    words = "-k auto --max-components 6 --stability --correlation auto --smoothing-fwhm 0"
+    assert shell.run(f"brain run2.nii.gz --mask mask.nii.gz {words}")["summary"]["n_components"] == 2
+    assert pd.read_table(shell.out / "networks.tsv")["stability"].min() > 0.7
+    assert "independent in time. That form of noise was chosen" in shell.report
+
+
 def test_cifti_comes_back_as_cifti_and_is_drawn_on_a_mesh(drawing_shell):
     shell = drawing_shell
     write_cifti("run.dtseries.nii", series())

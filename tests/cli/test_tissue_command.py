@@ -96,6 +96,20 @@ def test_a_run_that_fails_after_the_fit_resumes_from_its_checkpoint(shell, secti
     assert (shell.out / "spots.tsv").read_text() == expected
 
 
+def test_the_number_of_atoms_is_chosen_and_their_stability_shown(drawing_shell, section):
+    shell = drawing_shell
+    record = shell.run(
+        "tissue section.h5ad -k auto --max-components 4 --family poisson --stability --n-regions 1"
+    )
+    fit = ad.read_h5ad(shell.out / "tissue.h5ad").uns["msc"]
+    assert record["summary"]["n_components"] == len(fit["stability"])
+    assert pd.read_table(shell.out / "selection.tsv")["n_components"].max() == 4
+    np.testing.assert_allclose(pd.read_table(shell.out / "atoms.tsv")["stability"], fit["stability"])
+    assert {"figures/selection.png", "figures/stability.pdf"} <= set(record["files"])
+    assert f"{fit['stable'].sum()} of {len(fit['stable'])} atoms were stable" in shell.report
+    assert "likelihood of held-out genes" in shell.report
+
+
 def test_names_stay_text(shell, section):
     section.var_names = [f"=<b>${number}" for number in range(section.n_vars)]
     section.obs["label"] = section.obs["true_region"].cat.rename_categories(lambda name: f"@<i>{name}")
