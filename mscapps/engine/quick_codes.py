@@ -12,6 +12,9 @@ from mscapps.engine.families.gaussian import Gaussian, GaussianScorer
 from mscapps.engine.greedy import code_clear_signals
 from mscapps.engine.search import PerSignalSearch
 
+# In shorter signals, quite different supports can fit alike, each with its own variance.
+_LENGTH_PER_ATOM = 8
+
 
 def codes_of(
     model: Model, signals: Block, workers: Workers, report: Callable[[int], object] = lambda n_done: None
@@ -22,6 +25,7 @@ def codes_of(
         type(family) is not Gaussian
         or family.per_signal_rate
         or not isinstance(model.search, PerSignalSearch)
+        or family.n_observations < _LENGTH_PER_ATOM * model.search.level
     ):
         return workers.stack(thorough, signals, report)["codes"]
     found = workers.stack(_greedy_coder(model, family, model.search, dtype), signals, report)

@@ -47,9 +47,9 @@ def match_networks(
     Returns
     -------
     pandas.DataFrame
-        One row per template: ``template``, ``network``, ``correlation`` (within the mask, unsigned),
-        ``sign`` (-1 if the network matches upside down) and ``dice``. They are missing for a template
-        that is left without a network.
+        One row per template: ``template``, ``network``, ``correlation`` (within the mask), ``sign``
+        (-1 if either has negative values and they match upside down) and ``dice``. They are missing for a
+        template that is left without a network.
     """
     networks = fitted_maps(nets)
     table = matched(networks, template_maps(templates, networks, names, labels), threshold)
@@ -62,15 +62,18 @@ def matched(networks: Maps, templates: Maps, threshold: float) -> pd.DataFrame:
     check_threshold(threshold)
     live = np.flatnonzero(np.ptp(templates.values, axis=1) > 0)
     correlation = _correlations(templates.values[live], networks.values)
-    rows, columns = linear_sum_assignment(np.abs(correlation), maximize=True)
-    sign = np.where(correlation[rows, columns] < 0, -1, 1)
+    # Two maps without a negative side can be opposites, but not each other upside down.
+    signed = (templates.values[live].min(axis=1) < 0)[:, None] | (networks.values.min(axis=1) < 0)
+    signs = np.where((correlation < 0) & signed, -1, 1)
+    rows, columns = linear_sum_assignment(correlation * signs, maximize=True)
+    sign = signs[rows, columns]
     theirs, ours = (
         maps > threshold * np.maximum(maps.max(axis=1, keepdims=True), 0)
         for maps in (templates.values[live[rows]], networks.values[columns] * sign[:, None])
     )
     pairs = {
         "network": pd.array(columns, "Int64"),
-        "correlation": np.abs(correlation[rows, columns]),
+        "correlation": correlation[rows, columns] * sign,
         "sign": pd.array(sign, "Int64"),
         "dice": 2 * np.sum(theirs & ours, axis=1) / np.maximum(theirs.sum(axis=1) + ours.sum(axis=1), 1),
     }

@@ -43,7 +43,7 @@ def test_a_clear_support_beats_all_of_its_neighbours(assemble, sparse_truth, pos
     ("options", "n_positions", "dtype"),
     [
         ({}, 40, np.float32),
-        ({}, 10, np.float64),
+        ({}, 24, np.float64),
         ({"positive_code": True, "fit_intercept": True}, 30, np.float64),
         ({"correlation": "ar1", "omega": 4.0, "noise_variance": 1.0}, 30, np.float32),
     ],

@@ -32,7 +32,7 @@ def test_planted_programmes_are_recovered(fitted_section):
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_maps_serve_as_a_representation(fitted_section):
-    sc.pp.neighbors(fitted_section, use_rep="X_msc", transformer="sklearn")
+    sc.pp.neighbors(fitted_section, use_rep="X_msc", transformer="sklearn", method="gauss")
     first, second = fitted_section.obsp["distances"].nonzero()
     region = fitted_section.obs["true_region"].to_numpy()
     assert np.mean(region[first] == region[second]) > 0.85
