@@ -150,7 +150,7 @@ def _confounds(run: Any, strategy: str) -> tuple[Any, Any]:
     files = files_of(run)
     try:
         return load_confounds_strategy(files if len(files) > 1 else files[0], denoise_strategy=strategy)
-    except (ValueError, KeyError, TypeError, OSError) as error:
+    except (ValueError, LookupError, TypeError, OSError) as error:
         raise InputError(
             f"Cannot load the confounds of {files[0]} ({error}). Restore its desc-confounds files as "
             "fMRIPrep wrote them, or pass strategy='none'."

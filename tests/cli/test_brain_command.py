@@ -189,6 +189,15 @@ def test_fmriprep_refusals(shell, derivatives, words, lost, message):
     assert message in shell.refuse(f"{BRAIN} prep {words}")
 
 
+@pytest.mark.parametrize("n_lines", [0, 1, 30])
+def test_fmriprep_confounds_that_were_cut_short(shell, derivatives, n_lines):
+    path = next(derivatives.rglob("sub-02*.tsv"))
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:n_lines]))
+    line = shell.refuse(f"{BRAIN} prep")
+    assert "sub-02" in line
+    assert "Unexpected" not in line
+
+
 def test_fmriprep_subjects_and_masks_that_are_missing_are_reported(shell, derivatives):
     for path in {*derivatives.rglob(f"sub-02*{MNI}*"), *derivatives.rglob("*brain_mask*")}:
         path.unlink()
