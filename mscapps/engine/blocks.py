@@ -31,6 +31,7 @@ class Block:
     """Some signals, with what is known and what has been estimated about each.
 
     `offset` and `trials` are 2-D and broadcast against `x`. `ids` are row numbers in the whole data set.
+    Families that have no trials keep their mask there: 0 where an entry is unobserved.
     `state` holds one row per signal under each name, and is updated in place.
     """
 

@@ -170,7 +170,7 @@ class SparseCodingEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         check_problem(problem)
 
         known = {name: values.T for name, values in asdict(problem.positions).items()} | {"graph": graph}
-        with running_em(settings, problem.signals, known, self._store(checkpoint)) as em:
+        with running_em(problem.settings, problem.signals, known, self._store(checkpoint)) as em:
             problem, path, findings = solve(problem, em)
             fitted = self._fitted_attributes(path, problem, em.workers) | findings
         self.__dict__.pop("feature_names_in_", None)

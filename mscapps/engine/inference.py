@@ -15,6 +15,8 @@ from mscapps.engine.whiteness import CorrelationTest, residual_test
 
 
 class InferringEstimator(SparseCodingEstimator):
+    """The methods of `mscapps.MSC` that neither fit nor code."""
+
     def impute(self, X: Any, *, missing: Any = None, offset: Any = None, trials: Any = None) -> np.ndarray:
         """Fill in unobserved entries from the rest of their signal.
 

@@ -72,7 +72,7 @@ def identity_of(settings: dict[str, Any], signals: Block, known: dict[str, Any],
     if not isinstance(identity["random_state"], int | np.integer):
         identity["random_state"] = None
     arrays = known | {name: getattr(signals, name) for name in ("offset", "trials")}
-    arrays["dict_init"] = identity.pop("dict_init")
+    arrays |= {name: identity.pop(name) for name in ("dict_init", "n_levels")}
     for name, values in arrays.items():
         identity[name] = None if values is None else _fingerprint(values)
     return identity | workers.stack(lambda tile: {"X": _fingerprint(tile.x)}, signals)
