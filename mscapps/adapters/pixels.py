@@ -54,7 +54,7 @@ class Picture:
 def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None) -> Picture:
     """Check an array. Unless told otherwise, a last axis of up to 4 holds channels, and a fourth is alpha."""
     if np.ma.is_masked(image):
-        raise ValueError("The image has masked pixels. Fill them in first, with image.filled(value).")
+        raise ValueError("The image has masked pixels. Fill them in first, with msc.tl.inpaint.")
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "buif":
         raise TypeError(f"The image must be a path or an array of real numbers, not of {pixels.dtype}.")
@@ -88,6 +88,6 @@ def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
         first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
         raise ValueError(
             f"The image has {bad.sum()} NaN or infinite value(s), the first at {first}. Crop them away or "
-            "fill them in, for example with skimage.restoration.inpaint_biharmonic."
+            "fill them in, for example with msc.tl.inpaint."
         )
     return picture

@@ -54,13 +54,13 @@ class PatchSpace:
         root = np.sqrt(np.maximum(variance, 1e-9))
         return (axes / root).astype(np.float32), np.ascontiguousarray((axes * root).T, np.float32)
 
-    def template(self, atoms: np.ndarray) -> Model:
+    def template(self, atoms: np.ndarray, noise_variance: float | None = 1.0) -> Model:
         estimator = SparseCodingEstimator(
             len(atoms), family=self.family, beam_width=_BEAM_WIDTH, dict_init=atoms
         )
         settings = estimator.get_params()
         if self.family == "gaussian":
-            settings["noise_variance"] = 1.0
+            settings["noise_variance"] = noise_variance
         if self.kernel.name is not None:
             settings |= {
                 "correlation": self.kernel.name,
@@ -104,11 +104,18 @@ def cosine_atoms(space: PatchSpace, patches: np.ndarray, count: int) -> np.ndarr
 def learn_atoms(
     space: PatchSpace, patches: np.ndarray, n_atoms: int, sparsity: int, n_iter: int, em: EM
 ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-    """Run EM from cosines, straight at the top sparsity. Returns atoms, other arrays and the objective."""
-    model = space.template(cosine_atoms(space, patches, n_atoms))
-    signals = without_atoms(model.family, space.signals(patches)[0], sparsity, em.workers)
+    """Run EM from cosines. Returns atoms, other arrays and the objective."""
+    start = space.template(cosine_atoms(space, patches, n_atoms))
+    fit = refined(start, space.signals(patches)[0], sparsity, n_iter, em)
+    model = snapshot.in_standard_form(fit)
+    return model.atoms, snapshot.to_arrays(model), np.array(fit.objective)
+
+
+def refined(model: Model, signals: Block, sparsity: int, n_iter: int, em: EM) -> Fit:
+    """Run EM from a template's atoms, straight at the top sparsity."""
+    n_atoms, signals = len(model.atoms), without_atoms(model.family, signals, sparsity, em.workers)
     tile = signals.take(slice(0, None, -(-len(signals) // _PATCHES_AT_ONCE)))
-    quadratic = model.family.bind(model.atoms, patches.dtype).expand(tile)
+    quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(tile)
     information = np.einsum("gkk->gk", quadratic.gram)[quadratic.which].mean(axis=0) + 1e-3
     # An atom in use has a larger coefficient than it has on average.
     variance = 3 * np.mean(quadratic.linear**2, axis=0) / information**2 + 1 / information
@@ -117,9 +124,7 @@ def learn_atoms(
         search=PerSignalSearch.uniform(n_atoms, sparsity, _BEAM_WIDTH),
         code_prior=CodePrior(np.zeros(n_atoms), variance, float(np.median(variance))),
     )
-    fit = em.run(Fit(model, signals), n_iter, anneal=True)
-    model = snapshot.in_standard_form(fit)
-    return model.atoms, snapshot.to_arrays(model), np.array(fit.objective)
+    return em.run(Fit(model, signals), n_iter, anneal=True)
 
 
 class PatchCoder:

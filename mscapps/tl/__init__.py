@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from mscapps.tl.brain_networks import BrainNetworks
     from mscapps.tl.brain_tables import match_events, match_networks
     from mscapps.tl.denoising import Denoiser, denoise
+    from mscapps.tl.inpainting import inpaint
     from mscapps.tl.tables import match_annotation, rank_genes
     from mscapps.tl.tissue_fit import fit
     from mscapps.tl.tissue_projection import project
@@ -18,6 +19,7 @@ __all__ = [
     "Denoiser",
     "denoise",
     "fit",
+    "inpaint",
     "match_annotation",
     "match_events",
     "match_networks",
@@ -32,6 +34,7 @@ __getattr__, __dir__ = exports(
         "Denoiser": "denoising",
         "denoise": "denoising",
         "fit": "tissue_fit",
+        "inpaint": "inpainting",
         "match_annotation": "tables",
         "match_events": "brain_tables",
         "match_networks": "brain_tables",
