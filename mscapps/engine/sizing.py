@@ -68,7 +68,9 @@ def _gap(scores: dict[int, np.ndarray], count: int) -> tuple[float, float]:
 def _lag(scores: dict[int, np.ndarray], count: int) -> float:
     """In standard errors. More atoms than the best size has are never too few."""
     gap, error = _gap(scores, count)
-    return gap / max(error, 1e-9) if count < max(scores, key=lambda size: scores[size].mean()) else 0.0
+    # A total gain of less than one in log-likelihood is no evidence, however alike it is in all signals.
+    error = max(error, 1 / len(scores[count]))
+    return gap / error if count < max(scores, key=lambda size: scores[size].mean()) else 0.0
 
 
 def _choice(scores: dict[int, np.ndarray]) -> int:
