@@ -10,7 +10,7 @@ from nilearn import plotting
 from mscapps.adapters.brain_fitted import check_threshold, chosen_networks, fitted_maps, template_maps
 from mscapps.pl.brain_panels import COLOURS, Canvas, canvas_for
 from mscapps.pl.output import Drawn, GivenAxes, Output, Save
-from mscapps.pl.text import LITERAL, shorten
+from mscapps.pl.text import LITERAL, numbered, shorten
 from mscapps.tl.brain_tables import matched
 
 _TITLE_POINTS = 8
@@ -62,7 +62,12 @@ def networks(
     panels = _panels(output, canvas, len(chosen), ncols, threshold)
     for panel, k, row in zip(panels, chosen, canvas.maps.values, strict=True):
         canvas.draw(panel, row, threshold, canvas.centre(row))
-        _title(panel, canvas, f"Network {k}", f", peak {np.abs(row).max():.2g}")
+        _title(
+            panel,
+            canvas,
+            numbered("Network", k, getattr(nets, "stable_", None)),
+            f", peak {np.abs(row).max():.2g}",
+        )
     return output.finish(panels)
 
 

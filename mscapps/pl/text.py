@@ -34,3 +34,8 @@ def wrap(words: Iterable[str], inches: float, points: float, separator: str = ",
         else:
             lines.append(shorten(word, inches, points))
     return lines
+
+
+def numbered(noun: str, number: int, stable: Any) -> str:
+    """An atom's title. `stable` has a flag for each atom, or is None if stability was not measured."""
+    return f"{noun} {number}" + ("" if stable is None or stable[number] else " (unstable)")

@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap
 from mscapps.adapters import results
 from mscapps.pl import tissue_layers as layers
 from mscapps.pl.output import Drawn, GivenAxes, Output, Save
-from mscapps.pl.text import LITERAL, shorten, text_width, wrap
+from mscapps.pl.text import LITERAL, numbered, shorten, text_width, wrap
 from mscapps.pl.tissue_sections import read_sections
 
 # Inches
@@ -87,6 +87,7 @@ def atoms(
     values = results.stored_atoms(adata, key)
     chosen = layers.chosen_atoms(components, values.shape[1])
     genes = layers.gene_captions(adata, key, n_genes, gene_symbols)
+    stable = results.fit_record(adata, key).get("stable")
     sections = read_sections(adata, key, library_id, img_key, size)
     cmap = colormaps.get_cmap(cmap)
 
@@ -117,7 +118,7 @@ def atoms(
                 room = width - 0.15 if ax is None else panel.bbox.width / panel.figure.dpi
                 lines = wrap(genes[atom], room, _SMALL)
                 pad = 4 + 1.25 * _SMALL * max(n_lines, len(lines))
-                panel.set_title(f"Atom {atom}", size=_TITLE, pad=pad)
+                panel.set_title(numbered("Atom", atom, stable), size=_TITLE, pad=pad)
                 panel.annotate(
                     "\n".join(lines),
                     (0.5, 1),

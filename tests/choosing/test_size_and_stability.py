@@ -28,6 +28,10 @@ def test_auto_finds_the_number_of_atoms_and_fits_as_if_it_were_given(family, tru
     assert curve["n_components"].max() > truth
 
 
+def test_data_without_atoms_get_one():
+    assert msc.MSC("auto", random_state=0).fit(np.zeros((60, 20))).n_components_ == 1
+
+
 def test_reaching_max_components_gives_a_warning():
     x = make_signals(200, n_positions=40, n_components=6, random_state=0).X
     with pytest.warns(ConvergenceWarning, match="Raise max_components"):
@@ -102,6 +106,8 @@ def test_tissue_records_its_choices_in_the_order_of_its_maps(tmp_path):
     assert msc.pl.selection(section, key="auto", show=False).get_title() == "Fitted with K = 3"
     likeness = np.corrcoef(section.varm["msc_codes"].T, section.varm["true_codes"].T)[:5, 5:]
     assert set(np.flatnonzero(section.uns["msc"]["stable"])) == set(likeness.argmax(axis=0))
+    titles = [panel.get_title() for panel in msc.pl.atoms(section, show=False)]
+    assert ["unstable" not in title for title in titles] == section.uns["msc"]["stable"].tolist()
 
 
 def test_brain_networks_are_counted_despite_smooth_noise(tmp_path):
