@@ -10,6 +10,7 @@ import click
 _EXPECTED = (OSError, ValueError, KeyError, TypeError, ImportError)
 _REWORDED = {
     "adata.raw holds counts: fit adata.raw.to_adata()": "Its .raw holds counts: pass --use-raw",
+    "adata has": "The input has",
     "adata.X": "X",
     "adata.obs": "obs",
     "adata.var": "var",
