@@ -31,9 +31,9 @@ Model = partial(msc.MSC, **QUIET)
 FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "categorical")
 
 
-def seeds(count: int) -> range:
+def seeds(count: int, first: int = 1000) -> range:
     """None of these was used in choosing the defaults."""
-    return range(1000, 1000 + count)
+    return range(first, first + count)
 
 
 def cost(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
@@ -223,7 +223,7 @@ def calibration() -> None:
     }
     rows = []
     for name, (simulate, settings) in designs.items():
-        for seed in seeds(3):
+        for seed in seeds(3, 2000):
             data = simulate(1000, random_state=seed)
             model = Model(len(data.components), **settings).fit(data.X[:500], coords=data.get("coords"))
             order, cosine = matched(model.components_, data.components)

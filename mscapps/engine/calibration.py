@@ -1,8 +1,9 @@
-"""Correct the probability that a signal uses an atom, for two faults of the fitted priors.
+"""Correct the probability that a signal uses an atom, for three faults of the fit.
 
 A normal prior lets a coefficient be nearly zero, so it credits signals with atoms that add nothing. And BIC
 often allows fewer atoms than signals have. So the prior is given a gap around zero and room for larger
-supports, both fitted by marginal likelihood. Atoms and codes are left as they are.
+supports, both fitted by marginal likelihood. Lastly the atoms are themselves partly noise, so probabilities
+are drawn toward their mean. Atoms and codes are left as they are.
 """
 
 from dataclasses import dataclass, replace
@@ -26,22 +27,26 @@ _SLACK = 10.0
 _LEAK = 0.02
 _MOST_SIGNALS, _EM_STEPS = 1000, 40
 _EXTRA_ATOMS = 2
+_MOST_DOUBT = 0.25
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The half-width of the gap, and the probability of each size of support."""
+    """The half-width of the gap, the probability of each size of support, and the pull toward the mean."""
 
     gap: float
     sizes: np.ndarray
+    doubt: float
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"calibrated_gap": np.asarray(self.gap), "calibrated_sizes": self.sizes}
+        return {f"calibrated_{name}": np.asarray(value) for name, value in vars(self).items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Calibration | None":
-        known = "calibrated_gap" in arrays
-        return cls(float(arrays["calibrated_gap"]), arrays["calibrated_sizes"]) if known else None
+        if "calibrated_gap" not in arrays:
+            return None
+        doubt = float(arrays.get("calibrated_doubt", 0))
+        return cls(float(arrays["calibrated_gap"]), arrays["calibrated_sizes"], doubt)
 
     def atom_probabilities(self, model: Model, scorer: Scorer, tile: Block) -> np.ndarray:
         """For signals whose own parameters have settled."""
@@ -51,7 +56,8 @@ class Calibration:
             found.evidence += _log_tilt(found, model.code_prior, np.array([self.gap]))[0]
             found.weigh()
             parts.append(found.spread(np.ones_like(found.mean), len(part), len(model.atoms)))
-        return np.concatenate(parts)
+        mean = self.sizes @ np.arange(len(self.sizes)) / len(model.atoms)
+        return (1 - self.doubt) * np.concatenate(parts) + self.doubt * mean
 
 
 def calibrate(fit: Fit, top_level: int, workers: Workers) -> Calibration:
@@ -83,7 +89,17 @@ def calibrate(fit: Fit, top_level: int, workers: Workers) -> Calibration:
         sizes = counts / counts.sum(axis=1, keepdims=True)
     likelihood = np.log(table @ sizes).sum(axis=(1, 2))
     best = np.argmax(likelihood >= likelihood.max() - _SLACK)
-    return Calibration(float(_GAPS[best]), sizes[best, :, 0])
+    return Calibration(float(_GAPS[best]), sizes[best, :, 0], _doubt(fit))
+
+
+def _doubt(fit: Fit) -> float:
+    """Twice the square of the share of the atoms' differences that is noise; a rule found by simulation."""
+    model = fit.model
+    apart = model.atoms - model.atoms.mean(axis=0)
+    information = np.vdot(apart, model.family.atom_system(fit.sums, model.atoms).curvature(apart))
+    # At MacKay's weights, twice the penalty is the atoms' effective number of parameters.
+    share = 2 * model.atom_prior.penalty(model.atoms) / information if information > 0 else 0.0
+    return float(min(2 * min(share, 1) ** 2, _MOST_DOUBT))
 
 
 def _with_sizes(model: Model, sizes: np.ndarray) -> Model:

@@ -44,7 +44,16 @@ def test_probabilities_match_frequencies_better_than_the_fitted_priors(family, s
     assert calibrated < 0.7 * error(np.minimum(plain, 1), data.codes != 0)
 
 
+def test_roughly_known_atoms_make_no_signal_certain():
+    def surest(strength):
+        x = make_signals(300, n_components=6, strength=strength, random_state=0).X
+        return msc.MSC(6, random_state=0).fit(x).encode(x).atom_probabilities.max()
+
+    assert surest(0.25) < 0.93
+    assert surest(1) > 0.99
+
+
 def test_a_given_sparsity_is_respected():
     x = make_signals(200, n_positions=40, n_components=3, random_state=0).X
     chances = msc.MSC(3, sparsity=1, random_state=0).fit(x).encode(x).atom_probabilities
-    assert chances.sum(axis=1).max() == pytest.approx(1)
+    assert 0.99 < chances.sum(axis=1).max() < 1 + 1e-9
