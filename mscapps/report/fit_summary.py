@@ -81,7 +81,7 @@ class FitSummary:
         if self.stability is not None:
             caption = (
                 f"How well each {self.atom} is found again in halves of the {self.signal}s. Be wary of "
-                "a grey one: it may be noise, or a part of another."
+                f"a grey one: it may be noise, be a part of another, or rest on few {self.signal}s."
             )
             section.append(Plot("stability", caption, partial(pl.stability, fitted, key=key)))
         ending = "converged" if self.converged else "had not converged"
