@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from tqdm import tqdm
 
 from mscapps.adapters.patches import PatchGrid
@@ -22,6 +23,8 @@ _RECIPE = plan.Recipe(side=10, most_values=192, most_atoms=64, sparsity=12, n_it
 _SAMPLE_SIZE, _PATCHES_PER_ATOM = 1500, 4
 # A patch is used once it has this share of the known pixels that the best patch with a gap has.
 _ENOUGH = 0.3
+# How far, along each axis of a volume, a known pixel's residual carries, and the weight of having none.
+_CARRY, _NO_RESIDUAL = (0, 0.6, 0.6, 0), 0.05
 
 
 def inpaint(
@@ -161,5 +164,11 @@ def _fill_rim(filler: PatchFiller, passes: Passes, gaps: np.ndarray, stride: int
     # A pixel that no such patch covers comes out as NaN, and waits for the next round.
     with np.errstate(invalid="ignore"):
         estimated = passes.average("Filling", tiles, estimate, shape[3])
-    reached = gaps & ~np.isnan(estimated)
+    covered = ~np.isnan(estimated)
+    if filler.space.family == "gaussian":
+        # Detail too fine for the atoms is still alike in adjacent pixels.
+        known = (covered & ~gaps).astype(np.float32)
+        nearby = gaussian_filter(np.where(known, volume - estimated, 0), _CARRY)
+        estimated += nearby / (gaussian_filter(known, _CARRY) + _NO_RESIDUAL)
+    reached = gaps & covered
     volume[reached], gaps[reached] = estimated[reached], False
