@@ -274,10 +274,9 @@ def real() -> None:
     print(f"\nStåhl layer 1: K = {record['n_components']}, {record['stable'].sum()} stable, {seconds:.0f} s")
 
     folder = data_folder() / "brain/spm_face"
-    nets = msc.BrainNetworks(
-        "auto", correlation="auto", stability=True, mask=next(folder.glob("*mask*")), **QUIET
-    )
-    seconds = cost(nets.fit, next(folder.glob("*bold*")))[0]
+    cleaning = {"mask": folder / "mask_6mm.nii.gz", "smoothing_fwhm": None, "high_pass": 1 / 128, "t_r": 2.0}
+    nets = msc.BrainNetworks("auto", correlation="auto", stability=True, **cleaning, **QUIET)
+    seconds = cost(nets.fit, folder / "swar_mni6mm_smoothed_bold.nii.gz")[0]
     found = f"K = {nets.n_components_}, {nets.stable_.sum()} stable, {nets.correlation_} noise"
     print(f"Face run: {found}, {seconds:.0f} s")
 

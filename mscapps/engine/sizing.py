@@ -51,7 +51,7 @@ def choose_size(problem: Problem, em: EM) -> tuple[int, dict[str, np.ndarray]]:
         if size == top or _choice(scores) < size - size // 8:
             break
         size = min(2 * size, top)
-    if (count := len(fit.model.atoms)) > lowest:
+    if (count := len(fit.model.atoms)) > lowest and count == min(scores):
         # One point further down shows how steep the curve is.
         note(_pruned(fit, max(3 * count // 4, lowest), em))
     sizes = np.array(sorted(scores))

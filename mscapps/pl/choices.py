@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mscapps.model import MSC
     from mscapps.tl.brain_networks import BrainNetworks
 
-_MOST_LABELS = 40
+_MOST_LABELS = 20
 
 
 def selection(
