@@ -28,7 +28,9 @@ def client(tmp_path_factory):
             n_workers=2,
             threads_per_worker=1,
             host="127.0.0.1",
-            dashboard_address=None,
+            # Any free port: even without a dashboard, the scheduler would take a fixed one.
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
             memory_limit=MEMORY_LIMIT,
             local_directory=tmp_path_factory.mktemp("spill"),
         ) as cluster,
