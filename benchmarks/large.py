@@ -76,7 +76,7 @@ def fit_run(folder: Path, alpha: float | None) -> dict[str, float]:
 def hcp() -> None:
     with tempfile.TemporaryDirectory() as name:
         apart(write_run, Path(name))
-        methods = {"BrainNetworks": None, "DictLearning, alpha=10": 10}
+        methods = {"BrainNetworks": None, "DictLearning, alpha=3": 3, "DictLearning, alpha=10": 10}
         rows = {method: apart(fit_run, Path(name), alpha) for method, alpha in methods.items()}
     show(f"{VOXELS:,} voxels × {VOLUMES} volumes, K = {NETWORKS}", pd.DataFrame(rows).T)
 
