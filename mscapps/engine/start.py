@@ -16,6 +16,7 @@ from mscapps.engine.rotation import sparse_unmixing
 
 # The most cells of residuals that are held at once.
 _MOST_CELLS = 2**25
+_MOST_SIGN_VOTES = 15_000
 
 
 def without_atoms(family: Family, signals: Block, level: int, workers: Workers) -> Block:
@@ -68,7 +69,8 @@ def _rotated_components(
     norms = np.linalg.norm(residuals["white"], axis=1).astype(np.float64)
     typical = np.median(norms[norms > 0]) if norms.any() else 1.0
     damping = (1 / np.maximum(norms, 2 * typical)).astype(signals.x.dtype)
-    white = residuals["white"] * damping[:, None]
+    white = residuals["white"]
+    white *= damping[:, None]
     rank = min(n_atoms, *white.shape)
     left, singular, _ = randomized_svd(white, rank, n_iter=5, random_state=int(rng.integers(2**32)))
     kept = singular > 1e-4 * singular[0]
@@ -83,7 +85,7 @@ def _rotated_components(
         directions = np.linalg.inv(unmixing) * singular
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         if positive:
-            directions = _best_signs(directions, scores)
+            directions = _best_signs(directions, scores[:: -(-len(scores) // _MOST_SIGN_VOTES)])
     directions = _add_far_signals(directions, scores, n_atoms, positive, rng)
 
     atoms = rng.standard_normal((n_atoms, n_positions))
