@@ -17,6 +17,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from common import show, timed
+from joblib.externals.loky import get_reusable_executor
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 
@@ -66,6 +67,8 @@ def fit_run(folder: Path, alpha: float | None) -> dict[str, float]:
         warnings.simplefilter("ignore")
         estimator = DictLearning(**options, alpha=alpha, n_jobs=-1)
     seconds, peak = timed(estimator.fit, folder / "run.nii.gz")[0], peak_megabytes()
+    # Or this process would wait five minutes for the peer's idle workers.
+    get_reusable_executor().shutdown()
     with np.errstate(invalid="ignore", divide="ignore"):
         r = np.corrcoef(np.load(folder / "maps.npy"), estimator.components_)[:NETWORKS, NETWORKS:]
     r = np.nan_to_num(np.abs(r))
