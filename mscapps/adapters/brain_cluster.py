@@ -35,7 +35,7 @@ class ClusterReader(RunReader):
         timed = self._client.map(lambda run: run[2], cleaned, pure=False)
         times = [future.result() for future in self._counted(timed, "Cleaning")]
         with self._client.as_current(), dask.config.set(scheduler=self._client):
-            yield _SpreadRuns(self._client, cleaned, times, int(study.cleaner.mask.sum()))
+            yield _SpreadRuns(cleaned, times, int(study.cleaner.mask.sum()))
 
     def _submit(self, function: Callable[[OpenRun], Any]) -> list[Any]:
         return [self._client.submit(partial(_on_run, function, run), pure=False) for run in self.runs]
@@ -44,8 +44,8 @@ class ClusterReader(RunReader):
 class _SpreadRuns(JoinedRuns):
     """The workers hold the data twice: by run for the time courses, and by voxel for EM."""
 
-    def __init__(self, client: Client, cleaned: list[Any], times: list[np.ndarray], n_voxels: int) -> None:
-        self._client, self._cleaned, self._times = client, cleaned, times
+    def __init__(self, cleaned: list[Any], times: list[np.ndarray], n_voxels: int) -> None:
+        self._cleaned, self._times = cleaned, times
         modelled = [
             da.from_delayed(dask.delayed(_modelled)(run), (n_voxels, len(own)), np.float32)
             for run, own in zip(cleaned, times, strict=True)

@@ -50,6 +50,20 @@ class Block:
             self.x.toarray() if sparse.issparse(self.x) else np.require(self.x, requirements=["C", "W", "E"])
         )
 
+    def centred(self) -> np.ndarray:
+        """The dense signals less their offset."""
+        return self.dense if self.offset is None else self.dense - self.offset
+
+    def seen(self, dtype: Any) -> np.ndarray:
+        """The mask in `trials`, with a value for every entry."""
+        return np.array(
+            np.broadcast_to(1 if self.trials is None else self.trials, self.x.shape), dtype, order="C"
+        )
+
+    def spaced(self, most: int) -> "Block":
+        """At most so many signals, evenly spaced. They share their state with this block."""
+        return self.take(slice(0, None, -(-len(self) // most)))
+
     def take(self, rows: slice | np.ndarray) -> "Block":
         """Select signals. A slice shares its state with this block; an index array copies it."""
 

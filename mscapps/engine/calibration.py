@@ -17,6 +17,7 @@ from mscapps.engine.em import Fit, Model, score_supports
 from mscapps.engine.families.base import Scorer, State
 from mscapps.engine.posterior import Candidates
 from mscapps.engine.search import PerSignalSearch
+from mscapps.engine.start import widened
 
 # In units of an atom's root mean square coefficient.
 _GAPS = np.linspace(0, 0.7, 8)
@@ -80,7 +81,7 @@ def calibrate(fit: Fit, top_level: int, workers: Workers) -> Calibration:
     def evidence(tile: Block) -> State:
         return {"table": np.concatenate([*map(by_gap_and_size, tile.tiles(model.cells_per_signal))])}
 
-    some = signals.take(slice(0, None, -(-len(signals) // _MOST_SIGNALS))).forked()
+    some = signals.spaced(_MOST_SIGNALS).forked()
     table = np.ascontiguousarray(workers.stack(evidence, some)["table"].transpose(1, 0, 2))
     # A few steps of EM for the sizes, at every gap at once.
     sizes = np.tile(even, (len(_GAPS), 1))[..., None]
@@ -107,13 +108,7 @@ def _with_sizes(model: Model, sizes: np.ndarray) -> Model:
 
 
 def _candidates(model: Model, scorer: Scorer, tile: Block) -> Candidates:
-    state = tile.state
-    padding = (0, 0), (0, model.search.level - state["support"].shape[1])
-    wider = {
-        "support": np.pad(state["support"], padding, constant_values=-1),
-        "code": np.pad(state["code"], padding),
-    }
-    return score_supports(model, scorer, replace(tile, state=state | wider))[1]
+    return score_supports(model, scorer, widened(tile, model.search.level))[1]
 
 
 def _log_tilt(found: Candidates, prior: CodePrior, gaps: np.ndarray) -> np.ndarray:

@@ -64,16 +64,18 @@ def encoder(
     With no `n_supports`, those are only the codes and one number or so per signal.
     """
     scorer = model.family.bind(model.atoms, dtype)
+    return from_scratch(model, lambda tile: _encode(model, scorer, tile, n_supports, calibration))
 
-    def encode_tile(tile: Block) -> State:
+
+def from_scratch(model: Model, function: Callable[[Block], State]) -> Callable[[Block], State]:
+    """Apply a function to signals with a fresh state, in pieces small enough for the model to score."""
+
+    def on_tile(tile: Block) -> State:
         tile = without_atoms(model.family, tile, model.search.level, Workers())
-        parts = [
-            _encode(model, scorer, part, n_supports, calibration)
-            for part in tile.tiles(model.cells_per_signal)
-        ]
+        parts = [function(part) for part in tile.tiles(model.cells_per_signal)]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    return encode_tile
+    return on_tile
 
 
 def _encode(

@@ -114,7 +114,7 @@ def learn_atoms(
 def refined(model: Model, signals: Block, sparsity: int, n_iter: int, em: EM) -> Fit:
     """Run EM from a template's atoms, straight at the top sparsity."""
     n_atoms, signals = len(model.atoms), without_atoms(model.family, signals, sparsity, em.workers)
-    tile = signals.take(slice(0, None, -(-len(signals) // _PATCHES_AT_ONCE)))
+    tile = signals.spaced(_PATCHES_AT_ONCE)
     quadratic = model.family.bind(model.atoms, signals.x.dtype).expand(tile)
     information = np.einsum("gkk->gk", quadratic.gram)[quadratic.which].mean(axis=0) + 1e-3
     # An atom in use has a larger coefficient than it has on average.

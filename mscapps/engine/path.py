@@ -8,7 +8,7 @@ from mscapps.engine.blocks import Block
 from mscapps.engine.em import EM, Fit, Model
 from mscapps.engine.moves import propose_move
 from mscapps.engine.selection import bic
-from mscapps.engine.start import broad_code_prior, first_atoms, started_family, without_atoms
+from mscapps.engine.start import broad_code_prior, first_atoms, started_family, widened, without_atoms
 
 # The most iterations for a level that is only a stepping stone, for a trial, between re-estimates of the
 # priors, and before a level's BIC is taken.
@@ -116,12 +116,9 @@ def _against_start(fit: Fit, start: Model, n_iterations: int, em: EM) -> Fit:
 
 def at_level(fit: Fit, level: int) -> Fit:
     """Allow `level` atoms per signal, leaving `fit` as it is."""
-    signals = fit.signals.forked()
-    state, padding = signals.state, ((0, 0), (0, level - fit.model.search.level))
+    state = fit.signals.state
     search = fit.model.search.renewed(level, state["support"], state["code"])
-    state["support"] = np.pad(state["support"], padding, constant_values=-1)
-    state["code"] = np.pad(state["code"], padding)
-    return Fit(replace(fit.model, search=search), signals)
+    return Fit(replace(fit.model, search=search), widened(fit.signals.forked(), level))
 
 
 def _improve(fit: Fit, plan: Plan, em: EM, sampled: bool) -> Fit:

@@ -8,10 +8,9 @@ import numpy as np
 from mscapps.engine.blocks import Block, Workers
 from mscapps.engine.covariates import Covariates
 from mscapps.engine.em import Model, score_supports
-from mscapps.engine.encoding import settle
+from mscapps.engine.encoding import from_scratch, settle
 from mscapps.engine.families.base import State
 from mscapps.engine.missing import allowing_gaps
-from mscapps.engine.start import without_atoms
 
 
 def predictor(model: Model, dtype: np.dtype) -> Callable[[Block], State]:
@@ -34,12 +33,7 @@ def predictor(model: Model, dtype: np.dtype) -> Callable[[Block], State]:
             {} if noise is None else {"noise": noise}
         )
 
-    def predict_tile(tile: Block) -> State:
-        tile = without_atoms(model.family, tile, model.search.level, Workers())
-        parts = [predict_part(part) for part in tile.tiles(model.cells_per_signal)]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-    return predict_tile
+    return from_scratch(model, predict_part)
 
 
 def log_density(model: Model, signals: Block, predicted: State, workers: Workers) -> np.ndarray:

@@ -46,7 +46,7 @@ def _greedy_coder(
     flat_variance = prior.flat().variance
 
     def code_tile(tile: Block) -> State:
-        rows = tile.dense if tile.offset is None else tile.dense - tile.offset
+        rows = tile.centred()
         energy = family.energy(rows, family.node)
         variance = family.first_variance(tile, energy / family.n_observations)
         codes, clear = np.zeros((len(tile), len(gram)), dtype), np.zeros(len(tile), bool)

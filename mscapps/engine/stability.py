@@ -36,10 +36,10 @@ def atom_stability(model: Model, problem: Problem, refit: Refit, em: EM) -> np.n
     Each half shares signals with the whole, so even an atom of noise agrees with them a little. The halves
     share none with each other.
     """
-    asked, n = problem.settings["stability"], len(problem.signals)
+    asked = problem.settings["stability"]
     # Refits start afresh, since atoms that all signals helped to find would give them the answer.
     problem = problem.changed(sparsity=model.search.level, dict_init=None, n_init=1)
-    compared = problem.signals.take(slice(0, None, -(-n // _MOST_COMPARED))).held()
+    compared = problem.signals.spaced(_MOST_COMPARED).held()
     whole, agreements = _parts(model, compared, em.workers), []
     for _ in range(_DEFAULT_SPLITS if isinstance(asked, bool | np.bool_) else asked):
         rows = problem.split(0.5, 2 * problem.plan().sample_size, em.rng)

@@ -26,6 +26,14 @@ def without_atoms(family: Family, signals: Block, level: int, workers: Workers) 
     return replace(signals, state=state | blank)
 
 
+def widened(signals: Block, level: int) -> Block:
+    """The signals with room for `level` atoms each. The rest of their state is shared."""
+    state = signals.state
+    padding = (0, 0), (0, level - state["support"].shape[1])
+    support, code = np.pad(state["support"], padding, constant_values=-1), np.pad(state["code"], padding)
+    return replace(signals, state=state | {"support": support, "code": code})
+
+
 def spaced_out(signals: Block, n_atoms: int) -> Block:
     """As many evenly spaced signals as can have their residuals in memory."""
     stride = -(-len(signals) * signals.x.shape[1] // _MOST_CELLS)
@@ -41,7 +49,7 @@ def started_family(family: Family, signals: Block, workers: Workers) -> Family:
 
 
 def _few(signals: Block) -> Block:
-    return signals.take(slice(0, None, -(-len(signals) // 256)))
+    return signals.spaced(256)
 
 
 def first_atoms(

@@ -83,13 +83,13 @@ def rotation_test(rows: np.ndarray, removed: np.ndarray, weights: Any) -> Correl
 
 def residual_test(model: Model, signals: Block, positions: Positions, workers: Workers) -> CorrelationTest:
     """Test what the covariates and the span of the atoms leave of evenly spaced signals."""
-    (n, m), basis = signals.x.shape, model.family.covariates.basis
-    some = signals.take(slice(0, None, -(-n // min(_MOST_SIGNALS, max(_MOST_CELLS // m, 1)))))
+    m, basis = signals.x.shape[1], model.family.covariates.basis
+    some = signals.spaced(min(_MOST_SIGNALS, max(_MOST_CELLS // m, 1)))
     encode, atoms = encoder(model, signals.x.dtype, None), model.atoms
 
     def residuals(tile: Block) -> dict[str, np.ndarray]:
         codes = encode(tile)["codes"].astype(np.float64)
-        rows = tile.dense - (0.0 if tile.offset is None else tile.offset)
+        rows = tile.centred()
         left = rows - codes @ atoms
         left -= (left @ basis.T) @ basis
         # Rounding error is not noise.

@@ -64,7 +64,7 @@ class Categorical(Family):
         return [(size, f"{pairs:,} pairs of levels", "Merge rare levels, or lower n_components or n_jobs.")]
 
     def initial_state(self, tile: Block) -> State:
-        n, seen = len(tile), _seen(tile)
+        n, seen = len(tile), tile.seen(bool)
         share = tile.dense.sum(axis=1, dtype=np.float64) / np.maximum(seen.sum(axis=1), 1)
         state = {"information": share * (1 - share) * seen.mean(axis=1)}
         none = CodePrior.broad(0, 1.0, positive=False)
@@ -97,7 +97,7 @@ class _Scorer(Scorer):
         offset = np.zeros((1, 1)) if tile.offset is None else tile.offset
         offset = np.array(np.broadcast_to(offset, (len(offset), tile.x.shape[1])), np.float64, order="C")
         x, columns = tile.dense.astype(np.float64, copy=False), np.ascontiguousarray(self.design.T)
-        return _expand(x, _seen(tile), offset, columns, self.family.edges, signal, terms, theta)
+        return _expand(x, tile.seen(bool), offset, columns, self.family.edges, signal, terms, theta)
 
     def _coefficients(self, tile: Block) -> np.ndarray:
         state = tile.state
@@ -105,7 +105,7 @@ class _Scorer(Scorer):
 
     def _chances(self, tile: Block, coefficients: np.ndarray) -> np.ndarray:
         predictor = coefficients @ self.design + (0 if tile.offset is None else tile.offset)
-        return self.family.mean(predictor, None) * _seen(tile)
+        return self.family.mean(predictor, None) * tile.seen(bool)
 
     def expand(self, tile: Block) -> Quadratic:
         at, k, signal = self._coefficients(tile), self.n_atoms, np.arange(len(tile))
@@ -224,12 +224,6 @@ class _Scorer(Scorer):
 
     def describe(self, tile: Block, codes: np.ndarray) -> State:
         return {"effects": tile.state["effects"].copy()}
-
-
-def _seen(tile: Block) -> np.ndarray:
-    return np.array(
-        np.broadcast_to(True if tile.trials is None else tile.trials, tile.x.shape), bool, order="C"
-    )
 
 
 @kernel

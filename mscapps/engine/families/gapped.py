@@ -41,13 +41,13 @@ class GappedGaussian(Gaussian):
 
     def remainder(self, tile: Block, fitted: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """What `fitted` and the covariates leave of the observed entries, and the effects on their basis."""
-        seen, basis = _seen(tile), self.covariates.basis
-        rows = seen * (tile.dense - (0 if tile.offset is None else tile.offset) - fitted)
+        seen, basis = tile.seen(np.float64), self.covariates.basis
+        rows = seen * (tile.centred() - fitted)
         effects = np.einsum("iab,ib->ia", tile.state["unmixing"], rows @ basis.T)
         return rows - seen * (effects @ basis), effects
 
     def _measured(self, tile: Block) -> State:
-        seen, basis = _seen(tile), self.covariates.basis
+        seen, basis = tile.seen(np.float64), self.covariates.basis
         size, axes = np.linalg.eigh(np.einsum("im,am,bm->iab", seen, basis, basis, optimize=True))
         kept = size > 1e-10
         unmixing = (axes * (kept / np.maximum(size, 1e-10))[:, None]) @ axes.transpose(0, 2, 1)
@@ -100,7 +100,7 @@ class _GappedScorer(GaussianScorer):
         return np.tensordot(seen, np.einsum("km,am->mka", self.atoms, self.family.covariates.basis), 1)
 
     def expand(self, tile: Block) -> Quadratic:
-        state, seen, k = tile.state, _seen(tile), len(self.atoms)
+        state, seen, k = tile.state, tile.seen(np.float64), len(self.atoms)
         sigma, gram, overlap = state["sigma"], np.tensordot(seen, self._atom_products, 1), self._overlap(seen)
         if overlap.size:
             gram -= overlap @ state["unmixing"] @ overlap.transpose(0, 2, 1)
@@ -119,7 +119,7 @@ class _GappedScorer(GaussianScorer):
         return moved
 
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
-        state, seen, n, k = tile.state, _seen(tile), len(tile), len(self.atoms)
+        state, seen, n, k = tile.state, tile.seen(np.float64), len(tile), len(self.atoms)
         weighted = (
             candidates.spread(candidates.mean, n, k) * ((state["energy"] > 0) / state["sigma"])[:, None]
         )
@@ -143,7 +143,3 @@ class _GappedScorer(GaussianScorer):
         if len(covariates):
             effects = effects @ (covariates.basis @ covariates.solver)
         return {"noise_variance": tile.state["sigma"] ** 2, "effects": effects}
-
-
-def _seen(tile: Block) -> np.ndarray:
-    return np.array(np.broadcast_to(1 if tile.trials is None else tile.trials, tile.x.shape), np.float64)

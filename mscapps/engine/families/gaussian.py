@@ -82,7 +82,7 @@ class Gaussian(Family):
         return energy
 
     def started(self, sample: Block) -> "Gaussian":
-        rows = _centred(sample)
+        rows = sample.centred()
         live = self.energy(rows, 0) > 0
         if not live.any():
             return replace(self, pooled_weight=self.n_observations)
@@ -109,7 +109,7 @@ class Gaussian(Family):
         return np.where(own > 0, np.clip(self.pooled_variance, 1e-3 * own, own), self.pooled_variance)
 
     def initial_state(self, tile: Block) -> State:
-        energy = self.energy(_centred(tile), self.node)
+        energy = self.energy(tile.centred(), self.node)
         variance = self.first_variance(tile, energy / self.n_observations)
         node = np.full(len(tile), self.node)
         cached = {"energy": energy, "energy_node": node.copy(), "log_misfit": np.log(variance)}
@@ -188,7 +188,7 @@ class GaussianScorer(Scorer):
         return tile.state["node"]
 
     def _quadratic(self, tile: Block, nodes: np.ndarray, energy: np.ndarray | None = None) -> Quadratic:
-        rows, sigma = _centred(tile), tile.state["sigma"]
+        rows, sigma = tile.centred(), tile.state["sigma"]
         levels, which = np.unique(nodes, return_inverse=True)
         linear = np.empty((len(tile), len(self.atoms)))
         total = np.empty(len(tile)) if energy is None else energy
@@ -210,7 +210,7 @@ class GaussianScorer(Scorer):
         for node in np.unique(nodes[stale]).tolist():
             members = stale & (nodes == node)
             state["energy"][members] = self.family.energy(
-                _centred(tile)[slice(None) if members.all() else members], node
+                tile.centred()[slice(None) if members.all() else members], node
             )
         state["energy_node"][:] = nodes
         return self._quadratic(tile, nodes, state["energy"])
@@ -276,7 +276,7 @@ class GaussianScorer(Scorer):
         }
 
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, thorough: bool) -> None:
-        family, state, rows = self.family, tile.state, _centred(tile)
+        family, state, rows = self.family, tile.state, tile.centred()
         live = state["energy"] > 0
         codes = candidates.spread(candidates.mean, len(tile), len(self.atoms))
         weighted = (codes * (live / state["sigma"])[:, None]).astype(rows.dtype)
@@ -292,7 +292,7 @@ class GaussianScorer(Scorer):
         add_sums(sums, more)
 
     def _unexplained(self, tile: Block, codes: np.ndarray) -> np.ndarray:
-        rows = _centred(tile)
+        rows = tile.centred()
         return rows - codes.astype(rows.dtype) @ self.atoms.astype(rows.dtype)
 
     def residuals(self, tile: Block) -> State:
@@ -313,7 +313,3 @@ class GaussianScorer(Scorer):
                 effects[members] = on_basis @ (covariates.basis @ covariates.solver)
         described = {"noise_variance": variance, "effects": effects}
         return described | ({"rate": correlation.rate(nodes)} if correlation.power else {})
-
-
-def _centred(tile: Block) -> np.ndarray:
-    return tile.dense if tile.offset is None else tile.dense - tile.offset
