@@ -105,7 +105,7 @@ def add_templates(page: Page, nets: BrainNetworks, templates: Any, names: Any, m
     page.sections = {"Networks": page.sections["Networks"], "Matched networks": section} | page.sections
     page.methods += (
         f" Networks were paired one to one with {counted(len(table), 'template')}, for the greatest total "
-        "absolute spatial correlation."
+        "spatial correlation."
     )
 
 
