@@ -10,9 +10,10 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
-from mscapps.brain.adapter import RunReader, Study, prepared
+from mscapps.brain.adapter import RunReader, prepared
 from mscapps.brain.cleaning import BoldRun, OpenRun
 from mscapps.brain.series import JoinedRuns
+from mscapps.brain.survey import Study
 from mscapps.engine import as_matrix, as_rows
 
 T = TypeVar("T")

@@ -10,10 +10,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.brain.adapter import RunReader, Study, changed_options, checked_options, survey_study
+from mscapps.brain.adapter import RunReader
 from mscapps.brain.cleaning import BoldRun, Cleaner, gather_runs, per_run
 from mscapps.brain.maps import engine_for, fit_maps, own_maps, unmixing
+from mscapps.brain.options import changed_options, checked_options
 from mscapps.brain.spaces import restore_space
+from mscapps.brain.survey import Study, survey_study
 from mscapps.engine import FINDINGS, FLAG, check_arguments, numeric
 from mscapps.estimator import MSC, warn_of_limits
 from mscapps.storage.archive import write_archive

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from mscapps.cli import options
+from mscapps.cli import brain_inputs, options
 from mscapps.cli.messages import Command
 from mscapps.cli.options import FILE, POSITIVE
 
@@ -27,18 +27,12 @@ class _BrainCommand(Command):
 @click.command("brain", cls=_BrainCommand, short_help="Find networks in fMRI runs or an fMRIPrep folder.")
 @click.argument("runs", nargs=-1, required=True, metavar="RUN...")
 @options.out
+@brain_inputs.inputs
 @options.model("voxel", "networks", 20)
 @click.option(
     "--correlation",
     type=click.Choice(["ar1", "exponential", "gaussian", "auto", "none"]),
     help="How noise is correlated in time; by default ar1.",
-)
-@click.option("--mask", type=FILE, help="A brain mask; by default fMRIPrep's, or one from the data.")
-@click.option(
-    "--confounds",
-    multiple=True,
-    metavar="FILE...",
-    help="A table of regressors for each run, in their order.",
 )
 @click.option(
     "--smoothing-fwhm",
@@ -48,7 +42,6 @@ class _BrainCommand(Command):
 )
 @click.option("--high-pass", type=POSITIVE, metavar="HZ", help="Remove slower drifts; 0.008 is usual.")
 @click.option("--low-pass", type=POSITIVE, metavar="HZ", help="Remove faster changes.")
-@click.option("--t-r", type=POSITIVE, metavar="SECONDS", help="The repetition time, if the headers lack it.")
 @click.option(
     "--templates",
     multiple=True,
@@ -71,23 +64,6 @@ class _BrainCommand(Command):
 )
 @click.option(
     "--mesh", nargs=2, type=FILE, metavar="LEFT RIGHT", help="The surfaces to draw GIFTI or CIFTI maps on."
-)
-@click.option(
-    "--subject", multiple=True, metavar="LABEL", help="fMRIPrep: use this subject. May be repeated."
-)
-@click.option(
-    "--session", multiple=True, metavar="LABEL", help="fMRIPrep: use this session. May be repeated."
-)
-@click.option("--task", multiple=True, metavar="LABEL", help="fMRIPrep: use this task. May be repeated.")
-@click.option(
-    "--space",
-    metavar="LABEL",
-    help="fMRIPrep: the output space, such as MNI152NLin6Asym_res-2 or fsLR; by default the MNI one.",
-)
-@click.option(
-    "--strategy",
-    type=click.Choice(["simple", "scrubbing", "compcor", "none"]),
-    help="fMRIPrep: the confounds, as in nilearn's load_confounds_strategy; by default simple.",
 )
 @options.running
 def command(**values: Any) -> None:

@@ -1,8 +1,7 @@
 """From fMRI runs to a results folder."""
 
-import glob
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,15 +12,15 @@ import numpy as np
 import pandas as pd
 from nilearn.surface import PolyMesh
 
-from mscapps.brain.cleaning import per_run
 from mscapps.brain.fitted import Maps, fitted_maps, template_maps
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.plot.panels import canvas_for
 from mscapps.brain.read import fmriprep
-from mscapps.brain.read.runs import expand, in_counting_order, list_runs
+from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.tables import read_events
 from mscapps.brain.report import add_events, add_templates, brain_page
+from mscapps.cli.brain_study import find_study, tables_per_run
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun, start_run
 from mscapps.report.phrases import counted
@@ -30,13 +29,12 @@ from mscapps.text.files import reading
 _FOR_THE_FIT = (
     "max_components stability sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm"
 )
-_FOR_FMRIPREP = ("subject", "session", "task", "space", "strategy")
 
 
 def analyse(asked: SimpleNamespace) -> None:
     with start_run(asked.mask, asked.names, *(asked.mesh or ())) as run:
-        study = _study(asked, run)
-        events = _tables(asked.events, len(study.runs), "--events")
+        study = find_study(asked, run)
+        events = tables_per_run(asked.events, len(study.runs), "--events")
         templates = [path for pattern in asked.templates for path in expand(pattern)]
         # What is used only after the fit is read before it.
         for path in events or ():
@@ -83,33 +81,6 @@ def _not_worth_the_fit(run: CommandRun, option: str) -> Iterator[None]:
         yield
     except ValueError as error:
         run.warn(f"{option} was not used. {error}")
-
-
-def _study(asked: SimpleNamespace, run: CommandRun) -> fmriprep.FmriprepFiles:
-    if not any(map(os.path.isdir, asked.runs)):
-        if unused := [name for name in _FOR_FMRIPREP if getattr(asked, name)]:
-            raise ValueError(f"--{unused[0]} is for an fMRIPrep folder. Leave it out, or give that folder.")
-        runs = [parts if len(parts) > 1 else parts[0] for parts in list_runs(list(asked.runs))]
-        confounds = _tables(asked.confounds, len(runs), "--confounds")
-        return fmriprep.FmriprepFiles(runs, confounds=confounds, tables=confounds or [])
-    if len(asked.runs) > 1:
-        raise ValueError("Give either runs or one fMRIPrep folder. To choose subjects in it, use --subject.")
-    if asked.confounds:
-        raise ValueError("fMRIPrep's confounds are found by name. Choose among them with --strategy.")
-    wanted = {"sub": asked.subject, "ses": asked.session, "task": asked.task}
-    found = fmriprep.find_runs(Path(asked.runs[0]), wanted, asked.space)
-    run.say(f"Found {fmriprep.describe(found)}")
-    return fmriprep.read_study(found, asked.strategy or "simple", with_mask=asked.mask is None)
-
-
-def _tables(patterns: Sequence[str], n_runs: int, option: str) -> list[str] | None:
-    paths = []
-    for pattern in map(os.path.expanduser, patterns):
-        found = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
-        if not found:
-            raise FileNotFoundError(f"No file matches {pattern}. Check {option}.")
-        paths += sorted(found, key=in_counting_order)
-    return per_run(paths, n_runs, option) if paths else None
 
 
 def _check_templates(templates: list[Any], names: Path | None) -> None:

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from nilearn.maskers import NiftiMasker
 
-from mscapps.brain.adapter import RunReader, changed_options, checked_options, survey_study
+from mscapps.brain.adapter import RunReader
 from mscapps.brain.cleaning import gather_runs
+from mscapps.brain.options import changed_options, checked_options
 from mscapps.brain.read import images as brain_images
+from mscapps.brain.survey import survey_study
 from mscapps.text.files import InputError
 
 
