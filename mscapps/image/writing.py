@@ -1,70 +1,245 @@
-"""Write a result in the type and layout of the image that it came from."""
+"""Write a result in the type and layout, and with the metadata, of the file that it came from."""
 
+import io
+import json
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import tifffile
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
 
-from mscapps.image.files import TIFF_MARKS
-from mscapps.image.pixels import Picture
+from mscapps.image import ome
+from mscapps.image.files import Photo
+from mscapps.image.scenes import ImageFile, Position
+from mscapps.image.tiff import OPEN_KINDS, TiffPosition, is_level, opened
 from mscapps.storage.atomic import atomic_path
-from mscapps.text.files import without_pixel_limit
 
-_IMAGEJ_SCALES = ("unit", "spacing", "finterval", "mode")
+# A classic TIFF ends at 4 GiB. This leaves room for a pyramid, and for a codec that makes noise larger.
+_MOST_CLASSIC_BYTES = 2 * 10**9
+_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")
+# Copied with all text. Other tags describe how pixels are stored, or may point into the old file.
+_KEPT_TAGS = {
+    *("InterColorProfile", "WhitePoint", "PrimaryChromaticities", "TransferFunction", "ColorMap"),
+    *("InkSet", "NumberOfInks", "DotRange", "YCbCrCoefficients", "ReferenceBlackWhite"),
+    *("Orientation", "XPosition", "YPosition", "XMP", "IPTCNAA", "IJMetadata", "IJMetadataByteCounts"),
+    *("ModelPixelScaleTag", "ModelTiepointTag", "ModelTransformationTag"),
+    *("GeoKeyDirectoryTag", "GeoDoubleParamsTag", "CZ_SEM", "FEI_SFEG", "FEI_HELIOS"),
+}
 
 
-def write_like(stem: Path, values: np.ndarray, picture: Picture, source: Path, rounded: bool) -> Path:
-    """Write a TIFF for a TIFF and for what PNG cannot hold, else a PNG: JPEG would add noise of its own."""
-    kind = picture.pixels.dtype
-    if rounded and kind.kind in "iu":
-        values = np.clip(np.rint(values), np.iinfo(kind).min, np.iinfo(kind).max).astype(
-            kind.newbyteorder("=")
-        )
-    with source.open("rb") as file:
-        from_tiff = file.read(4) in TIFF_MARKS
-    fits_png = values.dtype == np.uint8 or (values.dtype == np.uint16 and values.ndim == 2)
-    path = stem.with_suffix(".png" if fits_png and not from_tiff else ".tif")
-    with atomic_path(path) as scratch:
-        if path.suffix == ".png":
-            Image.fromarray(values).save(scratch, **_png_details(source))
+class Planes:
+    """A position's result, in a scratch file: planes are not finished in the order that they are stored."""
+
+    def __init__(self, position: Position, file: IO[bytes], rounded: bool) -> None:
+        self.position, self.file, self.dtype = position, file, _result_type(position, rounded)
+        self.count, self.plane_bytes = position.planes.size, prod(position.plane_shape) * self.dtype.itemsize
+        self.start = file.seek(0, io.SEEK_END)
+        file.truncate(self.start + self.count * self.plane_bytes)
+
+    def __setitem__(self, number: int, values: np.ndarray) -> None:
+        self.file.seek(self.start + int(number) * self.plane_bytes)
+        self.file.write(_as_type(values, self.dtype).tobytes())
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for number in range(self.count):
+            self.file.seek(self.start + number * self.plane_bytes)
+            values = np.frombuffer(self.file.read(self.plane_bytes), self.dtype)
+            yield values.reshape(self.position.plane_shape)
+
+
+class _PlainFile(io.BufferedWriter):
+    """Hides its descriptor, since NumPy would write to that directly and lose the cause of a failure."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the path that the user knows, and the cause, if a write fails."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror or error}. Make room there, or choose another --out."
+        ) from error
+
+
+def suffix_for(source: Position, rounded: bool) -> str:
+    """TIFF for a TIFF and for what Pillow's PNG cannot hold, else PNG: JPEG would add noise of its own."""
+    dtype = _result_type(source, rounded)
+    fits_png = dtype == np.uint8 or (dtype == np.uint16 and len(source.shape) == 2)
+    return ".png" if isinstance(source, Photo) and fits_png and not source.cmyk else ".tif"
+
+
+def write_like(path: Path, image: ImageFile, results: list[Planes]) -> None:
+    with atomic_path(path) as scratch, _PlainFile(io.FileIO(scratch, "w")) as file:
+        source = image.positions[0]
+        if isinstance(source, TiffPosition):
+            _write_tiff(file, image, results)
+        elif path.suffix.lower() == ".png":
+            Image.fromarray(*results[0]).save(file, "PNG", **_png_details(source.info))
         else:
-            _write_tiff(scratch, values, picture, source if from_tiff else None)
-    return path
+            _write_photo_as_tiff(file, source, *results[0])
 
 
-def _png_details(source: Path) -> dict[str, Any]:
-    with without_pixel_limit(), Image.open(source) as stored:
-        # A CMYK image was read as RGB, which its profile does not describe.
-        names = ("dpi",) if stored.mode == "CMYK" else ("dpi", "icc_profile")
-        return {name: stored.info[name] for name in names if name in stored.info}
+def _result_type(source: Position, rounded: bool) -> np.dtype:
+    return (
+        source.dtype if rounded and source.dtype.kind in "iu" else np.promote_types(source.dtype, np.float32)
+    )
 
 
-def _write_tiff(path: Path, values: np.ndarray, picture: Picture, source: Path | None) -> None:
-    interleaved = picture.channel_axis == values.ndim - 1
-    axes = list("ZYX"[-(values.ndim - (picture.channel_axis is not None)) :])
-    if picture.channel_axis is not None:
-        axes.insert(picture.channel_axis, "S" if interleaved else "C")
-    n_colours = picture.volume.shape[3]
-    layout: dict[str, Any] = {"photometric": "rgb" if interleaved and n_colours == 3 else "minisblack"}
-    metadata: dict[str, Any] = {"axes": "".join(axes)}
-    if interleaved:
-        others = [] if n_colours == 3 else ["unspecified"] * (n_colours - 1)
-        layout |= {"planarconfig": "contig", "extrasamples": others + ["unassalpha"] * picture.alpha}
-    if source is not None:
-        with tifffile.TiffFile(source) as tiff:
-            page, stored_axes = tiff.series[0].keyframe, tiff.series[0].axes
-            # Microscopists measure in the result, so it keeps the size of a pixel.
-            layout |= {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
-            if stored_axes.replace("T", "Z") == metadata["axes"]:
-                metadata["axes"] = stored_axes
-            if (
-                tiff.is_imagej
-                and metadata["axes"] == stored_axes
-                and (not interleaved or values.itemsize == 1)
-            ):
-                scales = tiff.imagej_metadata or {}
-                metadata |= {name: scales[name] for name in _IMAGEJ_SCALES if name in scales}
-                layout["imagej"] = values.dtype.char in "BHhf"
-    tifffile.imwrite(path, values, metadata=metadata, **layout)
+def _as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind in "iu":
+        values = np.clip(np.rint(values), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype, copy=False)
+
+
+def _png_details(info: dict[Any, Any]) -> dict[str, Any]:
+    chunks = PngInfo()
+    for name, key in ((b"gAMA", "gamma"), (b"cHRM", "chromaticity")):
+        if key in info:
+            chunks.add(name, b"".join(struct.pack(">I", round(1e5 * value)) for value in np.ravel(info[key])))
+    if "srgb" in info:
+        chunks.add(b"sRGB", bytes([info["srgb"]]))
+    # A JPEG holds these two as bytes.
+    texts = {"XML:com.adobe.xmp": info.get("xmp"), "Comment": info.get("comment")}
+    texts = {key: text.decode(errors="replace") for key, text in texts.items() if isinstance(text, bytes)}
+    for key, text in (texts | info).items():
+        if isinstance(text, str):
+            chunks.add_text(key, text)
+    return {"pnginfo": chunks} | {key: info[key] for key in ("dpi", "icc_profile", "exif") if key in info}
+
+
+def _write_photo_as_tiff(file: IO[bytes], photo: Photo, pixels: np.ndarray) -> None:
+    n_colours = prod(photo.shape[2:]) - bool(photo.alpha)
+    tifffile.imwrite(
+        file,
+        pixels,
+        photometric={1: "minisblack", 3: "rgb", 4: "separated"}[n_colours],
+        extrasamples=["unassalpha"] if photo.alpha else None,
+        resolution=photo.info.get("dpi"),
+        iccprofile=photo.info.get("icc_profile"),
+        metadata={"axes": photo.axes},
+    )
+
+
+def _write_tiff(file: IO[bytes], image: ImageFile, results: list[Planes]) -> None:
+    first = image.positions[0]
+    source = first.series.keyframe.parent
+    big = source.is_bigtiff or sum(own.count * own.plane_bytes for own in results) > _MOST_CLASSIC_BYTES
+    xml = first.ome_xml and ome.for_one_file(
+        first.ome_xml, image.path, [(own.count, own.dtype) for own in results]
+    )
+    # Tags are copied as bytes, so the byte order must stay.
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder=source.byteorder, ome=False) as writer:
+        for position, planes in zip(image.positions, results, strict=True):
+            texts = _descriptions(position) if not xml else [xml] if position is first else []
+            _write_position(writer, position, planes, texts)
+
+
+def _write_position(writer: Any, position: TiffPosition, planes: Planes, texts: list[bytes]) -> None:
+    layout, tags = _layout(position, planes.dtype), _kept_tags(position)
+    tags += [(270, DATATYPE.ASCII, 0, text, True) for text in texts]
+    levels = [level.keyframe for level in position.series.levels[1:] if is_level(level)]
+    # ImageJ expects the planes of an uncompressed stack to follow each other without a gap.
+    unbroken = layout["compression"] == COMPRESSION.NONE and not layout["tile"] and not levels
+
+    def stored(plane: np.ndarray) -> np.ndarray:
+        return np.moveaxis(plane, -1, 0) if position.samples_first else plane
+
+    for number, plane in enumerate(planes):
+        own = [tag for tag in tags if number == 0 or not tag[-1]]
+        writer.write(
+            stored(plane), contiguous=unbroken and number > 0, subifds=len(levels), extratags=own, **layout
+        )
+        for level in levels:
+            small = _reduced(plane, level, position.orientation > 4)
+            scale = np.divide(small.shape[1::-1], plane.shape[1::-1])
+            resolution = {"resolution": tuple(scale * layout["resolution"])}
+            shared = [tag for tag in tags if not tag[-1]]
+            writer.write(stored(small), subfiletype=1, extratags=shared, **layout | resolution)
+
+
+def _layout(position: TiffPosition, dtype: np.dtype) -> dict[str, Any]:
+    page, photometric = position.series.keyframe, position.photometric
+    if photometric == PHOTOMETRIC.PALETTE and dtype.kind == "f":
+        photometric = PHOTOMETRIC.MINISBLACK
+    lossless = getattr(page.compression, "name", None) in _LOSSLESS
+    compression = page.compression if lossless else COMPRESSION.ADOBE_DEFLATE
+    tiled = page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0
+    with opened(page):
+        resolution = page.resolution[::-1] if position.orientation > 4 else page.resolution
+    return {
+        "photometric": photometric,
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "extrasamples": page.extrasamples or None,
+        "volumetric": page.imagedepth > 1,
+        "compression": compression,
+        "predictor": page.predictor > 1 and dtype == page.dtype and compression != COMPRESSION.NONE,
+        "tile": page.tile if tiled else None,
+        "resolution": resolution,
+        "resolutionunit": page.resolutionunit,
+        "metadata": None,
+        "software": False,
+        "maxworkers": 1,
+    }
+
+
+def _kept_tags(position: TiffPosition) -> list[tuple[Any, ...]]:
+    """As tifffile's `extratags`, whose last item says that a tag is for the first page only."""
+    page = position.series.keyframe
+    # Micro-Manager's tag would send readers to an index that the copy lacks.
+    dropped = {"ImageDescription", "MicroManagerMetadata"}
+    if position.orientation != 1:
+        dropped |= {"Orientation", "XMP"}
+    if position.photometric != page.photometric:
+        dropped |= {"ColorMap", "YCbCrCoefficients", "ReferenceBlackWhite"}
+    tags = []
+    with opened(page) as handle:
+        for tag in page.tags:
+            if tag.name in dropped or not (tag.name in _KEPT_TAGS or tag.dtype == DATATYPE.ASCII):
+                continue
+            handle.seek(tag.valueoffset)
+            value = handle.read(tag.valuebytecount)
+            if tag.dtype in (DATATYPE.RATIONAL, DATATYPE.SRATIONAL):
+                value = struct.unpack(f"{page.parent.byteorder}{2 * tag.count}{tag.dataformat[-1]}", value)
+            on_each_page = tag.name in ("ColorMap", "InterColorProfile", "Orientation")
+            tags.append((tag.code, tag.dtype, tag.count, value, not on_each_page))
+    return tags
+
+
+def _descriptions(position: TiffPosition) -> list[bytes]:
+    """The source's own words and, unless they are ImageJ's, the shape and axes in tifffile's form."""
+    page, kind = position.series.keyframe, position.series.kind
+    if kind == "imagej":
+        return [page.imagej_description.encode()]
+    shape, axes = list(position.shape), list(position.axes)
+    if position.samples_first:
+        shape.insert(position.n_outer, shape.pop())
+        axes.insert(position.n_outer, axes.pop())
+    metadata = {}
+    if kind == "shaped":
+        metadata = tifffile.tifffile.shaped_description_metadata(page.shaped_description)
+        metadata.pop("truncated", None)
+    metadata |= {"shape": shape, "axes": "".join(axes)}
+    own = page.description not in ("", page.shaped_description) and not page.is_ome and kind in OPEN_KINDS
+    texts = [page.description] if own else []
+    return [text.encode() for text in (*texts, json.dumps(metadata))]
+
+
+def _reduced(plane: np.ndarray, level: Any, turned: bool) -> np.ndarray:
+    """A level of a pyramid, as the means of blocks."""
+    sides, means = (level.imagelength, level.imagewidth), plane
+    for axis, side in enumerate(sides[::-1] if turned else sides):
+        edges = np.linspace(0, plane.shape[axis], side + 1).astype(int)
+        sums = np.add.reduceat(means, edges[:-1], axis, dtype=float)
+        means = sums / np.diff(edges).reshape(-1, *[1] * (plane.ndim - axis - 1))
+    return _as_type(means, plane.dtype)
