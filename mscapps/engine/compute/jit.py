@@ -5,31 +5,66 @@ import math
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import overload
+from tqdm import tqdm
 
-# Sums may be reordered, but infinities and NaN keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_PACKAGE = __name__.split(".")[0]
+_OPTIONS: dict[str, Any] = {
+    # Sums may be reordered, but infinities and NaN keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+    # A callee that is not inlined exists in several copies, each with its sums in another order. Which one
+    # ran, and so the last bits of a fit, would depend on whether its caller came from the cache.
+    "forceinline": True,
+    "no_cfunc_wrapper": True,
+}
 # This file counts whole: no kernel names the options or the overloads that it is compiled with.
 _COMPILER = (numba.__version__, np.__version__, Path(__file__).read_bytes())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial loop that releases the GIL, cached on disk where a folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    # A callee that is not inlined exists in several copies, each with its sums in another order. Which one
-    # ran, and so the last bits of a fit, would depend on whether its caller came from the cache.
-    compiled: Any = numba.njit(forceinline=True, **options)(function)
+    """Compile a serial loop that releases the GIL, cached on disk where a folder is writable.
+
+    Another kernel that calls it gets a version without the costly glue that takes arguments from Python.
+    """
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = _KernelCache(function)
-    return compiled
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return compiled(*args, **kwargs)
+
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *args, **kwargs: function)
+    call.compiled = compiled  # type: ignore[attr-defined]
+    return call
+
+
+class _Notice(event.Listener):
+    given = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(_PACKAGE):
+            _Notice.given = True
+            tqdm.write("Compiling for this computer, which a first run does for some seconds.", sys.stderr)
+
+    def on_end(self, compilation: event.Event) -> None:
+        return
+
+
+def announcing_compilation(wanted: bool) -> AbstractContextManager[object]:
+    """Within this, the first kernel of the process that has to be compiled says so on stderr."""
+    return event.install_listener("numba:compile", _Notice()) if wanted and sys.stderr else nullcontext()
 
 
 class _KernelCache(FunctionCache):
@@ -54,7 +89,7 @@ class _KernelCache(FunctionCache):
 
 def _ingredients(value: Any, seen: set[Any], names: tuple[str, ...] = (), scope: Any = None) -> Iterator[Any]:
     """Yield the bytecode and constants that `value` reaches, as loaded: the files may have changed since."""
-    value = getattr(value, "py_func", value)
+    value = getattr(value, "__wrapped__", value)
     if isinstance(value, CodeType):
         yield value.co_code, value.co_names, value.co_varnames, value.co_exceptiontable
         for part in (*value.co_consts, *(scope[name] for name in value.co_names if name in scope)):
@@ -66,7 +101,7 @@ def _ingredients(value: Any, seen: set[Any], names: tuple[str, ...] = (), scope:
             yield from _ingredients(value.__code__, seen, scope=value.__globals__)
     elif isinstance(value, ModuleType):
         yield value.__name__
-        if value.__name__.split(".")[0] == __name__.split(".")[0] and (value, names) not in seen:
+        if value.__name__.split(".")[0] == _PACKAGE and (value, names) not in seen:
             seen.add((value, names))
             for name in names:
                 yield from _ingredients(vars(value).get(name), seen, names)
@@ -84,7 +119,7 @@ def vector_atanh(x: Any) -> Any:
     return np.arctanh(x)
 
 
-@overload(vector_exp, jit_options={"fastmath": {"contract"}, "forceinline": True})
+@overload(vector_exp, jit_options=_OPTIONS | {"fastmath": {"contract"}})
 def _vector_exp(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (numba matches the signatures)
     real, whole, degree = (np.float32, np.int32, 6) if x.bitwidth == 32 else (np.float64, np.int64, 13)
     mantissa, bias = np.finfo(real).nmant, np.finfo(real).maxexp - 1
@@ -102,7 +137,7 @@ def _vector_exp(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (num
     return compute
 
 
-@overload(vector_atanh, jit_options={"fastmath": {"contract"}, "forceinline": True})
+@overload(vector_atanh, jit_options=_OPTIONS | {"fastmath": {"contract"}})
 def _vector_atanh(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     real, terms = (np.float32, 7) if x.bitwidth == 32 else (np.float64, 16)
     series = tuple(real(1 / (2 * power + 1)) for power in range(terms - 1, -1, -1))

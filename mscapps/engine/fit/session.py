@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
-from tqdm import tqdm
 
+from mscapps.engine.compute.progress import progress_bar
 from mscapps.engine.compute.threads import start_workers
 from mscapps.engine.em import EM
 from mscapps.engine.fit.checkpoint import Checkpoint, Store, identity_of
@@ -24,20 +24,15 @@ def as_generator(random_state: Any) -> np.random.Generator:
 @contextmanager
 def start_em(problem: Problem, store: Store | None = None) -> Iterator[EM]:
     settings = problem.settings
-    bar = tqdm(
-        desc="Fitting",
-        unit=" passes",
-        delay=2,
-        mininterval=0.5,
-        leave=False,
-        disable=not settings["progress"],
-    )
+    with (
+        progress_bar("Fitting", "passes", settings["progress"]) as bar,
+        start_workers(settings["n_jobs"], settings["block_size"]) as workers,
+    ):
 
-    def report(sparsity: int) -> None:
-        bar.set_postfix_str(f"sparsity {sparsity}", refresh=False)
-        bar.update()
+        def report(sparsity: int) -> None:
+            bar.set_postfix_str(f"sparsity {sparsity}", refresh=False)
+            bar.update()
 
-    with bar, start_workers(settings["n_jobs"], settings["block_size"]) as workers:
         rng = as_generator(settings["random_state"])
         checkpoint = None if store is None else Checkpoint(store, rng, *identity_of(problem, workers))
         yield EM(

@@ -12,6 +12,7 @@ import pytest
 
 import mscapps
 from mscapps.engine.compute import jit
+from mscapps.engine.compute.progress import progress_bar
 
 SOURCES = {
     "__init__": "",
@@ -62,7 +63,7 @@ from toy import outer
 exec(sys.argv[1])
 kernels = {name: getattr(outer, name) for name in sys.argv[2:]}
 values = {name: kernel() for name, kernel in kernels.items()}
-print(json.dumps([values, [name for name, kernel in kernels.items() if kernel.stats.cache_misses]]))
+print(json.dumps([values, [name for name, kernel in kernels.items() if kernel.compiled.stats.cache_misses]]))
 """
 
 
@@ -136,6 +137,23 @@ def test_kernels_run_where_no_folder_is_writable(package):
     blocked.touch()
     for _ in range(2):
         assert run(package, XDG_CACHE_HOME=str(blocked)) == (VALUES, list(VALUES))
+
+
+def test_compiling_is_announced_once_and_only_with_progress(monkeypatch, capsys):
+    def compile_one():
+        def function():
+            return 1
+
+        function.__module__ = jit.__name__
+        return jit.kernel(function)()
+
+    monkeypatch.setattr(jit._Notice, "given", False)
+    monkeypatch.setattr(jit._KernelCache, "load_overload", lambda *args: None)
+    monkeypatch.setattr(jit._KernelCache, "save_overload", lambda *args: None)
+    for shown, n_lines in ((False, 0), (True, 1), (True, 0)):
+        with progress_bar("Fitting", "passes", shown):
+            assert compile_one() == compile_one() == 1
+        assert capsys.readouterr().err.count("Compiling") == n_lines
 
 
 def test_only_one_file_uses_numba():
