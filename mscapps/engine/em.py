@@ -145,13 +145,15 @@ class EM:
         anneal: bool = False,
         polish: bool = False,
         to_beat: float | None = None,
+        negligible: float = 0.0,
     ) -> Fit:
         """Iterate until the objective gains less than `tolerance` per observation.
 
         To `polish` a fit that has converged on a sample, also stop once the atoms move by a small part of
         their standard errors, or would do so next if their `steps` shrink as they did on that sample. Only
         in that last case has the model moved since the last objective was measured. A trial is given up
-        once it is too slow to reach the objective `to_beat`.
+        once it is too slow to reach the objective `to_beat`. A run has also converged once its gain is
+        `negligible` and under half of the one before, since all those to come should add up to less.
         """
         signals, checkpoint = fit.signals, self.checkpoint
         threshold = self.threshold if anneal else min(self.threshold, _LAST_THRESHOLD)
@@ -166,7 +168,7 @@ class EM:
         if checkpoint and (record := checkpoint.begin(purpose)):
             run = run.restored(record, signals)
         while not run.sums:
-            self._iterate(run, signals, most_iterations, fit.steps if polish else None, to_beat)
+            self._iterate(run, signals, most_iterations, fit.steps if polish else None, to_beat, negligible)
             if checkpoint and (run.sums or checkpoint.due):
                 checkpoint.write(run.record(signals))
         traces = tuple(run.objective), tuple(run.log_likelihood)
@@ -179,6 +181,7 @@ class EM:
         most_iterations: int,
         earlier_steps: tuple[float, ...] | None,
         to_beat: float | None,
+        negligible: float,
     ) -> None:
         model, objective, lowest = run.model, run.objective, min(self.threshold, _LAST_THRESHOLD)
         # A trial's atoms get time to settle before the noise is refitted around them.
@@ -192,6 +195,9 @@ class EM:
         cycle = objective[-1 - _NOISE_EVERY :]
         enough = _NOISE_EVERY * self.tolerance * signals.x.shape[0] * signals.x.shape[1]
         run.converged = run.n_at_last_threshold > _NOISE_EVERY and cycle[-1] - cycle[0] < enough
+        if negligible and len(objective) >= 3:
+            earlier, latest = np.diff(objective[-3:]).tolist()
+            run.converged |= latest < min(negligible, earlier / 2)
         last = run.converged or len(objective) >= most_iterations
         if to_beat is not None and len(objective) >= 3:
             last |= to_beat - objective[-1] > _PATIENCE * max(objective[-1] - objective[-2], 0)
@@ -258,8 +264,7 @@ def from_scratch(model: Model, function: Callable[[Block], State]) -> Callable[[
 
     def on_tile(tile: Block) -> State:
         tile = without_atoms(model.family, tile, model.search.sparsity, Workers())
-        parts = [function(part) for part in tile.tiles(model.cells_per_signal)]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return tile.by_tiles(function, model.cells_per_signal)
 
     return on_tile
 

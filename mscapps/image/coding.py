@@ -34,7 +34,7 @@ from mscapps.image.noise import Kernel
 _BEAM_WIDTH = 1
 _PATCHES_AT_ONCE = 512
 # Cosines are a good start, and a few iterations at the full sparsity do most of what more would.
-_SCHEDULE = Schedule(climb=False, moves=False, warm_up=())
+_SCHEDULE = Schedule(climb=False, moves=False, warm_up=(), scored=False)
 
 
 @dataclass(frozen=True)

@@ -57,14 +57,18 @@ class Calibration:
 
     def atom_probabilities(self, model: Model, scorer: Scorer, tile: Block) -> np.ndarray:
         """For signals whose own parameters have settled."""
-        model, parts = _with_sizes(model, self.sizes), []
-        for part in tile.tiles(model.cells_per_signal):
+        model = _with_sizes(model, self.sizes)
+
+        def uses(part: Block) -> State:
             found = _candidates(model, scorer, part)
             found.evidence += _log_tilt(found, model.code_prior, np.array([self.gap]))[0]
             found.weigh()
-            parts.append(found.spread(np.ones_like(found.mean), len(part), len(model.atoms)))
+            return {"uses": found.spread(np.ones_like(found.mean), len(part), len(model.atoms))}
+
         mean = self.sizes @ np.arange(len(self.sizes)) / len(model.atoms)
-        return (1 - self.shrinkage) * np.concatenate(parts) + self.shrinkage * mean
+        return (1 - self.shrinkage) * tile.by_tiles(uses, model.cells_per_signal)[
+            "uses"
+        ] + self.shrinkage * mean
 
 
 def calibrate(fit: Fit, highest: int, workers: Workers) -> Calibration:
@@ -77,19 +81,17 @@ def calibrate(fit: Fit, highest: int, workers: Workers) -> Calibration:
     model = _with_sizes(fit.model, even)
     scorer = model.family.scorer(model.atoms, signals.x.dtype)
 
-    def by_gap_and_size(tile: Block) -> np.ndarray:
+    def by_gap_and_size(tile: Block) -> State:
         found = _candidates(model, scorer, tile)
         found.weigh()
         weight = found.weight * np.exp(_log_tilt(found, model.code_prior, _GAPS))
         cell = found.signal * n_sizes + found.size
         table = np.array([np.bincount(cell, row, len(tile) * n_sizes) for row in weight])
-        return table.reshape(len(_GAPS), len(tile), n_sizes).transpose(1, 0, 2)
-
-    def evidence(tile: Block) -> State:
-        return {"table": np.concatenate([*map(by_gap_and_size, tile.tiles(model.cells_per_signal))])}
+        return {"table": table.reshape(len(_GAPS), len(tile), n_sizes).transpose(1, 0, 2)}
 
     some = signals.subsample(_MOST_SIGNALS).copy_state()
-    table = np.ascontiguousarray(workers.stack(evidence, some)["table"].transpose(1, 0, 2))
+    table = workers.stack(lambda tile: tile.by_tiles(by_gap_and_size, model.cells_per_signal), some)["table"]
+    table = np.ascontiguousarray(table.transpose(1, 0, 2))
     # A few steps of EM for the sizes, at every gap at once.
     sizes = np.tile(even, (len(_GAPS), 1))[..., None]
     for _ in range(_EM_STEPS):

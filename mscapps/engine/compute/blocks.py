@@ -78,6 +78,13 @@ class Block:
         """Cut into pieces small enough to be made dense, with scratch space of so many cells per signal."""
         return self.split(max(1, min(max(2**19 // self.x.shape[1], 8), 2**21 // max(cells_per_signal, 1))))
 
+    def by_tiles(
+        self, function: Callable[["Block"], dict[str, np.ndarray]], cells_per_signal: int
+    ) -> dict[str, np.ndarray]:
+        """Join the per-signal arrays that a function gives for each of the `tiles`."""
+        parts = [function(tile) for tile in self.tiles(cells_per_signal)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
     def persisted(self) -> "Block":
         """The same signals, kept at hand for many passes."""
         return replace(self, x=self.x.persisted()) if isinstance(self.x, RemoteRows) else self
@@ -164,9 +171,10 @@ def _rows_of(x: Any, rows: slice | np.ndarray) -> Any:
     # SciPy's own slicing inspects every entry.
     first, last, _ = rows.indices(x.shape[0])
     entries, starts = slice(x.indptr[first], x.indptr[last]), x.indptr[first : last + 1]
-    return sparse.csr_array(
-        (x.data[entries], x.indices[entries], starts - starts[0]), (last - first, x.shape[1])
-    )
+    # The constructor would copy views of a larger array.
+    part = sparse.csr_array((last - first, x.shape[1]), dtype=x.dtype)
+    part.data, part.indices, part.indptr = x.data[entries], x.indices[entries], starts - starts[0]
+    return part
 
 
 def evenly_spaced(items: Any, at_most: int) -> Any:

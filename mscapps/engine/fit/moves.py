@@ -35,7 +35,8 @@ def improve(fit: Fit, max_iter: int, em: EM, sampled: bool) -> Fit:
     # On a sample, a gain within what one atom can fit of the noise says nothing of the other signals.
     margin = fit.signals.x.shape[1] / 2 if sampled else 0.0
     trial_length, round_length = min(_TRIAL, max_iter), min(_ROUND, max_iter)
-    fit = em.run(with_sparsity(em.refit_priors(fit), fit.model.search.sparsity), round_length)
+    fit = with_sparsity(em.refit_priors(fit), fit.model.search.sparsity)
+    fit = em.run(fit, round_length, negligible=margin)
     failures = 0
     for _ in range(_MOST_MOVES):
         trial = propose_move(fit, em.workers, failures, strict=sampled)
@@ -45,7 +46,7 @@ def improve(fit: Fit, max_iter: int, em: EM, sampled: bool) -> Fit:
                 # A fit that is still climbing gets as many iterations as its rival had.
                 fit = em.run(fit, trial_length)
         if trial is not None and trial.objective[-1] > fit.objective[-1] + margin:
-            fit, failures = em.run(em.refit_priors(trial), round_length), 0
+            fit, failures = em.run(em.refit_priors(trial), round_length, negligible=margin), 0
         else:
             failures += 1
             if failures == _MOST_FAILED_MOVES or (sampled and trial is None):

@@ -32,13 +32,15 @@ class Schedule:
     atoms are replaced for as long as that helps: at each sparsity of a climb, else at the chosen one.
     `warm_up` lists the iterations after which the priors are refitted, on the way from the first atoms to a
     sparsity without a climb. The atoms converge on `learned_from` signals before they meet all; by default,
-    on those that sparsities are compared on.
+    on those that sparsities are compared on. Unless it is `scored`, a fit that has no rival, from another
+    start or sparsity, is not given a BIC.
     """
 
     climb: bool = True
     moves: bool = True
     warm_up: tuple[int, ...] = (2,)
     learned_from: int | None = None
+    scored: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,13 +62,17 @@ def fit_problem(problem: Problem, schedule: Schedule, em: EM) -> Result:
     sample = _drawn(signals, schedule.learned_from or problem.sample_size, em)
     model = problem.initial_model()
     model = replace(model, family=started_family(model.family, sample, em.workers))
+    criterion = None
+    if schedule.scored or schedule.climb or settings["n_init"] > 1 or len(problem.sparsities) > 1:
+        compared = _drawn(sample, problem.sample_size, em)
+        criterion = Criterion.of(model.family, compared, len(signals), em.workers)
     results = []
     for restart in range(settings["n_init"]):
         given = settings["dict_init"] is not None and not restart
         # The first start is the same for every seed, so that seeds agree wherever the data allow.
         rng = em.rng if restart else np.random.default_rng(0)
         start = first_fit(model, sample, em.workers, None if given else rng, seeded=restart > 0)
-        results.append(_from_start(start, problem, schedule, em))
+        results.append(_from_start(start, criterion, problem, schedule, em))
     best = min(results, key=lambda result: result.final_bic)
     if len(sample) < len(signals):
         return replace(best, fit=_extended(em.refit_priors(best.fit), signals, settings["max_iter"], em))
@@ -81,14 +87,15 @@ def _drawn(signals: Block, most: int, em: EM) -> Block:
     return signals.persisted()
 
 
-def _from_start(start: Fit, problem: Problem, schedule: Schedule, em: EM) -> Result:
-    compared = replace(start, signals=_drawn(start.signals, problem.sample_size, em))
-    criterion = Criterion.of(start.model.family, compared.signals, len(problem.signals), em.workers)
-    if schedule.climb:
-        return _compare(em.refit_priors(em.run(compared, 1)), criterion, problem, schedule, em)
+def _from_start(
+    start: Fit, criterion: Criterion | None, problem: Problem, schedule: Schedule, em: EM
+) -> Result:
+    if criterion and schedule.climb:
+        first = em.refit_priors(em.run(criterion.on_sample(start), 1))
+        return _compare(first, criterion, problem, schedule, em)
     sparsity, bic = problem.sparsities[0], None
-    if len(problem.sparsities) > 1:
-        bic = _compare(compared, criterion, problem, schedule, em).bic
+    if criterion and len(problem.sparsities) > 1:
+        bic = _compare(criterion.on_sample(start), criterion, problem, schedule, em).bic
         sparsity = int(bic.argmin()) + 1
     fit, max_iter = _warmed_up(start, sparsity, schedule, em), problem.settings["max_iter"]
     if schedule.moves:
@@ -96,8 +103,7 @@ def _from_start(start: Fit, problem: Problem, schedule: Schedule, em: EM) -> Res
         fit = improve(em.run(fit, min(_TRIAL, max_iter)), max_iter, em, sampled)
     else:
         fit = em.run(fit, max_iter)
-    rows = np.searchsorted(fit.signals.ids, compared.signals.ids)
-    final = criterion.score(replace(fit, signals=fit.signals.take(rows))).bic
+    final = criterion.score(criterion.on_sample(fit)).bic if criterion else np.inf
     return Result(fit, np.append(np.full(sparsity - 1, np.inf), final) if bic is None else bic, final)
 
 

@@ -1,7 +1,7 @@
 """The one criterion by which sparsities are compared. docs/method.md gives the reasons for its terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -40,8 +40,9 @@ class Score:
 
 @dataclass(frozen=True)
 class Criterion:
-    """Scores fits to one sample of `n_signals`, whose log-likelihoods without atoms are the `baseline`."""
+    """Scores fits to one `sample` of `n_signals`, whose log-likelihoods without atoms are the `baseline`."""
 
+    sample: Block
     baseline: np.ndarray
     n_signals: int
     workers: Workers
@@ -58,7 +59,14 @@ class Criterion:
             settle(model, scorer, tile)
             return {"baseline": scorer.expand(tile).constant}
 
-        return cls(workers.stack(from_scratch(model, likelihood), sample)["baseline"], n_signals, workers)
+        baseline = workers.stack(from_scratch(model, likelihood), sample)["baseline"]
+        return cls(sample, baseline, n_signals, workers)
+
+    def on_sample(self, fit: Fit) -> Fit:
+        """A fit to signals that include the sample, with a copy of its state for those alone."""
+        rows = np.searchsorted(fit.signals.ids, self.sample.ids)
+        state = {name: values[rows] for name, values in fit.signals.state.items()}
+        return replace(fit, signals=replace(self.sample, state=state))
 
     def score(self, fit: Fit) -> Score:
         sizes = fit.model.search.size_probability
@@ -86,12 +94,12 @@ def _likelihood_by_size(fit: Fit) -> Callable[[Block], State]:
     model = fit.model
     scorer = model.family.scorer(model.atoms, fit.signals.x.dtype)
 
-    def table(part: Block) -> np.ndarray:
+    def table(part: Block) -> State:
         found = score_supports(model, scorer, part)[1]
         by_size = np.full((len(part), model.search.sparsity + 1), -np.inf)
         # Finite, in case the search has left out every smaller support.
         by_size[:, 0] = -1e100
         np.logaddexp.at(by_size, (found.signal, found.size), found.evidence + found.log_prior)
-        return by_size
+        return {"by_size": by_size}
 
-    return lambda tile: {"by_size": np.concatenate([*map(table, tile.tiles(model.cells_per_signal))])}
+    return lambda tile: tile.by_tiles(table, model.cells_per_signal)
