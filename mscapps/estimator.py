@@ -412,7 +412,10 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return model.family.mean(predictor if offset is None else predictor + offset, trials)
 
     def _positions(self) -> Positions:
-        return Positions(self._arrays["coords"], self._arrays["segments"], self._arrays["design"])
+        arrays = self._arrays
+        return Positions(
+            arrays["coords"], arrays["segments"], arrays["design"], int(arrays.get("n_discarded", 0))
+        )
 
     def _remembered(self, name: str, given: Any) -> Any:
         kept = self._arrays.get(name)
@@ -625,6 +628,8 @@ def _fitted_attributes(result: Result, problem: Problem, workers: Workers) -> di
     model, positions = in_standard_form(fit), problem.positions
     arrays = {"coords": positions.coords, "segments": positions.segments, "design": positions.design}
     arrays |= to_arrays(model) | calibrate(fit, problem.sparsities[-1], workers).to_arrays()
+    if positions.n_discarded:
+        arrays["n_discarded"] = np.asarray(positions.n_discarded)
     for name, values in (("offset", problem.given.offset), ("trials", problem.given.trials)):
         if values is not None:
             # Per-signal values are not kept; an empty array notes that they must be given again.

@@ -18,14 +18,15 @@ from mscapps.engine.compute.memory import memory_bytes
 from mscapps.engine.compute.threads import Workers, start_workers
 from mscapps.engine.em import score_supports, update_tile, without_atoms
 from mscapps.engine.families.base import Settings
-from mscapps.engine.families.correlation import KERNEL_POWERS
+from mscapps.engine.families.correlation import HIGHEST_INDEX, KERNEL_POWERS, LOWEST_INDEX, Correlation
 from mscapps.engine.fit.schedule import Schedule, fit_problem
 from mscapps.engine.fit.session import as_generator, start_em
 from mscapps.engine.model import Fit, Model, from_arrays, in_standard_form, to_arrays
-from mscapps.engine.positions import Positions, check_positions, numeric
+from mscapps.engine.positions import Positions, check_positions, numeric, reduced_positions
 from mscapps.engine.problem import Problem
 from mscapps.engine.record import UNRECORDED_VERSION, FitRecord
 from mscapps.engine.select.auto import FINDINGS
+from mscapps.engine.select.kernel import choose_kernel
 from mscapps.engine.select.rough import rough_fit
 from mscapps.engine.select.stability import STABLE
 from mscapps.engine.settings import (

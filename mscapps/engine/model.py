@@ -47,6 +47,17 @@ class Model:
         prior = replace(self.code_prior, mean=self.code_prior.mean * signs)
         return replace(self, atoms=self.atoms * signs[:, None], code_prior=prior)
 
+    def reordered(self, order: np.ndarray) -> "Model":
+        """The same model with its atoms in another order."""
+        prior = self.code_prior
+        return replace(
+            self,
+            atoms=self.atoms[order],
+            search=self.search.relabelled(order),
+            code_prior=replace(prior, mean=prior.mean[order], variance=prior.variance[order]),
+            atom_prior=replace(self.atom_prior, weight=self.atom_prior.weight[order]),
+        )
+
     def with_atoms(self, atoms: np.ndarray, positions: Positions) -> "Model":
         """The same priors, for other atoms on other positions."""
         return replace(self, atoms=atoms.astype(np.float64), family=self.family.on_positions(positions))
@@ -93,14 +104,7 @@ def in_standard_form(fit: Fit) -> Model:
     leans = np.abs(prior.mean) > 0.5 * np.sqrt(prior.variance)
     sign = np.ones(len(largest)) if prior.positive else np.sign(np.where(leans, prior.mean, largest))
     order = np.argsort(-fit.sums["code_squared"] * np.sum(fit.model.atoms**2, axis=1), kind="stable")
-    model = model.with_signs(sign)
-    return replace(
-        model,
-        atoms=model.atoms[order],
-        search=model.search.relabelled(order),
-        code_prior=replace(prior, mean=model.code_prior.mean[order], variance=prior.variance[order]),
-        atom_prior=replace(model.atom_prior, weight=model.atom_prior.weight[order]),
-    )
+    return model.with_signs(sign).reordered(order)
 
 
 def learned(model: Model) -> dict[str, Any]:

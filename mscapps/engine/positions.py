@@ -43,11 +43,21 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Positions:
-    """What is known about the m positions. A fitted model keeps it, to code new signals alike."""
+    """What is known about the m positions. A fitted model keeps it, to code new signals alike.
+
+    If there are `n_discarded` components, the last position holds their norm.
+    """
 
     coords: np.ndarray
     segments: np.ndarray
     design: np.ndarray
+    n_discarded: int = 0
+
+
+def reduced_positions(n_kept: int, n_discarded: int) -> Positions:
+    """Kept components, then the norm of the rest. A covariate on that norm keeps the atoms off it."""
+    columns = np.arange(n_kept + 1)
+    return Positions(columns[:, None] * 1.0, 0 * columns, (columns == n_kept)[None] * 1.0, n_discarded)
 
 
 def numeric(values: Any, name: str, dtype: Any = np.float64) -> np.ndarray:

@@ -111,6 +111,10 @@ class Problem:
     def changed(self, **settings: Any) -> "Problem":
         return replace(self, settings=self.settings | settings)
 
+    def within_kept(self) -> "Problem":
+        """The same problem with no regard to any components that were discarded."""
+        return replace(self, positions=replace(self.positions, n_discarded=0))
+
     def on(self, rows: np.ndarray) -> "Problem":
         """The same problem on some of the signals."""
         groups = None if self.groups is None else self.groups[rows]

@@ -10,6 +10,7 @@ from mscapps.engine.atoms import normalise, outside
 from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import Settings
 from mscapps.engine.families.correlation import KERNEL_POWERS
+from mscapps.engine.families.reduced import ReducedGaussian
 from mscapps.engine.model import Model
 from mscapps.engine.positions import Positions, laplacian_of, numeric
 from mscapps.engine.priors import AtomPrior, CodePrior, ShrinkToMean, SmoothOnGraph
@@ -149,6 +150,8 @@ def build_initial_model(settings: Settings, positions: Positions, graph: Any = N
     """The model at sparsity 1, with atoms of zero unless `dict_init` gives them."""
     n_atoms, n_positions = settings["n_components"], len(positions.coords)
     family, atoms = FAMILIES[settings["family"]].build(settings, positions), np.zeros((n_atoms, n_positions))
+    if positions.n_discarded:
+        family = ReducedGaussian.like(family, positions.n_discarded)
     if settings.get("dict_init") is not None:
         atoms = numeric(settings["dict_init"], "dict_init")
         if atoms.shape != (n_atoms, n_positions):

@@ -29,7 +29,8 @@ _PATIENCE = 2
 
 def choose_size(problem: Problem, em: EM) -> tuple[int, dict[str, np.ndarray]]:
     """The fewest atoms that predict held-out signals as well as any number tried, and the curve."""
-    settings = problem.settings
+    # Held-out signals helped to choose the kept components, so any of those would beat the discarded ones.
+    settings, problem = problem.settings, problem.within_kept()
     if len(problem.signals) < _FEWEST_SIGNALS:
         raise ValueError(
             f"n_components='auto' holds signals out, and needs {_FEWEST_SIGNALS} or more, not "

@@ -1,0 +1,52 @@
+"""White Gaussian noise on long signals, of which only some orthonormal components have been kept."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from mscapps.engine.compute.blocks import Block
+from mscapps.engine.families.base import Family, State
+from mscapps.engine.families.gaussian import Gaussian
+from mscapps.engine.positions import Positions
+from mscapps.engine.priors import CodePrior
+from mscapps.engine.supports.search import Search
+
+
+@dataclass(frozen=True)
+class ReducedGaussian(Gaussian):
+    """For `reduced_positions`: a signal's last entry is the norm of its `n_discarded` other components.
+
+    The likelihood is exactly that of the whole signals, for atoms that lie within the kept components.
+    """
+
+    n_discarded: int = 0
+
+    @classmethod
+    def like(cls, family: Family, n_discarded: int) -> "ReducedGaussian":
+        return cls(**{f.name: getattr(family, f.name) for f in fields(Gaussian)}, n_discarded=n_discarded)
+
+    @property
+    def n_observations(self) -> int:
+        return super().n_observations + self.n_discarded
+
+    def on_positions(self, positions: Positions) -> "ReducedGaussian":
+        moved = self.like(super().on_positions(positions), positions.n_discarded)
+        return replace(moved, pooled_weight=self.pooled_weight * moved.n_observations / self.n_observations)
+
+    def quick_coder(self, atoms: np.ndarray, prior: CodePrior, search: Search, dtype: np.dtype) -> None:
+        return None
+
+    def started(self, sample: Block) -> "ReducedGaussian":
+        variances = _whole_sum_of_squares(sample) / self.n_observations
+        pooled = np.exp(np.log(variances[variances > 0]).mean()) if variances.any() else 1.0
+        return replace(self, pooled_variance=float(pooled), pooled_weight=self.n_observations / 20)
+
+    def initial_state(self, tile: Block) -> State:
+        sum_of_squares = _whole_sum_of_squares(tile)
+        variance = self.first_variance(tile, sum_of_squares / self.n_observations)
+        whole = {"sum_of_squares": sum_of_squares, "sigma": np.sqrt(variance), "log_misfit": np.log(variance)}
+        return super().initial_state(tile) | whole
+
+
+def _whole_sum_of_squares(tile: Block) -> np.ndarray:
+    return np.einsum("im,im->i", tile.dense, tile.dense, dtype=np.float64)
