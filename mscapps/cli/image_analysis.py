@@ -40,8 +40,7 @@ def analyse(asked: SimpleNamespace) -> None:
         else:
             run.say("Denoising")
             job.denoise(asked.image, None)
-        with writing(asked.out):
-            job.report()
+        job.report()
     if failed := [row["file"] for row in job.rows if "error" in row]:
         raise click.ClickException(
             f"{len(failed)} file(s) could not be denoised: {examples(failed)}. The others are in "
@@ -105,7 +104,8 @@ class _Job:
             caption = f"Each was denoised by itself. The rest of this page is about {name}."
             page.sections = {"All images": [Table(caption, table.dropna(axis=1, how="all"))], **page.sections}
             page.facts = {"Images": f"{table['result'].count()}, of which {name} is shown"} | page.facts
-        self.run.report(page)
+        with writing(self.asked.out / "report.html"):
+            self.run.report(page)
         names = ("sigma", "gain", "correlation", "omega", "nugget")
         self.run.summary |= {name: getattr(model, f"{name}_", None) for name in names}
         self.run.summary |= {"params": model.get_params(), "n_components": len(model.components_)}
