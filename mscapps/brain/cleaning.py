@@ -14,37 +14,54 @@ from nilearn.image import high_variance_confounds, smooth_img
 from nilearn.maskers import MultiNiftiMasker, MultiSurfaceMasker
 
 from mscapps.brain.masks import HARDLY, summarise
-from mscapps.brain.read.images import StoredVolumes
-from mscapps.brain.read.runs import list_runs
+from mscapps.brain.read.images import StoredVolumes, file_of, files_behind
+from mscapps.brain.read.runs import FEWEST_VOLUMES, list_runs
 from mscapps.brain.read.scans import read_run, read_scan, stretches
+from mscapps.brain.read.sidecars import paired_by_name, stated_timing
 from mscapps.brain.read.tables import read_confounds
 from mscapps.brain.spaces import Grid, Hemispheres, Scan, Space, finite
-from mscapps.text.files import InputError
+from mscapps.text.files import InputError, warn
 
 # The arguments of nilearn's maskers that shape a time series. These names are part of the saved format.
 CLEANING = (
     "smoothing_fwhm", "standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r",
     "high_variance_confounds", "clean_args",
 )  # fmt: skip
-FEWEST_VOLUMES = 4
 # How many volumes SciPy pads with for nilearn's band-pass filter; a run must be longer.
 _FILTER_PADDING = 33
 _VALUES_CLEANED_AT_ONCE = 2**19
+# A new run that covers less of the mask than this is remarked on.
+_NEARLY_ALL = 0.95
 
 
 @dataclass(frozen=True, eq=False)
 class BoldRun:
-    """A run as the caller gave it. Nothing is read until `read`."""
+    """A run as the caller gave it, with the timing in its sidecars. No values are read until `read`."""
 
     sources: list[Any]
     confounds: Any
     sample_mask: Any
+    t_r: float | None = None
+    start_time: float = 0.0
+    number: int | None = None
+
+    @property
+    def files(self) -> list[str]:
+        """Those that `read` opens. The sidecars have been read already."""
+        return files_behind([self.sources, self.confounds])
 
     def read(self) -> "OpenRun":
-        scan = read_run(self.sources)
-        n_volumes = scan.values.shape[-1]
-        kept = _kept_volumes(self.sample_mask, n_volumes, scan.name)
-        confounds = read_confounds(self.confounds, n_volumes, scan.name)
+        scan = _with_cut_volumes(read_run(self.sources), self.sample_mask)
+        if self.number is not None and file_of(self.sources) is None:
+            scan = replace(scan, name=f"run {self.number}")
+        n_volumes, header_t_r = scan.values.shape[-1], scan.t_r
+        scan, kept = _without_blanks(scan, _kept_volumes(self.sample_mask, n_volumes, scan.name))
+        if len(kept) < FEWEST_VOLUMES:
+            raise InputError(
+                f"{scan.name} has {len(kept)} usable volume(s), and a run needs {FEWEST_VOLUMES}. Give a "
+                "time series, or censor less."
+            )
+        confounds = read_confounds(self.confounds, n_volumes, scan.name, kept)
         if confounds is not None:
             confounds = confounds[:, np.ptp(confounds[kept], axis=0) > 0]
             if confounds.shape[1] > len(kept) - FEWEST_VOLUMES:
@@ -52,7 +69,10 @@ class BoldRun:
                     f"{confounds.shape[1]} confounds leave next to nothing of the {len(kept)} volumes of "
                     f"{scan.name}. Use fewer."
                 )
-        return OpenRun(scan, kept, confounds if confounds is not None and confounds.size else None)
+        confounds = confounds if confounds is not None and confounds.size else None
+        return OpenRun(
+            replace(scan, t_r=self.t_r or header_t_r), kept, confounds, header_t_r, self.start_time
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +80,8 @@ class OpenRun:
     scan: Scan
     kept: np.ndarray
     confounds: np.ndarray | None
+    header_t_r: float = np.nan
+    start_time: float = 0.0
 
     @cached_property
     def summary(self) -> Scan:
@@ -68,8 +90,21 @@ class OpenRun:
 
 def gather_runs(imgs: Any, confounds: Any, sample_mask: Any) -> list[BoldRun]:
     runs = list_runs(imgs)
-    paired = per_run(confounds, len(runs), "confounds"), per_run(sample_mask, len(runs), "sample_mask")
-    return [BoldRun(*parts) for parts in zip(runs, *paired, strict=True)]
+    tables, censoring = (
+        per_run(confounds, len(runs), "confounds"),
+        per_run(sample_mask, len(runs), "sample_mask"),
+    )
+    order, conflict = paired_by_name(runs, tables)
+    if conflict:
+        raise InputError(f"{conflict} Give each run its own confounds, in the order of the runs.")
+    if order != sorted(order):
+        if sample_mask is not None:
+            raise InputError("By their names, the confounds are not in the order of the runs. Put them so.")
+        warn("The confounds were not in the order of the runs, and were paired with them by name.")
+    return [
+        BoldRun(run, tables[order[i]], censoring[i], *stated_timing(run), i if len(runs) > 1 else None)
+        for i, run in enumerate(runs)
+    ]
 
 
 def per_run(given: Any, n_runs: int, name: str) -> list[Any]:
@@ -92,12 +127,12 @@ def per_run(given: Any, n_runs: int, name: str) -> list[Any]:
 
 
 def run_t_r(scan: Scan, cleaning: dict[str, Any]) -> float:
-    """The stated repetition time, else the header's. NaN will do unless there is a filter."""
+    """The caller's repetition time, else the run's own. NaN will do unless there is a filter."""
     t_r = scan.t_r if cleaning["t_r"] is None else float(cleaning["t_r"])
     cutoffs = [cleaning[name] for name in ("high_pass", "low_pass") if cleaning[name] is not None]
     if cutoffs and np.isnan(t_r):
         raise InputError(
-            f"Filtering needs the repetition time, and the header of {scan.name} has none that is plausible. "
+            f"Filtering needs the repetition time, and {scan.name} states none that is plausible. "
             "Pass t_r, in seconds."
         )
     if (cleaning["high_pass"] or 0) >= 0.5 / t_r:
@@ -115,7 +150,7 @@ def _clean_in_time(masker: Any, values: np.ndarray, confounds: Any, sample_mask:
 
 
 class MeshlessMasker:
-    """What nilearn's maskers do, for GIFTI and CIFTI, which have no mesh and so no masker in nilearn."""
+    """What nilearn's maskers do, for GIFTI, CIFTI and regions, which have no masker in nilearn."""
 
     def __init__(self, space: Space, mask: np.ndarray, cleaning: dict[str, Any]) -> None:
         self._space, self._mask = space, mask
@@ -136,7 +171,10 @@ class MeshlessMasker:
 
 
 class Cleaner:
-    """The one way from a run to its array, for fitting and for all that follows."""
+    """The one way from a run to its array, for fitting and for all that follows.
+
+    A `provisional` mask is yet to be cut down to the data, so a run need not cover it.
+    """
 
     def __init__(
         self,
@@ -144,9 +182,11 @@ class Cleaner:
         mask: np.ndarray,
         cleaning: dict[str, Any],
         n_jobs: int | None = None,
+        provisional: bool = False,
         **caching: Any,
     ) -> None:
         self.space, self.mask, self.cleaning, self._n_jobs = space, mask, cleaning, n_jobs or -1
+        self._provisional = provisional
         # With a copy, nilearn filters all voxels at once and not one by one.
         options = cleaning | {"clean_args": {"butterworth__copy": True} | (cleaning["clean_args"] or {})}
         self.masker: Any
@@ -155,6 +195,11 @@ class Cleaner:
             self.masker = kind(space.image(mask.astype(np.int8)), reports=False, **options, **caching).fit()
         else:
             self.masker = MeshlessMasker(space, mask, options)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The mask or the atlas, as an estimator takes it."""
+        return self.space.arguments(self.masker.mask_img_)
 
     def clean(self, run: OpenRun) -> np.ndarray:
         """The kept volumes, each voxel with a mean of zero."""
@@ -178,6 +223,8 @@ class Cleaner:
             values = np.where(whole, values, 0)
         covered = self._covered(run.scan, np.ptp(values, axis=-1) > 0)
         values = self.space.take(replace(run.scan, values=values), "continuous")
+        if isinstance(masker, MeshlessMasker):
+            return _centred(_clean_in_time(masker, values[self.mask].T, confounds, sample_mask), covered)
         image = self.space.image(values, t_r)
         if add_confounds:
             found = high_variance_confounds(image)
@@ -189,8 +236,15 @@ class Cleaner:
     def _covered(self, scan: Scan, varies: np.ndarray) -> np.ndarray:
         placed = self.space.take(replace(scan, values=varies[..., None].astype(np.float32)), "nearest")
         covered = placed[self.mask, 0] > 0
+        if self._provisional:
+            return covered
         if covered.mean() < HARDLY:
             raise InputError(f"{scan.name} hardly overlaps the mask of the fit. Register it to that space.")
+        if covered.mean() < _NEARLY_ALL:
+            warn(
+                f"{scan.name} is constant or NaN in {np.sum(~covered)} of the mask's {len(covered)} "
+                f"{self.space.unit}. Its time courses rest on the others."
+            )
         return covered
 
     def _clean_stream(self, run: OpenRun, clean_in_time: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -235,6 +289,30 @@ def has_masker(space: Space) -> bool:
     return isinstance(space, Grid) or (isinstance(space, Hemispheres) and space.mesh is not None)
 
 
+def _with_cut_volumes(scan: Scan, sample_mask: Any) -> Scan:
+    """Put back the gaps of a run that holds only the volumes that are true in a longer `sample_mask`."""
+    present, n_volumes = np.asarray(sample_mask), scan.values.shape[-1]
+    if present.dtype != bool or present.ndim != 1 or not present.sum() == n_volumes < len(present):
+        return scan
+    if isinstance(scan.values, StoredVolumes):
+        return replace(scan, values=scan.values.spaced(present))
+    values = np.zeros((*scan.space.shape, len(present)), np.float32, order="F")
+    values[..., present] = scan.values
+    return replace(scan, values=values)
+
+
+def _without_blanks(scan: Scan, kept: np.ndarray) -> tuple[Scan, np.ndarray]:
+    """Some programs censor a volume by filling it with NaN."""
+    if isinstance(scan.values, StoredVolumes):
+        return scan, kept
+    blank = np.isnan(scan.values).all(axis=tuple(range(len(scan.space.shape))))[kept]
+    if not blank.any() or blank.all():
+        return scan, kept
+    return replace(scan, remarks=(*scan.remarks, "Volumes that are NaN everywhere are censored.")), kept[
+        ~blank
+    ]
+
+
 def _kept_volumes(sample_mask: Any, n_volumes: int, name: str) -> np.ndarray:
     kept = np.arange(n_volumes) if sample_mask is None else np.asarray(sample_mask)
     if kept.dtype == bool and kept.shape == (n_volumes,):
@@ -248,11 +326,6 @@ def _kept_volumes(sample_mask: Any, n_volumes: int, name: str) -> np.ndarray:
         raise InputError(
             f"sample_mask ({kept.dtype}, shape {kept.shape}) does not fit the {n_volumes} volumes of {name}. "
             f"Give one boolean for each volume, or the distinct indices, 0 to {n_volumes - 1}, to keep."
-        )
-    if len(kept) < FEWEST_VOLUMES:
-        raise InputError(
-            f"{name} has {len(kept)} usable volume(s), and a run needs {FEWEST_VOLUMES}. Give a time series, "
-            "or censor less."
         )
     return np.sort(kept).astype(np.int64)
 

@@ -1,20 +1,25 @@
 """Decide which voxels or vertices are fitted."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nilearn.image import resample_img
 from nilearn.maskers import MultiNiftiMasker
+from scipy import ndimage
 from skimage.filters import threshold_otsu
 
+from mscapps.brain.coverage import Coverage
 from mscapps.brain.read.scans import read_scan, stretches
-from mscapps.brain.spaces import Grid, Scan, Space, finite
-from mscapps.text.files import InputError, warn
+from mscapps.brain.spaces import Grid, Regions, Scan, Space, finite
+from mscapps.text.files import InputError, examples, warn
 
 STRATEGIES = ("epi", "background", "whole-brain-template", "gm-template", "wm-template")
 # Overlaps, as a share of the smaller region, below which a mask or run is refused and is remarked on.
 HARDLY, _PARTLY = 0.2, 0.6
+# In cubic millimetres. The mask of the MNI template, which is larger than most brains, holds 1.9 litres.
+_MORE_THAN_A_BRAIN = 3e6
 
 
 def summarise(scan: Scan, kept: np.ndarray) -> Scan:
@@ -36,36 +41,63 @@ def summarise(scan: Scan, kept: np.ndarray) -> Scan:
         summary = np.stack([usable, first[..., 0] + shift, deviation], axis=-1, dtype=np.float32)
     if not usable.any():
         raise InputError(f"{scan.name} is constant or NaN everywhere. Give a time series.")
-    return Scan(scan.space, summary, scan.name)
+    return replace(scan, values=summary)
 
 
 class Survey:
-    """What the runs have in common, gathered one run at a time."""
+    """What the runs have in common, gathered one at a time. A `cropped` grid is the caller's choice."""
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.n_runs = space, 0
-        self.usable = np.ones(space.shape, bool)
-        self.mean, self.deviation = np.zeros(space.shape), np.zeros(space.shape)
+    def __init__(self, space: Space, cropped: bool = False) -> None:
+        self.space, self.coverage, self.n_resampled = space, Coverage(space.shape), 0
+        self._cropped, self._n_present = cropped, np.zeros(space.shape, np.int32)
+        self._sums = np.zeros((*space.shape, 2))
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.coverage.in_all
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Over the runs that reach each location, so that one short run leaves no dark band."""
+        return self._sums[..., 0] / np.maximum(self._n_present, 1)
+
+    @property
+    def deviation(self) -> np.ndarray:
+        return self._sums[..., 1] / np.maximum(self.coverage.count, 1)
+
+    @property
+    def is_demeaned(self) -> bool:
+        return self._departure(0, 0.95) < 1
 
     @property
     def lacks_mean(self) -> bool:
-        """Whether each voxel's mean was removed before the data came here."""
-        return bool(np.quantile(np.abs(self.mean[self.usable]) / self.deviation[self.usable], 0.95) < 1)
+        """Whether each voxel's mean was removed, or made the same in the brain and the air around it."""
+        varies = self.coverage.in_any
+        level = float(np.median(self.mean[varies]))
+        return self.is_demeaned or (_holds_air(varies, self.space) and self._departure(level, 0.99) < 1)
+
+    def _departure(self, level: float, share: float) -> float:
+        varies = self.coverage.in_any
+        return float(np.quantile(np.abs(self.mean[varies] - level) / self.deviation[varies], share))
 
     def add(self, scan: Scan) -> None:
         """Take in what `summarise` gave for a run."""
-        usable = scan.values[..., 0] > 0
         summary = finite(self.space.take(scan, "nearest"))
-        here = summary[..., 0] > 0
-        if _overlap(self.usable.sum(), _size(usable, scan.space, self.space), self.usable & here) < HARDLY:
-            raise InputError(
-                f"{scan.name} hardly overlaps {'the runs before it' if self.n_runs else 'the target grid'}. "
-                "Register all runs to one space first."
-            )
-        self.usable &= here
-        self.mean += summary[..., 1]
-        self.deviation += summary[..., 2]
-        self.n_runs += 1
+        here, usable, earlier = summary[..., 0] > 0, self.usable, self.coverage.names
+        size = _size(scan.values[..., 0] > 0, scan.space, self.space)
+        if not isinstance(self.space, Regions) and _overlap(usable.sum(), size, usable & here) < HARDLY:
+            others = f"the runs before it, such as {earlier[0]}" if earlier else "the target grid"
+            raise InputError(f"{scan.name} hardly overlaps {others}. Register all runs to one space first.")
+        if isinstance(self.space, Grid) and not self.space.matches(scan.space):
+            self.n_resampled += 1
+            if earlier and not self._cropped and here.sum() < _PARTLY * size:
+                warn(
+                    f"Only {here.sum() / size:.0%} of {scan.name} lies on the grid of {earlier[0]}, to which "
+                    "the mask is confined. Check the affines of both."
+                )
+        self.coverage.add(scan.name, here)
+        self._n_present += here | (summary[..., 1] != 0)
+        self._sums += summary[..., 1:]
 
 
 def target_space(space: Space, affine: Any, shape: Any) -> Space:
@@ -73,9 +105,9 @@ def target_space(space: Space, affine: Any, shape: Any) -> Space:
     if affine is None and shape is None:
         return space
     if not isinstance(space, Grid):
-        raise ValueError("target_affine and target_shape are for volumes. Leave them out for surfaces.")
+        raise ValueError("target_affine and target_shape are for volumes. Leave them out.")
     blank = resample_img(space.image(np.zeros(space.shape, np.float32)), affine, shape, "nearest")
-    return Grid(tuple(map(int, blank.shape)), blank.affine)
+    return Grid(tuple(map(int, blank.shape)), blank.affine, space.code)
 
 
 def read_mask(source: Any) -> Scan:
@@ -94,9 +126,17 @@ def read_mask(source: Any) -> Scan:
     return Scan(scan.space, (values != 0).astype(np.float32), scan.name)
 
 
-def placed_mask(mask: Scan, survey: Survey) -> np.ndarray:
+def mask_in(space: Space, mask: Scan) -> np.ndarray:
     """The caller's mask in the space of the data."""
-    inside = survey.space.take(mask, "nearest")[..., 0] > 0
+    return (mask.values if _lost_its_affine(mask.space, space) else space.take(mask, "nearest"))[..., 0] > 0
+
+
+def placed_mask(mask: Scan, survey: Survey) -> np.ndarray:
+    """`mask_in`, checked against the data."""
+    inside = mask_in(survey.space, mask)
+    if _lost_its_affine(mask.space, survey.space):
+        warn(f"The mask, {mask.name}, has lost its affine. It has the data's shape, and is given theirs.")
+        mask = replace(mask, space=survey.space)
     size = _size(mask.values, mask.space, survey.space) if isinstance(survey.space, Grid) else inside.sum()
     overlap = _overlap(size, survey.usable.sum(), inside & survey.usable)
     if overlap < _PARTLY:
@@ -107,49 +147,108 @@ def placed_mask(mask: Scan, survey: Survey) -> np.ndarray:
         if overlap < HARDLY:
             raise InputError(message)
         warn(message)
+    elif mask.space.shape == inside.shape and not _PARTLY < inside.sum() / mask.values.sum() < 1 / _PARTLY:
+        warn(
+            f"The mask, {mask.name}, has the data's shape but another affine, by which its "
+            f"{mask.values.sum():.0f} voxels become {inside.sum()}. Check the affines of both."
+        )
     return inside
 
 
-def automatic_mask(survey: Survey, strategy: str, arguments: dict[str, Any] | None) -> np.ndarray:
-    """The mask that nilearn finds in the mean image of volumes."""
-    space, usable, from_data = survey.space, survey.usable, "template" not in strategy
+def _lost_its_affine(own: Space, data: Space) -> bool:
+    return isinstance(data, Grid) and Grid(data.shape, np.eye(4)).matches(own) and not data.matches(own)
+
+
+def automatic_mask(survey: Survey, strategy: str, arguments: dict[str, Any] | None) -> tuple[np.ndarray, str]:
+    """The mask that nilearn finds in the mean image of volumes, or else the bright voxels, and its name."""
+    space, mean, usable, from_data = (
+        survey.space,
+        survey.mean,
+        survey.coverage.in_any,
+        "template" not in strategy,
+    )
     masker = MultiNiftiMasker(mask_strategy=strategy, mask_args=arguments, reports=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*empty mask")
         try:
-            mask = np.asarray(masker.fit([space.image(survey.mean / survey.n_runs)]).mask_img_.dataobj) > 0
+            mask = np.asarray(masker.fit([space.image(mean)]).mask_img_.dataobj) > 0
         except ValueError as error:
             if not from_data or "masks all data" not in str(error):
                 raise
             mask = np.zeros(space.shape, bool)
     # nilearn's erosion wipes out thin slabs, and its threshold needs a dark background.
-    bright = usable & (np.abs(survey.mean) > 0.25 * np.quantile(np.abs(survey.mean[usable]), 0.98))
-    return bright if from_data and mask.sum() < (1 if arguments else 0.25 * bright.sum()) else mask
+    bright = usable & (np.abs(mean) > 0.25 * np.quantile(np.abs(mean[usable]), 0.98))
+    failed = from_data and mask.sum() < (1 if arguments else 0.25 * bright.sum())
+    return (bright, "brightness") if failed else (mask, strategy)
 
 
 def without_unusable(mask: np.ndarray, survey: Survey) -> tuple[np.ndarray, int]:
-    """Drop what is constant or NaN in any run, and say how much that was."""
-    n_dropped = int(np.sum(mask & ~survey.usable))
+    """Drop what is constant or NaN in any run, and say how much that was and where."""
+    coverage, kept = survey.coverage, mask & survey.usable
+    n_dropped, possible = int(np.sum(mask & ~kept)), mask & coverage.in_any
+    message = f"{n_dropped} of {mask.sum()} {survey.space.unit} are constant or NaN in a run"
+    where = f"The mask loses {coverage.lacking(possible)}." if np.any(possible & ~kept) else ""
+    if kept.sum() < HARDLY * possible.sum():
+        raise InputError(f"{message}. {where} Check the affine and the coverage there, or leave the run out.")
     if n_dropped:
+        warn(f"{message}, and are left out. {where}".strip())
+    return kept, n_dropped
+
+
+def warn_of_missing_regions(survey: Survey) -> None:
+    """Regions are few and studies long, so a region stays in the fit for the runs that have it."""
+    assert isinstance(survey.space, Regions)
+    coverage, names = survey.coverage, np.array(survey.space.names)
+    if len(absent := names[~coverage.in_any]):
         warn(
-            f"{n_dropped} of {mask.sum()} {survey.space.unit} are constant or NaN in a run, and are left out."
+            f"{len(absent)} region(s) are constant or NaN in every run, and are in no network: "
+            f"{examples(absent)}."
         )
-    return mask & survey.usable, n_dropped
+    if len(partial := names[coverage.in_any & ~coverage.in_all]):
+        warn(
+            f"{len(partial)} region(s), {examples(partial)}, are missing, constant or NaN in some runs: "
+            f"{coverage.lacking(coverage.in_any)}. They are fitted from the other runs, and so weigh less."
+        )
 
 
 def from_variance(survey: Survey) -> np.ndarray:
-    """All that varies, less a background that is clearly quieter."""
-    usable = survey.usable
-    level = np.log(survey.deviation[usable])
-    # Where much is constant, the background has been blanked already.
-    if usable.mean() < 0.7 or np.ptp(level) < np.log(2):
-        return usable
+    """All that varies, less a background that is clearly quieter or, as in percent change, noisier."""
+    varies = survey.coverage.in_any
+    level = np.log(survey.deviation[varies])
+    if not _holds_air(varies, survey.space) or np.ptp(level) < np.log(2):
+        return varies
     loud = level > threshold_otsu(level)
-    if loud.mean() < 0.05 or np.median(level[loud]) - np.median(level[~loud]) < np.log(2):
-        return usable
-    mask = usable.copy()
-    mask[usable] = loud
+    if np.median(level[loud]) - np.median(level[~loud]) < np.log(2):
+        return varies
+    # The air is what lies at the edge. A single slice has no edge above or below.
+    around = ndimage.generate_binary_structure(3, 1)[
+        tuple(slice(None) if n > 2 else slice(1, 2) for n in varies.shape)
+    ]
+    edge = ~ndimage.binary_erosion(varies, around)[varies]
+    air_is_loud = loud[edge].mean() > max(0.5, loud.mean())
+    brain = ~loud if air_is_loud else loud
+    if brain.mean() < 0.05 or not (air_is_loud or survey.is_demeaned):
+        return varies
+    mask = varies.copy()
+    mask[varies] = brain
     return mask
+
+
+def warn_of_air(mask: np.ndarray, space: Space) -> None:
+    if (size := _cubic_millimetres(mask, space)) > _MORE_THAN_A_BRAIN:
+        warn(
+            f"The mask that was found holds {size / 1e6:.1f} litres, more than a brain, so it takes in "
+            "scalp or air. Pass mask."
+        )
+
+
+def _holds_air(region: np.ndarray, space: Space) -> bool:
+    """Where much of a grid is constant, the background has been blanked already."""
+    return region.mean() >= 0.7 or _cubic_millimetres(region, space) > _MORE_THAN_A_BRAIN
+
+
+def _cubic_millimetres(region: np.ndarray, space: Space) -> float:
+    return float(region.sum() * abs(np.linalg.det(space.affine))) if isinstance(space, Grid) else 0.0
 
 
 def _size(region: np.ndarray, own: Space, other: Space) -> float:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from mscapps.brain.adapter import RunReader
 from mscapps.brain.cleaning import BoldRun, Cleaner, gather_runs, per_run
 from mscapps.brain.maps import engine_for, fit_maps, own_maps, unmixing
 from mscapps.brain.options import changed_options, checked_options
+from mscapps.brain.overview import overview
 from mscapps.brain.spaces import restore_space
 from mscapps.brain.survey import Study, survey_study
 from mscapps.engine import FINDINGS, FLAG, check_arguments, numeric
@@ -191,7 +193,7 @@ mask_strategy, mask_args, memory, memory_level, verbose
         model, dtype = engine_for(options), _float_type(self.dtype)
         check_checkpoint(checkpoint)
         reader = _reader(gather_runs(imgs, confounds, sample_mask), self.progress, client)
-        study = survey_study(reader, options, changed)
+        study = survey_study(reader.map(partial(overview, options=options), "Checking"), options, changed)
         with reader.joined(study) as joined:
             maps = fit_maps(model, joined, study.cleaner, checkpoint)
             courses = [run.astype(dtype) for run in joined.project(unmixing(maps["components"]))]

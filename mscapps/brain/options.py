@@ -44,10 +44,10 @@ def changed_options(estimator: Any) -> dict[str, Any]:
 
 def checked_options(params: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
     """The parameters in the forms that nilearn takes, with those of a masker that is given as the mask."""
-    options: dict[str, Any] = {"high_variance_confounds": False, "clean_args": None}
+    options: dict[str, Any] = {"high_variance_confounds": False, "clean_args": None, "labels_img": None}
     options |= check_arguments(params, **_ALLOWED)
     if isinstance(masker := params["mask"], NiftiMasker | SurfaceMasker):
-        options = check_arguments(options | _from_masker(masker, changed), **_ALLOWED)
+        options = check_arguments(options | _from_masker(masker, params, changed), **_ALLOWED)
     if not isinstance(options["standardize"], str):
         options["standardize"] = "zscore_sample" if options["standardize"] else None
     options |= {name: bool(options[name]) for name in ("standardize_confounds", "detrend")}
@@ -70,16 +70,20 @@ def checked_options(params: dict[str, Any], changed: dict[str, Any]) -> dict[str
     return options
 
 
-def _from_masker(masker: Any, changed: dict[str, Any]) -> dict[str, Any]:
+def _from_masker(masker: Any, params: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
     """A masker's mask and arguments. The caller's own stand where the masker's are at their defaults."""
     if getattr(masker, "runs", None) is not None:
         raise ValueError("The masker has `runs`. Leave that out, and pass the runs as a list of images.")
     theirs = changed_options(masker)
-    if lost := [
-        name for name in changed if not np.array_equal(changed[name], theirs.get(name, changed[name]))
-    ]:
-        warn(f"The masker's own {', '.join(lost)} win. Set them on the masker, or pass its mask.")
-    usual = {
-        name: value for name, value in masker.get_params(deep=False).items() if name in CLEANING + _MASKING
-    }
+    ours = changed | ({} if params["dtype"] is None else {"dtype": params["dtype"]})
+    theirs |= {} if masker.dtype is None else {"dtype": masker.dtype}
+    lost = [name for name in ours if not np.array_equal(ours[name], theirs.get(name, ours[name]))]
+    own = masker.get_params(deep=False)
+    usual = {name: value for name, value in own.items() if name in CLEANING + _MASKING}
+    # A masker's defaults are to do nothing, and a default cannot be told from a choice.
+    off = [name for name in ("detrend", "standardize") if params[name] and not (usual | changed)[name]]
+    causes = [f"The masker's own {', '.join(lost)} win."] if lost else []
+    causes += [f"The masker has {' and '.join(off)} off, which wins."] if off else []
+    if causes:
+        warn(f"{' '.join(causes)} Set both alike, or pass the masker's mask.")
     return usual | changed | theirs | {"mask": getattr(masker, "mask_img_", masker.mask_img)}

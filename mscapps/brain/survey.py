@@ -1,30 +1,30 @@
 """Check every run of a study, and settle its space, mask and cleaning before anything is fitted."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Protocol, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from mscapps.brain import masks as brain_masks
-from mscapps.brain.cleaning import CLEANING, Cleaner, OpenRun, has_masker, run_t_r
+from mscapps.brain import masks
+from mscapps.brain.cleaning import CLEANING, Cleaner, has_masker
 from mscapps.brain.options import CACHING
-from mscapps.brain.spaces import Grid, Scan
-from mscapps.text.files import warn
+from mscapps.brain.overview import Overview, RunFacts
+from mscapps.brain.read.atlases import with_atlas
+from mscapps.brain.spaces import Grid, Regions, Scan, Space, common_regions
+from mscapps.text.files import InputError, note, warn
 
 # As in nilearn's DictLearning.
 _USUAL_FWHM = 4.0
-T = TypeVar("T")
-
-
-class Reader(Protocol):
-    def map(self, function: Callable[[OpenRun], T], task: str) -> Iterator[T]: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`t_r` and `volumes`, the indices of those that are kept, have an entry for each run."""
+    """`t_r`, `volumes` (the indices of those that are kept) and `start_times` have an entry for each run.
+
+    `record` is what a report tells of the runs and the mask.
+    """
 
     cleaner: Cleaner
     t_r: np.ndarray
@@ -32,67 +32,150 @@ class Study:
     n_excluded: int = 0
     n_censored: int = 0
     n_confounds: Sequence[int] = ()
+    start_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    record: dict[str, Any] = field(default_factory=dict)
 
 
-def survey_study(reader: Reader, options: dict[str, Any], changed: dict[str, Any]) -> Study:
+def survey_study(overviews: Iterable[Overview], options: dict[str, Any], changed: dict[str, Any]) -> Study:
     """`options` are from `checked_options`, and `changed` those that the caller moved from their defaults."""
-    options = dict(options)
-    mask_scan = None if options["mask"] is None else brain_masks.read_mask(options["mask"])
-    survey, t_r, volumes = None, [], []
-    n_censored, n_confounds = 0, []
-    overviews = reader.map(partial(_overview, cleaning=options), "Checking")
-    for own_t_r, kept, summary, n_volumes, n_regressors in overviews:
-        n_censored += n_volumes - len(kept)
-        n_confounds.append(n_regressors)
-        t_r.append(own_t_r)
-        volumes.append(kept)
-        survey = survey or brain_masks.Survey(
-            brain_masks.target_space(summary.space, options["target_affine"], options["target_shape"])
-        )
-        survey.add(summary)
-    assert survey is not None
-    if isinstance(options["smoothing_fwhm"], str):
-        options["smoothing_fwhm"] = _USUAL_FWHM if has_masker(survey.space) else None
-    if not has_masker(survey.space) and (options["smoothing_fwhm"] or options["high_variance_confounds"]):
-        raise ValueError(
-            "GIFTI and CIFTI hold no mesh to smooth on. Leave smoothing_fwhm out and smooth them first, "
-            "for example with wb_command, or pass nilearn SurfaceImages."
-        )
+    mask_scan = None if options["mask"] is None else masks.read_mask(options["mask"])
+    runs: list[RunFacts] = []
+
+    def summaries() -> Iterator[Scan]:
+        for run in overviews:
+            runs.append(run.facts)
+            yield run.summary
+
+    survey = _survey(summaries(), options)
+    _tell_of(runs, survey, options)
     if not has_masker(survey.space):
-        _warn_of_unused(changed, CACHING, "GIFTI and CIFTI are cleaned without nilearn's maskers")
-    mask = _mask(survey, mask_scan, options, changed)
+        _warn_of_unused(changed, CACHING, f"these {survey.space.unit} are cleaned without nilearn's maskers")
+    mask, source = _mask(survey, mask_scan, options, changed)
     fewest = 1 if options["n_components"] == "auto" else options["n_components"]
-    if (n_usable := np.sum(mask & survey.usable)) < fewest:
+    usable = survey.coverage.in_any if isinstance(survey.space, Regions) else survey.usable
+    if (n_usable := np.sum(mask & usable)) < fewest:
         raise ValueError(
             f"Only {n_usable} {survey.space.unit} of the mask vary in every run, too few for "
             f"n_components={options['n_components']}. Check the mask, or lower n_components."
         )
-    mask, n_excluded = brain_masks.without_unusable(mask, survey)
+    if isinstance(survey.space, Regions):
+        masks.warn_of_missing_regions(survey)
+        n_excluded = int(np.sum(~usable))
+    else:
+        mask, n_excluded = masks.without_unusable(mask, survey)
+    if mask_scan is None:
+        masks.warn_of_air(mask, survey.space)
+    return Study(
+        _cleaner(survey.space, mask, options),
+        np.array([run.t_r for run in runs]),
+        [run.kept for run in runs],
+        n_excluded,
+        sum(run.n_volumes - len(run.kept) for run in runs),
+        [run.n_confounds for run in runs],
+        np.array([run.start_time for run in runs]),
+        {"n_volumes": [run.n_volumes for run in runs], "mask_source": source} | _record(survey, mask_scan),
+    )
+
+
+def early_cleaner(first: Overview, options: dict[str, Any]) -> Cleaner | None:
+    """A cleaner whose mask contains the study's, if that can be told from the first run."""
+    space = masks.target_space(first.summary.space, options["target_affine"], options["target_shape"])
+    if isinstance(space, Regions) or (isinstance(space, Grid) and options["mask"] is None):
+        return None
+    given = None if options["mask"] is None else masks.read_mask(options["mask"])
+    mask = np.ones(space.shape, bool) if given is None else masks.mask_in(space, given)
+    return _cleaner(space, mask, options, provisional=True) if mask.any() else None
+
+
+def _cleaner(space: Space, mask: np.ndarray, options: dict[str, Any], provisional: bool = False) -> Cleaner:
+    cleaning = {name: options[name] for name in CLEANING}
+    if isinstance(cleaning["smoothing_fwhm"], str):
+        cleaning["smoothing_fwhm"] = _USUAL_FWHM if has_masker(space) else None
+    if cleaning["smoothing_fwhm"] and isinstance(space, Regions):
+        raise ValueError("Regions are not smoothed. Leave smoothing_fwhm out.")
+    if not has_masker(space) and (cleaning["smoothing_fwhm"] or cleaning["high_variance_confounds"]):
+        raise ValueError(
+            "GIFTI and CIFTI hold no mesh to smooth on. Leave smoothing_fwhm out and smooth them first, "
+            "for example with wb_command, or pass nilearn SurfaceImages."
+        )
     running = {name: options[name] for name in ("n_jobs", *CACHING)}
-    cleaner = Cleaner(survey.space, mask, {name: options[name] for name in CLEANING}, **running)
-    return Study(cleaner, np.array(t_r), volumes, n_excluded, n_censored, n_confounds)
+    return Cleaner(space, mask, cleaning, provisional=provisional, **running)
+
+
+def _survey(summaries: Iterator[Scan], options: dict[str, Any]) -> masks.Survey:
+    first = next(summaries)
+    scans: Iterable[Scan] = chain([first], summaries)
+    space = masks.target_space(first.space, options["target_affine"], options["target_shape"])
+    if isinstance(space, Regions):
+        # Their summaries are small, and a later run may have a region that the first lacks.
+        scans = list(scans)
+        space = _regions(scans, options)
+    elif options["labels_img"] is not None:
+        raise InputError(
+            f"labels_img is for region time series, and {first.name} is an image. Leave labels_img out, or "
+            "take the regions' series from the images with nilearn's NiftiLabelsMasker."
+        )
+    survey = masks.Survey(space, cropped=options["target_shape"] is not None)
+    for scan in scans:
+        survey.add(scan)
+    return survey
+
+
+def _regions(scans: list[Scan], options: dict[str, Any]) -> Regions:
+    if images := [scan.name for scan in scans if not isinstance(scan.space, Regions)]:
+        raise InputError(f"{images[0]} is an image among region time series. Give all runs in one format.")
+    if options["mask"] is not None:
+        raise InputError("A mask is for images. Leave mask out, and drop the regions that you do not want.")
+    regions = common_regions([scan.space for scan in scans if isinstance(scan.space, Regions)])
+    for scan in scans:
+        regions.take(scan, "nearest")
+    return regions if options["labels_img"] is None else with_atlas(regions, options["labels_img"])
+
+
+def _tell_of(runs: list[RunFacts], survey: masks.Survey, options: dict[str, Any]) -> None:
+    for remark in dict.fromkeys(remark for run in runs for remark in run.remarks):
+        note(remark)
+    if turned := [run.name for run in runs if run.looks_transposed]:
+        warn(f"{len(turned)} table(s), such as {turned[0]}, look transposed. Give a row for each volume.")
+    if survey.n_resampled and options["target_affine"] is None:
+        note(f"{survey.n_resampled} run(s) are resampled to the grid of {runs[0].name}.")
+    overruled = [run for run in runs if abs(run.t_r - run.header_t_r) > 0.01 * run.t_r]
+    if overruled and options["t_r"] is None:
+        warn(
+            f"In {len(overruled)} run(s), the sidecar's repetition time is used and the header has another: "
+            f"{overruled[0].t_r:g} s and {overruled[0].header_t_r:g} s in {overruled[0].name}."
+        )
 
 
 def _mask(
-    survey: brain_masks.Survey, given: Scan | None, options: dict[str, Any], changed: dict[str, Any]
-) -> np.ndarray:
+    survey: masks.Survey, given: Scan | None, options: dict[str, Any], changed: dict[str, Any]
+) -> tuple[np.ndarray, str]:
+    """The mask, and where it came from."""
+    strategy = options["mask_strategy"]
     if given is not None:
-        mask, reason = brain_masks.placed_mask(given, survey), "a mask is given"
+        mask, source, reason = masks.placed_mask(given, survey), "given", "a mask is given"
     elif not isinstance(survey.space, Grid):
-        mask, reason = np.ones(survey.space.shape, bool), "all of a surface is fitted"
-    elif "template" not in options["mask_strategy"] and survey.lacks_mean:
-        mask, reason = brain_masks.from_variance(survey), "the runs have no mean image to find a mask in"
+        mask, source, reason = np.ones(survey.space.shape, bool), "all", f"all {survey.space.unit} are fitted"
+    elif "template" not in strategy and survey.lacks_mean:
+        mask, source, reason = masks.from_variance(survey), "variance", "the runs have no mean image to use"
     else:
-        return brain_masks.automatic_mask(survey, options["mask_strategy"], options["mask_args"])
+        return masks.automatic_mask(survey, strategy, options["mask_args"])
     _warn_of_unused(changed, ("mask_strategy", "mask_args"), reason)
-    return mask
+    return mask, source
+
+
+def _record(survey: masks.Survey, mask: Scan | None) -> dict[str, Any]:
+    if not isinstance(survey.space, Grid):
+        return {}
+    flat = survey.lacks_mean
+    return {
+        "mean_image": (survey.deviation if flat else survey.mean).astype(np.float32),
+        "mean_is_deviation": flat,
+        "mask_resampled": mask is not None and not survey.space.matches(mask.space),
+        "n_resampled": survey.n_resampled,
+    }
 
 
 def _warn_of_unused(changed: dict[str, Any], names: Iterable[str], reason: str) -> None:
     if unused := [name for name in names if name in changed]:
         warn(f"No use is made of {' or '.join(unused)}, since {reason}. Keep the default.")
-
-
-def _overview(run: OpenRun, cleaning: dict[str, Any]) -> tuple[float, np.ndarray, Scan, int, int]:
-    n_confounds = 0 if run.confounds is None else run.confounds.shape[1]
-    return run_t_r(run.scan, cleaning), run.kept, run.summary, run.scan.values.shape[-1], n_confounds

@@ -15,9 +15,9 @@ from nilearn.surface import PolyMesh
 from mscapps.brain.fitted import Maps, fitted_maps, template_maps
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.plot.panels import canvas_for
-from mscapps.brain.read import fmriprep
 from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
+from mscapps.brain.read.study import StudyFiles, files_of
 from mscapps.brain.read.tables import read_events
 from mscapps.brain.report import add_events, add_templates, brain_page
 from mscapps.cli.brain_study import find_study, tables_per_run
@@ -34,7 +34,7 @@ _FOR_THE_FIT = (
 def analyse(asked: SimpleNamespace) -> None:
     with start_run(asked.mask, asked.names, *(asked.mesh or ())) as run:
         study = find_study(asked, run)
-        events = tables_per_run(asked.events, len(study.runs), "--events")
+        events = tables_per_run(asked.events, study.runs, "--events")
         templates = [path for pattern in asked.templates for path in expand(pattern)]
         # What is used only after the fit is read before it.
         for path in events or ():
@@ -46,8 +46,7 @@ def analyse(asked: SimpleNamespace) -> None:
         run.reads(*study.files, *(events or ()), *templates)
 
         run.say(f"Fitting {counted(len(study.runs), 'run')}")
-        settings = given(asked, _FOR_THE_FIT)
-        settings |= {"mask": asked.mask or study.mask, "t_r": asked.t_r or study.t_r}
+        settings = study.settings | given(asked, _FOR_THE_FIT)
         nets = BrainNetworks(asked.n_components, positive_code=not asked.signed, **settings, **run.engine)
         nets.fit(
             study.runs, confounds=study.confounds, sample_mask=study.sample_masks, checkpoint=asked.checkpoint
@@ -101,7 +100,7 @@ def _mesh(paths: tuple[Path, Path] | None) -> PolyMesh | None:
     return PolyMesh(**parts)
 
 
-def _save(nets: BrainNetworks, run: CommandRun, study: fmriprep.FmriprepFiles) -> None:
+def _save(nets: BrainNetworks, run: CommandRun, study: StudyFiles) -> None:
     nets.save(run.folder / "model.msc")
     for name in ("components", "probability", "overlap", "noise_variance", "noise_correlation", "mask"):
         image = getattr(nets, f"{name}_img_")
@@ -114,7 +113,7 @@ def _save(nets: BrainNetworks, run: CommandRun, study: fmriprep.FmriprepFiles) -
             ending = {nib.Cifti2Image: "dscalar.nii", nib.GiftiImage: "func.gii"}.get(type(part), "nii.gz")
             part.to_filename(run.folder / f"{'networks' if name == 'components' else name}{side}.{ending}")
     tables = [
-        pd.DataFrame({"run": number, "file": fmriprep.files_of(source)[0], "volume": volumes}).join(
+        pd.DataFrame({"run": number, "file": files_of(source)[0], "volume": volumes}).join(
             pd.DataFrame(courses).add_prefix("network_")
         )
         for number, (source, volumes, courses) in enumerate(

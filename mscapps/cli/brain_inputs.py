@@ -1,43 +1,48 @@
 """The options of ``mscapps brain`` that say what is read."""
 
-from typing import Any
-
 import click
 
-from mscapps.cli.options import FILE, POSITIVE
+from mscapps.cli.options import FILE, POSITIVE, together
 
-_OPTIONS = [
-    click.option("--mask", type=FILE, help="A brain mask; by default fMRIPrep's, or one from the data."),
+inputs = together(
+    click.option("--mask", type=FILE, help="A brain mask; by default the folder's, or one from the data."),
+    click.option("--labels-img", type=FILE, help="For region time series: the atlas to draw the maps on."),
     click.option(
         "--confounds",
         multiple=True,
         metavar="FILE...",
-        help="A table of regressors for each run, in their order.",
+        help="A table of regressors for each run, in their order or named for them.",
     ),
     click.option(
-        "--t-r", type=POSITIVE, metavar="SECONDS", help="The repetition time, if the headers lack it."
+        "--t-r", type=POSITIVE, metavar="SECONDS", help="The repetition time, if the files lack it."
+    ),
+    *(
+        click.option(
+            f"--{name}", multiple=True, metavar="LABEL", help=f"Folders: use this {name}. May be repeated."
+        )
+        for name in ("subject", "session", "task")
     ),
     click.option(
-        "--subject", multiple=True, metavar="LABEL", help="fMRIPrep: use this subject. May be repeated."
+        "--select",
+        multiple=True,
+        metavar="KEY-LABEL",
+        help="Folders: use runs with this BIDS entity, such as run-1 or acq-fast. May be repeated.",
     ),
     click.option(
-        "--session", multiple=True, metavar="LABEL", help="fMRIPrep: use this session. May be repeated."
+        "--exclude",
+        multiple=True,
+        metavar="LABEL",
+        help="Folders: leave out a subject, such as 07, or runs, such as sub-07_run-2. May be repeated.",
     ),
-    click.option("--task", multiple=True, metavar="LABEL", help="fMRIPrep: use this task. May be repeated."),
     click.option(
         "--space",
         metavar="LABEL",
-        help="fMRIPrep: the output space, such as MNI152NLin6Asym_res-2 or fsLR; by default the MNI one.",
+        help="Folders: the space, such as MNI152NLin6Asym_res-2 or fsLR; by default MNI, and fsLR for HCP.",
     ),
+    click.option("--atlas", metavar="LABEL", help="XCP-D: use the region time series of this atlas."),
     click.option(
         "--strategy",
         type=click.Choice(["simple", "scrubbing", "compcor", "none"]),
-        help="fMRIPrep: the confounds, as in nilearn's load_confounds_strategy; by default simple.",
+        help="Folders: the confounds, as in nilearn's load_confounds_strategy; simple unless denoised.",
     ),
-]
-
-
-def inputs(command: Any) -> Any:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from nilearn.maskers import NiftiMasker
 
-from mscapps.brain.adapter import RunReader
 from mscapps.brain.cleaning import gather_runs
 from mscapps.brain.options import changed_options, checked_options
+from mscapps.brain.overview import overview
 from mscapps.brain.read import images as brain_images
 from mscapps.brain.survey import survey_study
 from mscapps.text.files import InputError
@@ -18,10 +18,10 @@ def cleaned(nets, path, streamed, confounds=None, sample_mask=None):
         patch.setattr(brain_images, "MOST_VALUES_AT_ONCE", 40_000 if streamed else 2**25)
         runs = gather_runs(path, confounds, sample_mask)
         assert isinstance(runs[0].read().scan.values, brain_images.StoredVolumes) == streamed
-        reader = RunReader(runs, False)
         changed = changed_options(nets)
         options = checked_options(nets.get_params(deep=False), changed)
-        return next(reader.map(survey_study(reader, options, changed).cleaner.clean, ""))
+        run = runs[0].read()
+        return survey_study([overview(run, options)], options, changed).cleaner.clean(run)
 
 
 @pytest.mark.filterwarnings("ignore:.*are left out")
@@ -65,5 +65,5 @@ def test_a_file_that_ends_early_is_named(toy, run, tmp_path):
 def test_a_maskers_high_variance_confounds_are_removed(toy, run, tmp_path, streamed):
     nib.save(run.img, tmp_path / "run.nii")
     masker = NiftiMasker(toy.mask_img, high_variance_confounds=True, standardize="zscore_sample")
-    series = cleaned(toy.nets(mask=masker), tmp_path / "run.nii", streamed)
+    series = cleaned(toy.nets(mask=masker, detrend=False), tmp_path / "run.nii", streamed)
     np.testing.assert_allclose(series, masker.fit_transform(run.img), atol=2e-3)

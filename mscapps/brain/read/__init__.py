@@ -1,1 +1,1 @@
-"""Read images, runs, confounds and fMRIPrep folders."""
+"""Read images, region time series, confounds and the folders of pipelines."""

@@ -1,7 +1,9 @@
 """Open brain images, refuse those that cannot be read, and find their repetition time."""
 
+import glob
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,13 +35,33 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def file_of(source: Any) -> str | None:
+    """The file of an image, or the first of a pair or a list; None for what is only in memory."""
+    if isinstance(source, dict | list | tuple):
+        return file_of(next(iter(source.values() if isinstance(source, dict) else source), None))
+    if is_path(source):
+        return os.fspath(source)
+    return source.get_filename() if isinstance(source, FileBasedImage) else None
+
+
+def files_behind(source: Any) -> list[str]:
+    """Every file of nested paths and images, with the other half of one that is stored in two."""
+    if isinstance(source, dict | list | tuple):
+        parts = source.values() if isinstance(source, dict) else source
+        return [path for part in parts for path in files_behind(part)]
+    if (path := file_of(source)) is None:
+        return []
+    halves = re.fullmatch(
+        r"(.*)\.(hdr|img|head|brik)(\.gz)?", path := os.path.expanduser(path), re.IGNORECASE
+    )
+    return sorted(glob.glob(f"{glob.escape(halves[1])}.*")) if halves else [path]
+
+
 def name_of(source: Any) -> str:
     """What to call an image in a message."""
     if isinstance(source, dict):
         return " and ".join(map(name_of, source.values()))
-    if is_path(source):
-        return os.fspath(source)
-    return (isinstance(source, FileBasedImage) and source.get_filename()) or f"the {type(source).__name__}"
+    return file_of(source) or f"the {type(source).__name__}"
 
 
 def open_image(source: Any) -> Any:
@@ -52,8 +74,8 @@ def open_image(source: Any) -> Any:
             source = nib.load(path, **({} if ".gii" in path.suffixes else {"mmap": False}))
     if not isinstance(source, SpatialImage | nib.Cifti2Image | nib.GiftiImage):
         raise TypeError(
-            f"Expected a path, a nibabel image or a nilearn SurfaceImage, not {type(source).__name__}. "
-            "Wrap an array in nibabel.Nifti1Image, or fit it with msc.MSC."
+            "Expected a path, a nibabel image, a nilearn SurfaceImage or a time × region table, not this "
+            f"{type(source).__name__}. Wrap an array of voxels in nibabel.Nifti1Image."
         )
     if not isinstance(source, nib.GiftiImage):
         _check_promise(source)
@@ -112,19 +134,26 @@ def is_streamed(image: Any) -> bool:
 class StoredVolumes:
     """Stands in for the values of an image that `is_streamed`."""
 
-    def __init__(self, image: Any) -> None:
-        self._image, self.shape = image, image.shape
+    def __init__(self, image: Any, present: np.ndarray | None = None) -> None:
+        self._image = image
+        self._present = np.ones(image.shape[3], bool) if present is None else present
+        self.shape = (*image.shape[:3], len(self._present))
+
+    def spaced(self, present: np.ndarray) -> "StoredVolumes":
+        """As a longer run, of which the file has only the volumes that are `present`."""
+        return StoredVolumes(self._image, present)
 
     def stretches(self, kept: np.ndarray) -> Iterator[np.ndarray]:
         """The `kept` volumes a few at a time, in one pass through the file."""
         stored, step = self._image.dataobj, max(MOST_VALUES_AT_ONCE // 16 // math.prod(self.shape[:3]), 1)
+        kept = np.maximum(np.cumsum(self._present)[kept] - 1, 0)
         layout = (stored.shape, stored.dtype, stored.offset, stored.slope, stored.inter)
         with _reading_values(self._image), ImageOpener(stored.file_like) as file:
             # The image's own proxy would decompress from the start for every stretch.
             volumes = ArrayProxy(file.fobj, layout, mmap=False)
             for wanted in np.split(kept, np.flatnonzero(np.diff(kept // step)) + 1):
                 values = np.asarray(volumes[..., wanted[0] : wanted[-1] + 1], np.float32)
-                yield values if len(wanted) == values.shape[-1] else values[..., wanted - wanted[0]]
+                yield values if np.all(np.diff(wanted) == 1) else values[..., wanted - wanted[0]]
 
 
 def _is_cached(image: Any) -> bool:
@@ -140,6 +169,12 @@ def count_volumes(image: Any) -> int:
             "Split it into 4D images, one for each run or echo."
         )
     return math.prod(image.shape[3:])
+
+
+def space_code(image: Any) -> int:
+    """NIfTI's code for the space that an image's affine leads to, or 0."""
+    header = image.header
+    return int(header["sform_code"] or header["qform_code"]) if isinstance(header, nib.Nifti1Header) else 0
 
 
 def header_t_r(image: Any) -> float:

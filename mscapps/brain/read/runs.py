@@ -1,35 +1,44 @@
-"""Sort paths, patterns and images into runs."""
+"""Sort paths, patterns, images and tables into runs."""
 
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Hashable, Iterable
 from typing import Any
 
+import numpy as np
 from nibabel.spatialimages import SpatialImage
 
-from mscapps.brain.read.images import count_volumes, is_path, name_of, open_image
-from mscapps.text.files import InputError
+from mscapps.brain.read.bids import in_counting_order, parse_name
+from mscapps.brain.read.copies import check_copies
+from mscapps.brain.read.images import count_volumes, file_of, is_path, name_of, open_image
+from mscapps.brain.read.region_tables import is_table
+from mscapps.text.files import InputError, note
 
+FEWEST_VOLUMES = 4
 # The other half of a two-file image, and files that sit beside images.
-_COMPANIONS = re.compile(r"\.(img|brik|mat|json|tsv|txt)(\.gz)?$", re.IGNORECASE)
+_COMPANIONS = re.compile(r"\.(img|brik|mat|json)(\.gz)?$", re.IGNORECASE)
 _DATA_HALF = re.compile(r"\.(img|brik)(\.gz)?$", re.IGNORECASE)
 _SIDE = re.compile(r"(?<=hemi-)[LR]|(?<=\.)[LR](?=\.)|(?<![a-z0-9])(?:[lr]h|left|right)(?=[._])")
+_SIDE_FOLDER = re.compile(r"(?<![a-z0-9])(?:[lr]h?|left|right)(?![a-z0-9])", re.IGNORECASE)
 
 
-def list_runs(imgs: Any) -> list[list[Any]]:
+def list_runs(imgs: Any, on_purpose: bool = True) -> list[list[Any]]:
     """One list per run, holding its image or its volumes in order. No values are read.
 
-    Single volumes form a run with the others of their pattern or inner list, or else with all that were
-    given loose. GIFTI files named for the two hemispheres are paired.
+    Single volumes form a run with the others of their inner list, or with those of their pattern or of the
+    loose ones that are named alike. Files named for the two hemispheres are paired. Without `on_purpose`,
+    the list may be a pattern that a shell has expanded.
     """
     runs: list[list[Any]] = []
     loose: list[Any] = []
     for entry in _entries(imgs):
         sources = expand(entry)
         singles = [_is_one_volume(source) for source in sources]
+        on_purpose &= not is_path(entry) or len(sources) == 1
         if all(singles) and len(sources) > 1:
-            runs.append(sources)
+            runs += _series(sources) if is_path(entry) else [sources]
         elif all(singles):
             loose += sources
         elif any(singles):
@@ -40,11 +49,16 @@ def list_runs(imgs: Any) -> list[list[Any]]:
         raise _mixture(loose[0])
     if not loose and not runs:
         raise InputError("No images were given. Pass a path, a pattern, an image or a list of them.")
-    return [loose] if loose else _paired(runs)
+    runs = _series(loose) if loose else [_as_list(run) for run in paired_hemispheres(map(_unlisted, runs))]
+    # An image in memory may have been changed since it was read.
+    firsts = (next(iter(run[0].values()), None) if isinstance(run[0], dict) else run[0] for run in runs)
+    paths = [os.fspath(first) for first in firsts if is_path(first)]
+    check_copies(list(map(parse_name, dict.fromkeys(paths) if on_purpose else paths)), on_purpose)
+    return runs
 
 
 def expand(entry: Any) -> list[Any]:
-    """The images that a path, pattern or nested list stands for."""
+    """The images or tables that a path, pattern or nested list stands for."""
     if not is_path(entry):
         entries = _entries(entry)
         if len(entries) == 1 and entries[0] is entry:
@@ -56,27 +70,64 @@ def expand(entry: Any) -> list[Any]:
     if os.path.exists(pattern) or not glob.has_magic(pattern):
         return [pattern]
     found = sorted(glob.glob(pattern, recursive=True), key=in_counting_order)
-    images = [path for path in found if not _COMPANIONS.search(path)]
-    images = images or [path for path in found if _DATA_HALF.search(path)]
+    tables = [path for path in found if is_table(path)]
+    images = [path for path in found if not _COMPANIONS.search(path) and not is_table(path)]
+    images = images or [path for path in found if _DATA_HALF.search(path)] or tables
     if not images:
         raise FileNotFoundError(f"No image matches {pattern}. Check the pattern and the working folder.")
     return images
 
 
 def side_in_name(source: Any) -> str | None:
-    """The hemisphere that a GIFTI file is named for."""
+    """The hemisphere that a file is named for."""
     found = _SIDE.findall(os.path.basename(name_of(source)))
     return {"l": "left", "r": "right"}[found[-1][0].lower()] if found else None
 
 
+def is_surface_volume(image: Any) -> bool:
+    """FreeSurfer stores a hemisphere as a volume of vertices × 1 × 1."""
+    is_line = isinstance(image, SpatialImage) and tuple(image.shape[1:3]) == (1, 1)
+    return is_line and (type(image).__name__ == "MGHImage" or side_in_name(image) is not None)
+
+
+def paired_hemispheres(sources: Iterable[Any]) -> list[Any]:
+    """The sources, with the two hemispheres of each run as one dictionary. Runs of one side stay so."""
+    sided = [(source, _side(source)) for source in sources]
+    counts = Counter(side for _, side in sided)
+    if not (counts["left"] and counts["right"]):
+        return [source for source, _ in sided]
+    runs: dict[Hashable, Any] = {}
+    seen: Counter[Hashable] = Counter()
+    for number, (source, side) in enumerate(sided):
+        if side is None:
+            runs[number] = source
+            continue
+        name = _without_side(source)
+        seen[name, side] += 1
+        runs.setdefault((name, seen[name, side]), {})[side] = source
+    if lone := [run for key, run in runs.items() if isinstance(key, tuple) and len(run) < 2]:
+        raise InputError(
+            f"The {counts['left']} left and {counts['right']} right files do not pair up by folder and name: "
+            f"{name_of(lone[0])} lacks its other hemisphere. Restore that, or give each run as "
+            '{"left": path, "right": path}.'
+        )
+    return list(runs.values())
+
+
 def _entries(imgs: Any) -> list[Any]:
-    is_many = isinstance(imgs, Iterable) and not isinstance(imgs, str | bytes | dict)
-    # An array of paths is a list; an array of numbers is refused later, as one thing.
+    if isinstance(imgs, np.ndarray) and imgs.ndim == 3:
+        return list(imgs)
+    is_many = isinstance(imgs, Iterable) and not isinstance(imgs, str | bytes | dict) and not is_table(imgs)
+    # An array of paths is a list; any other array of numbers is refused later, as one thing.
     return list(imgs) if is_many and getattr(getattr(imgs, "dtype", None), "kind", "O") in "OU" else [imgs]
 
 
-def in_counting_order(path: str) -> list[Any]:
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path))]
+def _unlisted(run: list[Any]) -> Any:
+    return run if len(run) > 1 else run[0]
+
+
+def _as_list(run: Any) -> list[Any]:
+    return run if isinstance(run, list) else [run]
 
 
 def _is_gifti_path(source: Any) -> bool:
@@ -85,7 +136,7 @@ def _is_gifti_path(source: Any) -> bool:
 
 def _is_one_volume(source: Any) -> bool:
     # GIFTI has no header that could be read alone.
-    if isinstance(source, dict) or _is_gifti_path(source):
+    if isinstance(source, dict) or _is_gifti_path(source) or is_table(source):
         return False
     image = open_image(source)
     return isinstance(image, SpatialImage) and count_volumes(image) == 1
@@ -98,21 +149,33 @@ def _mixture(volume: Any) -> InputError:
     )
 
 
-def _paired(runs: list[list[Any]]) -> list[list[Any]]:
-    sides = [side_in_name(run[0]) if _is_gifti_path(run[0]) else None for run in runs]
-    if set(sides) != {"left", "right"}:
-        return runs
-    left, right = (
-        [run[0] for run, side in zip(runs, sides, strict=True) if side == wanted]
-        for wanted in ("left", "right")
-    )
-    if [_without_side(path) for path in left] != [_without_side(path) for path in right]:
-        raise InputError(
-            f"The {len(left)} left and {len(right)} right GIFTI files do not pair up by name. Give each run "
-            'as {"left": path, "right": path}.'
-        )
-    return [[{"left": one, "right": other}] for one, other in zip(left, right, strict=True)]
+def _series(volumes: list[Any]) -> list[list[Any]]:
+    """Split volumes by folder, by the words in their names, and by the numbers before the one that counts."""
+    if not all(map(file_of, volumes)):
+        return [volumes]
+    names = [parse_name(file_of(volume)) for volume in volumes]
+    parts = [in_counting_order(name.stem) for name in names]
+    runs = [volumes]
+    for n_numbers in range(max(map(len, parts)) // 2 + 1):
+        groups: dict[Hashable, list[Any]] = {}
+        for volume, name, own in zip(volumes, names, parts, strict=True):
+            groups.setdefault((name.path.parent, *own[::2], *own[1::2][:n_numbers]), []).append(volume)
+        stray = [group for group in groups.values() if len(group) < FEWEST_VOLUMES]
+        if stray and not n_numbers and len(stray) < len(groups):
+            raise _mixture(stray[0][0])
+        if stray:
+            break
+        runs = list(groups.values())
+    if len(runs) > 1:
+        note(f"By their folders and names, the {len(volumes)} volumes are {len(runs)} runs.")
+    return runs
 
 
-def _without_side(path: Any) -> str:
-    return _SIDE.sub("", os.path.basename(path))
+def _side(source: Any) -> str | None:
+    side = side_in_name(source) if is_path(source) and not is_table(source) else None
+    return side if side and (_is_gifti_path(source) or is_surface_volume(open_image(source))) else None
+
+
+def _without_side(path: Any) -> tuple[str, str]:
+    folder, name = os.path.split(os.path.abspath(path))
+    return _SIDE_FOLDER.sub("", folder), _SIDE.sub("", name)

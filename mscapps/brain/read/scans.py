@@ -6,7 +6,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.cifti2 import BrainModelAxis, LabelAxis, ScalarAxis
+from nibabel.cifti2 import BrainModelAxis, LabelAxis, ParcelsAxis, ScalarAxis
 from nilearn.surface import SurfaceImage
 
 from mscapps.brain.read.images import (
@@ -17,22 +17,33 @@ from mscapps.brain.read.images import (
     is_streamed,
     name_of,
     open_image,
+    space_code,
 )
-from mscapps.brain.read.runs import side_in_name
-from mscapps.brain.spaces import GIFTI_STRUCTURES, Grayordinates, Grid, Hemispheres, Scan
-from mscapps.text.files import InputError
+from mscapps.brain.read.region_tables import is_table, read_region_table
+from mscapps.brain.read.runs import is_surface_volume, side_in_name
+from mscapps.brain.spaces import (
+    GIFTI_STRUCTURES,
+    Grayordinates,
+    Grid,
+    Hemispheres,
+    Scan,
+    regions_of_parcels,
+)
+from mscapps.text.files import InputError, examples
 
 _MESH_INTENTS = [nib.nifti1.intent_codes.code[name] for name in ("pointset", "triangle")]
 
 
 def read_scan(source: Any, stream: bool = False) -> Scan:
-    """Read a path, an image, or a dictionary of the left and right GIFTI. The values may be the caller's.
+    """Read a path, an image, a table or a dictionary of hemispheres. The values may be the caller's.
 
     With `stream`, those of a large run stay in their file, for `stretches`.
     """
     name = name_of(source)
     if isinstance(source, dict):
         return _gifti_pair(source, name)
+    if is_table(source):
+        return read_region_table(source, name)
     image = open_image(source)
     if isinstance(image, SurfaceImage):
         parts = image.data.parts
@@ -42,10 +53,15 @@ def read_scan(source: Any, stream: bool = False) -> Scan:
         return _gifti(image, name)
     if isinstance(image, nib.Cifti2Image):
         return _cifti(image, name)
+    if is_surface_volume(image):
+        values = image_values(image).reshape(image.shape[0], -1)
+        return Scan(
+            Hemispheres({side_in_name(name) or "unknown": len(values)}), values, name, header_t_r(image)
+        )
     affine = image.affine
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{name} has no usable affine. Set its voxel sizes and orientation.")
-    grid = Grid(tuple(map(int, (*image.shape, 1, 1)[:3])), np.array(affine, float))
+    grid = Grid(tuple(map(int, (*image.shape, 1, 1)[:3])), np.array(affine, float), space_code(image))
     if stream and is_streamed(image):
         return Scan(grid, StoredVolumes(image), name, header_t_r(image))
     n_volumes = count_volumes(image)
@@ -84,7 +100,10 @@ def _gifti(image: nib.GiftiImage, name: str) -> Scan:
 
 def _gifti_pair(sources: dict[str, Any], name: str) -> Scan:
     if not sources or not sources.keys() <= GIFTI_STRUCTURES.keys():
-        raise InputError(f'A dictionary of GIFTI images has the keys "left" and "right", not {[*sources]}.')
+        raise InputError(
+            f'A dictionary is for the hemispheres "left" and "right", not {examples([*sources])}. Pass several '
+            "runs as a list."
+        )
     scans = {side: read_scan(sources[side]) for side in GIFTI_STRUCTURES if side in sources}
     for side, scan in scans.items():
         if not isinstance(scan.space, Hemispheres) or not scan.space.sizes.keys() <= {side, "unknown"}:
@@ -102,11 +121,11 @@ def _gifti_pair(sources: dict[str, Any], name: str) -> Scan:
 
 def _cifti(image: nib.Cifti2Image, name: str) -> Scan:
     axes = [image.header.get_axis(i) for i in range(len(image.shape))]
-    if [isinstance(axis, BrainModelAxis) for axis in axes] != [False, True]:
-        raise InputError(f"{name} is not a dense CIFTI file. Give a dtseries, dscalar or dlabel file.")
+    if [isinstance(axis, BrainModelAxis | ParcelsAxis) for axis in axes] != [False, True]:
+        raise InputError(f"{name} holds connectivity or the like. Give CIFTI series, scalars or labels.")
     rows = axes[0]
     return Scan(
-        Grayordinates(axes[1]),
+        regions_of_parcels(axes[1]) if isinstance(axes[1], ParcelsAxis) else Grayordinates(axes[1]),
         image_values(image).T,
         name,
         header_t_r(image),

@@ -1,7 +1,4 @@
-"""Where a brain image's values lie: on a grid, on hemispheres, or on CIFTI grayordinates.
-
-Values have the shape of their space, then one axis for time or for maps.
-"""
+"""The spaces of images: a grid, hemispheres, and CIFTI grayordinates."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,11 +6,10 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.affines import apply_affine
-from nibabel.cifti2 import BrainModelAxis, ScalarAxis, SeriesAxis
+from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis, SeriesAxis
 from nilearn.image import resample_img
 from nilearn.image.resampling import BoundingBoxError
-from nilearn.surface import InMemoryMesh, PolyMesh, SurfaceImage, vol_to_surf
+from nilearn.surface import PolyMesh, SurfaceImage, vol_to_surf
 
 from mscapps.text.files import InputError
 
@@ -21,9 +17,6 @@ GIFTI_STRUCTURES = {"left": "CortexLeft", "right": "CortexRight"}
 _CIFTI_CORTEX = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
 # Affines this close, in millimetres, differ only by rounding.
 _SAME_AFFINE = 1e-4
-
-# 128 parcels of a whole brain are about 25 mm across: wider than smoothing, and narrower than a network.
-_HALVINGS = 7
 
 
 class Space(ABC):
@@ -46,6 +39,10 @@ class Space(ABC):
         """The values at every vertex of each hemisphere."""
         return {}
 
+    def arguments(self, mask_img: Any) -> dict[str, Any]:
+        """The arguments that would give another fit this space and mask."""
+        return {"mask": mask_img}
+
     def spread(self, rows: np.ndarray, mask: np.ndarray, t_r: float | None = None) -> Any:
         """The image of one row, or of several, with a column for each location in the mask."""
         values = np.zeros(self.shape + rows.shape[:-1], rows.dtype)
@@ -55,7 +52,10 @@ class Space(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """An image's values. `names` are those of its maps and `labels` those of its values, if it has any."""
+    """An image's values. `names` are those of its maps and `labels` those of its values, if it has any.
+
+    `remarks` tell what had to be decided in reading it.
+    """
 
     space: Space
     values: Any
@@ -63,12 +63,16 @@ class Scan:
     t_r: float = np.nan
     names: list[str] = field(default_factory=list)
     labels: dict[int, str] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Space):
+    """`code` is NIfTI's for what the affine leads to, such as 4 for MNI space; 0 if that is not known."""
+
     shape: tuple[int, ...]
     affine: np.ndarray
+    code: int = 0
     unit = "voxels"
 
     def matches(self, other: Space) -> bool:
@@ -81,6 +85,11 @@ class Grid(Space):
     def image(self, values: np.ndarray, t_r: float | None = None) -> nib.Nifti1Image:
         image = nib.Nifti1Image(values, self.affine.copy())
         image.header.set_xyzt_units("mm")
+        if self.code:
+            image.header["sform_code"] = self.code
+            # A qform cannot hold a shear.
+            if np.allclose(image.header.get_qform(), self.affine, atol=10 * _SAME_AFFINE):
+                image.header["qform_code"] = self.code
         if t_r is not None and t_r > 0:
             image.header.set_xyzt_units("mm", "sec")
             image.header.set_zooms((*image.header.get_zooms()[:3], t_r))
@@ -101,7 +110,7 @@ class Grid(Space):
             return np.zeros(self.shape + scan.values.shape[3:], scan.values.dtype)
 
     def contents(self) -> dict[str, Any]:
-        return {"kind": "grid", "shape": list(self.shape), "affine": self.affine}
+        return {"kind": "grid", "shape": list(self.shape), "affine": self.affine, "code": self.code}
 
 
 class Hemispheres(Space):
@@ -142,12 +151,7 @@ class Grayordinates(Space):
         self.axis, self.shape = axis, (len(axis),)
 
     def image(self, values: np.ndarray, t_r: float | None = None) -> nib.Cifti2Image:
-        rows = values.reshape(len(values), -1).T
-        names = ScalarAxis([f"map {k}" for k in range(len(rows))])
-        first = names if t_r is None else SeriesAxis(0, t_r if t_r > 0 else 0, len(rows))
-        image = nib.Cifti2Image(rows, (first, self.axis))
-        image.nifti_header.set_intent("ConnDenseScalar" if t_r is None else "ConnDenseSeries")
-        return image
+        return cifti_image(values, self.axis, t_r)
 
     def hemispheres(self, values: np.ndarray) -> dict[str, np.ndarray]:
         parts = {}
@@ -189,15 +193,14 @@ class Grayordinates(Space):
         return {"kind": "grayordinates", "axis": {name: getattr(self.axis, name) for name in names}}
 
 
-def restore_space(contents: dict[str, Any]) -> Space:
-    if contents["kind"] == "grid":
-        return Grid(tuple(contents["shape"]), contents["affine"])
-    if contents["kind"] == "hemispheres":
-        parts = {side: InMemoryMesh(*arrays) for side, arrays in contents["mesh"].items()}
-        return Hemispheres(contents["sizes"], PolyMesh(**parts) if parts else None)
-    axis = contents["axis"]
-    shape = axis["volume_shape"] and tuple(axis["volume_shape"])
-    return Grayordinates(BrainModelAxis(**axis | {"volume_shape": shape}))
+def cifti_image(values: np.ndarray, axis: BrainModelAxis | ParcelsAxis, t_r: float | None) -> nib.Cifti2Image:
+    rows = values.reshape(len(values), -1).T
+    names = ScalarAxis([f"map {k}" for k in range(len(rows))])
+    first = names if t_r is None else SeriesAxis(0, t_r if t_r > 0 else 0, len(rows))
+    image = nib.Cifti2Image(rows, (first, axis))
+    kind = "Parcel" if isinstance(axis, ParcelsAxis) else "Dense"
+    image.nifti_header.set_intent(f"Conn{kind}{'Scalar' if t_r is None else 'Series'}")
+    return image
 
 
 def finite(values: np.ndarray) -> np.ndarray:
@@ -229,29 +232,3 @@ def _gifti(values: np.ndarray, side: str, t_r: float | None) -> nib.GiftiImage:
         meta=nib.gifti.GiftiMetaData(structure),
         darrays=[nib.gifti.GiftiDataArray(column, intent, meta=step) for column in columns],
     )
-
-
-def parcels(space: Space, mask: np.ndarray) -> np.ndarray:
-    """A label for each location in the mask, from halving again and again across the longest axis."""
-    points = _points(space, mask)
-    labels = np.zeros(len(points), np.int64)
-    for _ in range(_HALVINGS):
-        upper = np.zeros(len(points), bool)
-        for label in np.unique(labels):
-            members = np.flatnonzero(labels == label)
-            along = points[members, points[members].std(axis=0).argmax()]
-            upper[members[np.argsort(along, kind="stable")[len(members) // 2 :]]] = True
-        labels = 2 * labels + upper
-    return labels
-
-
-def _points(space: Space, mask: np.ndarray) -> np.ndarray:
-    if isinstance(space, Grid):
-        return apply_affine(space.affine, np.argwhere(mask))
-    if isinstance(space, Hemispheres) and space.mesh is not None:
-        # Inflated hemispheres can lie on top of each other.
-        sides = [np.asarray(space.mesh.parts[side].coordinates, float) for side in space.sizes]
-        apart = [10 * number * np.ptp(sides[0]) * np.eye(3)[0] + side for number, side in enumerate(sides)]
-        return np.concatenate(apart)[mask]
-    # GIFTI and CIFTI files have no mesh, so their order must stand in for it.
-    return np.argwhere(mask).astype(float)

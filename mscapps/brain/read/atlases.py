@@ -1,0 +1,102 @@
+"""Match the columns of region time series to the labels of an atlas."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from mscapps.brain.read.bids import parse_name
+from mscapps.brain.read.images import file_of
+from mscapps.brain.read.scans import read_scan
+from mscapps.brain.read.tables import read_label_names
+from mscapps.brain.spaces import Atlas, Regions, Scan, finite
+from mscapps.text.files import InputError, examples, note, warn
+from mscapps.text.tables import plain_name
+
+_NUMBERED = re.compile(r"(\D*)(\d+)")
+
+
+def with_atlas(regions: Regions, labels_img: Any) -> Regions:
+    """The regions, each at its place in an atlas. A loaded model has its own `Regions` for `labels_img`."""
+    scan = _as_labels(labels_img) if isinstance(labels_img, Regions) else read_scan(labels_img)
+    values = finite(scan.values)
+    labels = np.rint(values[..., 0]).astype(np.int64)
+    if (
+        isinstance(scan.space, Regions)
+        or values.shape[-1] > 1
+        or np.abs(values[..., 0] - labels).max() > 1e-3
+    ):
+        raise InputError(
+            f"labels_img, {scan.name}, is not one image of whole numbers. Give an atlas of labels."
+        )
+    present = np.unique(labels[labels > 0]).tolist()
+    if not present:
+        raise InputError(f"labels_img, {scan.name}, is empty. Give an atlas of labels.")
+    numbers = _by_name(regions, scan.labels or _names_beside(labels_img)) or _by_number(regions, present)
+    numbers = numbers or _in_order(regions, present, scan.name)
+    found = set(present)
+    if nowhere := [name for name, number in zip(regions.names, numbers, strict=True) if number not in found]:
+        warn(
+            f"{len(nowhere)} region(s) are not in {scan.name}, and are fitted but not drawn: "
+            f"{examples(nowhere)}."
+        )
+    if unused := sorted(found - set(numbers)):
+        warn(f"{len(unused)} label(s) of {scan.name} have no column, and stay blank: {examples(unused)}.")
+    place_of = {number: place for place, number in enumerate(numbers)}
+    places = np.array([place_of.get(number, -1) for number in present], np.int32)
+    placed = np.where(labels > 0, places[np.searchsorted(present, labels)], np.int32(-1))
+    return Regions(regions.names, Atlas(scan.space, placed))
+
+
+def _as_labels(regions: Regions) -> Scan:
+    assert regions.atlas is not None
+    labels = dict(enumerate(regions.names, 1))
+    return Scan(regions.atlas.space, regions.atlas.regions[..., None] + 1, "the saved atlas", labels=labels)
+
+
+def _names_beside(labels_img: Any) -> dict[int, str]:
+    """BIDS names an atlas's labels in a table beside it. XCP-D's table names neither space nor resolution."""
+    if (path := file_of(labels_img)) is None:
+        return {}
+    atlas = parse_name(path)
+    tables = [parse_name(table) for table in atlas.path.parent.glob("*dseg.tsv")]
+    tables = [table for table in tables if table.words == atlas.words and atlas.has(table.entities)]
+    return read_label_names(max(tables, key=lambda table: len(table.entities)).path) if tables else {}
+
+
+def _by_name(regions: Regions, labels: dict[int, str]) -> list[int]:
+    numbers = {plain_name(name): number for number, name in labels.items() if number > 0}
+    found = [numbers.get(plain_name(name), 0) for name in regions.names]
+    matched = list(filter(None, found))
+    return found if len(found) / 2 < len(matched) == len(set(matched)) else []
+
+
+def _by_number(regions: Regions, present: list[int]) -> list[int]:
+    """For columns such as 12 or ROI_12, whose numbers are the labels, or else count the labels off."""
+    parts = [_NUMBERED.fullmatch(name) for name in regions.names]
+    if not all(parts) or len({part[1] for part in parts if part}) > 1:
+        return []
+    numbers = [int(part[2]) for part in parts if part]
+    first, ranks = min(numbers), np.argsort(np.argsort(numbers))
+    counts_off = first <= 1 and sorted(numbers) == list(range(first, first + len(numbers)))
+    if counts_off and len(numbers) == len(present):
+        return [present[rank] for rank in ranks]
+    if counts_off:
+        # Resampling can cost an atlas its smallest regions.
+        return (ranks + 1).tolist() if len(numbers) == present[-1] else []
+    known = len(set(numbers) & set(present))
+    return numbers if len(set(numbers)) == len(numbers) and known > 0.9 * len(numbers) else []
+
+
+def _in_order(regions: Regions, present: list[int], atlas: str) -> list[int]:
+    n_regions = len(regions.names)
+    if n_regions not in (len(present), present[-1]):
+        raise InputError(
+            f"The runs have {n_regions} columns, but {atlas} has {len(present)} labels, up to {present[-1]}. "
+            "Give a row for each volume and a column for each label, or head the columns with their labels."
+        )
+    note(
+        f"{atlas} does not know the names {examples(regions.names)}, so the first run's columns are taken "
+        "for its labels in rising order."
+    )
+    return present if n_regions == len(present) else list(range(1, n_regions + 1))

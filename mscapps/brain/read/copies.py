@@ -1,0 +1,53 @@
+"""Tell from their names which files hold the same data, so that none is counted twice."""
+
+from collections.abc import Hashable
+
+from mscapps.brain.read.bids import ACQUISITION, VERSION, Name, unaligned
+from mscapps.text.files import InputError, warn
+
+# XCP-D and HCP join the runs that differ in these, and leave them out of the name.
+_JOINED_OVER = ("dir", "run")
+
+
+def check_copies(names: list[Name], on_purpose: bool) -> None:
+    """Two versions of a run are refused if a pattern brought them together, and otherwise remarked on."""
+    seen: dict[Hashable, Name] = {}
+    for name in names:
+        identity = _identity(name)
+        if identity not in seen:
+            seen[identity] = name
+            continue
+        first = seen[identity]
+        message = f"{first.path} and {name.path} are named as the same run"
+        # Two sites may well each have a sub-01.
+        if on_purpose or first.path.name == name.path.name:
+            warn(f"{message}. If they are, it counts twice: leave one out.")
+            return
+        raise InputError(f"{message}, which would count twice. Narrow the pattern to one version of each.")
+    if joined := joined_runs(names):
+        warn(f"{joined[0].path} is named as other runs joined, which then count twice. Leave it out.")
+    if reason := unaligned(names):
+        warn(f"{reason} Give runs of one template's space.")
+
+
+def joined_runs(names: list[Name]) -> list[Name]:
+    """The files in which a pipeline has put others of these end to end."""
+    rest = [key for key in ACQUISITION if key not in _JOINED_OVER]
+    parts = {name.key(rest) for name in names if any(name.key(_JOINED_OVER))}
+    return [
+        name
+        for name in names
+        if (name.is_hcp or is_denoised(name)) and not any(name.key(_JOINED_OVER)) and name.key(rest) in parts
+    ]
+
+
+def is_denoised(name: Name) -> bool:
+    """Whether a file is more than preprocessed. HCP's MSMAll is a registration."""
+    return name.suffix == "timeseries" or name.entities.get("desc", "preproc") not in ("preproc", "MSMAll")
+
+
+def _identity(name: Name) -> Hashable:
+    if "sub-" not in name.stem and not name.is_hcp:
+        return name.path.parent, name.stem
+    keys = sorted(key for key in name.entities if key not in VERSION)
+    return tuple(keys), name.key(keys), name.words

@@ -1,0 +1,189 @@
+"""Choose one version of each run in the folder of a pipeline, and say what is left out."""
+
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mscapps.brain.read.bids import Name, in_counting_order, parse_name, unaligned
+from mscapps.brain.read.copies import is_denoised, joined_runs
+from mscapps.text.files import InputError, examples, note, warn
+
+# Where subjects' folders lie. Before version 21, fMRIPrep wrote into a folder of its own name.
+_ROOTS = ("", "fmriprep/", "derivatives/fmriprep/", "xcp_d/", "derivatives/xcp_d/")
+_LAYOUTS = [
+    *((f"{root}sub-*/func/sub-*", f"{root}sub-*/ses-*/func/sub-*") for root in _ROOTS),
+    ("func/sub-*", "ses-*/func/sub-*"),
+    ("*/MNINonLinear/Results/*/*", "MNINonLinear/Results/*/*"),
+    ("sub-*",),
+]
+# Of two formats of one run, the earlier is read.
+_SERIES = (".ptseries.nii", ".tsv", ".dtseries.nii", ".func.gii", ".nii.gz", ".nii")
+# The usual versions of fMRIPrep and XCP-D, in order of preference.
+_USUAL = ("preproc", "denoised", "residual", "denoisedSmoothed", "interpolated")
+_ARGUMENTS = {"sub": "subject", "ses": "session", "task": "task", "atlas": "atlas"}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`wanted` has the labels to keep, by entity. Runs that match an entry of `unwanted` are left out."""
+
+    wanted: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    unwanted: Sequence[Mapping[str, str]] = ()
+    space: str | None = None
+    regions: bool = False
+
+
+def find_runs(folder: Path, selection: Selection) -> list[Name]:
+    """One file for each run or hemisphere, all in one space and from one step of processing."""
+    found = _all_series(folder)
+    joined = set(joined_runs(found))
+    asked = _selected([name for name in found if name not in joined], selection)
+    kept = _of_one_kind(asked, selection.regions or "atlas" in selection.wanted)
+    kept = _in_one_space(_of_one_echo(kept), selection.space)
+    best = min({_step(name) for name in kept}, key=_preference)
+    kept = _in_one_format([name for name in kept if _step(name) == best])
+    if joined:
+        note(f"Runs that were joined end to end are read one by one, not as {_listed(joined)}.")
+    if others := sorted({_step(name) for name in asked if name.space == kept[0].space} - {best}):
+        note(f"The runs are read as desc-{best}, not {examples(others)}. To change that, pass --select.")
+    _warn_of_lost(asked, kept)
+    if "sub" not in selection.wanted:
+        _warn_of_empty_subjects(found, folder, selection)
+    if reason := unaligned(kept):
+        if len(_labels(kept, "sub")) > 1:
+            raise InputError(f"{reason} Pass subject, or another `space`.")
+        warn(f"{reason} Choose another `space`, or one run with `select`.")
+    return kept
+
+
+def pipeline_of(name: Name) -> str:
+    if name.is_hcp:
+        return "HCP"
+    return "XCP-D" if name.suffix == "timeseries" or _step(name) in _USUAL[1:] else "fMRIPrep"
+
+
+def _all_series(folder: Path) -> list[Name]:
+    for patterns in _LAYOUTS:
+        paths = sorted((path for pattern in patterns for path in folder.glob(pattern)), key=in_counting_order)
+        if found := [name for name in map(parse_name, paths) if _is_series(name)]:
+            return found
+    raise InputError(
+        f"{folder} holds no fMRIPrep output (sub-*/func/*_desc-preproc_bold.nii.gz), nor that of XCP-D or "
+        "HCP. Give the folder that has the subjects' folders in it, or name the images themselves."
+    )
+
+
+def _is_series(name: Name) -> bool:
+    if name.extension not in _SERIES:
+        return False
+    if name.extension in _SERIES[:2]:
+        return name.suffix == "timeseries" and "atlas" in name.entities
+    # A volume that names no step is raw.
+    return name.suffix == "bold" and ("desc" in name.entities or name.extension in _SERIES[2:4])
+
+
+def _selected(found: list[Name], selection: Selection) -> list[Name]:
+    for entities in selection.unwanted:
+        if not any(name.has(entities) for name in found):
+            text = "_".join(map("-".join, entities.items()))
+            warn(f"No run has {text}, so nothing is left out for it. Check `exclude`.")
+    for key, labels in selection.wanted.items():
+        if missing := [label for label in labels if not any(name.has({key: label}) for name in found)]:
+            raise InputError(
+                f"No run has {key}-{missing[0]}; the folder has "
+                f"{examples(_labels(found, key)) or 'no such label'}. "
+                f"Check `{_ARGUMENTS.get(key, 'select')}`."
+            )
+        found = [name for name in found if any(name.has({key: label}) for label in labels)]
+    kept = [name for name in found if not any(map(name.has, selection.unwanted))]
+    if not kept:
+        raise InputError("Every run is excluded. Check `exclude`.")
+    if excluded := set(found) - set(kept):
+        note(f"Excluded as asked: {_listed(excluded)}.")
+    return kept
+
+
+def _of_one_kind(found: list[Name], regions: bool) -> list[Name]:
+    """Whole images if there are any and regions were not asked for; otherwise the regions of one atlas."""
+    tables = [name for name in found if name.suffix == "timeseries"]
+    if not regions and len(tables) < len(found):
+        return [name for name in found if name.suffix != "timeseries"]
+    if not tables:
+        raise InputError("The folder has no region time series, as XCP-D writes them. Leave labels_img out.")
+    if len(atlases := _labels(tables, "atlas")) > 1:
+        raise InputError(f"There are regions of {', '.join(atlases)}. Pass atlas with one of these.")
+    # XCP-D writes the regions of a CIFTI run twice, and only the ptseries says where they lie.
+    placed = {name.key(["space"]) for name in tables if name.extension == ".ptseries.nii"}
+    return [name for name in tables if name.extension != ".tsv" or name.key(["space"]) not in placed]
+
+
+def _of_one_echo(found: list[Name]) -> list[Name]:
+    """Single echoes and phases lie beside the combined run, which older versions name for its first echo."""
+    found = [name for name in found if name.entities.get("part", "mag") == "mag"] or found
+    echoes: dict[Hashable, set[Hashable]] = {}
+    for name in found:
+        echoes.setdefault((name.key(), name.space), set()).add(name.key(["echo"]))
+    whole = [n for n in found if "echo" not in n.entities or len(echoes[n.key(), n.space]) == 1]
+    if not whole:
+        raise InputError("The runs are single echoes. Combine them first, or choose one with `select`.")
+    return whole
+
+
+def _in_one_space(found: list[Name], asked: str | None) -> list[Name]:
+    present = sorted({name.space for name in found})
+    if asked is None:
+        usual = ("fsLR",) if found[0].is_hcp else ("MNI152NLin2009cAsym", "MNI")
+        fitting = next(filter(None, ([s for s in present if s.startswith(u)] for u in usual)), present)
+    else:
+        asked = asked.removeprefix("space-").replace(":", "_")
+        fitting = [asked] if asked in present else [s for s in present if s.startswith(f"{asked}_")]
+    if len(fitting) != 1:
+        raise InputError(f"The runs are in the space(s) {', '.join(present)}. Pass space with one of these.")
+    return [name for name in found if name.space == fitting[0]]
+
+
+def _step(name: Name) -> str:
+    return name.entities.get("desc", "denoised" if is_denoised(name) else "preproc")
+
+
+def _preference(step: str) -> tuple[bool, bool, int, int, str]:
+    """Lowest first. HCP's best runs are those that were cleaned, then those that were aligned by MSMAll."""
+    place = _USUAL.index(step) if step in _USUAL else len(_USUAL)
+    return "clean" not in step, "MSMAll" not in step, place, -len(step), step
+
+
+def _in_one_format(found: list[Name]) -> list[Name]:
+    """A run that was unzipped may lie beside its original."""
+    best: dict[Hashable, Name] = {}
+    for name in found:
+        run = (name.stem, name.path.parent)
+        best[run] = min(best.get(run, name), name, key=lambda other: _SERIES.index(other.extension))
+    return list(best.values())
+
+
+def _warn_of_lost(asked: list[Name], kept: list[Name]) -> None:
+    version = f"as desc-{_step(kept[0])} in the space {kept[0].space}"
+    subjects, runs = _labels(kept, "sub"), {name.key() for name in kept}
+    if lost := [label for label in _labels(asked, "sub") if label not in subjects]:
+        warn(f"{len(lost)} subject(s) have no run {version} and are left out: {', '.join(map(repr, lost))}.")
+    if others := [name for name in asked if name.key() not in runs and name.entities["sub"] in subjects]:
+        warn(f"Some runs are not there {version}, and are left out: {_listed(others)}.")
+
+
+def _warn_of_empty_subjects(found: list[Name], folder: Path, selection: Selection) -> None:
+    """A subject for whom the pipeline failed has a folder without runs."""
+    inside = Path(os.path.abspath(folder))
+    homes = {home for name in found for home in name.path.parents[:3] if home.name.startswith("sub-")}
+    roots = {home.parent for home in homes if inside in home.parents}
+    empty = [path for root in roots for path in root.glob("sub-*") if path.is_dir() and path not in homes]
+    if named := [n for n in map(parse_name, empty) if not any(map(n.has, selection.unwanted))]:
+        warn(f"No run was found for {_listed(named)}.")
+
+
+def _labels(names: Iterable[Name], key: str) -> list[str]:
+    return sorted({name.entities[key] for name in names if key in name.entities}, key=in_counting_order)
+
+
+def _listed(names: Iterable[Name]) -> str:
+    return ", ".join(sorted({name.text() for name in names}, key=in_counting_order))

@@ -1,0 +1,167 @@
+"""The masks, confounds, censored volumes and atlases that fMRIPrep, XCP-D and HCP keep with their runs."""
+
+import shutil
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nilearn.interfaces.fmriprep import load_confounds_strategy
+
+from mscapps.brain.coverage import Coverage
+from mscapps.brain.read.bids import Name, parse_name
+from mscapps.brain.read.copies import is_denoised
+from mscapps.brain.read.folders import pipeline_of
+from mscapps.brain.read.runs import paired_hemispheres
+from mscapps.brain.read.scans import read_scan
+from mscapps.brain.read.sidecars import beside
+from mscapps.brain.read.study import RunFiles, StudyFiles, files_of
+from mscapps.brain.read.tables import read_outliers
+from mscapps.text.files import InputError, note, warn
+
+_STRATEGIES = {
+    "simple": "cosine drifts, 24 motion terms and the mean white matter and cerebrospinal fluid signals",
+    "scrubbing": "cosine drifts, 24 motion terms and 8 white matter and cerebrospinal fluid terms",
+    "compcor": "cosine drifts, 24 motion terms and anatomical CompCor components, after Behzadi et al. 2007",
+}
+# The masks of runs differ at the rim. A larger loss than this has another cause, or many runs.
+_USUAL_LOSS = 0.05
+_VOLUMES = (".nii.gz", ".nii")
+# Where successive versions of XCP-D put their atlases.
+_ATLASES = ("sourcedata/atlases/*/*_dseg.*", "atlases/*/*_dseg.*", "*_dseg.*")
+
+
+def read_study(folder: Path, names: list[Name], strategy: str | None, settings: dict[str, Any]) -> StudyFiles:
+    """`strategy` is one of nilearn's, or "none". What `settings` has is not looked for."""
+    first, sources = names[0], paired_hemispheres([name.path for name in names])
+    if lone := [source for source in sources if first.extension == ".func.gii" and isinstance(source, Path)]:
+        raise InputError(
+            f"{lone[0]} lacks its other hemisphere. Restore that, or name the images themselves."
+        )
+    runs = [parse_name(files_of(source)[0]) for source in sources]
+    found = [RunFiles.of(source, _confounds_file(run)) for source, run in zip(sources, runs, strict=True)]
+    study = StudyFiles(found, dict(settings), pipeline=pipeline_of(first), folder=folder)
+    if "smooth" in first.entities.get("desc", "").lower():
+        study.settings["smoothing_fwhm"] = None
+    if first.extension == ".tsv" and "labels_img" not in settings and (atlas := _atlas(first)):
+        study.settings["labels_img"] = atlas
+    if first.extension in _VOLUMES and "mask" not in settings and study.pipeline != "XCP-D":
+        study = _with_mask(study, runs)
+    if strategy == "none":
+        return study
+    if is_denoised(first):
+        return _denoised(study, runs, strategy)
+    if missing := [run for run in found if run.confounds_file is None]:
+        raise InputError(
+            f"Cannot load the confounds of {files_of(missing[0].source)[0]}: no table beside it is named for "
+            f"that run. Restore it, leave the run out with `exclude`, or pass strategy='none'."
+        )
+    tables = [run.confounds_file for run in found]
+    return (_with_hcp_motion if first.is_hcp else _with_confounds)(study, tables, strategy or "simple")
+
+
+def _confounds_file(run: Name) -> Path | None:
+    if run.is_hcp:
+        path = run.path.with_name("Movement_Regressors.txt")
+        return path if path.exists() else None
+    tables = beside(run, "timeseries", ".tsv") + beside(run, "regressors", ".tsv")
+    tables = [table for table in tables if table.entities.get("desc") == "confounds"]
+    tables = tables or beside(run, "motion", ".tsv")
+    return min(tables, key=lambda table: table.key(["echo"]) != run.key(["echo"])).path if tables else None
+
+
+def _with_mask(study: StudyFiles, runs: list[Name]) -> StudyFiles:
+    masks = [_mask_file(run) for run in runs]
+    if None in masks:
+        warn(f"{runs[masks.index(None)].path} has no brain mask, so the mask is computed from the data.")
+        return study
+    masking = f"The mask held the voxels that were in {study.pipeline}'s brain mask of every run. "
+    return replace(study, settings=study.settings | {"mask": _common_mask(masks)}, masking=masking)
+
+
+def _common_mask(paths: list[Any]) -> Any:
+    """The voxels that are in the brain in every run."""
+    grid = read_scan(paths[0]).space
+    masks = Coverage(grid.shape)
+    for path in paths:
+        masks.add(str(path), grid.take(read_scan(path), "nearest")[..., 0] > 0)
+        if not masks.in_all.any():
+            raise InputError(
+                f"{path} shares no voxel with the masks before it. Leave that run out, or pass mask."
+            )
+    usual = masks.in_most
+    if n_lost := np.sum(usual & ~masks.in_all):
+        (warn if n_lost > _USUAL_LOSS * usual.sum() else note)(
+            f"The common mask lacks {n_lost} of the {usual.sum()} voxels that most runs have: "
+            f"{masks.lacking(usual)}. To keep them, exclude those runs or pass --mask."
+        )
+    return grid.image(masks.in_all.astype(np.uint8))
+
+
+def _mask_file(run: Name) -> Path | None:
+    if run.is_hcp:
+        return next(run.path.parent.glob("brainmask_fs.*.nii*"), None)
+    masks = [mask for ending in _VOLUMES for mask in beside(run, "mask", ending) if mask.space == run.space]
+    return next((mask.path for mask in masks if mask.entities.get("desc") == "brain"), None)
+
+
+def _atlas(run: Name) -> Path | None:
+    root = next((folder.parent for folder in run.path.parents[:3] if folder.name.startswith("sub-")), None)
+    for path in (path for pattern in _ATLASES for path in sorted(root.glob(pattern))) if root else ():
+        name = parse_name(path)
+        is_image = name.extension in ((".dlabel.nii",) if run.space.startswith("fsLR") else _VOLUMES)
+        if is_image and name.key(["atlas"]) == run.key(["atlas"]):
+            return path
+    return None
+
+
+def _denoised(study: StudyFiles, runs: list[Name], strategy: str | None) -> StudyFiles:
+    if strategy is not None:
+        raise InputError(
+            f"{runs[0].path} is denoised already, and confounds would put noise back. Leave strategy out."
+        )
+    cleaning = f"The runs had been denoised by {study.pipeline}. "
+    files = [next((name.path for name in beside(run, "outliers", ".tsv")), None) for run in runs]
+    if not any(files):
+        return replace(study, cleaning=cleaning)
+    if None in files:
+        warn(f"{runs[files.index(None)].path} has no table of outliers, so none of its volumes are censored.")
+    return replace(
+        study,
+        sample_masks=[path and ~read_outliers(path) for path in files],
+        cleaning=f"{cleaning}The volumes that it marked as outliers were censored.",
+        tables=list(filter(None, files)),
+    )
+
+
+def _with_hcp_motion(study: StudyFiles, tables: list[Any], strategy: str) -> StudyFiles:
+    if strategy != "simple":
+        raise InputError(f"HCP's runs have only their motion, too little for {strategy}. Leave strategy out.")
+    cleaning = "These were HCP's six motion parameters and their derivatives."
+    return replace(study, confounds=tables, cleaning=cleaning, tables=tables)
+
+
+def _with_confounds(study: StudyFiles, tables: list[Any], strategy: str) -> StudyFiles:
+    confounds, sample_masks = map(list, zip(*(_load(table, strategy) for table in tables), strict=True))
+    cleaning = f"These came from fMRIPrep (Esteban et al. 2019): {_STRATEGIES[strategy]}. "
+    cleaning += "Any volumes flagged as non-steady-state"
+    if strategy == "scrubbing":
+        cleaning += " or by nilearn's scrubbing for motion (after Power et al. 2012)"
+    cleaning += " were censored."
+    return replace(study, confounds=confounds, sample_masks=sample_masks, cleaning=cleaning, tables=tables)
+
+
+def _load(table: Path, strategy: str) -> tuple[Any, Any]:
+    # nilearn takes any table with some of an image's entities, so it is shown the right one alone.
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            for path in (table, table.with_suffix(".json")):
+                if path.exists():
+                    shutil.copyfile(path, Path(folder, f"sub-0_desc-confounds_timeseries{path.suffix}"))
+            return load_confounds_strategy(str(Path(folder, "sub-0_desc-preproc_bold.nii.gz")), strategy)
+        except (ValueError, LookupError, TypeError, OSError) as error:
+            raise InputError(
+                f"Cannot load the confounds in {table} ({error}). Restore it and its JSON file as fMRIPrep "
+                "wrote them, or pass strategy='none'."
+            ) from error

@@ -1,0 +1,152 @@
+"""Read a time × region table: an array, a DataFrame, a NumPy file or text."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mscapps.brain.read.images import is_path
+from mscapps.brain.read.tables import all_rows, as_numbers
+from mscapps.brain.spaces import Regions, Scan
+from mscapps.text.files import InputError, examples, existing_path, reading, require_memory
+from mscapps.text.tables import Row, TextTable, is_missing, is_number
+
+_TABLE_FILE = re.compile(r"\.(tsv|csv|txt|1d|npy|netts|dat)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+# What is left of a volume's name without its number. R heads columns V1, V2 and so on.
+_OF_A_VOLUME = re.compile(r"[\W\d_]*(t|tr|time|timepoint|v|vol|volume|frame|scan|x)?[\W\d_]*", re.IGNORECASE)
+# No region's signal rises for this many volumes on end, from the first to the last.
+_LONG_RISE = 16
+
+
+def is_table(source: Any) -> bool:
+    if is_path(source):
+        return _TABLE_FILE.search(os.fspath(source)) is not None
+    is_array = isinstance(source, np.ndarray) and source.ndim == 2 and source.dtype.kind in "biuf"
+    return is_array or isinstance(source, pd.DataFrame)
+
+
+def read_region_table(source: Any, name: str) -> Scan:
+    """Regions without names are numbered from 0."""
+    table = _from_file(existing_path(source, "imgs")) if is_path(source) else pd.DataFrame(source)
+    table, remarks = table.set_axis(list(map(_heading, table.columns)), axis=1), []
+    if (turned := _with_regions_in_columns(table)) is not table:
+        remarks.append("The rows of a table are named and its columns are not, so its rows are the regions.")
+    values, places = _numbers(turned, name)
+    names = [turned.columns[place] for place in places]
+    if dropped := list(turned.columns.delete(places)):
+        remarks.append(
+            f"The column(s) {examples(dropped)} count or describe the volumes, and are no regions."
+        )
+    if len(names) < 2 or not len(values):
+        raise InputError(f"{name} has {len(values)} × {len(names)} numbers. Give a time × region table.")
+    if len(values) == len(names) and np.allclose(values, values.T, atol=1e-5, equal_nan=True):
+        raise InputError(f"{name} is symmetric, as connectivity is. Give the time series of the regions.")
+    if Regions(list(turned.columns)).is_unnamed:
+        names = list(map(str, range(len(names))))
+    return Scan(Regions(names), values.T, name, remarks=tuple(remarks))
+
+
+def looks_transposed(values: np.ndarray) -> bool:
+    """A region's series has either lost its mean, or has a baseline far larger than its changes.
+
+    `values` are regions × time, so neither should be true of their columns.
+    """
+    values = values[np.isfinite(values).all(axis=1)].astype(np.float64)
+    if len(values) < 2:
+        return False
+    between_volumes, within = values.mean(axis=0).std(), values.std(axis=0).mean()
+    centred = (
+        1000 * between_volumes < within < 100 * values.mean(axis=1).std() < 100 * values.std(axis=1).mean()
+    )
+    return bool(centred or between_volumes > 5 * within > 0)
+
+
+def _heading(column: Any) -> str:
+    """AFNI writes #12, and a number may have become 12.0."""
+    text = ("_".join(map(str, column)) if isinstance(column, tuple) else str(column)).strip().lstrip("# ")
+    is_whole = re.fullmatch(r"\d+(\.\d*(e\+?\d\d?)?)?", text) and float(text).is_integer()
+    return str(int(float(text))) if is_whole else text
+
+
+def _from_file(path: Path) -> pd.DataFrame:
+    if path.suffix.lower() == ".npy":
+        with reading(path, "a NumPy array"):
+            values = np.load(path, mmap_mode="r", allow_pickle=False)
+        if not is_table(values):
+            raise InputError(f"{path} holds {values.dtype} of shape {values.shape}. Save time × regions.")
+        require_memory(path, values.nbytes)
+        return pd.DataFrame(np.array(values))
+    table = TextTable(path)
+    rows = all_rows(table)
+    cells = np.array([row.cells for row in rows], dtype=object)
+    texts = [i for i in range(table.width) if _is_text(cells[1:, i])]
+    numeric = [i for i in range(table.width) if i not in texts]
+    if not numeric:
+        raise InputError(f"{path} has no column of numbers. Give a time × region table.")
+    headed = _is_header(cells[0, numeric], cells[1:, numeric])
+    body = [Row(row.line, list(own)) for row, own in zip(rows, cells[:, numeric], strict=True)][headed:]
+    found = as_numbers(table, body, len(numeric)).set_axis(numeric, axis=1)
+    found = pd.concat([found, pd.DataFrame(cells[int(headed) :, texts], columns=texts)], axis=1)
+    found = found.sort_index(axis=1)
+    return found.set_axis(list(cells[0]), axis=1) if headed else found
+
+
+def _is_text(cells: np.ndarray) -> bool:
+    """Whether a column has words and no numbers. One that has both is a column of numbers with a fault."""
+    return not any(map(is_number, map(str, cells))) and not all(is_missing(str(cell)) for cell in cells)
+
+
+def _is_header(first: np.ndarray, others: np.ndarray) -> bool:
+    """Names, or the numbers of regions: whole, distinct, and unlike the values below them."""
+    filled = [_heading(cell) for cell in first if not is_missing(cell)]
+    numbers = [cell for cell in filled if is_number(cell)]
+    if 2 * len(numbers) < len(filled):
+        return True
+    if not all(map(str.isdecimal, numbers)) or not 0 < len(set(filled)) == len(filled):
+        return False
+    whole_below = all(_heading(cell.lstrip("-")).isdecimal() or is_missing(cell) for cell in others[:5].flat)
+    return not whole_below or numbers == sorted(numbers, key=int)
+
+
+def _with_regions_in_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a table round if its rows have names and its columns have only numbers."""
+    has_names = table.shape[1] > 1 and _holds_text(table.iloc[:, 0])
+    labels, body = (table.iloc[:, 0], table.iloc[:, 1:]) if has_names else (table.index, table)
+    names = list(map(_heading, labels))
+    if len(set(names)) < len(names) or _count_volumes(names) or not _count_volumes(body.columns):
+        return table
+    return body.T.set_axis(names, axis=1)
+
+
+def _count_volumes(names: Iterable[str]) -> bool:
+    return all(_OF_A_VOLUME.fullmatch(name) for name in names)
+
+
+def _holds_text(column: pd.Series) -> bool:
+    return not pd.api.types.is_numeric_dtype(column) and _is_text(column.to_numpy())
+
+
+def _numbers(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[int]]:
+    """The values of the columns that are neither text nor an index, and the places of those columns."""
+    words = [i for i, kind in enumerate(table.dtypes) if not pd.api.types.is_numeric_dtype(kind)]
+    texts = {i for i in words if _holds_text(table.iloc[:, i])}
+    places = np.array([i for i in range(table.shape[1]) if i not in texts], int)
+    numbers = table.iloc[:, places]
+    if set(words) - texts:
+        numbers = numbers.map(lambda cell: np.nan if is_missing(str(cell)) else cell)
+    if any(kind.kind == "c" for kind in numbers.dtypes):
+        raise InputError(f"{name} holds complex values. Convert it to real numbers.")
+    try:
+        values = numbers.astype(np.float64).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} has a cell that is no number ({error}). Correct it.") from None
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(values, axis=0)
+        is_index = (steps > 0).all(axis=0) & (len(values) >= _LONG_RISE)
+        if len(steps) > 2:
+            is_index |= np.ptp(steps, axis=0) < 1e-3 * steps.mean(axis=0)
+        return values[:, ~is_index].astype(np.float32), places[~is_index].tolist()

@@ -1,0 +1,85 @@
+"""Find the files that belong to a run: its JSON sidecars, and the tables that are named for it."""
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mscapps.brain.read.bids import ACQUISITION, Name, parse_name
+from mscapps.brain.read.images import LONGEST_T_R, SHORTEST_T_R, file_of
+from mscapps.text.files import InputError, text_lines, warn
+
+
+def stated_timing(source: Any) -> tuple[float | None, float]:
+    """The repetition time that a run's sidecars give, if any, and when its first volume counts as taken."""
+    if (path := file_of(source)) is None:
+        return None, 0.0
+    name = parse_name(path)
+    fields = _fields(name)
+    if name.suffix == "timeseries" and "RepetitionTime" not in fields:
+        # Regions have the timing of the run from which they were taken.
+        whole = beside(name, "bold", ".json")
+        fields = (_read(whole[0].path) if whole else {}) | fields
+    t_r, start = (_number(fields.get(key)) for key in ("RepetitionTime", "StartTime"))
+    return t_r if SHORTEST_T_R <= t_r <= LONGEST_T_R else None, start if math.isfinite(start) else 0.0
+
+
+def beside(name: Name, suffix: str, ending: str) -> list[Name]:
+    """The files of the same acquisition in the same folder."""
+    return [other for other in _named(name.path.parent, suffix, ending) if other.key() == name.key()]
+
+
+def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int], str | None]:
+    """The order of the tables that gives each run its own, and a pair whose names contradict it even so."""
+    order = list(range(len(runs)))
+    files = {
+        i: (file_of(run), file_of(table)) for i, (run, table) in enumerate(zip(runs, tables, strict=True))
+    }
+    names = {i: (parse_name(run), parse_name(table)) for i, (run, table) in files.items() if run and table}
+    shared = [key for key in ACQUISITION if all(key in n.entities for pair in names.values() for n in pair)]
+    for keys in (ACQUISITION, shared):
+        places = {table.key(keys): i for i, (_, table) in names.items()}
+        if len(places) == len(names) and places.keys() == {run.key(keys) for run, _ in names.values()}:
+            return [places[names[i][0].key(keys)] if i in names else i for i in order], None
+    for run, table in names.values():
+        both = [key for key in ACQUISITION if key in run.entities and key in table.entities]
+        if run.key(both) != table.key(both):
+            return order, f"{table.path} is named for {table.text(both)}, but its run for {run.text(both)}."
+    return order, None
+
+
+def _fields(name: Name) -> dict[str, Any]:
+    """By the inheritance principle of BIDS: lower and more specific sidecars override the others."""
+    depth = next((i for i, folder in enumerate(name.path.parents[:3]) if folder.name.startswith("sub-")), -1)
+    fields: dict[str, Any] = {}
+    for folder in reversed(name.path.parents[: depth + 2] if name.words == (name.suffix,) else ()):
+        applicable = [other for other in _named(folder, name.suffix, ".json") if name.has(other.entities)]
+        for other in sorted(applicable, key=lambda other: len(other.entities)):
+            fields |= _read(other.path)
+    own = name.path.with_name(f"{name.stem}.json")
+    return fields | (_read(own) if own.is_file() else {})
+
+
+def _named(folder: Path, suffix: str, ending: str) -> list[Name]:
+    try:
+        files = sorted(file for file in os.listdir(folder) if file.endswith(ending) and suffix in file)
+    except OSError:
+        return []
+    return [name for name in (parse_name(folder / file) for file in files) if name.words == (suffix,)]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads("".join(text_lines(path))))
+    except (InputError, OSError, ValueError, TypeError):
+        warn(f"{path} cannot be read as a JSON sidecar, so its timing is not used. Restore it, or pass t_r.")
+        return {}
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan

@@ -1,0 +1,67 @@
+"""The files of a study, and what is known of each run before it is read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from mscapps.brain.read.bids import ACQUISITION, parse_name
+from mscapps.brain.read.sidecars import stated_timing
+
+
+@dataclass(frozen=True, eq=False)
+class RunFiles:
+    """`confounds_file` has a row for each volume, used or not. `t_r` and `start_time` are the sidecars'."""
+
+    source: Any
+    entities: dict[str, str]
+    t_r: float | None
+    start_time: float
+    confounds_file: Path | None
+
+    @classmethod
+    def of(cls, source: Any, confounds_file: Any = None) -> Self:
+        entities = {
+            key: text for key, text in parse_name(files_of(source)[0]).entities.items() if key != "hemi"
+        }
+        return cls(source, entities, *stated_timing(source), confounds_file and Path(confounds_file))
+
+    @property
+    def subject(self) -> str | None:
+        return self.entities.get("sub")
+
+    @property
+    def acquisition(self) -> dict[str, str]:
+        """The entities that tell runs apart."""
+        return {key: self.entities[key] for key in ACQUISITION if key in self.entities}
+
+
+@dataclass(frozen=True, eq=False)
+class StudyFiles:
+    """What `BrainNetworks` needs: `settings` are arguments of its constructor.
+
+    `cleaning` and `masking` say, for a methods section, where the confounds and the mask came from.
+    `tables` are the other files that were read.
+    """
+
+    found: list[RunFiles]
+    settings: dict[str, Any] = field(default_factory=dict)
+    confounds: list[Any] | None = None
+    sample_masks: list[Any] | None = None
+    cleaning: str = ""
+    masking: str = ""
+    tables: list[Any] = field(default_factory=list)
+    pipeline: str = ""
+    folder: Path | None = None
+
+    @property
+    def runs(self) -> list[Any]:
+        return [run.source for run in self.found]
+
+    @property
+    def files(self) -> list[Any]:
+        return [path for run in self.runs for path in files_of(run)] + self.tables
+
+
+def files_of(run: Any) -> list[str]:
+    """The files of a run that is one path, a list of volumes or a pair of hemispheres."""
+    return list(map(str, run.values() if isinstance(run, dict) else run if isinstance(run, list) else [run]))
