@@ -33,6 +33,9 @@ def volumes_per_sample(series: np.ndarray, kept: np.ndarray, low_pass: float | N
     # Differences of AR(1) noise gain power with frequency, however strong its correlation. So only a
     # filter makes their spectrum fall.
     steps = np.diff(evenly_spaced(series.T, at_most=1000).T[stretch], axis=0)
+    # Where volumes were cut out after filtering, the jumps would fill the spectrum.
+    sizes = np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-30)
+    steps *= np.minimum(np.median(sizes) / sizes, 1)
     frequency, power = signal.periodogram(steps, window="hann", axis=0)
     power = np.median(power / np.maximum(power.sum(axis=0), 1e-30), axis=1)
     power = ndimage.median_filter(power, 5, mode="nearest")

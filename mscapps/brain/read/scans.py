@@ -101,8 +101,8 @@ def _gifti(image: nib.GiftiImage, name: str) -> Scan:
 def _gifti_pair(sources: dict[str, Any], name: str) -> Scan:
     if not sources or not sources.keys() <= GIFTI_STRUCTURES.keys():
         raise InputError(
-            f'A dictionary is for the hemispheres "left" and "right", not {examples([*sources])}. Pass several '
-            "runs as a list."
+            f'A dictionary is for the hemispheres "left" and "right", not {examples([*sources])}. Pass '
+            "several runs as a list."
         )
     scans = {side: read_scan(sources[side]) for side in GIFTI_STRUCTURES if side in sources}
     for side, scan in scans.items():
