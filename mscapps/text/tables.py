@@ -121,6 +121,9 @@ class TextTable:
             )
         head = self._without_title(head)
         first = head[0]
+        # Between spaces, the mark of a commented header is a cell of its own.
+        if first.cells[0] == "#" and len(first.cells) > self._full_width:
+            del first.cells[0]
         first.cells[0] = first.cells[0].removeprefix("#")
         if len(first.cells) == self._full_width - 1:
             # Either the rows end in a spare delimiter, or R left out the cell above the row names.
