@@ -1,45 +1,178 @@
-"""Go through the runs of a study, and turn them into the signals that are fitted."""
+"""Go through the runs of a study one at a time, here or on Dask, reading each as seldom as can be."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
-from typing import TypeVar
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
+import joblib
 import numpy as np
 from tqdm import tqdm
 
-from mscapps.brain.cleaning import BoldRun, Cleaner, OpenRun, run_t_r
-from mscapps.brain.series import JoinedRuns, local_runs, modelled_volumes, volumes_per_sample
-from mscapps.brain.survey import Study
+from mscapps.brain.cleaning import CLEANING, BoldRun, Cleaner, OpenRun
+from mscapps.brain.overview import Overview, overview
+from mscapps.brain.series import CleanRun
+from mscapps.brain.shelf import Shelf
+from mscapps.brain.survey import Study, early_cleaner, survey_study
+from mscapps.storage.checkpoints import CheckpointFolder
 
 T = TypeVar("T")
+# A running total is written whenever the work since the last write has taken this many times as long.
+_WORK_PER_WRITE = 10
 
 
-class RunReader:
-    """Goes through runs with one in memory at a time. A lone run is opened only once."""
-
-    def __init__(self, runs: list[BoldRun], progress: bool) -> None:
-        self.runs, self._progress = runs, progress
-        self._only = runs[0].read() if len(runs) == 1 else None
-
-    def map(self, function: Callable[[OpenRun], T], task: str) -> Iterator[T]:
-        return (function(self._only or run.read()) for run in self._counted(self.runs, task))
-
-    @contextmanager
-    def joined(self, study: Study) -> Iterator[JoinedRuns]:
-        with local_runs(int(study.cleaner.mask.sum()), sum(map(len, study.volumes))) as joined:
-            work = partial(prepared, cleaner=study.cleaner, first_t_r=study.t_r[0])
-            # Added as they come, so that no cleaned run outlives its turn.
-            list(self.map(lambda run: joined.add(*work(run)), "Cleaning"))
-            yield joined
-
-    def _counted(self, items: list[T], task: str) -> Iterable[T]:
-        return tqdm(items, desc=task, unit=" runs", delay=2, leave=False, disable=not self._progress)
+class _Entry(NamedTuple):
+    run: BoldRun
+    key: str
 
 
-def prepared(run: OpenRun, cleaner: Cleaner, first_t_r: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cleaned run, the mask of its modelled volumes, and their times in volumes of the first run."""
-    series, t_r = cleaner.clean(run), run_t_r(run.scan, cleaner.cleaning)
-    spacing = volumes_per_sample(series, run.kept, cleaner.cleaning["low_pass"], t_r)
-    chosen = modelled_volumes(run.kept, spacing)
-    return series, chosen, run.kept[chosen] * float(np.nan_to_num(t_r / first_t_r, nan=1.0))
+@dataclass(frozen=True, eq=False)
+class _Cleaning:
+    """All that a worker needs to come by a cleaned run. Of the cleaner's voxels, it gives those `wanted`."""
+
+    cleaner: Cleaner
+    shelf: Shelf | None
+    wanted: np.ndarray | None = None
+
+    @cached_property
+    def key(self) -> str:
+        return joblib.hash([self.cleaner.space.contents(), self.cleaner.mask, self.cleaner.cleaning])
+
+    def shelve(self, run: OpenRun, key: str) -> None:
+        if self.shelf and self.shelf.has_room(4 * len(run.kept) * int(self.cleaner.mask.sum())):
+            self.shelf.put(f"{key}-{self.key}", CleanRun.of(run, self.cleaner))
+
+    def apply(self, function: Callable[[CleanRun], T], entry: _Entry) -> T:
+        cleaned = self.shelf.get(f"{entry.key}-{self.key}") if self.shelf else None
+        if cleaned is None:
+            cleaned = CleanRun.of(entry.run.read(), self.cleaner)
+            if self.shelf:
+                self.shelf.put(f"{entry.key}-{self.key}", cleaned)
+        if self.wanted is not None and not self.wanted.all():
+            cleaned = replace(cleaned, series=cleaned.series[:, self.wanted])
+        return function(cleaned)
+
+
+class Runs:
+    """Has one run in memory at a time, or one for each thread of a Dask `client`.
+
+    Without a `cleaner`, `survey` comes first. A `shelf` saves reading runs again, and a `store` lets a study
+    resume. A lone run needs neither, since it stays in memory.
+    """
+
+    def __init__(
+        self,
+        runs: list[BoldRun],
+        progress: bool,
+        cleaner: Cleaner | None = None,
+        *,
+        client: Any = None,
+        shelf: Shelf | None = None,
+        store: CheckpointFolder | None = None,
+    ) -> None:
+        self._progress, self._shelf, self._store = progress, shelf, store
+        self._lone: CleanRun | None = None
+        self._map: Callable[..., Iterator[Any]] = map
+        if client is not None:
+            from mscapps.brain.cluster import mapper
+
+            self._map = mapper(client)
+        self._entries = [_Entry(run, _identity(run) if store else str(i)) for i, run in enumerate(runs)]
+        if cleaner is not None:
+            self._cleaning = _Cleaning(cleaner, shelf)
+
+    def survey(self, options: dict[str, Any], changed: dict[str, Any]) -> Study:
+        """Check all runs. Where the mask is known beforehand, each is also cleaned while it is open."""
+        if len(self._entries) == 1 and self._map is map:
+            run = self._entries[0].run.read()
+            study = survey_study([overview(run, options)], options, changed)
+            self._lone = CleanRun.of(run, study.cleaner)
+            return study
+        early: _Cleaning | None = None
+
+        def overviews() -> Iterator[Overview]:
+            nonlocal early
+            (first,) = self._overviews(partial(_check_first, options, self._shelf), slice(1), options)
+            early = _early_cleaning(first, options, self._shelf)
+            yield first
+            yield from self._overviews(partial(_check, _settings(options), early), slice(1, None), options)
+
+        study = survey_study(overviews(), options, changed)
+        self._cleaning = _Cleaning(study.cleaner, self._shelf)
+        if early:
+            self._cleaning = replace(early, wanted=study.cleaner.mask[early.cleaner.mask])
+        return study
+
+    def _overviews(
+        self, check: Callable[[_Entry], Overview], which: slice, options: dict[str, Any]
+    ) -> Iterator[Overview]:
+        entries, store = self._entries[which], self._store
+        if store is None:
+            yield from self._each(check, entries, "Reading")
+            return
+        names = [f"overview-{joblib.hash([entry.key, _settings(options)])}" for entry in entries]
+        known = [store.holds(name) for name in names]
+        fresh = self._each(check, [e for e, done in zip(entries, known, strict=True) if not done], "Reading")
+        for name, done in zip(names, known, strict=True):
+            if done and (record := store.read(name)):
+                yield Overview.restored(record)
+            else:
+                store.write(name, (found := next(fresh)).contents())
+                yield found
+
+    def map(self, function: Callable[[CleanRun], T], task: str, which: slice = slice(None)) -> Iterator[T]:
+        """A function of each cleaned run, in order."""
+        if self._lone:
+            return iter([function(self._lone)])
+        return self._each(partial(self._cleaning.apply, function), self._entries[which], task)
+
+    def total(self, function: Callable[[CleanRun], T], add: Callable[[T, T], T], task: str, of: Any) -> T:
+        """Add up a function of each cleaned run, in order. `of` is all else that the function depends on."""
+        store, keys = self._store, [entry.key for entry in self._entries]
+        name = f"{task.lower()}-{joblib.hash([keys, self._cleaning.key, of])}" if store else ""
+        record = (store and store.read(name)) or {"n_runs": 0}
+        due = time.monotonic()
+        for part in self.map(function, task, slice(record["n_runs"], None)):
+            total = add(record["total"], part) if record["n_runs"] else part
+            record = {"n_runs": record["n_runs"] + 1, "total": total}
+            if store and ((start := time.monotonic()) >= due or record["n_runs"] == len(keys)):
+                store.write(name, record)
+                due = start + (1 + _WORK_PER_WRITE) * (time.monotonic() - start)
+        return record["total"]
+
+    def _each(self, function: Callable[[_Entry], T], entries: Sequence[_Entry], task: str) -> Iterator[T]:
+        results, shown = self._map(function, entries), self._progress
+        return iter(tqdm(results, task, len(entries), leave=False, unit=" runs", delay=2, disable=not shown))
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: options[name] for name in CLEANING}
+
+
+def _early_cleaning(first: Overview, options: dict[str, Any], shelf: Shelf | None) -> _Cleaning | None:
+    cleaner = early_cleaner(first, options)
+    return cleaner and _Cleaning(cleaner, shelf)
+
+
+def _check_first(options: dict[str, Any], shelf: Shelf | None, entry: _Entry) -> Overview:
+    run = entry.run.read()
+    found = overview(run, options)
+    if early := _early_cleaning(found, options, shelf):
+        early.shelve(run, entry.key)
+    return found
+
+
+def _check(settings: dict[str, Any], early: _Cleaning | None, entry: _Entry) -> Overview:
+    run = entry.run.read()
+    found = overview(run, settings)
+    if early:
+        early.shelve(run, entry.key)
+    return found
+
+
+def _identity(run: BoldRun) -> str:
+    """What a run is known by in a checkpoint: all that was given, and the size and time of its files."""
+    found = [os.stat(path) for path in run.files if os.path.exists(path)]
+    return joblib.hash([run, [(stat.st_size, stat.st_mtime_ns) for stat in found]])

@@ -1,17 +1,17 @@
-"""Fit the engine to joined runs, and read its codes as maps."""
+"""Fit the engine to a study's signals, and read its codes as maps."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mscapps.brain.cleaning import Cleaner
-from mscapps.brain.series import JoinedRuns
+from mscapps.brain.courses import unmixing
+from mscapps.brain.series import Signals
 from mscapps.brain.spaces import parcels
-from mscapps.engine import Block, Problem, Schedule, check_positions, check_settings, encoder, start_workers
+from mscapps.engine import Block, Problem, Schedule, check_settings, encoder, start_workers
 from mscapps.estimator import MSC, engine_model, fit_estimator, set_engine_model
 
-# The Gaussian kernel needs several dense matrices with a row and a column for each volume.
-_MOST_VOLUMES_FOR_DENSE_KERNEL = 6000
 # BIC compares levels on this many voxels, or on so many for each network if that is more.
 _SAMPLE, _SAMPLE_PER_NETWORK = 1000, 25
 # A block is worked through one value of ω at a time, so it must be larger than usual to hide the interpreter.
@@ -27,79 +27,64 @@ def engine_for(params: dict[str, Any]) -> MSC:
     if model.correlation is None:
         model.omega = "shared"
     check_settings(model.get_params())
-    return model.set_params(sample_size=max(_SAMPLE, _SAMPLE_PER_NETWORK * _most_networks(model)))
+    # Here dict_init holds maps, and the engine's holds time courses.
+    return model.set_params(
+        dict_init=None, sample_size=max(_SAMPLE, _SAMPLE_PER_NETWORK * most_networks(model))
+    )
 
 
-def _most_networks(model: MSC) -> int:
-    return model.max_components if isinstance(model.n_components, str) else model.n_components
+def most_networks(model: MSC) -> int:
+    return int(model.max_components if isinstance(model.n_components, str) else model.n_components)
 
 
 def _schedule(model: MSC, n_voxels: int) -> Schedule:
     """With thousands of voxels the start is near a good optimum; climbs and moves add time and chance."""
-    explored = max(_EXPLORED, _EXPLORED_PER_NETWORK * _most_networks(model))
+    explored = max(_EXPLORED, _EXPLORED_PER_NETWORK * most_networks(model))
     return Schedule(climb=False, moves=False, learned_from=explored if n_voxels > 2 * explored else n_voxels)
 
 
-def fit_maps(model: MSC, joined: JoinedRuns, cleaner: Cleaner, checkpoint: Any) -> dict[str, np.ndarray]:
-    """Fit the model, and return arrays with a column for each voxel."""
-    signals = joined.signals
-    if model.correlation == "gaussian" and signals.shape[1] > _MOST_VOLUMES_FOR_DENSE_KERNEL:
-        raise ValueError(
-            f"correlation='gaussian' is limited to {_MOST_VOLUMES_FOR_DENSE_KERNEL} volumes, and these runs "
-            f"have {signals.shape[1]}. Use correlation='ar1', or fewer runs."
-        )
+def problem_of(model: MSC, signals: Signals, groups: np.ndarray | None = None) -> Problem:
+    return replace(Problem.of(model.get_params(), signals.x, groups=groups), positions=signals.positions)
+
+
+def fit_maps(
+    model: MSC, signals: Signals, cleaner: Cleaner, start: np.ndarray | None, checkpoint: Any
+) -> tuple[dict[str, np.ndarray], Any]:
+    """Fit the model, from any maps to `start` with. Returns the maps, and each voxel's ω.
+
+    Among the maps, which have a column for each voxel, is the "deviation" of each of the model's atoms.
+    """
+    if start is not None:
+        model.dict_init = unmixing(start).T @ signals.x
     resamples = model.stability or model.n_components == "auto"
     groups = parcels(cleaner.space, cleaner.mask) if resamples else None
-    problem = Problem.of(
-        model.get_params(), signals, coords=joined.coords, segments=joined.segments, groups=groups
-    )
-    fit_estimator(model, problem, _schedule(model, signals.shape[0]), checkpoint)
-    coded = model.encode(signals, n_supports=1)
+    fit_estimator(model, problem_of(model, signals, groups), _schedule(model, len(signals.x)), checkpoint)
+    coded, deviation = model.encode(signals.x, n_supports=1), signals.deviations(model.components_)
     assert coded.noise_variance is not None
-    maps = _in_noise_units(coded.mean_codes, coded.noise_variance, model)
+    maps = _in_noise_units(coded.mean_codes, coded.noise_variance, deviation)
     signs = np.where(np.einsum("kv,kv,kv->k", maps, maps, maps) < 0, -1, 1).astype(maps.dtype)
     maps *= signs[:, None]
-    set_engine_model(model, engine_model(model).with_signs(signs))
-    return {
-        "components": maps,
-        "probability": coded.atom_probabilities.T,
-        "noise_variance": coded.noise_variance,
-        "noise_correlation": _correlation(
-            model.correlation_, coded.omega, joined.typical_gap, signals.shape[0]
-        ),
-    }
+    order = np.argsort(-np.einsum("kv,kv->k", maps, maps), kind="stable")
+    set_engine_model(model, engine_model(model).with_signs(signs).reordered(order))
+    if model.stability_ is not None and model.stable_ is not None:
+        model.stability_, model.stable_ = model.stability_[order], model.stable_[order]
+    found = {"components": maps[order], "probability": coded.atom_probabilities.T[order]}
+    return found | {"noise_variance": coded.noise_variance, "deviation": deviation[order]}, coded.omega
 
 
-def own_maps(model: MSC, maps: np.ndarray, noise_variance: np.ndarray, joined: JoinedRuns) -> np.ndarray:
+def own_maps(model: MSC, maps: dict[str, np.ndarray], signals: Signals) -> np.ndarray:
     """One subject's maps: the group's model, with this subject's time courses as its atoms."""
-    signals, length = joined.signals, model.components_.shape[1]
-    weights = unmixing(maps) / np.sqrt(noise_variance * length)[:, None]
+    # Files of version 1 have no deviations, and atoms of unit norm over volumes.
+    deviation = maps.get("deviation", np.full(len(model.components_), model.components_.shape[1] ** -0.5))
+    weights = unmixing(maps["components"] * signals.x.any(axis=1)) / np.sqrt(maps["noise_variance"])[:, None]
     # The atoms keep the group's size per volume, so that the group's prior on the codes still holds.
-    atoms = weights.T.astype(np.float32) @ signals
-    positions = check_positions(signals.shape[1], joined.coords, joined.segments, None, intercept=False)
-    encode = encoder(engine_model(model).with_atoms(atoms, positions), signals.dtype, n_supports=1)
+    atoms = (weights * deviation).T.astype(np.float32) @ signals.x
+    encode = encoder(engine_model(model).with_atoms(atoms, signals.positions), signals.x.dtype, n_supports=1)
     with start_workers(model.n_jobs, model.block_size) as workers:
-        coded = workers.stack(encode, Block(signals, np.arange(len(signals))))
-    return _in_noise_units(coded["mean_codes"], coded["noise_variance"], model)
+        coded = workers.stack(encode, Block(signals.x, np.arange(len(signals.x))))
+    return _in_noise_units(coded["mean_codes"], coded["noise_variance"], deviation)
 
 
-def unmixing(maps: np.ndarray) -> np.ndarray:
-    """The voxel × K matrix that regresses volumes on the maps. An empty map gets a flat time course."""
-    parts = np.array_split(maps, 1 + maps.size // 2**20, axis=1)
-    gram = sum(part.astype(np.float64) @ part.T for part in parts)
-    inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
-    return np.concatenate([(part.T @ inverse).astype(maps.dtype) for part in parts])
-
-
-def _in_noise_units(codes: np.ndarray, variance: Any, model: MSC) -> np.ndarray:
+def _in_noise_units(codes: np.ndarray, variance: Any, deviation: np.ndarray) -> np.ndarray:
     """An atom's standard deviation in each voxel, over that of the voxel's noise."""
-    scale = np.sqrt(variance * model.components_.shape[1])
-    return np.divide(codes.T, scale, dtype=np.float32, order="C")
-
-
-def _correlation(kernel: str | None, omega: Any, gap: float, n_voxels: int) -> np.ndarray:
-    if kernel is None:
-        return np.zeros(n_voxels)
-    if kernel == "ar1":
-        return omega**-gap
-    return np.exp(-omega * gap ** (2 if kernel == "gaussian" else 1))
+    return np.divide((codes * deviation).T, np.sqrt(variance), dtype=np.float32, order="C")

@@ -1,27 +1,34 @@
 """fMRI networks, with the interface of nilearn's decompositions."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.brain.adapter import RunReader
+from mscapps.brain.adapter import Runs
 from mscapps.brain.cleaning import BoldRun, Cleaner, gather_runs, per_run
-from mscapps.brain.maps import engine_for, fit_maps, own_maps, unmixing
+from mscapps.brain.courses import time_courses, unmixing
+from mscapps.brain.fitting import count_kept, fit_joined, fit_reduced, join, reduce
+from mscapps.brain.from_nilearn import maps_masker, placed_first_maps, read_first_maps, refuse_arguments
+from mscapps.brain.maps import engine_for, own_maps
 from mscapps.brain.options import changed_options, checked_options
-from mscapps.brain.overview import overview
+from mscapps.brain.reduction import as_signals
+from mscapps.brain.series import CleanRun
+from mscapps.brain.shelf import open_shelf
 from mscapps.brain.spaces import restore_space
-from mscapps.brain.survey import Study, survey_study
-from mscapps.engine import FINDINGS, FLAG, check_arguments, numeric
+from mscapps.engine import COUNT, FINDINGS, FLAG, check_arguments, numeric
 from mscapps.estimator import MSC, warn_of_limits
 from mscapps.storage.archive import write_archive
-from mscapps.storage.checkpoints import check_checkpoint
+from mscapps.storage.checkpoints import CheckpointFolder, check_checkpoint
+from mscapps.text.files import note, warn
+
+T = TypeVar("T")
 
 
 class BrainNetworks(BaseEstimator):
@@ -36,27 +43,41 @@ class BrainNetworks(BaseEstimator):
     correlation : {"ar1", "exponential", "gaussian", "auto", None}
         How noise is correlated in time, as in `MSC`. None is the paper's simple model.
     omega : {"per_signal", "shared"}
-        Estimate the correlation for each voxel, or one for all.
+        Estimate the correlation for each voxel, or one for all. A reduced group is fitted with one for each
+        run, and this shapes only `noise_correlation_img_`.
+    n_reduced : "auto", int or None
+        Several runs are reduced in time to this many principal components as they are read, so that memory
+        does not grow with their number. "auto" is 100, or 5 for each network if that is more. None joins
+        them whole, as a single run always is.
     sparsity : "bic" or int
         The most networks in one voxel, d, or "bic" to choose it as `MSC` does.
     max_sparsity : int
         The highest d that BIC tries.
     positive_code : bool
         Keep maps non-negative, so that regions of opposite sign become separate networks.
+    dict_init : image, path, list of them, or array of shape (K, voxels in the mask), optional
+        Maps to start from, on any grid. The fit moves on from them, and sorts its maps by strength.
+    n_init : int
+        The number of starts, of which the best is kept. Runs are read no more often for it.
     max_iter, tol
         When EM stops, as in `MSC`.
     mask : path, image or nilearn masker, optional
         Resampled to the data if need be; by default computed from them. A masker brings its own cleaning
         and grid; what is set here applies where the masker has its default.
+    labels_img : path or image, optional
+        For region time series, the atlas on which maps are drawn. Columns are matched to its labels by name,
+        by number or in rising order.
     smoothing_fwhm : "auto", float or None
         In millimetres. "auto" is 4, as in DictLearning, and none for GIFTI and CIFTI, which have no mesh.
     standardize, standardize_confounds, detrend, low_pass, high_pass, dtype, target_affine, target_shape, \
 mask_strategy, mask_args, memory, memory_level, verbose
         As in `nilearn.decomposition.DictLearning`.
     t_r : float, optional
-        Seconds between volumes; by default from each run's header. Only filters need it.
+        Seconds between volumes; by default from each run's sidecar or header. Only filters need it.
     n_jobs, progress, random_state
         As in `MSC`.
+    **others
+        None is accepted. Those of DictLearning and CanICA, such as `alpha`, are refused with advice.
 
     Attributes
     ----------
@@ -70,10 +91,14 @@ mask_strategy, mask_args, memory, memory_level, verbose
         Of the cleaned data; the correlation is between successive modelled volumes.
     time_courses_ : list of ndarray of shape (time, K)
         What `transform` gives for the fitted runs.
-    volumes_, t_r_ : list of ndarray, ndarray
-        For each run, the indices of its kept volumes and its repetition time, or NaN.
+    volumes_, t_r_, start_times_ : list of ndarray, ndarray, ndarray
+        For each run: the indices of its kept volumes, its repetition time or NaN, its sidecar's StartTime.
+    region_names_ : list of str or None
+        For region time series, the name of each column of `components_`.
     masker_ : masker
         nilearn's; for GIFTI and CIFTI, a stand-in with `transform` and `inverse_transform`.
+    maps_masker_ : NiftiMapsMasker or SurfaceMapsMasker
+        Regresses images on the maps. As in nilearn it does not clean them, whereas `transform` does.
     n_excluded_ : int
         How many voxels were taken out of the mask for being constant or NaN.
     n_components_, selection_, correlation_, correlation_test_, stability_, stable_
@@ -102,12 +127,16 @@ mask_strategy, mask_args, memory, memory_level, verbose
         stability: bool | int = False,
         correlation: str | None = "ar1",
         omega: str = "per_signal",
+        n_reduced: int | str | None = "auto",
         sparsity: str | int = "bic",
         max_sparsity: int = 10,
         positive_code: bool = True,
+        dict_init: Any = None,
+        n_init: int = 1,
         max_iter: int = 100,
         tol: float = 3e-4,
         mask: Any = None,
+        labels_img: Any = None,
         smoothing_fwhm: Any = "auto",
         standardize: bool | str | None = True,
         standardize_confounds: bool = True,
@@ -126,18 +155,26 @@ mask_strategy, mask_args, memory, memory_level, verbose
         verbose: int = 0,
         progress: bool = True,
         random_state: Any = None,
+        **others: Any,
     ) -> None:
+        refuse_arguments(others, TypeError)
+        if others:
+            raise TypeError(f"BrainNetworks got an unexpected keyword argument {next(iter(others))!r}.")
         self.n_components = n_components
         self.max_components = max_components
         self.stability = stability
         self.correlation = correlation
         self.omega = omega
+        self.n_reduced = n_reduced
         self.sparsity = sparsity
         self.max_sparsity = max_sparsity
         self.positive_code = positive_code
+        self.dict_init = dict_init
+        self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
         self.mask = mask
+        self.labels_img = labels_img
         self.smoothing_fwhm = smoothing_fwhm
         self.standardize = standardize
         self.standardize_confounds = standardize_confounds
@@ -157,6 +194,11 @@ mask_strategy, mask_args, memory, memory_level, verbose
         self.progress = progress
         self.random_state = random_state
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, as in scikit-learn."""
+        refuse_arguments(params, ValueError)
+        return super().set_params(**params)
+
     def fit(
         self,
         imgs: Any,
@@ -172,7 +214,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
         Parameters
         ----------
         imgs : path, pattern, image, or a list of them
-            Volumes, SurfaceImages, GIFTI or CIFTI dtseries. Single volumes form one run.
+            Volumes, SurfaceImages, GIFTI or CIFTI dtseries. Single volumes form one run. Region time series
+            are time × region arrays, DataFrames, text or npy files, or CIFTI ptseries.
         y : ignored
             Present for scikit-learn's pipelines.
         confounds : path, DataFrame or array for each run, optional
@@ -180,9 +223,10 @@ mask_strategy, mask_args, memory, memory_level, verbose
         sample_mask : array for each run, optional
             The volumes to keep, as indices or booleans; nilearn's `load_confounds` gives them.
         client : dask.distributed.Client, optional
-            Its workers read, clean and hold the runs, and share the fit. They must be able to open the paths.
+            Its workers read, clean and reduce the runs. They must be able to open the paths.
         checkpoint : path-like, optional
             A folder in which to record progress, so that the same call resumes a fit that was stopped.
+            Cleaned runs are kept there as far as there is room, and are not read again.
 
         Returns
         -------
@@ -190,19 +234,31 @@ mask_strategy, mask_args, memory, memory_level, verbose
         """
         changed = changed_options(self)
         options = checked_options(self.get_params(deep=False), changed)
-        model, dtype = engine_for(options), _float_type(self.dtype)
+        model, dtype = engine_for(options), _float_type(options["dtype"])
+        check_arguments({"n_reduced": self.n_reduced}, n_reduced=["auto", None, COUNT])
+        n_kept = count_kept(options["n_reduced"], model)
         check_checkpoint(checkpoint)
-        reader = _reader(gather_runs(imgs, confounds, sample_mask), self.progress, client)
-        study = survey_study(reader.map(partial(overview, options=options), "Checking"), options, changed)
-        with reader.joined(study) as joined:
-            maps = fit_maps(model, joined, study.cleaner, checkpoint)
-            courses = [run.astype(dtype) for run in joined.project(unmixing(maps["components"]))]
-        # Frees the matrix before the images are made.
-        del joined
-        runs = {"time_courses": courses, "volumes": study.volumes, "t_r": study.t_r}
-        self._adopt(
-            model, study.cleaner, {name: m.astype(dtype, copy=False) for name, m in maps.items()}, runs
-        )
+        first = None if self.dict_init is None else read_first_maps(self.dict_init, options["n_components"])
+        given = gather_runs(imgs, confounds, sample_mask)
+        store = None if checkpoint is None else CheckpointFolder(checkpoint)
+        with open_shelf(store.path if store else None) as shelf:
+            cleaned = Runs(given, self.progress, client=client, shelf=shelf, store=store)
+            study = cleaned.survey(options, changed)
+            start = None if first is None else placed_first_maps(first, study.cleaner)
+            if len(given) == 1 or n_kept is None or _began_joined(store):
+                found = fit_joined(model, cleaned, study, start, checkpoint)
+            else:
+                found = fit_reduced(model, cleaned, study, start, checkpoint, n_kept)
+        # Frees a lone run before the images are made.
+        del cleaned
+        runs = {
+            "time_courses": [run.astype(dtype) for run in found.time_courses],
+            "volumes": study.volumes,
+            "t_r": study.t_r,
+            "start_times": study.start_times,
+        }
+        maps = {name: values.astype(dtype, copy=False) for name, values in found.maps.items()}
+        self._adopt(model, study.cleaner, maps, runs)
         self.n_excluded_ = study.n_excluded
         applied = {
             name: study.cleaner.cleaning.get(name, options[name]) for name in self.get_params(deep=False)
@@ -213,15 +269,21 @@ mask_strategy, mask_args, memory, memory_level, verbose
             },
             "n_censored": study.n_censored,
             "n_confounds": list(study.n_confounds),
+            **study.record,
+            **found.record,
         }
+        _warn_of_empty_maps(self.components_)
         warn_of_limits(model)
         return self
 
     def _adopt(self, model: MSC, cleaner: Cleaner, maps: dict[str, np.ndarray], runs: dict[str, Any]) -> None:
         self._model, self._cleaner, self._maps = model, cleaner, maps
+        self.__dict__.pop("maps_masker_", None)
         self.components_, self.components_img_ = maps["components"], self._image(maps["components"])
         self.masker_, self.mask_img_ = cleaner.masker, cleaner.masker.mask_img_
         self.time_courses_, self.volumes_, self.t_r_ = runs["time_courses"], runs["volumes"], runs["t_r"]
+        self.start_times_ = runs.get("start_times", np.zeros(len(self.t_r_)))
+        self.region_names_ = getattr(cleaner.space, "names", None)
         if self.t_r_[0] > 0:
             # The masker cannot read it from a header when it is used alone.
             self.masker_.t_r = float(self.t_r_[0])
@@ -238,8 +300,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
             One for each run, with a row for each kept volume.
         """
         check_is_fitted(self)
-        weights, dtype = unmixing(self.components_), self.components_.dtype
-        return [(series @ weights).astype(dtype) for series in self._cleaned(imgs, confounds, sample_mask)]
+        regressed = self._map_runs(partial(time_courses, maps=self.components_), imgs, confounds, sample_mask)
+        return [run.astype(self.components_.dtype) for run in regressed]
 
     def fit_transform(
         self, imgs: Any, y: Any = None, confounds: Any = None, **options: Any
@@ -272,7 +334,7 @@ mask_strategy, mask_args, memory, memory_level, verbose
         maps = self.components_.astype(np.float64)
         weights = maps.T / np.maximum(np.sum(maps**2, axis=1), 1e-300) if per_component else unmixing(maps)
         explained, total = np.zeros(len(maps)), 0.0
-        for series in self._cleaned(imgs, confounds, sample_mask):
+        for series in self._map_runs(lambda run: run.series, imgs, confounds, sample_mask):
             explained += np.sum((series @ weights) * (series @ maps.T), axis=0)
             total += np.einsum("tv,tv->", series, series, dtype=np.float64)
         return explained / total if per_component else float(explained.sum() / total)
@@ -306,14 +368,25 @@ mask_strategy, mask_args, memory, memory_level, verbose
                     f"subjects needs one label for each of the {len(runs)} run(s), not {label!r}."
                 )
             by_subject.setdefault(label, []).append(run)
-        images = []
-        for own in by_subject.values():
-            reader = RunReader(own, self.progress)
-            volumes = list(reader.map(lambda run: run.kept, "Checking"))
-            with reader.joined(Study(self._cleaner, self.t_r_[:1], volumes)) as joined:
-                maps = own_maps(self._model, self._maps["components"], self._maps["noise_variance"], joined)
-            images.append(self._image(maps.astype(self.components_.dtype)))
-        return images
+        return [self._image(self._own_maps(own)) for own in by_subject.values()]
+
+    def _own_maps(self, runs: list[BoldRun]) -> np.ndarray:
+        cleaned = Runs(runs, self.progress, self._cleaner)
+        if done := self._record.get("reduction"):
+            settings = done["n_components"], len(self.components_), self.correlation_, self.n_jobs
+            signals = as_signals(reduce(cleaned, *settings))
+        else:
+            signals = join(cleaned, self.t_r_[0])
+        return own_maps(self._model, self._maps, signals).astype(self.components_.dtype)
+
+    @cached_property
+    def maps_masker_(self) -> Any:
+        check_is_fitted(self)
+        return maps_masker(self.components_img_, self.mask_img_, self._cleaner, self.dtype)
+
+    @property
+    def n_elements_(self) -> int:
+        return len(self._map("components"))
 
     # These are built on demand, since at fine resolution an image is far larger than its voxels in the mask.
     @property
@@ -339,9 +412,8 @@ mask_strategy, mask_args, memory, memory_level, verbose
     def _image(self, rows: np.ndarray) -> Any:
         return self._cleaner.space.spread(rows, self._cleaner.mask)
 
-    def _cleaned(self, imgs: Any, confounds: Any, sample_mask: Any) -> Iterator[np.ndarray]:
-        reader = RunReader(gather_runs(imgs, confounds, sample_mask), self.progress)
-        return reader.map(self._cleaner.clean, "Cleaning")
+    def _map_runs(self, function: Callable[[CleanRun], T], *runs: Any) -> Iterator[T]:
+        return Runs(gather_runs(*runs), self.progress, self._cleaner).map(function, "Cleaning")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one file, whole or not at all; `mscapps.load` opens it.
@@ -349,12 +421,14 @@ mask_strategy, mask_args, memory, memory_level, verbose
         Parameters
         ----------
         path : path-like
-            The file to write. The loaded estimator has the fitted mask as its `mask`, and no `memory`.
+            The file to write. The loaded estimator has the fitted mask as its `mask`, and no `memory` or
+            `dict_init`.
         """
         check_is_fitted(self)
         cleaner, params = self._cleaner, self.get_params(deep=False)
         params |= {name: value for name, value in cleaner.cleaning.items() if name in params}
-        params |= {"mask": None, "memory": None, "dtype": self.dtype and self.components_.dtype.name}
+        params |= dict.fromkeys(["mask", "labels_img", "memory", "dict_init"])
+        params["dtype"] = self.dtype and self.components_.dtype.name
         params["random_state"] = self.random_state if isinstance(self.random_state, Integral) else None
         contents = {
             "params": params,
@@ -363,7 +437,12 @@ mask_strategy, mask_args, memory, memory_level, verbose
             "mask": cleaner.mask,
             "cleaning": cleaner.cleaning,
             "maps": self._maps,
-            "runs": {"time_courses": self.time_courses_, "volumes": self.volumes_, "t_r": self.t_r_},
+            "runs": {
+                "time_courses": self.time_courses_,
+                "volumes": self.volumes_,
+                "t_r": self.t_r_,
+                "start_times": self.start_times_,
+            },
             "n_excluded": self.n_excluded_,
             "record": self._record,
         }
@@ -374,17 +453,24 @@ mask_strategy, mask_args, memory, memory_level, verbose
         nets = cls(**contents["params"])
         cleaner = Cleaner(restore_space(contents["space"]), contents["mask"], contents["cleaning"])
         nets._adopt(MSC._from_contents(contents["model"]), cleaner, contents["maps"], contents["runs"])
-        nets.mask, nets.n_excluded_ = nets.mask_img_, contents["n_excluded"]
+        nets.set_params(**cleaner.arguments)
+        nets.n_excluded_ = contents["n_excluded"]
         nets._record = contents.get("record", {"params": contents["params"]})
         return nets
 
 
-def _reader(runs: list[BoldRun], progress: bool, client: Any) -> RunReader:
-    if client is None:
-        return RunReader(runs, progress)
-    from mscapps.brain.cluster import ClusterReader
+def _began_joined(store: CheckpointFolder | None) -> bool:
+    if joined := store is not None and store.holds("fit") and not store.holds("reducing-*"):
+        note(f"The fit in {store} began with its runs joined whole, and goes on so.")
+    return joined
 
-    return ClusterReader(runs, progress, client)
+
+def _warn_of_empty_maps(maps: np.ndarray) -> None:
+    if n_empty := np.sum(~maps.any(axis=1)):
+        warn(
+            f"{n_empty} of the {len(maps)} maps are empty, since the runs do not hold so many networks. "
+            "Lower n_components, or give more volumes."
+        )
 
 
 def _float_type(dtype: Any) -> np.dtype:

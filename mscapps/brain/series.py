@@ -1,24 +1,71 @@
-"""Join cleaned runs into the engine's matrix, thinned to what a low-pass filter has left of them."""
+"""Cleaned runs, thinned to what a low-pass filter has left of them, and the signals that are made of them."""
 
-import shutil
-import tempfile
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal
 
-from mscapps.brain.cleaning import FEWEST_VOLUMES
-from mscapps.engine import evenly_spaced
+from mscapps.brain.cleaning import FEWEST_VOLUMES, Cleaner, OpenRun, run_t_r
+from mscapps.engine import Positions, check_positions, evenly_spaced
 
-# A larger matrix goes to a temporary file.
-MOST_BYTES_IN_MEMORY = 2**29
-_VOXELS_AT_ONCE = 1024
 _SHORTEST_FOR_SPECTRUM = 32
 # How far power must fall, by the highest frequencies, to show that a filter was applied.
 _CLIFF = 30
+
+
+@dataclass(frozen=True, eq=False)
+class CleanRun:
+    """Kept volumes × voxels. The volumes that are `chosen` to be modelled have the indices `times`."""
+
+    series: np.ndarray
+    chosen: np.ndarray
+    times: np.ndarray
+    t_r: float
+
+    @classmethod
+    def of(cls, run: OpenRun, cleaner: Cleaner) -> "CleanRun":
+        series, t_r = cleaner.clean(run), run_t_r(run.scan, cleaner.cleaning)
+        spacing = volumes_per_sample(series, run.kept, cleaner.cleaning["low_pass"], t_r)
+        chosen = modelled_volumes(run.kept, spacing)
+        return cls(series, chosen, run.kept[chosen], t_r)
+
+    @property
+    def modelled(self) -> np.ndarray:
+        return self.series if self.chosen.all() else self.series[self.chosen]
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """What the engine is given: a row for each voxel, which stands for `n_volumes`.
+
+    If the columns are not volumes, `gram` has the inner products of the time courses that they stand for.
+    """
+
+    x: np.ndarray
+    positions: Positions
+    n_volumes: int
+    gram: np.ndarray | None = None
+
+    def deviations(self, atoms: np.ndarray) -> np.ndarray:
+        """The standard deviation of each atom's time course."""
+        weighted = atoms if self.gram is None else atoms @ self.gram
+        return np.sqrt(np.einsum("km,km->k", atoms, weighted) / self.n_volumes)
+
+
+def joined(runs: Iterable[CleanRun], unit: float) -> Signals:
+    """The modelled volumes of all runs, one after another, with times in units of so many seconds."""
+    runs = list(runs)
+    times = np.concatenate([run.times * np.nan_to_num(run.t_r / unit, nan=1.0) for run in runs])
+    segments = np.repeat(np.arange(len(runs)), [len(run.times) for run in runs])
+    x = np.empty((runs[0].series.shape[1], len(times)), np.float32)
+    np.concatenate([run.modelled.T for run in runs], axis=1, out=x)
+    return Signals(x, check_positions(len(times), times, segments, None, intercept=False), len(times))
+
+
+def unbroken(gaps: np.ndarray) -> np.ndarray:
+    """Which gaps between successive modelled volumes are ordinary ones, and not left by censoring."""
+    return gaps < 2 * np.median(gaps)
 
 
 def volumes_per_sample(series: np.ndarray, kept: np.ndarray, low_pass: float | None, t_r: float) -> float:
@@ -28,11 +75,12 @@ def volumes_per_sample(series: np.ndarray, kept: np.ndarray, low_pass: float | N
     """
     stated = 0.5 / (low_pass * t_r) if low_pass else 1.0
     stretch = max(np.split(np.arange(len(kept)), np.flatnonzero(np.diff(kept) > 1) + 1), key=len)
-    if len(stretch) < _SHORTEST_FOR_SPECTRUM:
+    if len(stretch) < _SHORTEST_FOR_SPECTRUM or not series.any():
         return max(stated, 1.0)
     # Differences of AR(1) noise gain power with frequency, however strong its correlation. So only a
     # filter makes their spectrum fall.
-    steps = np.diff(evenly_spaced(series.T, at_most=1000).T[stretch], axis=0)
+    varying = np.flatnonzero(series.any(axis=0))
+    steps = np.diff(series[np.ix_(stretch, evenly_spaced(varying, at_most=1000))], axis=0)
     # Where volumes were cut out after filtering, the jumps would fill the spectrum.
     sizes = np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-30)
     steps *= np.minimum(np.median(sizes) / sizes, 1)
@@ -50,80 +98,3 @@ def modelled_volumes(kept: np.ndarray, spacing: float) -> np.ndarray:
     """A mask of one kept volume in every `spacing`."""
     spacing = min(spacing, max(len(kept) / (2 * FEWEST_VOLUMES), 1))
     return np.diff(np.floor((kept - kept[0]) / spacing + 1e-9), prepend=-1) > 0
-
-
-class JoinedRuns(ABC):
-    """Cleaned runs, one after another."""
-
-    _times: list[np.ndarray]
-
-    @property
-    @abstractmethod
-    def signals(self) -> Any:
-        """Voxels × modelled volumes."""
-
-    @abstractmethod
-    def project(self, weights: np.ndarray) -> list[np.ndarray]:
-        """Each run's volumes, modelled or not, times a voxel × K matrix."""
-
-    @property
-    def coords(self) -> np.ndarray:
-        return np.concatenate(self._times).astype(float)
-
-    @property
-    def segments(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self._times)), [len(times) for times in self._times])
-
-    @property
-    def typical_gap(self) -> float:
-        """The mean time between successive modelled volumes, leaving out the longest gaps."""
-        gaps = np.concatenate([np.diff(times) for times in self._times])
-        return float(gaps[gaps < 2 * np.median(gaps)].mean())
-
-
-class LocalRuns(JoinedRuns):
-    """A voxel × volume matrix. Volumes to be modelled fill it from the left, and the rest from the right."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        self._matrix, self._end = matrix, matrix.shape[1]
-        self._columns: list[np.ndarray] = []
-        self._times = []
-
-    def add(self, series: np.ndarray, chosen: np.ndarray, times: np.ndarray) -> None:
-        """Add a cleaned run, with the mask of its modelled volumes and their times."""
-        start = sum(map(len, self._times))
-        front, back = slice(start, start + len(times)), slice(self._end - np.sum(~chosen), self._end)
-        for first in range(0, series.shape[1], _VOXELS_AT_ONCE):
-            voxels = slice(first, first + _VOXELS_AT_ONCE)
-            self._matrix[voxels, front] = series[chosen, voxels].T
-            self._matrix[voxels, back] = series[~chosen, voxels].T
-        columns = np.empty(len(chosen), int)
-        columns[chosen], columns[~chosen] = np.r_[front], np.r_[back]
-        self._end = back.start
-        self._columns.append(columns)
-        self._times.append(times)
-
-    @property
-    def signals(self) -> np.ndarray:
-        return self._matrix[:, : self._end]
-
-    def project(self, weights: np.ndarray) -> list[np.ndarray]:
-        product = self._matrix.T @ weights.astype(np.float32, copy=False)
-        return [product[columns] for columns in self._columns]
-
-
-@contextmanager
-def local_runs(n_voxels: int, n_volumes: int) -> Iterator[LocalRuns]:
-    """Room for the runs: in memory, or in a temporary file that leaves no trace."""
-    shape, n_bytes = (n_voxels, n_volumes), 4 * n_voxels * n_volumes
-    if n_bytes <= MOST_BYTES_IN_MEMORY:
-        yield LocalRuns(np.empty(shape, np.float32))
-        return
-    folder = tempfile.gettempdir()
-    if n_bytes > (free := shutil.disk_usage(folder).free):
-        raise OSError(
-            f"The cleaned runs need {n_bytes / 1e9:.1f} GB in {folder}, which has {free / 1e9:.1f} GB free. "
-            "Set TMPDIR to a larger disk, pass a coarser target_affine, or pass a Dask client."
-        )
-    with tempfile.TemporaryFile() as file:
-        yield LocalRuns(np.asarray(np.memmap(file, np.float32, "w+", shape=shape)))

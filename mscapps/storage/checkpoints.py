@@ -26,17 +26,21 @@ class CheckpointFolder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         check_checkpoint(path)
-        self._path = Path(path).expanduser()
-        self._path.mkdir(parents=True, exist_ok=True)
+        self.path = Path(path).expanduser()
+        self.path.mkdir(parents=True, exist_ok=True)
         # What a killed process was writing.
-        for leftover in self._path.glob(f".*{_SUFFIX}"):
+        for leftover in self.path.glob(f".*{_SUFFIX}"):
             leftover.unlink()
 
     def __str__(self) -> str:
-        return str(self._path)
+        return str(self.path)
+
+    def holds(self, pattern: str) -> bool:
+        """Whether there is a record of this name, in which * stands for anything."""
+        return any(self.path.glob(f"{pattern}{_SUFFIX}"))
 
     def read(self, name: str) -> dict[str, Any] | None:
-        path = self._path / f"{name}{_SUFFIX}"
+        path = self.path / f"{name}{_SUFFIX}"
         if not path.exists():
             return None
         try:
@@ -52,6 +56,6 @@ class CheckpointFolder:
     def write(self, name: str, record: dict[str, Any]) -> None:
         if name == "fit":
             # Records without their first file cannot be told to belong to this fit.
-            for orphan in self._path.glob(f"run-*{_SUFFIX}"):
+            for orphan in self.path.glob(f"run-*{_SUFFIX}"):
                 orphan.unlink()
-        write_archive(self._path / f"{name}{_SUFFIX}", _KIND, record | {"version": CHECKPOINT_VERSION})
+        write_archive(self.path / f"{name}{_SUFFIX}", _KIND, record | {"version": CHECKPOINT_VERSION})

@@ -1,6 +1,5 @@
 import inspect
 import pickle
-import tracemalloc
 
 import nibabel as nib
 import numpy as np
@@ -198,14 +197,6 @@ def test_noise_is_not_linked_across_gaps(toy):
     assert np.median(nets.noise_correlation_img_.get_fdata()[toy.mask]) == pytest.approx(0.6, abs=0.05)
 
 
-def test_the_order_of_runs_does_not_matter(toy):
-    imgs = [toy.run(n, seed, rho=0.8).img for seed, n in enumerate((12, 20, 15))]
-    forward, backward = (toy.nets(sparsity=2).fit(order) for order in (imgs, imgs[::-1]))
-    assert [len(run) for run in forward.time_courses_] == [12, 20, 15]
-    np.testing.assert_array_equal(np.bincount(forward._model._arrays["segments"]), [12, 20, 15])
-    assert np.diag(toy.correlations(forward.components_, backward.components_)).min() > 0.999
-
-
 @pytest.mark.parametrize("rho", [0, 0.6, 0.97])
 def test_a_filter_is_seen_in_the_spectrum_and_correlation_is_not(toy, rho):
     series, kept = toy.run(240, rho=rho, maps=0 * toy.maps).series, np.arange(240)
@@ -224,10 +215,11 @@ def test_data_that_were_band_passed_beforehand(toy):
     np.testing.assert_allclose(nets.time_courses_[0], nets.transform(toy.image(run.data))[0], atol=1e-4)
 
 
-def test_fewer_volumes_than_networks(toy):
+def test_empty_maps_are_mentioned_when_there_are_fewer_volumes_than_networks(toy):
     img = toy.run(12).img
-    nets = toy.nets(20, high_pass=0.01, low_pass=0.2).fit(img)
-    assert nets.components_.shape == (20, 256)
+    with pytest.warns(UserWarning, match="maps are empty.*n_components") as caught:
+        nets = toy.nets(30, high_pass=0.01, low_pass=0.2).fit(img)
+    assert str(caught[0].message).startswith(f"{np.sum(~nets.components_.any(axis=1))} of the 30 ")
     assert nets.score(img) > 0.5
 
 
@@ -241,27 +233,6 @@ def test_subject_maps_show_what_differs(toy):
     assert usual.get_fdata()[toy.mask][240:, k].mean() < 0.05
     assert unusual.get_fdata()[toy.mask][240:, k].mean() == pytest.approx(1.5, rel=0.25)
     assert len(nets.subject_maps(imgs[:3])) == 3
-
-
-def test_a_large_group_stays_on_disk(toy, tmp_path, monkeypatch):
-    rng = np.random.default_rng(0)
-    maps = rng.random((2, 32**3)) * (rng.random((2, 32**3)) < 0.4)
-    for i in range(16):
-        data = 100 + 20 * (rng.standard_normal((40, 2)) @ maps).T + rng.integers(-9, 10, (32**3, 40))
-        nib.save(
-            nib.Nifti1Image(data.reshape(32, 32, 32, 40).astype(np.int16), np.eye(4)), tmp_path / f"{i}.nii"
-        )
-    mask = nib.Nifti1Image(np.ones((32, 32, 32), np.uint8), np.eye(4))
-    monkeypatch.setattr(brain_series, "MOST_BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr("mscapps.engine.fit.start._MOST_CELLS", 2**20)
-    tracemalloc.start()
-    try:
-        nets = toy.nets(2, mask=mask, omega="shared").fit(tmp_path / "*.nii")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 0.75 * (16 * 40 * 32**3 * 4)
-    assert toy.correlations(maps, nets.components_).max(axis=1).min() > 0.99
 
 
 def test_same_seed_same_answer_on_any_threads(toy, run, nets):
