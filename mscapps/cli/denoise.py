@@ -37,7 +37,7 @@ from mscapps.cli.options import COUNT, POSITIVE
 )
 @click.option(
     "--correlation",
-    type=click.Choice(["auto", "exponential", "gaussian", "none"]),
+    type=click.Choice(["auto", "measured", "exponential", "gaussian", "none"]),
     help="How the noise of nearby pixels is correlated; by default chosen from the image.",
 )
 @click.option("--omega", type=POSITIVE, metavar="NUMBER", help="How fast that correlation decays, per pixel.")

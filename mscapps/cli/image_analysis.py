@@ -63,7 +63,8 @@ class _Job:
         return Denoiser(**settings, alpha=self.asked.alpha, **self.run.engine)
 
     def denoise_folder(self) -> None:
-        paths, done = self._images_in(self.asked.image), set()
+        paths = self._images_in(self.asked.image)
+        done: set[Path] = set()
         stems = Counter(path.stem.casefold() for path in paths)
         for number, path in enumerate(paths, 1):
             # The files of an OME set are done together, with the first of them.
@@ -86,7 +87,7 @@ class _Job:
         """Write one file's result and models, and return the files read. Those of a folder have a `stem`."""
         # The mean of a few photons is a fraction, which rounding would destroy.
         rounded = not self.asked.as_float and self.asked.family != "poisson"
-        with open_file(path, inks=True) as image:
+        with open_file(path, to_write=True) as image:
             self.run.reads(*(file for file in image.files if stem or file != path.resolve()))
             if len(image.files) > 1:
                 self.run.say(f"It is one of a set of {len(image.files)} files, which become one")

@@ -30,17 +30,17 @@ class Photo(Position):
 
 
 @contextmanager
-def open_file(path: Any, inks: bool = False) -> Iterator[ImageFile]:
-    """With `inks`, a CMYK image stays so, unless it is a JPEG without a profile; else it becomes RGB."""
+def open_file(path: Any, to_write: bool = False) -> Iterator[ImageFile]:
+    """`to_write` keeps what an array is not expected to have: CMYK inks, and a transparent colour."""
     path = existing_path(path, "image")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give one file, or use the command: mscapps denoise FOLDER.")
     with ExitStack() as stack:
         with decoding(path):
             if is_tiff(path):
-                image = open_tiff(path, stack, inks)
+                image = open_tiff(path, stack, to_write)
             else:
-                image = ImageFile(path, [_read_photo(path, inks)], [path.resolve()])
+                image = ImageFile(path, [_read_photo(path, to_write)], [path.resolve()])
         yield image
 
 
@@ -65,14 +65,14 @@ def _whole(position: Position, channel_axis: ChannelAxis, alpha: bool | None) ->
     return position.picture(position.read(position.planes), channels, position.has_alpha(channels, alpha))
 
 
-def _read_photo(path: Path, inks: bool) -> Photo:
+def _read_photo(path: Path, to_write: bool) -> Photo:
     with path.open("rb") as file:
         header = file.read(_COLOUR_TYPE + 1)
     with without_pixel_limit(), Image.open(path, formats=["PNG", "JPEG"]) as stored:
         require_memory(path, BYTES_PER_VALUE * stored.width * stored.height * len(stored.getbands()))
         if stored.format == "PNG" and getattr(stored, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animation. Save its frames as a multi-page TIFF.")
-        photo = _from_pillow(stored, inks)
+        photo = _from_pillow(stored, to_write)
         if stored.format != "PNG" or header[_BIT_DEPTH] != 16 or header[_COLOUR_TYPE] == 0:
             return photo
         # Pillow keeps only the high bytes of 16-bit channels.
@@ -81,12 +81,16 @@ def _read_photo(path: Path, inks: bool) -> Photo:
         return _photo(pixels, photo.alpha, photo.info)
 
 
-def _from_pillow(stored: Image.Image, inks: bool = False) -> Photo:
+def _from_pillow(stored: Image.Image, to_write: bool = False) -> Photo:
     shown = ImageOps.exif_transpose(stored)
     info = dict(shown.info)
     if "dpi" in info and stored.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
         info["dpi"] = info["dpi"][::-1]
-    cmyk = inks and shown.mode == "CMYK" and bool(info.get("icc_profile"))
+    # Without a profile, a JPEG's inks say no more than RGB does.
+    cmyk = to_write and shown.mode == "CMYK" and bool(info.get("icc_profile"))
+    # One colour may stand for transparency, which it would cease to do once denoised.
+    if to_write and shown.mode in ("L", "RGB") and shown.has_transparency_data:
+        shown = shown.convert(f"{shown.mode}A")
     if shown.mode not in _PLAIN_MODES and not cmyk:
         shown = shown.convert("RGBA" if shown.has_transparency_data else "L" if shown.mode == "1" else "RGB")
     return _photo(np.asarray(shown), shown.mode in ("LA", "RGBA"), info, cmyk)

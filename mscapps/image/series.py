@@ -65,6 +65,7 @@ def denoise_scene(model: "Denoiser", scene: Scene, target: Any, fit: bool) -> tu
                 target[part.planes[index]] = clean[index]
             if part is parts[len(parts) // 2]:
                 middle = picture, clean
+            del picture, clean
     return middle
 
 

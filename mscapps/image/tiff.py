@@ -23,7 +23,9 @@ from mscapps.text.files import InputError, examples, reading, require_memory, wa
 # Other kinds of series are a vendor's, whose metadata point into the file and cannot be copied.
 OPEN_KINDS = ("ome", "imagej", "shaped", "generic", "uniform")
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_COLOUR_SPACES = ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR")
+_COLOUR_SPACES = [
+    PHOTOMETRIC[name] for name in ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR")
+]
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 
@@ -49,11 +51,12 @@ def decoding(path: Path) -> Iterator[None]:
     errors: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
+        # What an OME set lacks is worked out separately, and need not be fatal.
+        if record.levelno >= logging.ERROR and "OME series" not in record.getMessage():
             errors.append(record.getMessage())
         return False
 
-    faults = (SyntaxError, struct.error, IndexError, RuntimeError, ExpatError)
+    faults = (SyntaxError, struct.error, IndexError, RuntimeError, TypeError, ArithmeticError, ExpatError)
     with reading(path, "a PNG, JPEG or TIFF image", *faults):
         tifffile.logger().addFilter(note)
         try:
@@ -89,7 +92,7 @@ def is_level(series: Any) -> bool:
     return series.keyframe.is_reduced or series.keyframe.is_subifd or series.keyframe.is_tiled
 
 
-def open_tiff(path: Path, stack: ExitStack, inks: bool) -> ImageFile:
+def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
     """The file stays open until `stack` closes."""
     tiff = _with_metadata(path, stack)
     found = [each for top in tiff.series for each in top.levels if each is top or not is_level(each)]
@@ -103,9 +106,11 @@ def open_tiff(path: Path, stack: ExitStack, inks: bool) -> ImageFile:
     left_out = [f"{len(found) - len(images)} preview(s) or mask(s)"] if len(images) < len(found) else []
     if images[0].kind not in OPEN_KINDS:
         left_out.append(f"metadata of the {images[0].kind.upper()} format, which may hold the calibration")
+    if "ExifTag" in images[0].keyframe.tags:
+        left_out.append("EXIF data")
     holders = dict.fromkeys(Path(page.parent.filehandle.path) for own in pages for page in own)
     files = list(dict.fromkeys([path.resolve(), Path(tiff.filehandle.path), *holders]))
-    return ImageFile(path, [_position(path, *group, xml, inks) for group in groups], files, left_out)
+    return ImageFile(path, [_position(path, *group, xml, to_write) for group in groups], files, left_out)
 
 
 def _with_metadata(path: Path, stack: ExitStack) -> tifffile.TiffFile:
@@ -151,16 +156,22 @@ def _were_appended(images: list[Any]) -> bool:
     )
 
 
+def _is_unbroken(series: Any) -> bool:
+    """Whether planes follow each other as they are. Above 4 GB, ImageJ gives a page to the first alone."""
+    return series.size > series.keyframe.size and not series.is_multifile and series.dataoffset is not None
+
+
 def _pages(path: Path, series: Any) -> list[Any]:
     """A series' pages, once it is clear that all of their pixels are there."""
     key = series.keyframe
     require_memory(path, BYTES_PER_VALUE * key.size)
-    if getattr(key.photometric, "name", None) not in _COLOUR_SPACES:
+    if not key.size:
+        raise ValueError("it has no pixels")
+    if key.photometric not in _COLOUR_SPACES:
         space = getattr(key.photometric, "name", key.photometric)
         raise InputError(f"{path} is in the colour space {space}. Convert it to grey or RGB.")
-    if series.is_truncated:
-        # All planes follow the only page, as in ImageJ's files above 4 GB.
-        pages, ends = [key], [key.dataoffsets[0] + series.nbytes]
+    if _is_unbroken(series):
+        pages, ends = [key], [series.dataoffset + series.nbytes]
     else:
         pages = [page for page in series if page is not None]
         if len(pages) * key.size != series.size:
@@ -175,7 +186,7 @@ def _pages(path: Path, series: Any) -> list[Any]:
 
 
 def _position(
-    path: Path, series: Any, pages: list[Any], appended: bool, xml: str | None, inks: bool
+    path: Path, series: Any, pages: list[Any], appended: bool, xml: str | None, to_write: bool
 ) -> TiffPosition:
     key = series.keyframe
     sizes = [("I", len(pages) if appended else 1), *zip(series.axes, series.shape, strict=True)]
@@ -188,7 +199,7 @@ def _position(
     with opened(key):
         orientation = key.tags.valueof(ExifTags.Base.Orientation, 1) if turnable else 1
         palette = _palette(series)
-    to_rgb = not inks and key.photometric == PHOTOMETRIC.SEPARATED and key.samplesperpixel == 4
+    to_rgb = not to_write and key.photometric == PHOTOMETRIC.SEPARATED and key.samplesperpixel == 4
     to_rgb = to_rgb and key.dtype == np.uint8 and "S" in axes
 
     def as_shown(pixels: np.ndarray) -> np.ndarray:
@@ -198,15 +209,15 @@ def _position(
         return pixels if palette is None else palette.take(pixels, axis=0)
 
     def plane(number: int) -> np.ndarray:
-        page = pages[0 if series.is_truncated else number]
+        page = key if _is_unbroken(series) else pages[number]
         with decoding(path), opened(page) as handle:
-            if series.is_truncated:
-                handle.seek(key.dataoffsets[0] + number * key.nbytes)
+            if _is_unbroken(series):
+                handle.seek(series.dataoffset + number * key.nbytes)
                 pixels = handle.read_array(key.parent.byteorder + key.dtype.char, key.size)
             else:
                 pixels = page.asarray(maxworkers=1)
-        pixels = pixels if series.transform is None else series.transform(pixels)
-        return as_shown(pixels.reshape(shape[n_outer:]))
+            pixels = pixels if series.transform is None else series.transform(pixels)
+            return as_shown(pixels.reshape(shape[n_outer:]))
 
     blank = as_shown(np.zeros(shape[n_outer:], series.dtype))
     # JPEG is decoded to RGB.

@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
-from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
+from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, RESUNIT
 
 from mscapps.image import ome
 from mscapps.image.files import Photo
@@ -21,9 +21,12 @@ from mscapps.image.scenes import ImageFile, Position
 from mscapps.image.tiff import OPEN_KINDS, TiffPosition, is_level, opened
 from mscapps.storage.atomic import atomic_path
 
-# A classic TIFF ends at 4 GiB. This leaves room for a pyramid, and for a codec that makes noise larger.
-_MOST_CLASSIC_BYTES = 2 * 10**9
-_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")
+# A classic TIFF ends at 4 GiB, which must hold the tags as well.
+_MOST_CLASSIC_BYTES = 4 * 10**9
+_DESCRIPTION = 270
+_LOSSLESS = [
+    COMPRESSION[name] for name in ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")
+]
 # Copied with all text. Other tags describe how pixels are stored, or may point into the old file.
 _KEPT_TAGS = {
     *("InterColorProfile", "WhitePoint", "PrimaryChromaticities", "TransferFunction", "ColorMap"),
@@ -133,47 +136,55 @@ def _write_photo_as_tiff(file: IO[bytes], photo: Photo, pixels: np.ndarray) -> N
 
 def _write_tiff(file: IO[bytes], image: ImageFile, results: list[Planes]) -> None:
     first = image.positions[0]
-    source = first.series.keyframe.parent
-    big = source.is_bigtiff or sum(own.count * own.plane_bytes for own in results) > _MOST_CLASSIC_BYTES
-    xml = first.ome_xml and ome.for_one_file(
-        first.ome_xml, image.path, [(own.count, own.dtype) for own in results]
-    )
+    source, plain = first.series.keyframe.parent, all(map(_is_plain, image.positions))
+    # A pyramid adds a third, and a codec can make noise larger.
+    large = sum(own.count * own.plane_bytes for own in results) * (1 if plain else 2) > _MOST_CLASSIC_BYTES
+    # ImageJ cannot open a BigTIFF. It needs a page for the first plane only, and finds the others after it.
+    one_page = large and plain and first.series.kind == "imagej"
+    big = source.is_bigtiff or (large and not one_page)
+    contents = [(own.count, own.dtype) for own in results]
+    xml = ome.for_one_file(first.ome_xml, image.path, contents) if first.ome_xml else None
     # Tags are copied as bytes, so the byte order must stay.
     with tifffile.TiffWriter(file, bigtiff=big, byteorder=source.byteorder, ome=False) as writer:
         for position, planes in zip(image.positions, results, strict=True):
-            texts = _descriptions(position) if not xml else [xml] if position is first else []
-            _write_position(writer, position, planes, texts)
+            layout = _layout(position, planes.dtype) | {"truncate": one_page}
+            _write_position(writer, position, planes, layout, xml if position is first else None)
 
 
-def _write_position(writer: Any, position: TiffPosition, planes: Planes, texts: list[bytes]) -> None:
-    layout, tags = _layout(position, planes.dtype), _kept_tags(position)
-    tags += [(270, DATATYPE.ASCII, 0, text, True) for text in texts]
+def _write_position(
+    writer: Any, position: TiffPosition, planes: Planes, layout: dict[str, Any], xml: bytes | None
+) -> None:
     levels = [level.keyframe for level in position.series.levels[1:] if is_level(level)]
-    # ImageJ expects the planes of an uncompressed stack to follow each other without a gap.
-    unbroken = layout["compression"] == COMPRESSION.NONE and not layout["tile"] and not levels
-
-    def stored(plane: np.ndarray) -> np.ndarray:
-        return np.moveaxis(plane, -1, 0) if position.samples_first else plane
-
+    kept = _kept_tags(position)
     for number, plane in enumerate(planes):
-        own = [tag for tag in tags if number == 0 or not tag[-1]]
-        writer.write(
-            stored(plane), contiguous=unbroken and number > 0, subifds=len(levels), extratags=own, **layout
-        )
-        for level in levels:
-            small = _reduced(plane, level, position.orientation > 4)
-            scale = np.divide(small.shape[1::-1], plane.shape[1::-1])
-            resolution = {"resolution": tuple(scale * layout["resolution"])}
-            shared = [tag for tag in tags if not tag[-1]]
-            writer.write(stored(small), subfiletype=1, extratags=shared, **layout | resolution)
+        for level in [None, *levels]:
+            pixels, tags = plane, [tag for tag in kept if not tag[-1] or (number == 0 and level is None)]
+            options: dict[str, Any] = {
+                "subifds": len(levels),
+                "contiguous": number > 0 and _is_plain(position),
+            }
+            if level is not None:
+                pixels = _reduced(plane, level, position.orientation > 4)
+                scale = np.divide(pixels.shape[1::-1], plane.shape[1::-1])
+                options = {"subfiletype": 1, "resolution": tuple(scale * layout["resolution"])}
+            pixels = np.moveaxis(pixels, -1, 0) if position.samples_first else pixels
+            if number == 0:
+                texts = [xml] if xml and level is None else _descriptions(position, pixels.shape)
+                tags += [(_DESCRIPTION, DATATYPE.ASCII, 0, text, True) for text in texts]
+            writer.write(pixels, extratags=tags, **layout | options)
+
+
+def _is_plain(position: TiffPosition) -> bool:
+    """Whether planes can follow each other without a gap, as ImageJ expects of an uncompressed stack."""
+    page = position.series.keyframe
+    return page.compression == COMPRESSION.NONE and not page.is_tiled and not position.series.is_pyramidal
 
 
 def _layout(position: TiffPosition, dtype: np.dtype) -> dict[str, Any]:
     page, photometric = position.series.keyframe, position.photometric
     if photometric == PHOTOMETRIC.PALETTE and dtype.kind == "f":
         photometric = PHOTOMETRIC.MINISBLACK
-    lossless = getattr(page.compression, "name", None) in _LOSSLESS
-    compression = page.compression if lossless else COMPRESSION.ADOBE_DEFLATE
+    compression = page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
     tiled = page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0
     with opened(page):
         resolution = page.resolution[::-1] if position.orientation > 4 else page.resolution
@@ -186,7 +197,7 @@ def _layout(position: TiffPosition, dtype: np.dtype) -> dict[str, Any]:
         "predictor": page.predictor > 1 and dtype == page.dtype and compression != COMPRESSION.NONE,
         "tile": page.tile if tiled else None,
         "resolution": resolution,
-        "resolutionunit": page.resolutionunit,
+        "resolutionunit": page.resolutionunit if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE,
         "metadata": None,
         "software": False,
         "maxworkers": 1,
@@ -216,20 +227,20 @@ def _kept_tags(position: TiffPosition) -> list[tuple[Any, ...]]:
     return tags
 
 
-def _descriptions(position: TiffPosition) -> list[bytes]:
-    """The source's own words and, unless they are ImageJ's, the shape and axes in tifffile's form."""
+def _descriptions(position: TiffPosition, plane_shape: tuple[int, ...]) -> list[bytes]:
+    """The source's own words and, unless they are ImageJ's or OME's, the shape in tifffile's form."""
     page, kind = position.series.keyframe, position.series.kind
+    if kind == "ome":
+        return []
     if kind == "imagej":
         return [page.imagej_description.encode()]
-    shape, axes = list(position.shape), list(position.axes)
-    if position.samples_first:
-        shape.insert(position.n_outer, shape.pop())
-        axes.insert(position.n_outer, axes.pop())
     metadata = {}
     if kind == "shaped":
         metadata = tifffile.tifffile.shaped_description_metadata(page.shaped_description)
         metadata.pop("truncated", None)
-    metadata |= {"shape": shape, "axes": "".join(axes)}
+    axes, n_outer = position.axes, position.n_outer
+    metadata["axes"] = f"{axes[:n_outer]}S{axes[n_outer:-1]}" if position.samples_first else axes
+    metadata["shape"] = position.shape[:n_outer] + plane_shape
     own = page.description not in ("", page.shaped_description) and not page.is_ome and kind in OPEN_KINDS
     texts = [page.description] if own else []
     return [text.encode() for text in (*texts, json.dumps(metadata))]

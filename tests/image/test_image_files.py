@@ -163,3 +163,29 @@ def test_what_is_not_an_image_is_refused(tmp_path):
     ):
         with pytest.raises((ValueError, FileNotFoundError), match=message):
             read(tmp_path / name)
+
+
+@pytest.mark.parametrize("preview_first", [True, False])
+def test_a_preview_is_not_taken_for_the_image(tmp_path, preview_first):
+    pixels = random_pixels((20, 30))
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        for step in (2, 1) if preview_first else (1, 7):
+            writer.write(pixels[::step, ::step], subfiletype=int(step > 1), metadata=None)
+    np.testing.assert_array_equal(read(tmp_path / "a.tif"), pixels)
+
+
+def test_a_stack_with_one_page_for_all_planes(tmp_path):
+    pixels = random_pixels((5, 2, 8, 9), "u2")
+    tifffile.imwrite(tmp_path / "a.tif", pixels, imagej=True, truncate=True, byteorder=">")
+    np.testing.assert_array_equal(read(tmp_path / "a.tif"), pixels)
+
+
+def test_missing_planes_and_unknown_colour_spaces_are_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", random_pixels((5, 8, 9)), metadata={"axes": "TYX"})
+    xml = tifffile.tiffcomment(tmp_path / "a.ome.tif")
+    tifffile.tiffcomment(tmp_path / "a.ome.tif", xml.replace('SizeT="5"', 'SizeT="9"'))
+    with pytest.raises(ValueError, match="holds 5 of the 9 planes"):
+        read(tmp_path / "a.ome.tif")
+    tifffile.imwrite(tmp_path / "lab.tif", random_pixels((8, 9, 3)), photometric="cielab")
+    with pytest.raises(ValueError, match=r"CIELAB\. Convert"):
+        read(tmp_path / "lab.tif")
