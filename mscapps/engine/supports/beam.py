@@ -1,11 +1,13 @@
 """Beam search over supports by rank-one Cholesky updates."""
 
 import math
+from functools import cache
 
 import numpy as np
 
 from mscapps.engine.compute.jit import kernel
-from mscapps.engine.supports.candidates import mix_bits, support_size
+from mscapps.engine.priors import CodePrior
+from mscapps.engine.supports.candidates import Quadratic
 
 # A support that trails by less than this share of the leader's latest gain can still overtake it.
 _CATCH_UP = 0.25
@@ -15,14 +17,9 @@ _SCREEN_SLACK = 1.0
 _STILL_WANTED = 0.7
 
 
-@kernel
 def grow_supports(
-    linear: np.ndarray,
-    gram: np.ndarray,
-    which: np.ndarray,
-    prior_mean: np.ndarray,
-    prior_variance: np.ndarray,
-    positive: bool,
+    quadratic: Quadratic,
+    prior: CodePrior,
     by_size: np.ndarray,
     by_atom: np.ndarray,
     held: np.ndarray,
@@ -35,147 +32,163 @@ def grow_supports(
     Those of size s are the best `width` of size s - 1 with one more atom. Log π is `by_size` plus the sum
     of `by_atom`. The empty and the `held` support are always returned.
     """
-    n_signals, n_atoms = linear.shape
     sparsity = len(by_size) - 1
-    capacity = n_signals * (2 + sparsity * keep)
-    signal, support, log_prior = (
-        np.empty(capacity, np.int64),
-        np.empty((capacity, sparsity), np.int64),
-        np.empty(capacity),
-    )
+    most = 2 + sparsity * keep
+    signal, support = np.empty(len(held) * most, np.int64), np.empty((len(held) * most, sparsity), np.int64)
+    log_prior = np.empty(len(signal))
+    drift, entry = prior.mean / prior.variance, entry_scores(prior, by_atom)
+    first = np.einsum("gkk->gk", quadratic.gram) + 1 / prior.variance
+    rows = _grow(
+        quadratic.linear, quadratic.gram, quadratic.which, drift, entry, first,
+        entry - 0.5 * np.log(first) + _SCREEN_SLACK, 0.0 if prior.positive else -np.inf, by_size, by_atom,
+        _atom_keys(len(by_atom)), held, width, keep, window, signal, support, log_prior,
+    )  # fmt: skip
+    return signal[:rows], support[:rows], log_prior[:rows]
 
-    # Ranked supports of each size: a parent one size down, the atom added, and a hash of the set.
-    count = np.empty(sparsity + 1, np.int64)
-    score = np.empty((sparsity + 1, keep))
-    parent, added = np.empty((sparsity + 1, keep), np.int64), np.empty((sparsity + 1, keep), np.int64)
-    code = np.empty((sparsity + 1, keep), np.uint64)
-    # For those that are extended: their Cholesky row, and each atom's linear term and pivot given them.
-    factor, linear_term = np.empty((sparsity, width, n_atoms)), np.empty((sparsity, width, n_atoms))
-    pivot = np.empty((sparsity, width, n_atoms))
-    entry, screen, screened = np.empty(n_atoms), np.empty(n_atoms), np.empty(n_atoms)
-    wanted = np.empty(n_atoms)
-    atom_code = np.empty(n_atoms, np.uint64)
-    for k in range(n_atoms):
-        atom_code[k] = mix_bits(np.uint64(k))
-        entry[k] = by_atom[k] - 0.5 * (prior_mean[k] ** 2 / prior_variance[k] + math.log(prior_variance[k]))
+
+def entry_scores(prior: CodePrior, by_atom: np.ndarray) -> np.ndarray:
+    """What each atom adds to the score of a support, whatever the signal."""
+    return by_atom - 0.5 * (prior.mean**2 / prior.variance + np.log(prior.variance))
+
+
+@cache
+def _atom_keys(n_atoms: int) -> np.ndarray:
+    """Random bits for each atom. Their exclusive or identifies a support, in whatever order it grew."""
+    return np.random.default_rng(0).integers(2**63, size=n_atoms)
+
+
+@kernel
+def _grow(
+    linear: np.ndarray,
+    gram: np.ndarray,
+    which: np.ndarray,
+    drift: np.ndarray,
+    entry: np.ndarray,
+    first: np.ndarray,
+    screen: np.ndarray,
+    lowest: float,
+    by_size: np.ndarray,
+    by_atom: np.ndarray,
+    atom_key: np.ndarray,
+    held: np.ndarray,
+    width: int,
+    keep: int,
+    window: float,
+    signal: np.ndarray,
+    support: np.ndarray,
+    log_prior: np.ndarray,
+) -> int:
+    """Fill the last three arrays, and return how many rows that took.
+
+    An atom's pivot is at `first` before any is chosen, and its linear term must exceed `lowest`.
+    """
+    n_atoms, sparsity = len(entry), len(by_size) - 1
+    # A tree of supports, in order of size and then of score. Each adds an atom to its parent; node 0 is empty.
+    most = 1 + sparsity * keep
+    parent, added, key = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
+    score = np.empty(most)
+    parent[0], added[0], key[0], score[0] = 0, -1, 0, 0.0
+    # For those that are extended: their Cholesky row, and each atom's linear term, pivot and gain given them.
+    factor, linear_term = np.empty((most, n_atoms)), np.empty((most, n_atoms))
+    pivot, screened = np.empty((most, n_atoms)), np.empty((most, n_atoms))
 
     rows = 0
-    for i in range(n_signals):
+    for i in range(len(linear)):
         g = which[i]
-        if i == 0 or g != which[i - 1]:
-            for k in range(n_atoms):
-                pivot[0, 0, k] = gram[g, k, k] + 1 / prior_variance[k]
-                screen[k] = entry[k] - 0.5 * math.log(pivot[0, 0, k]) + _SCREEN_SLACK
-        for k in range(n_atoms):
-            linear_term[0, 0, k] = linear[i, k] + prior_mean[k] / prior_variance[k]
-        count[0], score[0, 0], code[0, 0] = 1, 0.0, 0
-        best, depth, margin, decisive = by_size[0], 0, window, False
-
+        for j in range(n_atoms):
+            linear_term[0, j], pivot[0, j] = linear[i, j] + drift[j], first[g, j]
+        # Nodes from `leader` to `grown` have size s, and those from there to `end` have one atom more.
+        leader, grown, best, margin, decisive = 0, 1, by_size[0], window, False
         for s in range(sparsity):
-            n = 0
-            bar = -np.inf
-            for b in range(min(count[s], width)):
-                if score[s, b] < score[s, 0] - margin:
+            end, bar = grown, -np.inf
+            for node in range(leader, grown):
+                k, up, base = added[node], parent[node], score[node]
+                if node == leader + width or base < score[leader] - margin:
                     break
-                if b > 0 and decisive and parent[s, b] == parent[s, 0]:
-                    own_gain = score[s, b] - score[s - 1, parent[s, b]]
-                    if wanted[added[s, b]] - _SCREEN_SLACK > _STILL_WANTED * own_gain > 0:
+                if decisive and node > leader and up == parent[leader]:
+                    if screened[leader, k] - _SCREEN_SLACK > _STILL_WANTED * (base - score[up]) > 0:
                         continue
-                if s > 0:
-                    k, up = added[s, b], parent[s, b]
+                if node > 0:
                     for j in range(n_atoms):
-                        factor[s, b, j] = gram[g, k, j]
-                    node = up
-                    for t in range(s - 1, 0, -1):
-                        overlap = factor[t, node, k]
+                        factor[node, j] = gram[g, k, j]
+                    earlier = up
+                    while earlier > 0:
+                        overlap = factor[earlier, k]
                         for j in range(n_atoms):
-                            factor[s, b, j] -= overlap * factor[t, node, j]
-                        node = parent[t, node]
-                    scale = 1 / math.sqrt(pivot[s - 1, up, k])
-                    step = linear_term[s - 1, up, k] * scale
+                            factor[node, j] -= overlap * factor[earlier, j]
+                        earlier = parent[earlier]
+                    scale = 1 / math.sqrt(pivot[up, k])
+                    step = linear_term[up, k] * scale
                     for j in range(n_atoms):
-                        value = factor[s, b, j] * scale
-                        factor[s, b, j] = value
-                        linear_term[s, b, j] = linear_term[s - 1, up, j] - step * value
-                        pivot[s, b, j] = pivot[s - 1, up, j] - value * value
-                    pivot[s, b, k] = 0.0
+                        value = factor[node, j] = factor[node, j] * scale
+                        linear_term[node, j] = linear_term[up, j] - step * value
+                        pivot[node, j] = pivot[up, j] - value * value
+                    pivot[node, k] = 0.0
                 for j in range(n_atoms):
-                    allowed = (pivot[s, b, j] > 1e-10 * pivot[0, 0, j]) & (
-                        (linear_term[s, b, j] > 0) | (not positive)
-                    )
-                    gain = 0.5 * linear_term[s, b, j] ** 2 / pivot[s, b, j] + screen[j]
-                    screened[j] = gain if allowed else -np.inf
-                if b == 0:
+                    term, room = linear_term[node, j], pivot[node, j]
+                    gain = 0.5 * term * term / room + screen[g, j]
+                    screened[node, j] = gain if (room > 1e-10 * first[g, j]) & (term > lowest) else -np.inf
+                if node == leader:
                     lead = -np.inf
                     for j in range(n_atoms):
-                        wanted[j] = screened[j]
-                    for j in range(n_atoms):
-                        if screened[j] > lead:
-                            lead = screened[j]
+                        if screened[node, j] > lead:
+                            lead = screened[node, j]
                     reach = max(window, _CATCH_UP * lead) if s + 1 < sparsity else window
-                    bar = score[s, 0] + lead - reach - _SCREEN_SLACK
+                    bar = base + lead - reach - _SCREEN_SLACK
                 for j in range(n_atoms):
-                    if not score[s, b] + screened[j] > bar:
-                        continue
-                    key = code[s, b] ^ atom_code[j]
-                    seen = False
-                    for other in range(n):
-                        seen |= code[s + 1, other] == key
-                    if seen:
-                        continue
-                    value = score[s, b] + screened[j] - screen[j] + entry[j]
-                    value -= 0.5 * math.log(pivot[s, b, j])
+                    value = base + screened[node, j]
                     if not value > bar:
                         continue
-                    n = min(n + 1, keep)
-                    place = n - 1
-                    while place > 0 and score[s + 1, place - 1] < value:
-                        score[s + 1, place], code[s + 1, place] = (
-                            score[s + 1, place - 1],
-                            code[s + 1, place - 1],
-                        )
-                        parent[s + 1, place] = parent[s + 1, place - 1]
-                        added[s + 1, place] = added[s + 1, place - 1]
+                    own_key, place = key[node] ^ atom_key[j], grown
+                    while place < end and key[place] != own_key:
+                        place += 1
+                    if place < end:
+                        continue
+                    value += entry[j] - screen[g, j] - 0.5 * math.log(pivot[node, j])
+                    if not value > bar:
+                        continue
+                    end += end < grown + keep
+                    place = end - 1
+                    while place > grown and score[place - 1] < value:
+                        score[place], key[place] = score[place - 1], key[place - 1]
+                        parent[place], added[place] = parent[place - 1], added[place - 1]
                         place -= 1
-                    score[s + 1, place], code[s + 1, place] = value, key
-                    parent[s + 1, place], added[s + 1, place] = b, j
-                    if n == keep:
-                        bar = max(bar, score[s + 1, n - 1])
-            if n == 0:
+                    score[place], key[place], parent[place], added[place] = value, own_key, node, j
+                    if end == grown + keep:
+                        bar = max(bar, score[end - 1])
+            if end == grown:
                 break
-            count[s + 1], depth = n, s + 1
-            gain = score[s + 1, 0] - score[s, 0]
+            gain, total = score[grown] - score[leader], score[grown] + by_size[s + 1]
+            leader, grown, best = grown, end, max(best, total)
             margin, decisive = max(window, _CATCH_UP * gain), gain > 2 * window and s + 2 < sparsity
-            best = max(best, score[s + 1, 0] + by_size[s + 1])
-            if gain < window and score[s + 1, 0] + by_size[s + 1] < best - window:
+            if gain < window and total < best - window:
                 break
 
-        held_size, held_key, held_prior = support_size(held[i]), np.uint64(0), 0.0
-        for a in range(held_size):
-            held_key ^= atom_code[held[i, a]]
-            held_prior += by_atom[held[i, a]]
-        found = False
-        for s in range(depth + 1):
-            for b in range(count[s]):
-                if s > 0 and score[s, b] + by_size[s] < best - window:
-                    break
-                found |= code[s, b] == held_key
-                signal[rows], log_prior[rows] = i, by_size[s]
-                for a in range(s, sparsity):
-                    support[rows, a] = -1
-                node = b
-                for filled in range(s):
-                    k, place = added[s - filled, node], filled
-                    while place > 0 and support[rows, place - 1] > k:
-                        support[rows, place] = support[rows, place - 1]
-                        place -= 1
-                    support[rows, place] = k
-                    log_prior[rows] += by_atom[k]
-                    node = parent[s - filled, node]
-                rows += 1
+        held_size, held_key, held_prior = 0, 0, 0.0
+        while held_size < sparsity and held[i, held_size] >= 0:
+            k = held[i, held_size]
+            held_size, held_key, held_prior = held_size + 1, held_key ^ atom_key[k], held_prior + by_atom[k]
+        found, size, leader = False, 0, 0
+        for node in range(grown):
+            if node > 0 and parent[node] >= leader:
+                size, leader = size + 1, node
+            if node > 0 and score[node] + by_size[size] < best - window:
+                continue
+            found |= key[node] == held_key
+            total, up = by_size[size], node
+            for filled in range(sparsity):
+                # An insertion sort. The empty support is its own parent, and supplies the padding.
+                k, place, up = added[up], filled, parent[up]
+                while place > 0 and support[rows, place - 1] > k >= 0:
+                    support[rows, place] = support[rows, place - 1]
+                    place -= 1
+                support[rows, place] = k
+                total += by_atom[k] if k >= 0 else 0.0
+            signal[rows], log_prior[rows] = i, total
+            rows += 1
         if not found:
             signal[rows], log_prior[rows] = i, by_size[held_size] + held_prior
             for a in range(sparsity):
                 support[rows, a] = held[i, a]
             rows += 1
-    return signal[:rows], support[:rows], log_prior[:rows]
+    return rows

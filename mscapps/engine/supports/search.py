@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 
 from mscapps.engine.compute.blocks import Sums
-from mscapps.engine.compute.jit import kernel
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.beam import grow_supports
 from mscapps.engine.supports.candidates import Candidates, Quadratic
@@ -89,11 +88,10 @@ class PerSignalSearch(Search):
         return np.log(self.size_probability) - self._log_normaliser, np.log(self.popularity)
 
     def propose(self, quadratic: Quadratic, prior: CodePrior, held: np.ndarray, window: float) -> Candidates:
-        by_size, by_atom = self.log_priors()
+        keep = _KEPT_PER_EXTENDED * self.width
         signal, support, log_prior = grow_supports(
-            quadratic.linear, quadratic.gram, quadratic.which, prior.mean, prior.variance, prior.positive,
-            by_size, by_atom, held, self.width, _KEPT_PER_EXTENDED * self.width, window,
-        )  # fmt: skip
+            quadratic, prior, *self.log_priors(), held, self.width, keep, window
+        )
         return Candidates.solved(quadratic, prior, signal, support, log_prior)
 
     def renewed(self, sparsity: int, support: np.ndarray, code: np.ndarray) -> "PerSignalSearch":
@@ -180,15 +178,12 @@ def _canonical(supports: np.ndarray) -> np.ndarray:
     return np.sort(supports.astype(np.int64).view(np.uint64), axis=1).view(np.int64)
 
 
-@kernel
 def _symmetric_polynomials(values: np.ndarray, degree: int) -> np.ndarray:
     """Entry [k, s] sums the products of all s-subsets of the first k values."""
     table = np.zeros((len(values) + 1, degree + 1))
-    table[0, 0] = 1.0
-    for k in range(len(values)):
-        table[k + 1, 0] = 1.0
-        for size in range(1, degree + 1):
-            table[k + 1, size] = table[k, size] + values[k] * table[k, size - 1]
+    table[:, 0] = 1.0
+    for size in range(1, degree + 1):
+        table[1:, size] = np.cumsum(values * table[:-1, size - 1])
     return table
 
 
@@ -196,7 +191,7 @@ def _expected_uses(popularity: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """How often each atom would be drawn into `sizes[s]` supports of each size s."""
     sparsity = len(sizes) - 1
     before = _symmetric_polynomials(popularity, sparsity)
-    after = _symmetric_polynomials(popularity[::-1].copy(), sparsity)[-2::-1]
+    after = _symmetric_polynomials(popularity[::-1], sparsity)[-2::-1]
     per_product = np.append(sizes / before[-1], np.zeros(sparsity + 1))
     total_size = np.add.outer(np.arange(sparsity + 1), np.arange(sparsity + 1)) + 1
     return popularity * ((before[:-1] @ per_product[total_size]) * after).sum(axis=1)
