@@ -178,12 +178,18 @@ def invert_positive(matrix: np.ndarray, size: int) -> float:
     return log_determinant + math.log(determinant)
 
 
-@kernel
 def squared_norms(rows: np.ndarray) -> np.ndarray:
-    totals = np.zeros(len(rows))
+    """Of each row, summed in double precision."""
+    totals = np.empty(len(rows))
+    _squared_norms(np.ascontiguousarray(rows), totals)
+    return totals
+
+
+@kernel
+def _squared_norms(rows: np.ndarray, totals: np.ndarray) -> None:
     for i in range(len(rows)):
         total = 0.0
         for j in range(rows.shape[1]):
-            total += np.float64(rows[i, j]) ** 2
+            value = np.float64(rows[i, j])
+            total += value * value
         totals[i] = total
-    return totals

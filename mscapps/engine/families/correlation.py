@@ -79,9 +79,11 @@ class ChainWhitener(Whitener):
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         rows = np.ascontiguousarray(self._sorted(rows))
-        return _chain_innovations(
-            rows, self._link.astype(rows.dtype), (1 / self._innovation).astype(rows.dtype)
+        white = np.empty_like(rows)
+        _chain_innovations(
+            rows, self._link.astype(rows.dtype), (1 / self._innovation).astype(rows.dtype), white
         )
+        return white
 
     def transposed(self, rows: np.ndarray) -> np.ndarray:
         scaled = rows / self._innovation
@@ -89,7 +91,9 @@ class ChainWhitener(Whitener):
         return self._unsorted(scaled)
 
     def colour(self, rows: np.ndarray) -> np.ndarray:
-        return self._unsorted(_chain_product(np.ascontiguousarray(self._sorted(rows)), self._link))
+        product = np.empty(rows.shape, rows.dtype)
+        _chain_product(np.ascontiguousarray(self._sorted(rows)), self._link, product)
+        return self._unsorted(product)
 
     def _sorted(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._order is None else rows[:, self._order]
@@ -99,18 +103,15 @@ class ChainWhitener(Whitener):
 
 
 @kernel
-def _chain_innovations(rows: np.ndarray, link: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    white = np.empty_like(rows)
+def _chain_innovations(rows: np.ndarray, link: np.ndarray, scale: np.ndarray, white: np.ndarray) -> None:
     for i in range(rows.shape[0]):
         white[i, 0] = rows[i, 0] * scale[0]
         for j in range(rows.shape[1] - 1):
             white[i, j + 1] = (rows[i, j + 1] - link[j + 1] * rows[i, j]) * scale[j + 1]
-    return white
 
 
 @kernel
-def _chain_product(rows: np.ndarray, link: np.ndarray) -> np.ndarray:
-    product = np.empty_like(rows)
+def _chain_product(rows: np.ndarray, link: np.ndarray, product: np.ndarray) -> None:
     for i in range(rows.shape[0]):
         carried = 0.0
         for j in range(rows.shape[1]):
@@ -120,7 +121,6 @@ def _chain_product(rows: np.ndarray, link: np.ndarray) -> np.ndarray:
         for j in range(rows.shape[1] - 1, 0, -1):
             carried = (carried + rows[i, j]) * link[j]
             product[i, j - 1] += carried
-    return product
 
 
 class Precision:

@@ -21,7 +21,7 @@ from mscapps.engine.families.correlation import (
 from mscapps.engine.positions import Covariates, Positions, check_distinct
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
-from mscapps.engine.supports.greedy import code_clear_signals
+from mscapps.engine.supports.greedy import GreedyCoder
 from mscapps.engine.supports.search import PerSignalSearch, Search
 
 _PROBES = np.array([-STRIDE, 0, STRIDE])
@@ -124,20 +124,14 @@ class Gaussian(Family):
         if short or self.per_signal_rate or not isinstance(search, PerSignalSearch):
             return None
         weighted, gram = GaussianScorer(self, atoms, dtype, 0.0).products(self.omega_index)
-        (by_size, by_atom), flat_variance = search.log_priors(), prior.flat().variance
+        count = self.n_observations + self.pooled_weight if self.known_variance is None else 0
+        coder = GreedyCoder(gram, prior, search, count, self.pooled_weight * self.pooled_variance)
 
         def code_tile(tile: Block) -> State:
             rows = self.rows(tile)
             total = self.sum_of_squares(rows, self.omega_index)
             variance = self.first_variance(tile, total / self.n_observations)
-            codes, clear = np.zeros((len(tile), len(gram)), dtype), np.zeros(len(tile), bool)
-            code_clear_signals(
-                rows @ weighted, total, np.sqrt(variance), gram, prior.mean, prior.variance, flat_variance,
-                prior.positive, by_size, by_atom, self.known_variance is None,
-                float(self.n_observations + self.pooled_weight),
-                float(self.pooled_weight * self.pooled_variance), codes, clear,
-            )  # fmt: skip
-            return {"codes": codes, "clear": clear}
+            return coder(rows @ weighted, total, np.sqrt(variance))
 
         return code_tile
 
@@ -243,6 +237,14 @@ class Gaussian(Family):
         )
 
 
+def _grouped(omega_indices: np.ndarray) -> tuple[dict[int, slice | np.ndarray], np.ndarray]:
+    """The signals at each index that is in use, and each signal's group."""
+    if (omega_indices == omega_indices[0]).all():
+        return {int(omega_indices[0]): slice(None)}, np.zeros(len(omega_indices), np.int64)
+    distinct, which = np.unique(omega_indices, return_inverse=True)
+    return {index: omega_indices == index for index in distinct.tolist()}, which
+
+
 class GaussianScorer(Scorer):
     def __init__(
         self, family: Gaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
@@ -270,16 +272,15 @@ class GaussianScorer(Scorer):
         self, tile: Block, omega_indices: np.ndarray, sum_of_squares: np.ndarray | None = None
     ) -> Quadratic:
         rows, sigma = self.family.rows(tile), tile.state["sigma"]
-        distinct, which = np.unique(omega_indices, return_inverse=True)
+        groups, which = _grouped(omega_indices)
         linear = np.empty((len(tile), len(self.atoms)))
         total = np.empty(len(tile)) if sum_of_squares is None else sum_of_squares
-        for group, omega_index in enumerate(distinct.tolist()):
-            members = slice(None) if len(distinct) == 1 else which == group
+        for omega_index, members in groups.items():
             linear[members] = rows[members] @ self.products(omega_index)[0]
             if sum_of_squares is None:
                 total[members] = self.family.sum_of_squares(rows[members], omega_index)
         linear *= ((total > 0) / sigma)[:, None]
-        gram = np.stack([self.products(omega_index)[1] for omega_index in distinct.tolist()])
+        gram = np.stack([self.products(omega_index)[1] for omega_index in groups])
         return Quadratic(-0.5 * total / sigma**2 - self._log_scale(sigma), linear, gram, which)
 
     def _log_scale(self, sigma: np.ndarray) -> np.ndarray:
@@ -363,11 +364,10 @@ class GaussianScorer(Scorer):
         live = state["sum_of_squares"] > 0
         codes = candidates.spread(candidates.mean, len(tile), len(self.atoms))
         weighted = (codes * (live / state["sigma"])[:, None]).astype(rows.dtype)
-        distinct, which = np.unique(state["omega_index"], return_inverse=True)
-        moments = candidates.second_moments(which, len(distinct), len(self.atoms))
+        groups, which = _grouped(state["omega_index"])
+        moments = candidates.second_moments(which, len(groups), len(self.atoms))
         more = self.noise_sums(state)
-        for group, omega_index in enumerate(distinct.tolist()):
-            members = slice(None) if len(distinct) == 1 else which == group
+        for group, (omega_index, members) in enumerate(groups.items()):
             more["moments", omega_index] = moments[group]
             more["cross", omega_index] = (weighted[members].T @ rows[members]).astype(np.float64)
         if (
@@ -376,8 +376,20 @@ class GaussianScorer(Scorer):
             and family.correlation.estimated
             and not family.per_signal_rate
         ):
-            more["misfit"] = self._probe_rates(tile, candidates, codes)[:, live].sum(axis=1)
+            weight = np.bincount(candidates.signal, candidates.weight, len(tile)) * live / state["sigma"] ** 2
+            cross, omega_indices = more["cross", family.omega_index], (family.omega_index + _PROBES).tolist()
+            more["misfit"] = np.array(
+                [self._total_misfit(rows, weight, cross, moments[0], index) for index in omega_indices]
+            )
         add_sums(sums, more)
+
+    def _total_misfit(
+        self, rows: np.ndarray, weight: np.ndarray, cross: np.ndarray, moments: np.ndarray, omega_index: int
+    ) -> float:
+        """The sum of `_misfit` over a tile at a shared rate, from sums that the atoms need anyway."""
+        weighted, gram = self.products(omega_index)
+        total = weight @ self.family.sum_of_squares(rows, omega_index)
+        return max(total - 2 * np.vdot(cross, weighted.T) + np.vdot(moments, gram), 1e-12)
 
     def _unexplained(self, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
         return rows - codes.astype(rows.dtype) @ self.atoms.astype(rows.dtype)
@@ -396,8 +408,8 @@ class GaussianScorer(Scorer):
             self._omega_indices(tile),
         )
         variance, effects = tile.state["sigma"] ** 2, np.empty((len(tile), len(covariates)))
-        for omega_index in np.unique(omega_indices).tolist():
-            members, precision = omega_indices == omega_index, correlation.at(omega_index)
+        for omega_index, members in _grouped(omega_indices)[0].items():
+            precision = correlation.at(omega_index)
             variance[members] *= precision.inflation
             if len(covariates):
                 on_basis = precision.covariate_effects(

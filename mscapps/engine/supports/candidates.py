@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mscapps.engine.compute.blocks import Sums
-from mscapps.engine.compute.jit import invert_positive, kernel
+from mscapps.engine.compute.jit import kernel
 from mscapps.engine.priors import CodePrior
 
 
@@ -53,9 +53,11 @@ class Candidates:
         rows, width = support.shape
         evidence, mean, covariance = np.empty(rows), np.zeros((rows, width)), np.zeros((rows, width, width))
         signal, support = np.ascontiguousarray(signal), np.ascontiguousarray(support)
+        cost = (prior.mean**2 / prior.variance + np.log(prior.variance)) * (not prior.profile)
         _solve(
-            quadratic.linear, quadratic.gram, quadratic.which, prior.mean, prior.variance, prior.positive,
-            prior.profile, signal, support, evidence, mean, covariance,
+            quadratic.linear, quadratic.gram, quadratic.which, prior.mean / prior.variance,
+            1 / prior.variance, cost, prior.positive, prior.profile, signal, support, evidence, mean,
+            covariance,
         )  # fmt: skip
         evidence += quadratic.constant[signal]
         slot = np.zeros(rows, np.int64) if slot is None else slot
@@ -95,7 +97,8 @@ class Candidates:
 
     def best(self) -> np.ndarray:
         """The row of each signal's most probable support."""
-        return _heaviest(self.signal, self.weight)
+        lighter = self.weight < np.maximum.reduceat(self.weight, self.starts)[self.signal]
+        return np.minimum.reduceat(np.arange(len(lighter)) + len(lighter) * lighter, self.starts)
 
     def thinned(self, threshold: float, key: int, ids: np.ndarray) -> "Candidates":
         """Rejection control: raise each weight below the threshold to it, or drop it, without bias.
@@ -103,14 +106,17 @@ class Candidates:
         Draws are a hash of the key, the signal's id and the support, so blocks and threads do not matter.
         A signal may lose all its rows.
         """
-        uniform = _keyed_uniform(np.uint64(key), ids[self.signal], self.support)
+        uniform = np.empty(len(self.signal))
+        _keyed_uniform(np.uint64(key), ids[self.signal], self.support, uniform)
         kept = self.take(self.weight > threshold * uniform)
         kept.weight = np.maximum(kept.weight, threshold)
         return kept
 
     def spread(self, values: np.ndarray, n_signals: int, n_atoms: int) -> np.ndarray:
         """Weighted sums of per-coefficient values, as a signals × atoms array."""
-        return _spread(self.signal, self.support, self.weight, values, np.zeros((n_signals, n_atoms)))
+        table = np.zeros((n_signals, n_atoms))
+        _spread(self.signal, self.support, self.weight, values, table)
+        return table
 
     def expected_quadratic(self, gram: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The expectation of a' gram[which[i]] a for each signal i."""
@@ -154,7 +160,7 @@ def support_size(support: np.ndarray) -> int:
 
 
 @kernel
-def mix_bits(bits: np.uint64) -> np.uint64:
+def _mix_bits(bits: np.uint64) -> np.uint64:
     """The SplitMix64 hash (Steele, Lea and Flood 2014)."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -163,14 +169,12 @@ def mix_bits(bits: np.uint64) -> np.uint64:
 
 
 @kernel
-def _keyed_uniform(key: np.uint64, ids: np.ndarray, support: np.ndarray) -> np.ndarray:
-    uniform = np.empty(len(ids))
+def _keyed_uniform(key: np.uint64, ids: np.ndarray, support: np.ndarray, uniform: np.ndarray) -> None:
     for row in range(len(ids)):
-        bits = mix_bits(mix_bits(key) ^ np.uint64(ids[row]))
+        bits = _mix_bits(_mix_bits(key) ^ np.uint64(ids[row]))
         for a in range(support.shape[1]):
-            bits = mix_bits(bits ^ np.uint64(support[row, a] + 1))
+            bits = _mix_bits(bits ^ np.uint64(support[row, a] + 1))
         uniform[row] = (bits >> np.uint64(11)) * 2.0**-53
-    return uniform
 
 
 @kernel
@@ -178,8 +182,9 @@ def _solve(
     linear: np.ndarray,
     gram: np.ndarray,
     which: np.ndarray,
-    prior_mean: np.ndarray,
-    prior_variance: np.ndarray,
+    drift: np.ndarray,
+    precision: np.ndarray,
+    cost: np.ndarray,
     positive: bool,
     profile: bool,
     signal: np.ndarray,
@@ -188,50 +193,52 @@ def _solve(
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> None:
-    width = support.shape[1]
-    linear_term, inverse, entry_cost = np.empty(width), np.empty((width, width)), np.empty(len(prior_mean))
-    for k in range(len(prior_mean)):
-        entry_cost[k] = (
-            0.0 if profile else prior_mean[k] ** 2 / prior_variance[k] + math.log(prior_variance[k])
-        )
+    """Fill the last three arrays, taking in each support's atoms one at a time by bordering the inverse."""
     for row in range(len(signal)):
-        i, size, twice = signal[row], support_size(support[row]), 0.0
+        i, size = signal[row], support_size(support[row])
+        twice, determinant = 0.0, 1.0
         for a in range(size):
             k = support[row, a]
-            for b in range(size):
-                inverse[a, b] = gram[which[i], k, support[row, b]]
-            inverse[a, a] += 1 / prior_variance[k]
-            linear_term[a] = linear[i, k] + prior_mean[k] / prior_variance[k]
-            twice -= entry_cost[k]
-        log_determinant = invert_positive(inverse, size)
-        if math.isnan(log_determinant):
-            evidence[row] = -np.inf
-            continue
+            pivot, term = gram[which[i], k, k] + precision[k], linear[i, k] + drift[k]
+            for b in range(a):
+                covariance[row, a, b] = gram[which[i], k, support[row, b]]
+            # Column a holds, for now, the regression of the new atom on the earlier ones.
+            for b in range(a):
+                slope = 0.0
+                for c in range(a):
+                    slope += covariance[row, c, b] * covariance[row, a, c]
+                covariance[row, b, a] = slope
+                pivot -= slope * covariance[row, a, b]
+                term -= mean[row, b] * covariance[row, a, b]
+            if not pivot > 0:
+                twice = -np.inf
+                break
+            variance = covariance[row, a, a] = 1 / pivot
+            mean[row, a] = term * variance
+            for b in range(a):
+                covariance[row, a, b] = shared = -covariance[row, b, a] * variance
+                mean[row, b] += shared * term
+                for c in range(a):
+                    covariance[row, c, b] -= shared * covariance[row, c, a]
+            for b in range(a):
+                covariance[row, b, a] = covariance[row, a, b]
+            twice += term * term * variance - cost[k]
+            determinant *= 1.0 if profile else pivot
+            if not 1e-100 < determinant < 1e100:
+                twice, determinant = twice - math.log(determinant), 1.0
         for a in range(size):
-            for b in range(size):
-                covariance[row, a, b] = inverse[a, b]
-                mean[row, a] += inverse[a, b] * linear_term[b]
-            twice += -np.inf if positive and mean[row, a] <= 0 else mean[row, a] * linear_term[a]
-        evidence[row] = 0.5 * (twice if profile else twice - log_determinant)
-
-
-@kernel
-def _heaviest(signal: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    best = np.empty(signal[-1] + 1, np.int64)
-    for row in range(len(signal)):
-        if row == 0 or signal[row] != signal[row - 1] or weight[row] > weight[best[signal[row]]]:
-            best[signal[row]] = row
-    return best
+            if positive and mean[row, a] <= 0:
+                twice = -np.inf
+        evidence[row] = 0.5 * (twice - math.log(determinant))
 
 
 @kernel
 def _spread(
     signal: np.ndarray, support: np.ndarray, weight: np.ndarray, values: np.ndarray, table: np.ndarray
-) -> np.ndarray:
+) -> None:
     for row in range(len(signal)):
         for a in range(support_size(support[row])):
             table[signal[row], support[row, a]] += weight[row] * values[row, a]
-    return table
 
 
 @kernel

@@ -7,7 +7,11 @@ import math
 
 import numpy as np
 
-from mscapps.engine.compute.jit import invert_positive, kernel
+from mscapps.engine.compute.jit import kernel
+from mscapps.engine.priors import CodePrior
+from mscapps.engine.supports.beam import entry_scores
+from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
+from mscapps.engine.supports.search import PerSignalSearch
 
 # The log odds by which a support must beat each that has one atom more, fewer or exchanged.
 _MARGIN = 0.2
@@ -15,218 +19,163 @@ _MARGIN = 0.2
 _MOST_ENERGY = 1e3
 # If the support explains more of another atom than this leaves, exchanging two at once may pay.
 _LEAST_OWN_SHARE = np.float32(0.6)
-_NEVER = np.float32(-1e30)
-_HALF, _ZERO = np.float32(0.5), np.float32(0)
+# Added to gains, so that all that matter are positive.
+_LIFT = np.float32(30)
+_HALF, _LEAST_PIVOT = np.float32(0.5), np.float32(1e-4)
+
+
+class GreedyCoder:
+    """Signals' variances are refitted as if from `count` observations, with `pooled` added to the residual
+    sum of squares; with a `count` of zero they are known.
+    """  # noqa: D205
+
+    def __init__(
+        self, gram: np.ndarray, prior: CodePrior, search: PerSignalSearch, count: float, pooled: float
+    ) -> None:
+        self._gram, self._flat, self._sparsity = gram[None], prior.flat(), search.sparsity
+        by_size, by_atom = search.log_priors()
+        precision, entry = gram + np.diag(1 / prior.variance), entry_scores(prior, by_atom)
+        first = np.diag(precision)
+        per_atom = first, entry, entry - 0.5 * np.log(first), prior.mean / prior.variance
+        # Room for what `_choose` appends to a row, up to a whole number of vectors.
+        width = 8 * math.ceil((len(gram) + search.sparsity + 2) / 8)
+        self._precision = np.pad(precision, ((0, 0), (0, width - len(gram)))).astype(np.float32)
+        lowest, index_bits = np.float32(0 if prior.positive else -np.inf), 2 ** len(gram).bit_length() - 1
+        self._shared = (
+            *np.array(per_atom, np.float32),
+            by_size,
+            lowest,
+            index_bits,
+            float(count),
+            float(pooled),
+        )
+
+    def __call__(
+        self, linear: np.ndarray, sum_of_squares: np.ndarray, sigma: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Maximum-likelihood "codes" for the signals marked "clear", given a first guess of `sigma`."""
+        (n, n_atoms), dtype, linear = linear.shape, linear.dtype, linear.astype(np.float64)
+        support, clear, zeros = np.full((n, self._sparsity), -1), np.zeros(n, bool), np.zeros(n)
+        factor = np.zeros((self._sparsity, self._precision.shape[1]), np.float32)
+        _choose(
+            linear, sum_of_squares, sigma, self._precision, *self._shared, factor,
+            *np.empty((2, n_atoms), np.float32), support, clear,
+        )  # fmt: skip
+        quadratic = Quadratic(zeros, linear, self._gram, np.zeros(n, np.int64))
+        found = Candidates.solved(quadratic, self._flat, np.arange(n), support, zeros)
+        codes = scatter(support, found.mean.astype(dtype), n_atoms)
+        return {"codes": codes, "clear": clear & (found.evidence > -np.inf)}
 
 
 @kernel
-def code_clear_signals(
+def _choose(
     linear: np.ndarray,
     sum_of_squares: np.ndarray,
     sigma: np.ndarray,
-    gram: np.ndarray,
-    prior_mean: np.ndarray,
-    prior_variance: np.ndarray,
-    flat_variance: np.ndarray,
-    positive: bool,
+    precision: np.ndarray,
+    first: np.ndarray,
+    entry: np.ndarray,
+    screen: np.ndarray,
+    drift: np.ndarray,
     by_size: np.ndarray,
-    by_atom: np.ndarray,
-    fit_sigma: bool,
+    lowest: float,
+    index_bits: int,
     count: float,
     pooled: float,
-    codes: np.ndarray,
+    factor: np.ndarray,
+    linear_term: np.ndarray,
+    pivot: np.ndarray,
+    support: np.ndarray,
     clear: np.ndarray,
 ) -> None:
-    """Write maximum-likelihood `codes` for the signals that it marks `clear`.
+    """Fill `support` greedily up to its best size, and mark the signals for which it is `clear`.
 
-    `linear` and `sum_of_squares` are in the data's units, and `sigma` is a first guess. It is refitted as
-    if from `count` observations, with `pooled` added to the residual sum of squares.
+    With L the Cholesky factor of the support's precision, `factor` is L⁻¹ times its rows of the precision,
+    of the identity, of the signal's linear term and of the drift, side by side. The pivot of an atom in the
+    support is NaN, which fails every comparison.
     """
-    n_atoms, sparsity = len(gram), len(by_size) - 1
-    narrow, drift = np.empty((n_atoms, n_atoms), np.float32), np.empty(n_atoms, np.float32)
-    entry, screen, first = np.empty(n_atoms), np.empty(n_atoms, np.float32), np.empty(n_atoms, np.float32)
-    for k in range(n_atoms):
-        for j in range(n_atoms):
-            narrow[k, j] = gram[k, j]
-        first[k], drift[k] = gram[k, k] + 1 / prior_variance[k], prior_mean[k] / prior_variance[k]
-        entry[k] = by_atom[k] - 0.5 * (prior_mean[k] * drift[k] + math.log(prior_variance[k]))
-        screen[k] = entry[k] - 0.5 * math.log(first[k])
-    linear_term, pivot, gain = np.empty_like(first), np.empty_like(first), np.empty_like(first)
-    factor, support = np.empty((sparsity, n_atoms), np.float32), np.empty(sparsity, np.int64)
-    inverse, mean = np.empty((sparsity, sparsity)), np.empty(sparsity)
-
+    n_atoms, (sparsity, width) = len(first), factor.shape
+    own, drifted = n_atoms + sparsity, n_atoms + sparsity + 1
     for i in range(len(linear)):
         scale = np.float32(1 / sigma[i])
         for j in range(n_atoms):
             linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + drift[j], first[j]
-        size = _select(narrow, first, screen, by_size, positive, linear_term, pivot, gain, factor, support)
-        if not _invert(gram, prior_variance, support, size, inverse):
-            continue
+        score, best, size = 0.0, by_size[0], 0
+        for s in range(sparsity):
+            # Positive floats sort like their bits, so an integer maximum finds the best and its index at once.
+            top = np.int32(-1)
+            for j in range(n_atoms):
+                term, room = linear_term[j], pivot[j]
+                bits = np.float32(_HALF * term * term / room + screen[j] + _LIFT).view(np.int32)
+                allowed = (room > _LEAST_PIVOT * first[j]) & (term > lowest)
+                top = max(top, np.int32((bits & ~index_bits) | j) if allowed else np.int32(-1))
+            if top < 0:
+                break
+            k = support[i, s] = top & index_bits
+            shrink = np.float32(1 / math.sqrt(pivot[k]))
+            step = linear_term[k] * shrink
+            score += 0.5 * step * step + screen[k]
+            if score + by_size[s + 1] > best:
+                best, size = score + by_size[s + 1], s + 1
+            for j in range(width):
+                factor[s, j] = precision[k, j] * shrink
+            factor[s, n_atoms + s], factor[s, own] = shrink, linear[i, k] * shrink
+            factor[s, drifted] = drift[k] * shrink
+            for t in range(s):
+                overlap = factor[t, k] * shrink
+                for j in range(width):
+                    factor[s, j] -= overlap * factor[t, j]
+            for j in range(n_atoms):
+                linear_term[j] -= step * factor[s, j]
+                pivot[j] -= factor[s, j] * factor[s, j]
+            pivot[k] = np.nan
 
         residual, lean = sum_of_squares[i], 0.0
-        for a in range(size):
-            for b in range(size):
-                residual -= linear[i, support[a]] * inverse[a, b] * linear[i, support[b]]
-                lean += linear[i, support[a]] * inverse[a, b] * drift[support[b]]
+        for a in range(sparsity):
+            if a < size:
+                residual -= factor[a, own] * factor[a, own]
+                lean += factor[a, own] * factor[a, drifted]
+            else:
+                support[i, a] = -1
         if not residual * _MOST_ENERGY > sum_of_squares[i] > 0:
             continue
-        if fit_sigma:
+        if count > 0:
             curve = residual + pooled
-            scale = np.float32((lean + math.sqrt(lean**2 + 4 * curve * count)) / (2 * curve))
+            scale = np.float32((lean + math.sqrt(lean * lean + 4 * curve * count)) / (2 * curve))
         for j in range(n_atoms):
-            linear_term[j] = np.float32(linear[i, j]) * scale + drift[j]
-        if _has_rival(
-            narrow,
-            first,
-            screen,
-            entry,
-            by_size,
-            positive,
-            support,
-            size,
-            inverse,
-            mean,
-            linear_term,
-            pivot,
-            gain,
-            factor,
-        ):
-            continue
-
-        clear[i] = _invert(gram, flat_variance, support, size, inverse)
+            linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + drift[j], first[j]
         for a in range(size):
-            code = 0.0
-            for b in range(size):
-                code += inverse[a, b] * linear[i, support[b]]
-            codes[i, support[a]] = code
-            clear[i] &= code > 0 or not positive
-
-
-@kernel
-def _invert(
-    gram: np.ndarray, variance: np.ndarray, support: np.ndarray, size: int, inverse: np.ndarray
-) -> bool:
-    for a in range(size):
-        for b in range(size):
-            inverse[a, b] = gram[support[a], support[b]]
-        inverse[a, a] += 1 / variance[support[a]]
-    return not math.isnan(invert_positive(inverse, size))
-
-
-@kernel
-def _select(
-    gram: np.ndarray,
-    first: np.ndarray,
-    screen: np.ndarray,
-    by_size: np.ndarray,
-    positive: bool,
-    linear_term: np.ndarray,
-    pivot: np.ndarray,
-    gain: np.ndarray,
-    factor: np.ndarray,
-    support: np.ndarray,
-) -> int:
-    """Fill `support` greedily, and return the size at which it scored best."""
-    n_atoms, bits, lowest = len(gram), gain.view(np.int32), _ZERO if positive else _NEVER
-    index_bits = np.int32(1)
-    while index_bits < n_atoms:
-        index_bits = np.int32(2 * index_bits + 1)
-    score, best, size = 0.0, by_size[0], 0
-    for s in range(len(support)):
-        for j in range(n_atoms):
-            value = _HALF * linear_term[j] * linear_term[j] / pivot[j] + screen[j] + np.float32(30)
-            gain[j] = (
-                value if (pivot[j] > np.float32(1e-4) * first[j]) & (linear_term[j] > lowest) else _NEVER
-            )
-        # Positive floats sort like their bits, so an integer maximum finds the best and its index at once.
-        top = np.int32(-1)
-        for j in range(n_atoms):
-            top = max(top, np.int32((bits[j] & ~index_bits) | j))
-        if top < 0:
-            break
-        k = support[s] = top & index_bits
-        score += gain[k] - 30.0
-        if score + by_size[s + 1] > best:
-            best, size = score + by_size[s + 1], s + 1
-        if s + 1 == len(support):
-            break
-        scale = np.float32(1 / math.sqrt(pivot[k]))
-        step = linear_term[k] * scale
-        for j in range(n_atoms):
-            gain[j] = gram[k, j]
-        for t in range(s):
-            overlap = factor[t, k]
+            step = factor[a, own] * scale + factor[a, drifted]
             for j in range(n_atoms):
-                gain[j] -= overlap * factor[t, j]
-        for j in range(n_atoms):
-            value = gain[j] * scale
-            factor[s, j] = value
-            linear_term[j] -= step * value
-            pivot[j] -= value * value
-        pivot[k] = 0
-    return size
+                linear_term[j] -= step * factor[a, j]
+                pivot[j] -= factor[a, j] * factor[a, j]
+        for a in range(size):
+            pivot[support[i, a]] = np.nan
 
-
-@kernel
-def _has_rival(
-    gram: np.ndarray,
-    first: np.ndarray,
-    screen: np.ndarray,
-    entry: np.ndarray,
-    by_size: np.ndarray,
-    positive: bool,
-    support: np.ndarray,
-    size: int,
-    inverse: np.ndarray,
-    mean: np.ndarray,
-    linear_term: np.ndarray,
-    pivot: np.ndarray,
-    scratch: np.ndarray,
-    overlap: np.ndarray,
-) -> bool:
-    """Whether dropping, adding or exchanging one atom could come within the margin, or more might."""
-    n_atoms, lowest = len(gram), _ZERO if positive else _NEVER
-    for a in range(size):
-        mean[a] = 0.0
-        for b in range(size):
-            mean[a] += inverse[a, b] * linear_term[support[b]]
-    for j in range(n_atoms):
-        pivot[j] = first[j]
-    for a in range(size):
-        for j in range(n_atoms):
-            overlap[a, j] = 0
-        for b in range(size):
-            weight, k = np.float32(inverse[a, b]), support[b]
+        # Drop each atom in turn, the last first, and try all others. If there is room, begin by dropping none.
+        rivals = np.int32(0)
+        for a in range(size - (size == sparsity), -1, -1):
+            freed = regained = np.float32(0)
+            if a == size:
+                lead = by_size[size] - by_size[size + 1]
+            else:
+                # Back substitution leaves row a as `root` times that of the inverse precision.
+                k = support[i, a]
+                root = factor[a, k]
+                for t in range(a):
+                    overlap = factor[t, k] / root
+                    for j in range(width):
+                        factor[t, j] -= overlap * factor[a, j]
+                mean, variance = factor[a, own] * scale + factor[a, drifted], factor[a, n_atoms + a]
+                freed, regained = mean / (variance * root), np.float32(1) / (variance * root)
+                lead = entry[k] + 0.5 * (mean * freed + math.log(variance / root))
+                if not (lead + by_size[size] - by_size[size - 1] > _MARGIN and mean > lowest):
+                    rivals = np.int32(1)
+            bar = np.float32(lead - _MARGIN + 0.5)
             for j in range(n_atoms):
-                overlap[a, j] += weight * gram[k, j]
-        weight, k = np.float32(mean[a]), support[a]
-        for j in range(n_atoms):
-            linear_term[j] -= weight * gram[k, j]
-            pivot[j] -= overlap[a, j] * gram[k, j]
-    for j in range(n_atoms):
-        scratch[j] = screen[j]
-    for a in range(size):
-        scratch[support[a]], pivot[support[a]] = _NEVER, first[support[a]]
-
-    rivals = 0
-    for j in range(n_atoms):
-        rivals += pivot[j] < _LEAST_OWN_SHARE * first[j]
-    for a in range(size + (size < len(support))):
-        # The last turn, if there is room for another atom, drops none.
-        row, freed, regained, lead = 0, _ZERO, _ZERO, 0.0
-        if a < size:
-            lead = entry[support[a]] + 0.5 * (mean[a] ** 2 / inverse[a, a] + math.log(inverse[a, a]))
-            if lead + by_size[size] - by_size[size - 1] < _MARGIN or (positive and mean[a] <= 0):
-                return True
-            row, freed, regained = a, np.float32(mean[a] / inverse[a, a]), np.float32(1 / inverse[a, a])
-        else:
-            lead = by_size[size] - by_size[size + 1]
-            for j in range(n_atoms):
-                overlap[0, j] = 0
-        bar = np.float32(lead - _MARGIN + 0.5)
-        for j in range(n_atoms):
-            # With log x <= x - 1 for the determinant, which can only overrate the rival.
-            its_linear_term = max(linear_term[j] + freed * overlap[row, j], lowest)
-            its_pivot = pivot[j] + regained * overlap[row, j] * overlap[row, j]
-            rivals += _HALF * (its_linear_term * its_linear_term + first[j]) > its_pivot * (bar - scratch[j])
-    return rivals > 0
+                # With log x <= x - 1 for the determinant, which can only overrate the rival.
+                term = max(linear_term[j] + freed * factor[a, j], lowest)
+                room = pivot[j] + regained * factor[a, j] * factor[a, j]
+                near = _HALF * (term * term + first[j]) > room * (bar - screen[j])
+                rivals = np.int32(rivals | near | (pivot[j] < _LEAST_OWN_SHARE * first[j]))
+        clear[i] = rivals == 0
