@@ -13,16 +13,16 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
-from tqdm import tqdm
 
 from mscapps.engine.apply.calibration import Calibration, calibrate
 from mscapps.engine.apply.encode import Encoding, codes_of, encoder
 from mscapps.engine.apply.predict import log_density, predictor
 from mscapps.engine.compute.blocks import Block
 from mscapps.engine.compute.memory import require_room_to_code
+from mscapps.engine.compute.progress import progress_bar
 from mscapps.engine.compute.threads import Workers, start_workers
 from mscapps.engine.families import FAMILIES
-from mscapps.engine.families.base import Layout, State
+from mscapps.engine.families.base import State
 from mscapps.engine.fit.schedule import Result, Schedule
 from mscapps.engine.fit.session import start_em
 from mscapps.engine.model import Model, from_arrays, in_standard_form, to_arrays
@@ -328,9 +328,10 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
         # Values are checked chunk by chunk, once they are computed.
         rows, mask = as_rows(x, keep_masks=True), check_missing(missing, x.shape)
-        FAMILIES[settings["family"]].layout(rows, settings["n_levels"])
-        known = *self._known(offset, trials, x), None if mask is None else ~mask
-        return rows.deferred(code_part, Block(rows, np.arange(len(x)), *known), len(model.atoms))
+        like = np.broadcast_to(x.dtype.type(0), (len(x), model.atoms.shape[1]))
+        known = check_known(settings["family"], *self._remembered(offset, trials), like)
+        signals = Block(rows, np.arange(len(x)), *known, None if mask is None else ~mask)
+        return rows.deferred(code_part, signals, len(model.atoms))
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
         """Call `fit` with these arguments, then `transform` on the same signals."""
@@ -408,7 +409,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                     "encode."
                 )
             predictor += effects @ design
-        offset, trials = self._known(offset, trials, predictor)
+        offset, trials = check_known(self._settings["family"], *self._remembered(offset, trials), predictor)
         return model.family.mean(predictor if offset is None else predictor + offset, trials)
 
     def _positions(self) -> Positions:
@@ -417,39 +418,28 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             arrays["coords"], arrays["segments"], arrays["design"], int(arrays.get("n_discarded", 0))
         )
 
-    def _remembered(self, name: str, given: Any) -> Any:
-        kept = self._arrays.get(name)
-        if given is None and kept is not None and not kept.size:
-            raise ValueError(
-                f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
-            )
-        return kept if given is None else given
-
-    def _known(self, offset: Any, trials: Any, x: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
-        given = self._remembered("offset", offset), self._remembered("trials", trials)
-        return check_known(self._settings["family"], *given, x)
-
-    def _read(
-        self, x: Any, offset: Any, trials: Any, missing: np.ndarray | None
-    ) -> tuple[Block, Block, Layout]:
-        offset, trials = self._remembered("offset", offset), self._remembered("trials", trials)
-        return read_signals(self._settings, x, offset, trials, missing)
+    def _remembered(self, offset: Any, trials: Any) -> tuple[Any, Any]:
+        """The offset and trials that are given, or else those of the fit."""
+        known = {"offset": offset, "trials": trials}
+        for name, given in known.items():
+            if given is None and name in self._arrays:
+                known[name] = self._arrays[name]
+                if not known[name].size:
+                    raise ValueError(
+                        f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
+                    )
+        return known["offset"], known["trials"]
 
     def _signals(self, x: Any, offset: Any, trials: Any, missing: np.ndarray | None) -> Block:
-        return self._read(x, offset, trials, missing)[0]
+        return read_signals(self._settings, x, *self._remembered(offset, trials), missing)[0]
 
     @contextmanager
     def _coding(self, signals: Block, n_tables: int) -> Iterator[tuple[Workers, Callable[[int], object]]]:
         require_room_to_code(signals, len(self.components_), n_tables)
-        bar = tqdm(
-            desc="Coding",
-            total=len(signals),
-            unit=" signals",
-            delay=2,
-            leave=False,
-            disable=not self.progress,
-        )
-        with bar, start_workers(self.n_jobs, self.block_size) as workers:
+        with (
+            progress_bar("Coding", "signals", self.progress, len(signals)) as bar,
+            start_workers(self.n_jobs, self.block_size) as workers,
+        ):
             yield workers, bar.update
 
     def _encode(self, X: Any, offset: Any, trials: Any, missing: Any, n_supports: int | None) -> State:
@@ -498,7 +488,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if missing is None and not is_masked(X):
             raise ValueError("Say which entries to fill in, for example with missing=np.isnan(X).")
         mask, x = unobserved(X, missing, x.shape), x.toarray() if sparse.issparse(x) else x
-        signals, _, layout = self._read(x, offset, trials, mask)
+        signals, _, layout = read_signals(self._settings, x, *self._remembered(offset, trials), mask)
         found = self._predict(signals)["coefficients"]
         codes, effects = np.hsplit(found, [len(model.atoms)])
         expected = self.inverse_transform(codes, effects=effects, offset=offset, trials=trials)
@@ -573,9 +563,6 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             The file to write, under exactly this name. One that exists is replaced.
         """
         write_archive(path, "MSC", self._to_contents())
-
-    def _store(self, checkpoint: Any) -> CheckpointFolder | None:
-        return None if checkpoint is None else CheckpointFolder(checkpoint)
 
     def _to_contents(self) -> dict[str, Any]:
         check_is_fitted(self, "components_")
