@@ -297,7 +297,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None) -> np.ndarray:
         """Code signals: maximum-likelihood coefficients on each one's most probable support.
 
-        These are the `codes` of `encode`, found more quickly; where supports nearly tie, they may differ.
+        These are the `codes` of `encode`, found more quickly.
 
         Parameters
         ----------
@@ -422,12 +422,12 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """The offset and trials that are given, or else those of the fit."""
         known = {"offset": offset, "trials": trials}
         for name, given in known.items():
-            if given is None and name in self._arrays:
-                known[name] = self._arrays[name]
-                if not known[name].size:
-                    raise ValueError(
-                        f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
-                    )
+            kept = self._arrays.get(name)
+            if given is None and kept is not None and not kept.size:
+                raise ValueError(
+                    f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
+                )
+            known[name] = kept if given is None else given
         return known["offset"], known["trials"]
 
     def _signals(self, x: Any, offset: Any, trials: Any, missing: np.ndarray | None) -> Block:

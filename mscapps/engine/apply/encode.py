@@ -21,7 +21,8 @@ class Encoding:
     Attributes
     ----------
     codes : ndarray of shape (n, K)
-        Maximum-likelihood coefficients on the most probable support, as from `MSC.transform`.
+        Maximum-likelihood coefficients on the most probable support, as from `MSC.transform`. For up to about
+        one Gaussian signal in a hundred, that support is not the first of `supports` but a close rival.
     mean_codes : ndarray of shape (n, K)
         Posterior means, averaged over supports. They predict better than `codes` but are less sparse.
     atom_probabilities : ndarray of shape (n, K)
@@ -63,11 +64,21 @@ def encoder(
     With no `n_supports`, those are only the codes and one number or so per signal.
     """
     scorer = model.family.scorer(model.atoms, dtype)
-    return from_scratch(model, lambda tile: _encode(model, scorer, tile, n_supports, calibration))
+    shortcut = _shortcut(model, dtype) if n_supports else None
+    return from_scratch(model, lambda tile: _encode(model, scorer, tile, n_supports, calibration, shortcut))
+
+
+def _shortcut(model: Model, dtype: np.dtype) -> Callable[[Block], State] | None:
+    return model.family.quick_coder(model.atoms, model.code_prior, model.search, dtype)
 
 
 def _encode(
-    model: Model, scorer: Scorer, tile: Block, n_supports: int | None, calibration: Calibration | None
+    model: Model,
+    scorer: Scorer,
+    tile: Block,
+    n_supports: int | None,
+    calibration: Calibration | None,
+    shortcut: Callable[[Block], State] | None,
 ) -> State:
     settle(model, scorer, tile)
     quadratic, candidates = score_supports(model, scorer, tile)
@@ -75,6 +86,10 @@ def _encode(
     unit, shape, dtype = model.family.code_unit(tile.state)[:, None], quadratic.linear.shape, tile.x.dtype
     best = _maximum_likelihood(model, scorer, tile, quadratic, candidates.take(candidates.best()))
     codes = scatter(best.support, best.mean, shape[1]) * unit
+    if shortcut:
+        # Neither search is exhaustive, so the one that `codes_of` takes first has the last word here too.
+        found = shortcut(tile)
+        codes[found["clear"]] = found["codes"][found["clear"]]
     at_best = replace(tile, state=tile.state | {"effects": best.effects})
     fields = {"codes": codes.astype(dtype), "log_likelihood": log_likelihood} | scorer.signal_parameters(
         at_best, codes
@@ -124,7 +139,7 @@ def codes_of(
 ) -> np.ndarray:
     """Codes alone. A shortcut may settle signals whose support is clear; the rest get the full search."""
     full_search = encoder(model, signals.x.dtype, None)
-    shortcut = model.family.quick_coder(model.atoms, model.code_prior, model.search, signals.x.dtype)
+    shortcut = _shortcut(model, signals.x.dtype)
     if shortcut is None:
         return workers.stack(full_search, signals, report)["codes"]
     found = workers.stack(shortcut, signals, report)

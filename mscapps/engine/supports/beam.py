@@ -83,7 +83,7 @@ def _grow(
     An atom's pivot is at `first` before any is chosen, and its linear term must exceed `lowest`.
     """
     n_atoms, sparsity = len(entry), len(by_size) - 1
-    # A tree of supports, in order of size and then of score. Each adds an atom to its parent; node 0 is empty.
+    # A tree of supports, by size and then by score. Each adds an atom to its parent; node 0 is empty.
     most = 1 + sparsity * keep
     parent, added, key = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
     score = np.empty(most)
@@ -105,9 +105,9 @@ def _grow(
                 k, up, base = added[node], parent[node], score[node]
                 if node == leader + width or base < score[leader] - margin:
                     break
-                if decisive and node > leader and up == parent[leader]:
-                    if screened[leader, k] - _SCREEN_SLACK > _STILL_WANTED * (base - score[up]) > 0:
-                        continue
+                sibling = decisive and node > leader and up == parent[leader]
+                if sibling and screened[leader, k] - _SCREEN_SLACK > _STILL_WANTED * (base - score[up]) > 0:
+                    continue
                 if node > 0:
                     for j in range(n_atoms):
                         factor[node, j] = gram[g, k, j]

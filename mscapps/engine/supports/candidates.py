@@ -193,36 +193,33 @@ def _solve(
     mean: np.ndarray,
     covariance: np.ndarray,
 ) -> None:
-    """Fill the last three arrays, taking in each support's atoms one at a time by bordering the inverse."""
+    """Fill the last three arrays. Each atom of a support adds a row to the inverse of its Cholesky factor."""
+    inverse = np.empty((support.shape[1], support.shape[1]))
     for row in range(len(signal)):
         i, size = signal[row], support_size(support[row])
         twice, determinant = 0.0, 1.0
         for a in range(size):
             k = support[row, a]
-            pivot, term = gram[which[i], k, k] + precision[k], linear[i, k] + drift[k]
+            pivot, inverse[a, a] = gram[which[i], k, k] + precision[k], 1.0
             for b in range(a):
-                covariance[row, a, b] = gram[which[i], k, support[row, b]]
-            # Column a holds, for now, the regression of the new atom on the earlier ones.
-            for b in range(a):
-                slope = 0.0
-                for c in range(a):
-                    slope += covariance[row, c, b] * covariance[row, a, c]
-                covariance[row, b, a] = slope
-                pivot -= slope * covariance[row, a, b]
-                term -= mean[row, b] * covariance[row, a, b]
+                overlap = inverse[a, b] = 0.0
+                for c in range(b + 1):
+                    overlap += inverse[b, c] * gram[which[i], k, support[row, c]]
+                for c in range(b + 1):
+                    inverse[a, c] -= overlap * inverse[b, c]
+                pivot -= overlap * overlap
             if not pivot > 0:
                 twice = -np.inf
                 break
-            variance = covariance[row, a, a] = 1 / pivot
-            mean[row, a] = term * variance
-            for b in range(a):
-                covariance[row, a, b] = shared = -covariance[row, b, a] * variance
-                mean[row, b] += shared * term
-                for c in range(a):
-                    covariance[row, c, b] -= shared * covariance[row, c, a]
-            for b in range(a):
-                covariance[row, b, a] = covariance[row, a, b]
-            twice += term * term * variance - cost[k]
+            scale, step = 1 / math.sqrt(pivot), 0.0
+            for b in range(a + 1):
+                inverse[a, b] *= scale
+                step += inverse[a, b] * (linear[i, support[row, b]] + drift[support[row, b]])
+            for b in range(a + 1):
+                mean[row, b] += step * inverse[a, b]
+                for c in range(a + 1):
+                    covariance[row, b, c] += inverse[a, b] * inverse[a, c]
+            twice += step * step - cost[k]
             determinant *= 1.0 if profile else pivot
             if not 1e-100 < determinant < 1e100:
                 twice, determinant = twice - math.log(determinant), 1.0

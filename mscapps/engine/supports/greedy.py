@@ -102,7 +102,7 @@ def _choose(
             linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + drift[j], first[j]
         score, best, size = 0.0, by_size[0], 0
         for s in range(sparsity):
-            # Positive floats sort like their bits, so an integer maximum finds the best and its index at once.
+            # Positive floats sort like their bits, so one integer maximum finds the best and its index.
             top = np.int32(-1)
             for j in range(n_atoms):
                 term, room = linear_term[j], pivot[j]
@@ -152,7 +152,7 @@ def _choose(
         for a in range(size):
             pivot[support[i, a]] = np.nan
 
-        # Drop each atom in turn, the last first, and try all others. If there is room, begin by dropping none.
+        # Drop each atom in turn, the last first, and try all others. With room to spare, first drop none.
         rivals = np.int32(0)
         for a in range(size - (size == sparsity), -1, -1):
             freed = regained = np.float32(0)

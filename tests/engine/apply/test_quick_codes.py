@@ -53,6 +53,7 @@ def test_transform_gives_the_codes_of_encode(sparse_truth, options, n_positions,
     X = (np.abs(codes) @ atoms + rng.standard_normal((600, n_positions))).astype(dtype)
     model = msc.MSC(12, sparsity=3, dict_init=atoms, tol=1e-2, random_state=0, **options).fit(X)
     X[0], X[1], X[2], X[3] = 0, 7, 1e4 * X[2], 1e4 * atoms[0]
-    same = np.isclose(model.transform(X), model.encode(X).codes, rtol=1e-3, atol=1e-3).all(axis=1)
-    assert same[:2].all()
-    assert same.mean() > 0.97
+    codes, found = model.transform(X), model.encode(X)
+    np.testing.assert_allclose(codes, found.codes, rtol=1e-4, atol=1e-4)
+    on_first = np.take_along_axis(np.pad(codes, ((0, 0), (0, 1))), found.supports[:, 0], axis=1)
+    assert np.mean(np.count_nonzero(on_first, axis=1) == np.count_nonzero(codes, axis=1)) > 0.97

@@ -40,6 +40,13 @@ def test_atoms_are_recovered_with_mixed_numbers_of_levels(data, model, matched):
     assert matched(model.components_, data.components)[1].min() > 0.93
 
 
+def test_a_dask_array_gets_the_codes_of_one_in_memory(data, model):
+    da = pytest.importorskip("dask.array", reason="the dask extra is not installed")
+    X, offset = data.X[:20], np.linspace(-1, 1, (LEVELS - 1).sum())
+    lazy = model.transform(da.from_array(X, chunks=(8, 40)), offset=offset)
+    np.testing.assert_allclose(lazy.compute(scheduler="synchronous"), model.transform(X, offset=offset))
+
+
 def test_codes_maximise_the_multinomial_likelihood(data, model):
     codes = model.transform(data.X)
     for i in np.flatnonzero(np.count_nonzero(codes, axis=1) == 2)[:2]:
