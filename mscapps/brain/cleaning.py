@@ -19,7 +19,7 @@ from mscapps.brain.read.runs import FEWEST_VOLUMES, list_runs
 from mscapps.brain.read.scans import read_run, read_scan, stretches
 from mscapps.brain.read.sidecars import paired_by_name, stated_timing
 from mscapps.brain.read.tables import read_confounds
-from mscapps.brain.spaces import Grid, Hemispheres, Scan, Space, finite
+from mscapps.brain.spaces import Grid, Hemispheres, Regions, Scan, Space, finite
 from mscapps.text.files import InputError, warn
 
 # The arguments of nilearn's maskers that shape a time series. These names are part of the saved format.
@@ -240,7 +240,8 @@ class Cleaner:
             return covered
         if covered.mean() < HARDLY:
             raise InputError(f"{scan.name} hardly overlaps the mask of the fit. Register it to that space.")
-        if covered.mean() < _NEARLY_ALL:
+        # A missing region is plain to see in its table.
+        if covered.mean() < _NEARLY_ALL and not isinstance(self.space, Regions):
             warn(
                 f"{scan.name} is constant or NaN in {np.sum(~covered)} of the mask's {len(covered)} "
                 f"{self.space.unit}. Its time courses rest on the others."

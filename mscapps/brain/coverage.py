@@ -6,10 +6,11 @@ _MOST_NAMED = 5
 
 
 class Coverage:
-    """Its size does not grow with the number of runs."""
+    """It holds no map for each run, so that a large study takes no more memory."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.names: list[str] = []
+        self._sizes: list[int] = []
         self.count = np.zeros(shape, np.int32)
         self._first_without = np.full(shape, -1, np.int32)
 
@@ -17,6 +18,7 @@ class Coverage:
         self._first_without[~present & (self._first_without < 0)] = len(self.names)
         self.count += present
         self.names.append(name)
+        self._sizes.append(int(present.sum()))
 
     @property
     def in_all(self) -> np.ndarray:
@@ -29,6 +31,12 @@ class Coverage:
     @property
     def in_any(self) -> np.ndarray:
         return self.count > 0
+
+    @property
+    def incomplete(self) -> list[str]:
+        """The runs that lack something that another has."""
+        whole = self.in_any.sum()
+        return [name for name, size in zip(self.names, self._sizes, strict=True) if size < whole]
 
     def lacking(self, within: np.ndarray) -> str:
         """The runs that lack most of `within`. A location counts against the first run that lacks it."""

@@ -13,13 +13,14 @@ from skimage.filters import threshold_otsu
 from mscapps.brain.coverage import Coverage
 from mscapps.brain.read.scans import read_scan, stretches
 from mscapps.brain.spaces import Grid, Regions, Scan, Space, finite
-from mscapps.text.files import InputError, examples, warn
+from mscapps.text.files import InputError, warn
 
 STRATEGIES = ("epi", "background", "whole-brain-template", "gm-template", "wm-template")
 # Overlaps, as a share of the smaller region, below which a mask or run is refused and is remarked on.
 HARDLY, _PARTLY = 0.2, 0.6
 # In cubic millimetres. The mask of the MNI template, which is larger than most brains, holds 1.9 litres.
 _MORE_THAN_A_BRAIN = 3e6
+_MOST_LISTED = 20
 
 
 def summarise(scan: Scan, kept: np.ndarray) -> Scan:
@@ -156,7 +157,11 @@ def placed_mask(mask: Scan, survey: Survey) -> np.ndarray:
 
 
 def _lost_its_affine(own: Space, data: Space) -> bool:
-    return isinstance(data, Grid) and Grid(data.shape, np.eye(4)).matches(own) and not data.matches(own)
+    """Whether a mask has the data's shape, but the identity or the 1 mm voxels of a blank header."""
+    if not (isinstance(own, Grid) and isinstance(data, Grid)) or own.shape != data.shape or data.matches(own):
+        return False
+    is_blank, data_too = (np.allclose(np.abs(grid.affine[:3, :3]), np.eye(3)) for grid in (own, data))
+    return is_blank and (not data_too or not own.affine[:3, 3].any())
 
 
 def automatic_mask(survey: Survey, strategy: str, arguments: dict[str, Any] | None) -> tuple[np.ndarray, str]:
@@ -199,16 +204,18 @@ def warn_of_missing_regions(survey: Survey) -> None:
     """Regions are few and studies long, so a region stays in the fit for the runs that have it."""
     assert isinstance(survey.space, Regions)
     coverage, names = survey.coverage, np.array(survey.space.names)
-    if len(absent := names[~coverage.in_any]):
+    if absent := names[~coverage.in_any].tolist():
+        warn(f"Region(s) {_listed(absent)} are constant or NaN in every run, and are in no network.")
+    if partial := names[coverage.in_any & ~coverage.in_all].tolist():
         warn(
-            f"{len(absent)} region(s) are constant or NaN in every run, and are in no network: "
-            f"{examples(absent)}."
+            f"Region(s) {_listed(partial)} are missing, constant or NaN in some of "
+            f"{_listed(coverage.incomplete)}. They are fitted from the other runs, and so weigh less."
         )
-    if len(partial := names[coverage.in_any & ~coverage.in_all]):
-        warn(
-            f"{len(partial)} region(s), {examples(partial)}, are missing, constant or NaN in some runs: "
-            f"{coverage.lacking(coverage.in_any)}. They are fitted from the other runs, and so weigh less."
-        )
+
+
+def _listed(names: list[str]) -> str:
+    rest = len(names) - _MOST_LISTED
+    return ", ".join(map(repr, names[:_MOST_LISTED])) + (f" and {rest} more" if rest > 0 else "")
 
 
 def from_variance(survey: Survey) -> np.ndarray:
@@ -217,17 +224,17 @@ def from_variance(survey: Survey) -> np.ndarray:
     level = np.log(survey.deviation[varies])
     if not _holds_air(varies, survey.space) or np.ptp(level) < np.log(2):
         return varies
-    loud = level > threshold_otsu(level)
+    # Otsu's threshold is the middle of the last of 256 bins that is quiet.
+    loud = level > threshold_otsu(level) + np.ptp(level) / 512
     if np.median(level[loud]) - np.median(level[~loud]) < np.log(2):
         return varies
     # The air is what lies at the edge. A single slice has no edge above or below.
-    around = ndimage.generate_binary_structure(3, 1)[
-        tuple(slice(None) if n > 2 else slice(1, 2) for n in varies.shape)
-    ]
-    edge = ~ndimage.binary_erosion(varies, around)[varies]
-    air_is_loud = loud[edge].mean() > max(0.5, loud.mean())
+    thick = tuple(slice(None) if length > 2 else slice(1, 2) for length in varies.shape)
+    edge = ~ndimage.binary_erosion(varies, ndimage.generate_binary_structure(3, 1)[thick])[varies]
+    air_is_loud = loud[edge].mean() > 0.5
     brain = ~loud if air_is_loud else loud
-    if brain.mean() < 0.05 or not (air_is_loud or survey.is_demeaned):
+    is_inside = max(brain[edge].mean(), 0.05) < brain.mean()
+    if not is_inside or not (air_is_loud or survey.is_demeaned):
         return varies
     mask = varies.copy()
     mask[varies] = brain

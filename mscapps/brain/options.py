@@ -44,7 +44,7 @@ def changed_options(estimator: Any) -> dict[str, Any]:
 
 def checked_options(params: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
     """The parameters in the forms that nilearn takes, with those of a masker that is given as the mask."""
-    options: dict[str, Any] = {"high_variance_confounds": False, "clean_args": None, "labels_img": None}
+    options: dict[str, Any] = {"high_variance_confounds": False, "clean_args": None}
     options |= check_arguments(params, **_ALLOWED)
     if isinstance(masker := params["mask"], NiftiMasker | SurfaceMasker):
         options = check_arguments(options | _from_masker(masker, params, changed), **_ALLOWED)

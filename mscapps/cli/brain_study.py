@@ -60,7 +60,7 @@ def _named(asked: SimpleNamespace, settings: dict[str, Any]) -> StudyFiles:
         )
     runs = [parts if len(parts) > 1 else parts[0] for parts in list_runs(list(asked.runs), on_purpose=False)]
     confounds = tables_per_run(asked.confounds, runs, "--confounds")
-    found = [RunFiles.of(*pair) for pair in zip(runs, confounds or [None] * len(runs), strict=True)]
+    found = list(map(RunFiles.of, runs, per_run(confounds, len(runs), "--confounds")))
     return StudyFiles(found, settings, confounds, tables=confounds or [])
 
 

@@ -6,6 +6,10 @@ import pytest
 from scipy import signal
 
 import mscapps as msc
+from mscapps.brain.cleaning import gather_runs
+from mscapps.brain.options import changed_options, checked_options
+from mscapps.brain.overview import overview
+from mscapps.brain.survey import survey_study
 
 SHAPE = (10, 10, 6)
 AFFINE = np.array([[4.0, 0, 0, -20], [0, 4, 0, -30], [0, 0, 4, 0], [0, 0, 0, 1]])
@@ -63,6 +67,20 @@ def run(toy):
 @pytest.fixture(scope="session")
 def nets(toy, run):
     return toy.nets().fit(run.img)
+
+
+@pytest.fixture(scope="session")
+def surveyed(toy):
+    """The study that a fit would start from."""
+
+    def survey(imgs, **arguments):
+        nets = toy.nets(**arguments)
+        changed = changed_options(nets)
+        options = checked_options(nets.get_params(deep=False), changed)
+        runs = gather_runs(imgs, None, None)
+        return survey_study((overview(run.read(), options) for run in runs), options, changed)
+
+    return survey
 
 
 @pytest.fixture(scope="session")

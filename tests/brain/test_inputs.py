@@ -4,9 +4,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 from mscapps.brain.read.runs import list_runs
 from mscapps.brain.read.tables import read_confounds
+from mscapps.brain.series import volumes_per_sample
 
 
 def assert_same(found, expected, atol=1e-4):
@@ -154,6 +156,18 @@ def test_each_run_is_filtered_at_its_own_rate(toy, run):
     assert np.abs(slow - fast).max() > 0.3
 
 
+def test_a_filter_is_found_though_volumes_were_cut_out_after_it():
+    rng, band = np.random.default_rng(0), signal.butter(2, [0.01, 0.08], "band", fs=1 / 0.8, output="sos")
+    noise = rng.normal(size=(1000, 200))
+    kept = np.setdiff1d(np.arange(200, 800), rng.choice(595, 25)[:, None] + np.arange(200, 204))
+    plain, filtered = (
+        volumes_per_sample(series[kept], np.arange(len(kept)), None, 0.8)
+        for series in (noise, signal.sosfiltfilt(band, noise, axis=0))
+    )
+    assert plain == 1
+    assert 4 < filtered < 0.5 / (0.08 * 0.8)
+
+
 @pytest.fixture
 def motion():
     table = pd.DataFrame(np.random.default_rng(2).normal(size=(80, 3)), columns=["trans_x", "rot_z", "csf"])
@@ -173,6 +187,8 @@ def test_confounds_however_they_were_saved(motion, tmp_path):
     ):
         motion.to_csv(path, **options)
         np.testing.assert_allclose(read_confounds(path, 80, "run"), expected, err_msg=str(options))
+    np.savetxt(path, motion, header=" ".join(motion))
+    np.testing.assert_allclose(read_confounds(path, 80, "run"), expected)
     motion["csf"].to_csv(path, index=False)
     np.testing.assert_allclose(read_confounds([path, motion], 80, "run"), np.c_[motion["csf"], expected])
 

@@ -45,6 +45,18 @@ def test_a_streamed_run_is_cleaned_like_a_whole_one(toy, run, tmp_path, name, op
     np.testing.assert_allclose(streamed, whole, atol=2e-3)
 
 
+@pytest.mark.parametrize("streamed", [False, True])
+def test_volumes_that_were_cut_out_keep_their_places(toy, run, tmp_path, streamed):
+    kept = ~np.isin(np.arange(80), [0, 22, 23, 24, 50, 79])
+    nib.save(toy.image(run.data), tmp_path / "whole.nii")
+    nib.save(toy.image(run.data[..., kept]), tmp_path / "cut.nii")
+    whole, cut = (
+        cleaned(toy.nets(high_pass=0.02), tmp_path / name, streamed, None, kept)
+        for name in ("whole.nii", "cut.nii")
+    )
+    np.testing.assert_allclose(cut, whole, atol=1e-4)
+
+
 def test_scaled_integers_are_streamed_with_their_scale(toy, run, tmp_path):
     image = toy.image(run.data)
     image.set_data_dtype(np.int16)

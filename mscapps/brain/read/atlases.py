@@ -32,8 +32,8 @@ def with_atlas(regions: Regions, labels_img: Any) -> Regions:
     present = np.unique(labels[labels > 0]).tolist()
     if not present:
         raise InputError(f"labels_img, {scan.name}, is empty. Give an atlas of labels.")
-    numbers = _by_name(regions, scan.labels or _names_beside(labels_img)) or _by_number(regions, present)
-    numbers = numbers or _in_order(regions, present, scan.name)
+    numbers = _by_name(regions, scan.labels) or _by_name(regions, _names_beside(labels_img))
+    numbers = numbers or _by_number(regions, present) or _in_order(regions, present, scan.name)
     found = set(present)
     if nowhere := [name for name, number in zip(regions.names, numbers, strict=True) if number not in found]:
         warn(

@@ -25,9 +25,10 @@ _OWN_RUN = ("func", "boldref", "sbref", "run")
 _EXTENSION = re.compile(
     r"(\.([dp](tseries|scalar|label)|func|shape|label|surf))?\.[a-z0-9]+(\.(gz|bz2|zst))?$", re.IGNORECASE
 )
-_ENTITY = re.compile(r"([a-z]+)-(.+)")
-# SPM puts a letter in front for each step, and people write subject01 or subj_01.
-_SUBJECT = re.compile(r"(?:[a-z]*sub-|(?<![a-z0-9])sub(?:j|ject)?[-_]?(?=\d))([a-z0-9+-]+)", re.IGNORECASE)
+# A label ends where BIDS ends it, except that sub-control-01 is not sub-control-02.
+_LABEL = r"[a-zA-Z0-9+]+(?:[-.]\d[a-zA-Z0-9]*)*"
+_ENTITY = re.compile(rf"([a-z]+)-({_LABEL})(.*)")
+_SUBJECT = re.compile(rf"(?<![a-z0-9])sub(?:-|(?:j|ject)?[-_]?(?=\d))({_LABEL})", re.IGNORECASE)
 _HCP_SUBJECT = re.compile(r"(?:sub-)?(?P<sub>.+?)(?:_(?P<ses>V\d+)_MR)?")
 _HCP_RUN = re.compile(r"[rt]fMRI_(?P<task>[A-Za-z]+)(?P<run>\d+)?(?:_(?P<acq>7T))?(?:_(?P<dir>LR|RL|AP|PA))?")
 _HCP_STEPS = re.compile(r"(?:_Atlas)?((?:_MSMAll)?(?:_hp\d+)?(?:_[rt]?clean)*)")
@@ -81,10 +82,11 @@ def parse_entities(text: str) -> tuple[dict[str, str], tuple[str, ...]]:
     entities, words = {}, []
     for word in text.split("_"):
         if found := _ENTITY.fullmatch(word):
+            # SPM puts a letter in front of a name for each of its steps.
             key = "sub" if found[1].endswith("sub") else _LONG_KEYS.get(found[1], found[1])
             entities[key] = found[2]
-        else:
-            words.append(word)
+        if rest := found[3] if found else word:
+            words.append(rest)
     return entities, tuple(words)
 
 

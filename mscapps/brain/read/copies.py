@@ -42,8 +42,9 @@ def joined_runs(names: list[Name]) -> list[Name]:
 
 
 def is_denoised(name: Name) -> bool:
-    """Whether a file is more than preprocessed. HCP's MSMAll is a registration."""
-    return name.suffix == "timeseries" or name.entities.get("desc", "preproc") not in ("preproc", "MSMAll")
+    """Whether a file is more than preprocessed."""
+    step = name.entities.get("desc", "preproc")
+    return "clean" in step if name.is_hcp else name.suffix == "timeseries" or step != "preproc"
 
 
 def _identity(name: Name) -> Hashable:

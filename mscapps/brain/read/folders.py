@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mscapps.brain.read.bids import Name, in_counting_order, parse_name, unaligned
+from mscapps.brain.read.bids import VERSION, Name, in_counting_order, parse_name, unaligned
 from mscapps.brain.read.copies import is_denoised, joined_runs
 from mscapps.text.files import InputError, examples, note, warn
 
@@ -14,7 +14,7 @@ _ROOTS = ("", "fmriprep/", "derivatives/fmriprep/", "xcp_d/", "derivatives/xcp_d
 _LAYOUTS = [
     *((f"{root}sub-*/func/sub-*", f"{root}sub-*/ses-*/func/sub-*") for root in _ROOTS),
     ("func/sub-*", "ses-*/func/sub-*"),
-    ("*/MNINonLinear/Results/*/*", "MNINonLinear/Results/*/*"),
+    ("*/MNINonLinear/Results/*/*.nii*", "MNINonLinear/Results/*/*.nii*"),
     ("sub-*",),
 ]
 # Of two formats of one run, the earlier is read.
@@ -37,23 +37,22 @@ class Selection:
 def find_runs(folder: Path, selection: Selection) -> list[Name]:
     """One file for each run or hemisphere, all in one space and from one step of processing."""
     found = _all_series(folder)
-    joined = set(joined_runs(found))
-    asked = _selected([name for name in found if name not in joined], selection)
-    kept = _of_one_kind(asked, selection.regions or "atlas" in selection.wanted)
-    kept = _in_one_space(_of_one_echo(kept), selection.space)
-    best = min({_step(name) for name in kept}, key=_preference)
-    kept = _in_one_format([name for name in kept if _step(name) == best])
+    joined, empty = set(joined_runs(found)), _subjects_without_runs(found, folder)
+    for entities in selection.unwanted:
+        if not any(name.has(entities) for name in found + empty):
+            text = "_".join(map("-".join, entities.items()))
+            raise InputError(
+                f"No run has {text}; the subjects are {examples(_labels(found, 'sub'))}. Check `exclude`."
+            )
+    asked = _asked_for([name for name in found if name not in joined], selection)
+    kept = _one_version(asked, selection)
+    if (reason := unaligned(kept)) and len(_labels(kept, "sub")) > 1:
+        raise InputError(f"{reason} Pass subject, or another `space`.")
     if joined:
         note(f"Runs that were joined end to end are read one by one, not as {_listed(joined)}.")
-    if others := sorted({_step(name) for name in asked if name.space == kept[0].space} - {best}):
-        note(f"The runs are read as desc-{best}, not {examples(others)}. To change that, pass --select.")
     _warn_of_lost(asked, kept)
-    if "sub" not in selection.wanted:
-        _warn_of_empty_subjects(found, folder, selection)
-    if reason := unaligned(kept):
-        if len(_labels(kept, "sub")) > 1:
-            raise InputError(f"{reason} Pass subject, or another `space`.")
-        warn(f"{reason} Choose another `space`, or one run with `select`.")
+    if "sub" not in selection.wanted and (failed := _not_excluded(empty, selection)):
+        warn(f"No run was found for {_listed(failed)}.")
     return kept
 
 
@@ -80,15 +79,25 @@ def _is_series(name: Name) -> bool:
     if name.extension in _SERIES[:2]:
         return name.suffix == "timeseries" and "atlas" in name.entities
     # A volume that names no step is raw.
-    return name.suffix == "bold" and ("desc" in name.entities or name.extension in _SERIES[2:4])
+    return name.words == ("bold",) and ("desc" in name.entities or name.extension in _SERIES[2:4])
 
 
-def _selected(found: list[Name], selection: Selection) -> list[Name]:
-    for entities in selection.unwanted:
-        if not any(name.has(entities) for name in found):
-            text = "_".join(map("-".join, entities.items()))
-            warn(f"No run has {text}, so nothing is left out for it. Check `exclude`.")
-    for key, labels in selection.wanted.items():
+def _asked_for(found: list[Name], selection: Selection) -> list[Name]:
+    """The files of the acquisitions that were asked for, in all their versions."""
+    wanted = _having(found, {key: labels for key, labels in selection.wanted.items() if key not in VERSION})
+    kept = _not_excluded(wanted, selection)
+    if not kept:
+        raise InputError("Every run is excluded. Check `exclude`.")
+    if excluded := set(wanted) - set(kept):
+        note(f"Excluded as asked: {_listed(excluded)}.")
+    subjects = selection.wanted.get("sub", _labels(_not_excluded(found, selection), "sub"))
+    if without := sorted(set(subjects) - set(_labels(wanted, "sub"))):
+        warn(f"No run of sub-{', sub-'.join(without)} is among those selected.")
+    return kept
+
+
+def _having(found: list[Name], wanted: Mapping[str, Sequence[str]]) -> list[Name]:
+    for key, labels in wanted.items():
         if missing := [label for label in labels if not any(name.has({key: label}) for name in found)]:
             raise InputError(
                 f"No run has {key}-{missing[0]}; the folder has "
@@ -96,12 +105,22 @@ def _selected(found: list[Name], selection: Selection) -> list[Name]:
                 f"Check `{_ARGUMENTS.get(key, 'select')}`."
             )
         found = [name for name in found if any(name.has({key: label}) for label in labels)]
-    kept = [name for name in found if not any(map(name.has, selection.unwanted))]
-    if not kept:
-        raise InputError("Every run is excluded. Check `exclude`.")
-    if excluded := set(found) - set(kept):
-        note(f"Excluded as asked: {_listed(excluded)}.")
-    return kept
+    return found
+
+
+def _not_excluded(found: list[Name], selection: Selection) -> list[Name]:
+    return [name for name in found if not any(map(name.has, selection.unwanted))]
+
+
+def _one_version(found: list[Name], selection: Selection) -> list[Name]:
+    found = _having(found, {key: labels for key, labels in selection.wanted.items() if key in VERSION})
+    found = _of_one_echo(_of_one_kind(found, selection.regions or "atlas" in selection.wanted))
+    usual = [name for name in found if _step(name) in _USUAL or name.is_hcp] or found
+    usual = _in_one_space(usual, selection.space)
+    best = min({_step(name) for name in usual}, key=_preference)
+    if others := sorted({_step(name) for name in found if name.space == usual[0].space} - {best}):
+        note(f"The runs are read as desc-{best}, not {', '.join(others)}. To change that, pass --select.")
+    return _in_one_format([name for name in usual if _step(name) == best])
 
 
 def _of_one_kind(found: list[Name], regions: bool) -> list[Name]:
@@ -163,7 +182,7 @@ def _in_one_format(found: list[Name]) -> list[Name]:
 
 
 def _warn_of_lost(asked: list[Name], kept: list[Name]) -> None:
-    version = f"as desc-{_step(kept[0])} in the space {kept[0].space}"
+    version = f"as {kept[0].text(['atlas']) or f'desc-{_step(kept[0])}'} in the space {kept[0].space}"
     subjects, runs = _labels(kept, "sub"), {name.key() for name in kept}
     if lost := [label for label in _labels(asked, "sub") if label not in subjects]:
         warn(f"{len(lost)} subject(s) have no run {version} and are left out: {', '.join(map(repr, lost))}.")
@@ -171,14 +190,16 @@ def _warn_of_lost(asked: list[Name], kept: list[Name]) -> None:
         warn(f"Some runs are not there {version}, and are left out: {_listed(others)}.")
 
 
-def _warn_of_empty_subjects(found: list[Name], folder: Path, selection: Selection) -> None:
-    """A subject for whom the pipeline failed has a folder without runs."""
-    inside = Path(os.path.abspath(folder))
+def _subjects_without_runs(found: list[Name], folder: Path) -> list[Name]:
+    """The folders of subjects for whom the pipeline failed."""
     homes = {home for name in found for home in name.path.parents[:3] if home.name.startswith("sub-")}
-    roots = {home.parent for home in homes if inside in home.parents}
-    empty = [path for root in roots for path in root.glob("sub-*") if path.is_dir() and path not in homes]
-    if named := [n for n in map(parse_name, empty) if not any(map(n.has, selection.unwanted))]:
-        warn(f"No run was found for {_listed(named)}.")
+    roots = {home.parent for home in homes if Path(os.path.abspath(folder)) in home.parents}
+    return [
+        parse_name(path)
+        for root in roots
+        for path in root.glob("sub-*")
+        if path.is_dir() and path not in homes
+    ]
 
 
 def _labels(names: Iterable[Name], key: str) -> list[str]:

@@ -89,10 +89,10 @@ def _from_file(path: Path) -> pd.DataFrame:
         raise InputError(f"{path} has no column of numbers. Give a time × region table.")
     headed = _is_header(cells[0, numeric], cells[1:, numeric])
     body = [Row(row.line, list(own)) for row, own in zip(rows, cells[:, numeric], strict=True)][headed:]
-    found = as_numbers(table, body, len(numeric)).set_axis(numeric, axis=1)
-    found = pd.concat([found, pd.DataFrame(cells[int(headed) :, texts], columns=texts)], axis=1)
-    found = found.sort_index(axis=1)
-    return found.set_axis(list(cells[0]), axis=1) if headed else found
+    found = as_numbers(table, body, len(numeric))
+    for place in texts:
+        found.insert(place, "text", cells[int(headed) :, place], allow_duplicates=True)
+    return found.set_axis(list(cells[0]) if headed else range(table.width), axis=1)
 
 
 def _is_text(cells: np.ndarray) -> bool:

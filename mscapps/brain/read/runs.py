@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def list_runs(imgs: Any, on_purpose: bool = True) -> list[list[Any]]:
     runs = _series(loose) if loose else [_as_list(run) for run in paired_hemispheres(map(_unlisted, runs))]
     # An image in memory may have been changed since it was read.
     firsts = (next(iter(run[0].values()), None) if isinstance(run[0], dict) else run[0] for run in runs)
-    paths = [os.fspath(first) for first in firsts if is_path(first)]
+    paths = [str(first) for first in firsts if is_path(first)]
     check_copies(list(map(parse_name, dict.fromkeys(paths) if on_purpose else paths)), on_purpose)
     return runs
 
@@ -117,7 +117,9 @@ def paired_hemispheres(sources: Iterable[Any]) -> list[Any]:
 def _entries(imgs: Any) -> list[Any]:
     if isinstance(imgs, np.ndarray) and imgs.ndim == 3:
         return list(imgs)
-    is_many = isinstance(imgs, Iterable) and not isinstance(imgs, str | bytes | dict) and not is_table(imgs)
+    is_many = (
+        isinstance(imgs, Iterable) and not isinstance(imgs, str | bytes | Mapping) and not is_table(imgs)
+    )
     # An array of paths is a list; any other array of numbers is refused later, as one thing.
     return list(imgs) if is_many and getattr(getattr(imgs, "dtype", None), "kind", "O") in "OU" else [imgs]
 

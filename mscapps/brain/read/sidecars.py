@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -45,9 +46,15 @@ def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int
             return [places[names[i][0].key(keys)] if i in names else i for i in order], None
     for run, table in names.values():
         both = [key for key in ACQUISITION if key in run.entities and key in table.entities]
-        if run.key(both) != table.key(both):
+        if any(_differ(run.entities[key], table.entities[key]) for key in both):
             return order, f"{table.path} is named for {table.text(both)}, but its run for {run.text(both)}."
     return order, None
+
+
+def _differ(label: str, other: str) -> bool:
+    """Names made by hand vary: 1 and 01 are the same subject, and so are 01rest and 01motion."""
+    numbers = [list(map(int, re.findall(r"\d+", text))) for text in (label, other)]
+    return numbers[0] != numbers[1] if any(numbers) and label[0].isdigit() else label.lower() != other.lower()
 
 
 def _fields(name: Name) -> dict[str, Any]:

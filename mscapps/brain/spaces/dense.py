@@ -15,6 +15,9 @@ from mscapps.text.files import InputError
 
 GIFTI_STRUCTURES = {"left": "CortexLeft", "right": "CortexRight"}
 _CIFTI_CORTEX = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
+# CIFTI's names, which it shortens to 15 letters.
+_DENSE_INTENTS = ("ConnDenseScalar", "ConnDenseSeries")
+_PARCEL_INTENTS = ("ConnParcelScalr", "ConnParcelSries")
 # Affines this close, in millimetres, differ only by rounding.
 _SAME_AFFINE = 1e-4
 
@@ -198,8 +201,8 @@ def cifti_image(values: np.ndarray, axis: BrainModelAxis | ParcelsAxis, t_r: flo
     names = ScalarAxis([f"map {k}" for k in range(len(rows))])
     first = names if t_r is None else SeriesAxis(0, t_r if t_r > 0 else 0, len(rows))
     image = nib.Cifti2Image(rows, (first, axis))
-    kind = "Parcel" if isinstance(axis, ParcelsAxis) else "Dense"
-    image.nifti_header.set_intent(f"Conn{kind}{'Scalar' if t_r is None else 'Series'}")
+    scalars, series = _PARCEL_INTENTS if isinstance(axis, ParcelsAxis) else _DENSE_INTENTS
+    image.nifti_header.set_intent(scalars if t_r is None else series)
     return image
 
 
