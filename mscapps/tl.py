@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from mscapps.lazy import exports
 
 if TYPE_CHECKING:
+    from mscapps.brain.compare.permutation import compare_groups
     from mscapps.brain.networks import BrainNetworks
     from mscapps.brain.tables import match_events, match_networks
     from mscapps.image.denoise import Denoiser, denoise
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = exports(
     __name__,
     {
+        "brain.compare.permutation": "compare_groups",
         "brain.networks": "BrainNetworks",
         "brain.tables": "match_events match_networks",
         "image.denoise": "Denoiser denoise",

@@ -1,0 +1,1 @@
+"""Compare subjects: who they are, what is tested, and the tests."""

@@ -1,0 +1,169 @@
+"""Test amplitudes and connectivity between subjects, by permutation."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nilearn.mass_univariate import permuted_ols
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+from tqdm import tqdm
+
+from mscapps.brain.compare.design import Contrast, Design, plan
+from mscapps.brain.compare.participants import Participants, subject_labels
+from mscapps.brain.measures import Measures, measure
+from mscapps.engine import check_arguments, numeric
+from mscapps.text.files import warn
+from mscapps.text.tables import write_table
+
+N_PERMUTATIONS = 10_000
+_PERMUTATIONS_AT_ONCE = 1000
+
+
+def compare_groups(
+    nets: Any,
+    participants: Any,
+    column: str,
+    *,
+    subjects: Any,
+    covariates: str | Sequence[str] = (),
+    categorical: str | Sequence[str] = (),
+    continuous: str | Sequence[str] = (),
+    connectivity: str = "correlation",
+    n_permutations: int = N_PERMUTATIONS,
+    random_state: Any = 0,
+    save: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Test each network's amplitude and each pair's connectivity between groups, or against an amount.
+
+    The samples are subjects: the runs of each are joined. Amplitudes are tested as logarithms and
+    connectivity as Fisher's z, by nilearn's `permuted_ols`.
+
+    Parameters
+    ----------
+    nets
+        A fitted `BrainNetworks`, or a list of time × K arrays, as its `transform` returns.
+    participants
+        A BIDS participants.tsv, or a DataFrame with ``participant_id`` as a column or as its index.
+    column
+        What is tested: groups, each pair of which is compared, or an amount such as age.
+    subjects
+        The label of each run's subject, with or without ``sub-``.
+    covariates
+        Columns to adjust for, of numbers or of text.
+    categorical, continuous
+        Columns whose numbers are codes, or amounts. By default up to five whole numbers are codes.
+    connectivity : {"correlation", "partial correlation"}
+        The kind, as in nilearn's `ConnectivityMeasure`.
+    n_permutations, random_state
+        How often subjects are shuffled, and the seed.
+    save
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per test, the strongest first: ``measure`` ("amplitude" or "connectivity"), ``network`` and
+        ``other_network``; ``group`` and ``reference``, with ``n`` and ``n_reference`` subjects; ``effect``,
+        the adjusted difference between them; its ``t``; and ``p_corrected``, two-sided and corrected for
+        the family-wise error of the whole table. For an amount, ``group`` is the column's name, and
+        ``effect`` is the change with one unit.
+    """
+    enough = ("a whole number from 20", lambda n: isinstance(n, int | np.integer) and n >= 20)
+    check_arguments({"n_permutations": n_permutations, "random_state": random_state}, n_permutations=[enough])
+    courses = _time_courses(nets)
+    labels = subject_labels(subjects, len(courses))
+    design = plan(
+        Participants(participants), labels, column, _list(covariates), _list(categorical), _list(continuous)
+    )
+    table = run_tests(measure(courses, labels, connectivity), design, n_permutations, random_state)
+    if save is not None:
+        write_table(table, save)
+    return table
+
+
+def _list(names: str | Sequence[str] | None) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def _time_courses(nets: Any) -> list[np.ndarray]:
+    if hasattr(nets, "fit"):
+        check_is_fitted(nets)
+    given = getattr(nets, "time_courses_", nets)
+    courses = [numeric(run, "nets") for run in given] if isinstance(given, list | tuple | np.ndarray) else []
+    if any(run.ndim != 2 or len(run) < 2 for run in courses) or len({run.shape[1] for run in courses}) != 1:
+        raise ValueError("nets must be a fitted msc.BrainNetworks, or a list of time × K arrays.")
+    return courses
+
+
+def run_tests(
+    measures: Measures, design: Design, n_permutations: int, random_state: Any, progress: bool = False
+) -> pd.DataFrame:
+    tests, values = _features(measures)
+    is_generator = isinstance(random_state, np.random.Generator)
+    rng, tables = check_random_state(random_state.integers(2**32) if is_generator else random_state), []
+    total = n_permutations * len(design.contrasts)
+    with tqdm(total=total, desc="Permuting", delay=2, leave=False, disable=not progress) as bar:
+        for contrast in design.contrasts:
+            found = _test(values.loc[contrast.tested.index], contrast, n_permutations, rng, bar)
+            n = len(contrast.tested) if contrast.group is None else int(contrast.tested.sum())
+            who = {"group": contrast.group or design.column, "reference": contrast.reference, "n": n}
+            tables.append(tests.assign(**who, n_reference=len(contrast.tested) - n).join(found))
+    table = pd.concat(tables)
+    # Each pair of groups has its own permutations, so Bonferroni's correction joins them.
+    table["p_corrected"] = (table["p_corrected"] * len(tables)).clip(upper=1)
+    if n_untested := table["t"].isna().sum():
+        warn(
+            f"{n_untested} of {len(table)} tests were not made, since a measure is missing or does not vary."
+        )
+    order = np.lexsort((-table["t"].abs(), table["p_corrected"]))
+    table = table.iloc[order].reset_index(drop=True)
+    # The record for a methods paragraph.
+    table.attrs = {"column": design.column, "covariates": design.covariates, "groups": design.groups}
+    table.attrs |= {"n_subjects": len(design.subjects), "n_tests": int(table["t"].count())}
+    table.attrs |= {"n_permutations": int(n_permutations), "connectivity": measures.kind}
+    return table
+
+
+def _features(measures: Measures) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """What each test is of, and the subjects × tests values."""
+    n_networks = measures.amplitudes.shape[1]
+    first, second = np.triu_indices(n_networks, 1)
+    tests = {
+        "measure": ["amplitude"] * n_networks + ["connectivity"] * len(first),
+        "network": [*range(n_networks), *first],
+        "other_network": pd.array([None] * n_networks + list(second), "Int64"),
+    }
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = np.hstack([np.log(measures.amplitudes), np.arctanh(measures.connectivity[:, first, second])])
+    return pd.DataFrame(tests), pd.DataFrame(values, measures.subjects)
+
+
+def _test(values: pd.DataFrame, contrast: Contrast, n_permutations: int, rng: Any, bar: tqdm) -> pd.DataFrame:
+    values = values.loc[:, np.isfinite(values).all()]
+    targets, tested = (_adjusted(x.to_numpy(), contrast.covariates) for x in (values, contrast.tested))
+    varies = targets.std(axis=0) > 1e-9
+    if not varies.any():
+        raise ValueError("No measure differs between subjects. Check that each has runs of its own.")
+    targets, covariates = targets[:, varies], contrast.covariates if contrast.covariates.size else None
+    largest = []
+    for done in range(0, n_permutations, _PERMUTATIONS_AT_ONCE):
+        batch = min(_PERMUTATIONS_AT_ONCE, n_permutations - done)
+        # One job, since nilearn's permutations depend on how many there are. It warns of a batch of one.
+        result = permuted_ols(tested, targets, covariates, n_perm=max(batch, 2), random_state=rng, n_jobs=1)
+        largest.append(result["h0_max_t"][0, :batch])
+        bar.update(batch)
+    t = result["t"][0]
+    # Small groups often draw their own labels again. nilearn leaves it to rounding whether such a tie
+    # counts, which makes p too small.
+    n_below = np.searchsorted(np.sort(np.concatenate(largest)), np.abs(t) * (1 - 1e-8))
+    p = (1 + n_permutations - n_below) / (1 + n_permutations)
+    found = {"effect": tested @ targets / (tested @ tested), "t": t, "p_corrected": p}
+    return pd.DataFrame(found, values.columns[varies])
+
+
+def _adjusted(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(axis=0)
+    return centred - basis @ (basis.T @ centred)
