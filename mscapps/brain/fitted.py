@@ -9,7 +9,7 @@ import numpy as np
 from mscapps.brain.read.images import is_path
 from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
-from mscapps.brain.spaces import Scan, Space, finite
+from mscapps.brain.spaces import Regions, Scan, Space, finite
 from mscapps.text.files import InputError, existing_path, text_lines, warn
 
 _MOST_LABELS = 2000
@@ -24,15 +24,26 @@ class Maps:
     values: np.ndarray
     names: list[str]
 
+    @property
+    def has_anatomy(self) -> bool:
+        return not isinstance(self.space, Regions)
+
 
 def fitted_maps(nets: Any) -> Maps:
-    """The maps of a BrainNetworks, DictLearning or CanICA."""
+    """The maps of a BrainNetworks, DictLearning or CanICA. Those of regions are spread over their atlas."""
     if not hasattr(nets, "components_img_"):
         if hasattr(nets, "mask_strategy"):
             raise ValueError(f"This {type(nets).__name__} has no maps yet. Call its fit method first.")
         raise TypeError(f"Expected a fitted msc.BrainNetworks, not {type(nets).__name__}.")
-    scan, values = read_scan(nets.mask_img_), np.asarray(nets.components_)
-    return Maps(scan.space, scan.values[..., 0] > 0, values, [f"network {k}" for k in range(len(values))])
+    values = np.asarray(nets.components_)
+    names = [f"network {k}" for k in range(len(values))]
+    if not hasattr(nets, "_cleaner"):
+        scan = read_scan(nets.mask_img_)
+        return Maps(scan.space, scan.values[..., 0] > 0, values, names)
+    space = nets._cleaner.space
+    if isinstance(space, Regions) and space.atlas is not None:
+        return Maps(space.atlas.space, space.atlas.mask, values[:, space.atlas.index], names)
+    return Maps(space, nets._cleaner.mask, values, names)
 
 
 def chosen_networks(which: Any, n_networks: int) -> list[int]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,25 +10,55 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
+from mscapps.brain import methods
 from mscapps.brain.cleaning import per_run
+from mscapps.brain.compare.design import LEVEL
+from mscapps.brain.compare.participants import subject_labels
 from mscapps.brain.fitted import Maps, fitted_maps
+from mscapps.brain.measures import CONNECTIVITY, Measures, measure
+from mscapps.brain.motion import Motion, read_motion
 from mscapps.brain.networks import BrainNetworks
+from mscapps.brain.plot import connectivity as matrices
 from mscapps.brain.plot.maps import network_matches
 from mscapps.brain.plot.maps import networks as plot_networks
 from mscapps.brain.plot.panels import canvas_for
+from mscapps.brain.plot.quality import FULL_MM, FULL_STEPS, artefacts, mask_on_mean, motion
 from mscapps.brain.plot.time_courses import time_courses
-from mscapps.brain.spaces import Grayordinates, Grid
-from mscapps.brain.tables import match_events, match_networks
+from mscapps.brain.quality import (
+    FASTEST_BOLD,
+    SUSPECT,
+    NetworkQuality,
+    RunQuality,
+    network_quality,
+    run_qualities,
+    runs_table,
+)
+from mscapps.brain.spaces import Grayordinates, Grid, Regions
+from mscapps.brain.tables import LEAST_CORRELATION, match_events, match_networks
 from mscapps.estimator import record_of
 from mscapps.report.fit_summary import FitSummary
 from mscapps.report.page import Page, Plot, Section, Table, write_page
-from mscapps.report.phrases import counted, listed, method, paragraph, seed_sentence, when
+from mscapps.report.phrases import counted, listed, paragraph, when
 from mscapps.text.files import warn
 
-_MOST_COURSES = 20
+_MOST_COURSES, _MOST_RUNS, _STRONGEST_TESTS, _STRONGEST_REGIONS = 20, 200, 10, 3
 # The default of the plots and of Dice.
 _SHARE_OF_PEAK = 0.25
-_LOCATIONS = {"voxels": "voxel", "vertices": "vertex", "grayordinates": "grayordinate"}
+_LOCATIONS = {"voxels": "voxel", "vertices": "vertex", "grayordinates": "grayordinate", "regions": "region"}
+
+
+@dataclass(frozen=True)
+class Background:
+    """What a fit does not know of its runs.
+
+    `subjects` is None if they are unknown. `confounds` and `mask` are sentences on where those came from.
+    """
+
+    names: Sequence[str]
+    subjects: Sequence[str] | None
+    motions: Sequence[Motion | None]
+    confounds: str = ""
+    mask: str = ""
 
 
 def brain(
@@ -38,11 +69,14 @@ def brain(
     names: Any = None,
     events: Any = None,
     hrf_model: str | None = "spm",
+    confounds: Any = None,
+    subjects: Any = None,
+    comparison: pd.DataFrame | None = None,
     mesh: Any = None,
     title: str = "fMRI networks",
     warnings: Sequence[Any] = (),
 ) -> None:
-    """Write a page with the networks on the brain, their matches and time courses, diagnostics and methods.
+    """Write a page with the networks, their matches, time courses and connectivity, checks and methods.
 
     Parameters
     ----------
@@ -54,65 +88,96 @@ def brain(
         Known networks to match, as in `mscapps.tl.match_networks`.
     events, hrf_model : optional
         A BIDS events file for each run, and the response to them, as in `mscapps.tl.match_events`.
+    confounds : optional
+        A table for each run, such as fMRIPrep's whole one, to show motion and how the networks follow it.
+    subjects, comparison : optional
+        The label of each run's subject, and the table that `mscapps.tl.compare_groups` returned.
     mesh : optional
         The surface to draw on, as in `mscapps.pl.networks`.
     """
-    page = brain_page(nets, title, mesh)
+    fitted_maps(nets)
+    if not isinstance(nets, BrainNetworks):
+        raise TypeError(f"Expected a fitted msc.BrainNetworks, not {type(nets).__name__}.")
+    if comparison is not None and "n_permutations" not in getattr(comparison, "attrs", ()):
+        raise ValueError("comparison must be the table of msc.tl.compare_groups, as it was returned.")
+    n_runs = len(nets.volumes_)
+    labels = None if subjects is None else subject_labels(subjects, n_runs)
+    tables = zip(per_run(confounds, n_runs, "confounds"), nets.volumes_, strict=True)
+    facts = Background(
+        [f"{labels[run]}, run {run}" if labels else f"run {run}" for run in range(n_runs)],
+        labels,
+        [None if table is None else read_motion(table, kept[-1] + 1) for table, kept in tables],
+    )
+    kind = "correlation" if comparison is None else comparison.attrs["connectivity"]
+    page = brain_page(nets, title, mesh, facts, measure(nets.time_courses_, labels or facts.names, kind))
     if templates is not None:
         add_templates(page, nets, templates, names, mesh)
     if events is not None:
         add_events(page, nets, events, hrf_model)
+    if comparison is not None:
+        add_comparison(page, comparison)
     write_page(page, path, warnings)
 
 
-def brain_page(nets: BrainNetworks, title: str, mesh: Any, confounds: str = "") -> Page:
-    """`confounds` are sentences on what was regressed out, since a fit knows only how many columns it had."""
-    maps = fitted_maps(nets)
-    if not isinstance(nets, BrainNetworks):
-        raise TypeError(f"Expected a fitted msc.BrainNetworks, not {type(nets).__name__}.")
-    record, done = record_of(nets._model), nets._record
-    fit = FitSummary(
-        _LOCATIONS[maps.space.unit], "network", record, nets.bic_, nets.selection_, nets.stability_
-    )
-    sizes, networks = fit.with_stability(_sizes(maps)), list[Plot | Table | str]()
-    if (style := _style(maps, mesh)) is not None:
-        caption = "Maps, strongest first, above a quarter of their peak. The unit is the noise's deviation."
-        networks.append(Plot("networks", caption, partial(plot_networks, nets, **style)))
-    if mesh is None and not isinstance(maps.space, Grid) and style != {}:
-        warn("The cortex is not drawn, since these files hold no surface. Pass mesh.")
-    place = when(isinstance(maps.space, Grid), ", and the place of the peak in the image's millimetres")
-    networks.append(Table(f"The extent of each network above a quarter of its peak{place}.", sizes))
+def brain_page(nets: BrainNetworks, title: str, mesh: Any, known: Background, measures: Measures) -> Page:
+    maps, record, done = fitted_maps(nets), record_of(nets._model), nets._record
+    unit = nets._cleaner.space.unit
+    fit = FitSummary(_LOCATIONS[unit], "network", record, nets.bic_, nets.selection_, nets.stability_)
+    runs = run_qualities(nets, known.names, known.motions)
+    quality = network_quality(nets.time_courses_, runs, nets.t_r_)
+    tables = {"networks": fit.with_stability(_sizes(nets)), "runs": runs_table(runs, nets.t_r_)}
+    tables |= {"artefacts": quality.table} | fit.tables
+    whose = counted(len(measures.subjects), "run" if known.subjects is None else "subject")
+    mean = when(len(measures.subjects) > 1, f", averaged over {whose}")
+    caption = f"Connectivity: {CONNECTIVITY[measures.kind]} between the networks' time courses{mean}."
     sections: dict[str, Section] = {
-        "Networks": networks,
+        "Networks": _networks(nets, maps, mesh, tables["networks"]),
+        "Artefacts": _artefacts(quality),
         "Time courses": [_courses(nets, 0, None)],
+        "Connectivity": [
+            Plot("connectivity", caption, partial(matrices.connectivity, measures.mean, measures.kind))
+        ],
+        "Data": [*_mask(nets), *_runs(runs, tables["runs"])],
         "Fit": fit.section(nets),
     }
-    facts = {
-        "Runs": str(len(nets.volumes_)),
+    facts = {} if known.subjects is None else {"Subjects": str(len(measures.subjects))}
+    facts |= {
+        "Runs": str(len(runs)),
         "Volumes modelled": f"{record.n_positions:,}",
-        maps.space.unit.capitalize(): f"{maps.values.shape[1]:,}",
+        unit.capitalize(): f"{nets.components_.shape[1]:,}",
         "Networks": str(len(maps.values)),
     }
-    methods, tables = _methods(nets, maps, fit, confounds), {"networks": sizes} | fit.tables
-    note = when(any(done.get("n_confounds", ())) and not confounds, "Add what the confounds were.")
+    text = paragraph(
+        methods.fit_methods(nets, fit, known.confounds, known.mask),
+        methods.measures_methods(measures, known.subjects is not None),
+    )
+    note = when(any(done.get("n_confounds", ())) and not known.confounds, "Add what the confounds were.")
     if "n_confounds" not in done:
         note = (
             "Add any confounds that you removed and volumes that you censored, which this fit did not record."
         )
-    return Page(title, facts | fit.facts, sections, methods, done["params"], tables, record.converged, note)
+    return Page(title, facts | fit.facts, sections, text, done["params"], tables, record.converged, note)
 
 
 def add_templates(page: Page, nets: BrainNetworks, templates: Any, names: Any, mesh: Any) -> None:
     page.tables["matches"] = table = match_networks(nets, templates, names=names)
-    section: Section = [Table("Templates and networks, paired one to one by spatial correlation.", table)]
-    if (style := _style(fitted_maps(nets), mesh)) is not None:
-        draw = partial(network_matches, nets, templates, names=names, **style)
+    found, section = table[table["matched"]].drop(columns="matched"), Section()
+    if len(found):
+        draw = partial(
+            network_matches, nets, templates, names=names, ncols=1, **_style(fitted_maps(nets), mesh)
+        )
+        section.append(Table("Templates and networks, paired one to one by spatial correlation.", found))
         section.append(Plot("matches", "Each template, with its network on its right.", draw))
+    if len(found) < len(table):
+        missed = listed(table.loc[~table["matched"], "template"])
+        section.insert(
+            0, f"No network was left with a correlation of {LEAST_CORRELATION} or more for {missed}."
+        )
     page.sections = {"Networks": page.sections["Networks"], "Matched networks": section} | page.sections
     page.methods += (
-        f" Networks were paired one to one with {table['network'].notna().sum()} of "
-        f"{counted(len(table), 'template')}, for the greatest total spatial correlation"
-        f"{when((table['sign'] < 0).any(), ', ignoring its sign')}."
+        f" Networks were paired one to one with {len(found)} of {counted(len(table), 'template')}, for the "
+        f"greatest total spatial correlation{when((found['sign'] < 0).any(), ', ignoring its sign')}; a pair "
+        f"needed a correlation of at least {LEAST_CORRELATION}."
     )
 
 
@@ -134,75 +199,140 @@ def add_events(page: Page, nets: BrainNetworks, events: Any, hrf_model: str | No
     page.methods += f" Time courses were correlated with the events{response}."
 
 
-def _style(maps: Maps, mesh: Any) -> dict[str, Any] | None:
-    """The arguments with which these maps can be drawn, if there are any."""
+def add_comparison(page: Page, table: pd.DataFrame) -> None:
+    page.tables["comparison"] = table
+    n_found, done = int((table["p_corrected"] <= LEVEL).sum()), table.attrs
+    shown = table.head(max(n_found, _STRONGEST_TESTS)).drop(
+        columns=[] if done["groups"] else ["reference", "n_reference"]
+    )
+    page.sections["Connectivity"] += [
+        f"Of {counted(done['n_tests'], 'test')} of {done['column']}, {n_found or 'none'} had a corrected "
+        f"p of {LEVEL} or less.",
+        Plot(
+            "comparison",
+            f"Connectivity, with amplitudes on the diagonal. Dots mark a corrected p of {LEVEL} or less.",
+            partial(matrices.differences, table),
+        ),
+        Table(
+            "The strongest tests. Effects are in the logarithm of amplitude, or in Fisher's z.",
+            shown.assign(p_corrected=shown["p_corrected"].map("{:.4f}".format)),
+        ),
+    ]
+    page.facts["Tests that pass correction"] = f"{n_found} of {done['n_tests']:,}"
+    page.methods += f" {methods.comparison_methods(done)}"
+
+
+def _style(maps: Maps, mesh: Any) -> dict[str, Any]:
+    """The arguments with which these maps can be drawn."""
     if mesh is not None:
         return {"kind": "surface", "mesh": mesh}
-    if isinstance(maps.space, Grid):
-        return {}
     try:
-        canvas_for(maps, None, None, None)
+        return {"kind": canvas_for(maps, None, None, None).kind}
     except ValueError:
-        has_voxels = isinstance(maps.space, Grayordinates) and maps.space.axis.volume_mask.any()
-        return {"kind": "slices"} if has_voxels else None
-    return {}
+        return {"kind": "profile"}
+
+
+def _networks(nets: BrainNetworks, maps: Maps, mesh: Any, sizes: pd.DataFrame) -> Section:
+    style, unit = _style(maps, mesh), maps.space.unit
+    caption = "Maps, strongest first, above a quarter of their peak. The unit is the noise's deviation."
+    if not maps.has_anatomy:
+        caption += (
+            " Regions are in the order of the columns; with their atlas, they would be drawn on a brain."
+        )
+    elif style["kind"] == "profile":
+        caption += f" The {unit} are in the order of the file."
+        warn("The maps are not drawn on the cortex, since these files are on no standard surface. Pass mesh.")
+    elif style["kind"] == "surface" and mesh is None and getattr(maps.space, "mesh", None) is None:
+        caption += " The surface was recognised by its size, and is shown on fsaverage5."
+    section: Section = [Plot("networks", caption, partial(plot_networks, nets, ncols=2, **style))]
+    if isinstance(maps.space, Grayordinates):
+        strong = np.abs(maps.values) > _SHARE_OF_PEAK * np.abs(maps.values).max(axis=1, keepdims=True)
+        if len(deep := np.flatnonzero(strong[:, maps.space.axis.volume_mask[maps.mask]].any(axis=1))):
+            draw = partial(plot_networks, nets, deep, kind="slices", ncols=2)
+            section.append(Plot("subcortex", "The networks that reach the subcortex.", draw))
+    place = when("x" in sizes, ", and the place of the peak in the image's millimetres")
+    return [*section, Table(f"The extent of each network above a quarter of its peak{place}.", sizes)]
+
+
+def _artefacts(quality: NetworkQuality) -> Section:
+    caption = "Each network's power spectrum, averaged over runs."
+    if not quality.relations.empty:
+        caption += (
+            " Beside it, the size of its correlation with each confound. Motion is the movement at each "
+            "volume, and Jumps relates that to the network's own change; Position or Other is the closest of "
+            "the remaining columns. What was regressed out has a correlation near 0."
+        )
+    signs = [
+        when(quality.is_timed, f"over {SUSPECT:.0%} of its power is above {FASTEST_BOLD} Hz (Fast)"),
+        when(
+            not quality.relations.empty,
+            f"it correlates above {SUSPECT} with a confound other than the global signal",
+        ),
+    ]
+    suspects = listed(f"{k} ({doubt})" for k, doubt in enumerate(quality.doubts) if doubt)
+    rule = " or ".join(filter(None, signs))
+    text = f"A network is marked in orange if {rule}. " + (
+        f"Look twice at {suspects}." if suspects else "None is."
+    )
+    plot = Plot("artefacts", caption, partial(artefacts, quality))
+    return [text, plot] if rule else [plot]
+
+
+def _mask(nets: BrainNetworks) -> Section:
+    space, mask, done = nets._cleaner.space, nets._cleaner.mask, nets._record
+    if not isinstance(space, Grid) or "mean_image" not in done:
+        return [f"The fit used {mask.sum():,} of {mask.size:,} {space.unit}."]
+    under = "standard deviation over time" if done.get("mean_is_deviation") else "mean image"
+    draw = partial(mask_on_mean, space, mask, done["mean_image"])
+    return [Plot("mask", f"The outline of the mask, over the runs' {under}.", draw)]
+
+
+def _runs(runs: list[RunQuality], table: pd.DataFrame) -> Section:
+    motions = [run.motion for run in runs if run.motion is not None]
+    listing = Table(
+        "Each run. FD is framewise displacement, in millimetres." if "mean_fd" in table else "Each run.",
+        table,
+    )
+    if not motions and not table["n_censored"].any():
+        return ["No volume was censored, and no confounds were given from which to show motion.", listing]
+    worst = table.sort_values([name for name in ("mean_fd", "n_censored") if name in table], ascending=False)
+    caption = paragraph(
+        when(
+            any(own.in_mm for own in motions),
+            f"Framewise displacement, with its mean on the right; a row is {FULL_MM:g} mm high.",
+        ),
+        when(
+            not all(own.in_mm for own in motions),
+            "Where a table does not name its motion parameters, the line is the change in all its columns; a "
+            f"row is {FULL_STEPS:g} times as high as their mean change.",
+        ),
+        "Censored volumes are orange.",
+        when(len(runs) > _MOST_RUNS, f"These are the worst {_MOST_RUNS} runs."),
+    )
+    shown = [runs[number] for number in sorted(worst["run"][:_MOST_RUNS])]
+    return [Plot("motion", caption, partial(motion, shown)), listing]
 
 
 def _courses(nets: BrainNetworks, run: int, events: Any) -> Plot:
     shown = min(len(nets.components_), _MOST_COURSES)
     whose = "each network" if shown == len(nets.components_) else f"the first {shown} networks"
-    caption = f"The activity of {whose}{when(len(nets.volumes_) > 1, f' in run {run + 1}')}."
+    caption = f"The activity of {whose}{when(len(nets.volumes_) > 1, f' in run {run}')}."
     draw = partial(time_courses, nets, range(shown), run=run, events=events)
     return Plot("time_courses", caption + when(events is not None, " Events are shaded."), draw)
 
 
-def _sizes(maps: Maps) -> pd.DataFrame:
-    strength = np.abs(maps.values)
+def _sizes(nets: BrainNetworks) -> pd.DataFrame:
+    space, strength = nets._cleaner.space, np.abs(nets.components_)
     peak = strength.max(axis=1)
     extent = np.sum(strength > _SHARE_OF_PEAK * peak[:, None], axis=1)
-    table = pd.DataFrame({"network": range(len(peak)), f"n_{maps.space.unit}": extent, "peak": peak})
-    if isinstance(maps.space, Grid):
-        places = apply_affine(maps.space.affine, np.argwhere(maps.mask)[strength.argmax(axis=1)])
+    table = pd.DataFrame({"network": range(len(peak)), f"n_{space.unit}": extent, "peak": peak})
+    if isinstance(space, Grid):
+        places = apply_affine(space.affine, np.argwhere(nets._cleaner.mask)[strength.argmax(axis=1)])
         table[["x", "y", "z"]] = pd.DataFrame(np.rint(places)).astype("Int64")[peak > 0]
+    if isinstance(space, Regions):
+        order = np.argsort(-strength, axis=1, kind="stable")
+        table["strongest"] = [
+            ", ".join(space.names[region] for region in row[: min(n, _STRONGEST_REGIONS)])
+            for row, n in zip(order, extent, strict=True)
+        ]
     return table
-
-
-def _methods(nets: BrainNetworks, maps: Maps, fit: FitSummary, confounds: str) -> str:
-    record, n_kept = fit.record, sum(map(len, nets.volumes_))
-    n_censored, steps = nets._record.get("n_censored", 0), listed(_cleaning(nets))
-    thinned = f", thinned from {n_kept:,} because high frequencies had been filtered out"
-    times = listed(dict.fromkeys(f"{t_r:g}" for t_r in sorted(nets.t_r_[nets.t_r_ > 0])))
-    return paragraph(
-        f"Networks were estimated from {counted(len(nets.volumes_), 'fMRI run')} ({maps.values.shape[1]:,} "
-        f"{maps.space.unit}{when(times, f', repetition time {times} s')}) by {method(record.version)}.",
-        when(steps, f"With nilearn (Abraham et al. 2014), the data were {steps}."),
-        confounds,
-        when(n_censored, f"Censoring removed {n_censored:,} of {n_kept + n_censored:,} volumes."),
-        f"The model used {record.n_positions:,} volumes{when(record.n_positions != n_kept, thinned)}.",
-        f"Each {fit.signal} was modelled as {fit.combination} of "
-        f"{counted(record.n_components, 'time course')} plus Gaussian noise.",
-        fit.noise("in time"),
-        fit.sentences,
-        seed_sentence(record.seed),
-    )
-
-
-def _cleaning(nets: BrainNetworks) -> list[str]:
-    """The steps that the runs went through. A masker's `clean_args` override its other arguments."""
-    done = nets._cleaner.cleaning | (nets._cleaner.cleaning["clean_args"] or {})
-    widths = np.ravel(0 if done["smoothing_fwhm"] is None else done["smoothing_fwhm"])
-    size = " × ".join(f"{width or 0:g}" for width in widths)
-    steps = [when(np.any(widths), f"smoothed ({size} mm full width at half maximum)")]
-    steps.append(when(done["detrend"], "detrended"))
-    kind = done.get("filter", "butterworth")
-    if kind and done["high_pass"]:
-        steps.append(f"high-pass filtered at {done['high_pass']:.3g} Hz")
-    if kind == "butterworth" and done["low_pass"] and done["low_pass"] < 0.5 / nets.t_r_.min():
-        steps.append(f"low-pass filtered at {done['low_pass']:.3g} Hz")
-    counts = nets._record.get("n_confounds", [0])
-    fewest = when(min(counts) < max(counts), f"{min(counts)} to ")
-    supplied = when(max(counts), f"{fewest}{counted(max(counts), 'confound')} per run")
-    found = when(done["high_variance_confounds"], "high-variance components (after Behzadi et al. 2007)")
-    steps.append(when(supplied or found, f"cleaned by regression on {listed([supplied, found])}"))
-    scaled = "scaled to percent signal change" if done["standardize"] == "psc" else "standardised"
-    return [*steps, when(done["standardize"], scaled)]

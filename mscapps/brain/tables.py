@@ -14,6 +14,8 @@ from mscapps.brain.read.images import LONGEST_T_R
 from mscapps.brain.read.tables import read_events
 from mscapps.text.tables import write_table
 
+# One-to-one pairing gives every template a network, however unlike it.
+LEAST_CORRELATION = 0.25
 _ALL_EVENTS = "(all events)"
 
 
@@ -24,6 +26,7 @@ def match_networks(
     names: Any = None,
     labels: bool | None = None,
     threshold: float = 0.25,
+    min_correlation: float = LEAST_CORRELATION,
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Pair templates and networks one to one, for the greatest total spatial correlation.
@@ -41,6 +44,8 @@ def match_networks(
         Whether the templates are labels. By default a single volume of whole numbers is taken for them.
     threshold
         For Dice, a map covers the voxels above this share of its peak.
+    min_correlation
+        A pair that correlates less than this is no match.
     save
         Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
@@ -49,19 +54,21 @@ def match_networks(
     pandas.DataFrame
         One row per template: ``template``, ``network``, ``correlation`` (within the mask), ``sign``
         (-1 if either has negative values and they match upside down) and ``dice``. They are missing for a
-        template that is left without a network.
+        template that is left without a network. ``matched`` is whether it reaches `min_correlation`.
     """
     networks = fitted_maps(nets)
-    table = matched(networks, template_maps(templates, networks, names, labels), threshold)
+    table = matched(networks, template_maps(templates, networks, names, labels), threshold, min_correlation)
     if save is not None:
         write_table(table, save)
     return table
 
 
-def matched(networks: Maps, templates: Maps, threshold: float) -> pd.DataFrame:
+def matched(networks: Maps, templates: Maps, threshold: float, min_correlation: float) -> pd.DataFrame:
     check_threshold(threshold)
+    if not -1 <= min_correlation <= 1:
+        raise ValueError(f"min_correlation must be from -1 to 1, not {min_correlation!r}.")
     live = np.flatnonzero(np.ptp(templates.values, axis=1) > 0)
-    correlation = _correlations(templates.values[live], networks.values)
+    correlation = correlations(templates.values[live], networks.values)
     # Two maps without a negative side can be opposites, but not each other upside down.
     signed = (templates.values[live].min(axis=1) < 0)[:, None] | (networks.values.min(axis=1) < 0)
     signs = np.where((correlation < 0) & signed, -1, 1)
@@ -77,7 +84,8 @@ def matched(networks: Maps, templates: Maps, threshold: float) -> pd.DataFrame:
         "sign": pd.array(sign, "Int64"),
         "dice": 2 * np.sum(theirs & ours, axis=1) / np.maximum(theirs.sum(axis=1) + ours.sum(axis=1), 1),
     }
-    return pd.DataFrame({"template": templates.names}).join(pd.DataFrame(pairs, index=live[rows]))
+    table = pd.DataFrame({"template": templates.names}).join(pd.DataFrame(pairs, index=live[rows]))
+    return table.assign(matched=table["correlation"] >= min_correlation)
 
 
 def match_events(
@@ -87,7 +95,7 @@ def match_events(
     column: str | None = None,
     hrf_model: str | None = "spm",
     t_r: float | None = None,
-    slice_time_ref: float = 0.0,
+    slice_time_ref: float | None = None,
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Correlate the time courses of the fitted runs with the response expected for each kind of event.
@@ -107,6 +115,7 @@ def match_events(
         Seconds between volumes, if the fit does not know.
     slice_time_ref
         When in a volume's acquisition it counts as taken, from 0 to 1; 0.5 after fMRIPrep's slice timing.
+        By default each run's sidecar tells, by its ``StartTime``; without one it is 0.
     save
         Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
@@ -119,7 +128,7 @@ def match_events(
     expected = expected_responses(nets, events, column, hrf_model, t_r, slice_time_ref)
     courses = np.vstack([nets.time_courses_[run] for run in expected])
     responses = pd.concat([run - run.mean() for run in expected.values()]).fillna(0)
-    correlation = _correlations(responses.to_numpy().T, courses.T)
+    correlation = correlations(responses.to_numpy().T, courses.T)
     order = np.argsort(-np.abs(correlation), axis=1, kind="stable")
     table = pd.DataFrame(
         {
@@ -149,13 +158,13 @@ def expected_responses(
     column: str | None,
     hrf_model: str | None,
     t_r: float | None,
-    slice_time_ref: float,
+    slice_time_ref: float | None,
 ) -> dict[int, pd.DataFrame]:
     """For each run with events, a kept volumes × conditions table."""
     steps, expected = repetition_times(nets, t_r), {}
     if hrf_model not in ("spm", "glover", None):
         raise ValueError(f"hrf_model must be 'spm', 'glover' or None, not {hrf_model!r}.")
-    if not 0 <= slice_time_ref <= 1:
+    if slice_time_ref is not None and not 0 <= slice_time_ref <= 1:
         raise ValueError(f"slice_time_ref is a share of the repetition time, 0 to 1, not {slice_time_ref!r}.")
     for run, source in enumerate(per_run(events, len(steps), "events")):
         if source is None:
@@ -165,7 +174,8 @@ def expected_responses(
                 "Events are timed in seconds, and the headers gave no repetition time. Pass t_r."
             )
         table, kept = read_events(source, column), nets.volumes_[run]
-        times = (np.arange(kept[-1] + 1) + slice_time_ref) * steps[run]
+        start = nets.start_times_[run] if slice_time_ref is None else slice_time_ref * steps[run]
+        times = start + np.arange(kept[-1] + 1) * steps[run]
         if not np.sum(table["onset"] <= times[-1]) > len(table) / 4:
             raise ValueError(
                 f"Run {run} lasts {times[-1]:g} s, and few or none of its {len(table)} events start by then. "
@@ -192,7 +202,7 @@ def _response(events: pd.DataFrame, hrf_model: str | None, times: np.ndarray) ->
     return compute_regressor(design, hrf_model, times, min_onset=earliest)[0][:, 0]
 
 
-def _correlations(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def correlations(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Pearson's r for every pair; 0 with a row that is constant."""
     centred = [x - x.mean(axis=1, keepdims=True, dtype=np.float64) for x in (rows, others)]
     first, second = (x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300) for x in centred)

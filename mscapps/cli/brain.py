@@ -24,7 +24,7 @@ class _BrainCommand(Command):
         return super().parse_args(ctx, repeated)
 
 
-@click.command("brain", cls=_BrainCommand, short_help="Find networks in fMRI runs or an fMRIPrep folder.")
+@click.command("brain", cls=_BrainCommand, short_help="Find networks in fMRI runs or a study's folder.")
 @click.argument("runs", nargs=-1, required=True, metavar="RUN...")
 @options.out
 @brain_inputs.inputs
@@ -34,6 +34,12 @@ class _BrainCommand(Command):
     type=click.Choice(["ar1", "exponential", "gaussian", "auto", "none"]),
     help="How noise is correlated in time; by default ar1.",
 )
+@click.option(
+    "--n-reduced",
+    type=options.CountOr("none"),
+    help="The components that several runs are reduced to, by default at least 100; none joins them whole.",
+)
+@click.option("--n-init", type=options.COUNT, metavar="N", help="Starts, of which the best is kept.")
 @click.option(
     "--smoothing-fwhm",
     type=options.NOT_NEGATIVE,
@@ -65,18 +71,38 @@ class _BrainCommand(Command):
 @click.option(
     "--mesh", nargs=2, type=FILE, metavar="LEFT RIGHT", help="The surfaces to draw GIFTI or CIFTI maps on."
 )
+@click.option(
+    "--connectivity",
+    default="correlation",
+    show_default=True,
+    type=click.Choice(["correlation", "partial"]),
+    help="The kind of connectivity between networks.",
+)
+@click.option("--no-subject-maps", is_flag=True, help="Skip each subject's maps, which read the runs again.")
+@click.option("--compare", metavar="COLUMN", help="Test these groups, or this amount, by permutation.")
+@click.option("--participants", type=FILE, help="The table with that column; by default participants.tsv.")
+@click.option(
+    "--covariates",
+    multiple=True,
+    metavar="COLUMN,...",
+    help="Columns to adjust for. mean_fd is taken from the confounds if the table lacks it.",
+)
+@click.option("--categorical", multiple=True, metavar="COLUMN,...", help="Columns whose numbers are codes.")
+@click.option("--continuous", multiple=True, metavar="COLUMN,...", help="Columns whose numbers are amounts.")
+@click.option("--n-permutations", type=click.IntRange(20), metavar="N", help="By default 10,000.")
 @options.running
 def command(**values: Any) -> None:
     """Find overlapping networks that fMRI runs share.
 
-    A RUN is a 4D volume (NIfTI, Analyze, AFNI), a CIFTI dtseries, a GIFTI file, or a quoted pattern of such
-    files or of one run's 3D volumes. Or give one fMRIPrep derivatives folder: its masks, confounds and
-    repetition times are found.
+    A RUN is a 4D volume (NIfTI, Analyze, AFNI), a CIFTI dtseries, a GIFTI file, a table or ptseries of region
+    time series, or a quoted pattern of such files or of one run's 3D volumes. Or give one fMRIPrep, XCP-D or
+    HCP folder: its masks, confounds and repetition times are found.
 
     \b
       mscapps brain bold.nii.gz --high-pass 0.008 --out results
       mscapps brain run*.nii.gz --confounds run*.txt -k 30 --out results
       mscapps brain derivatives/fmriprep --task rest --out results
+      mscapps brain derivatives/xcp_d --compare group --covariates age,sex --out results
     """
     from mscapps.cli.brain_analysis import analyse
 

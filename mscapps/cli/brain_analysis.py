@@ -7,32 +7,40 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 from nilearn.surface import PolyMesh
 
+from mscapps.brain.compare.permutation import N_PERMUTATIONS, run_tests
+from mscapps.brain.derivatives import Derivatives, check_not_another_data_set
 from mscapps.brain.fitted import Maps, fitted_maps, template_maps
+from mscapps.brain.map_files import by_network, write_maps
+from mscapps.brain.measures import Measures, measure
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.plot.panels import canvas_for
 from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.study import StudyFiles, files_of
 from mscapps.brain.read.tables import read_events
-from mscapps.brain.report import add_events, add_templates, brain_page
+from mscapps.brain.report import add_comparison, add_events, add_templates, brain_page
 from mscapps.cli.brain_study import find_study, tables_per_run
+from mscapps.cli.brain_subjects import find_subjects
+from mscapps.cli.folder import RECORD
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun, start_run
 from mscapps.report.phrases import counted
 from mscapps.text.files import reading
 
 _FOR_THE_FIT = (
-    "max_components stability sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm"
+    "max_components stability sparsity max_sparsity max_iter correlation high_pass low_pass smoothing_fwhm "
+    "n_reduced n_init"
 )
+_CONNECTIVITY = {"correlation": "correlation", "partial": "partial correlation"}
 
 
 def analyse(asked: SimpleNamespace) -> None:
     with start_run(asked.mask, asked.names, *(asked.mesh or ())) as run:
+        check_not_another_data_set(asked.out.expanduser())
         study = find_study(asked, run)
         events = tables_per_run(asked.events, study.runs, "--events")
         templates = [path for pattern in asked.templates for path in expand(pattern)]
@@ -44,6 +52,7 @@ def analyse(asked: SimpleNamespace) -> None:
         _check_templates(templates, asked.names)
         mesh = _mesh(asked.mesh)
         run.reads(*study.files, *(events or ()), *templates)
+        subjects = find_subjects(asked, study, run)
 
         run.say(f"Fitting {counted(len(study.runs), 'run')}")
         settings = study.settings | given(asked, _FOR_THE_FIT)
@@ -52,34 +61,49 @@ def analyse(asked: SimpleNamespace) -> None:
             study.runs, confounds=study.confounds, sample_mask=study.sample_masks, checkpoint=asked.checkpoint
         )
         _save(nets, run, study)
+        measures = measure(nets.time_courses_, subjects.labels, _CONNECTIVITY[asked.connectivity])
+        _save_measures(measures, run)
+        derivatives = Derivatives(run.folder, nets, study, subjects.entities, measures)
+        derivatives.write_tables()
+        if not asked.no_subject_maps:
+            run.say("Finding each subject's maps")
+            with _not_worth_the_fit(run, "Not every subject's maps were written"):
+                derivatives.write_maps(run.progress)
 
         if mesh is not None:
             drawn_on, mesh = mesh, None
-            with _not_worth_the_fit(run, "--mesh"):
+            with _not_worth_the_fit(run, "--mesh was not used"):
                 canvas_for(fitted_maps(nets), "surface", None, drawn_on)
                 mesh = drawn_on
         title = f"Networks of {os.path.basename(os.path.abspath(asked.runs[0]))}"
         if len(asked.runs) > 1:
             title += f" and {len(asked.runs) - 1} more"
-        page = brain_page(nets, title, mesh, study.cleaning)
+        page = brain_page(nets, title, mesh, subjects.background, measures)
         if templates:
-            with _not_worth_the_fit(run, "--templates"):
+            with _not_worth_the_fit(run, "--templates was not used"):
                 add_templates(page, nets, templates, asked.names, mesh)
         if events:
-            with _not_worth_the_fit(run, "--events"):
+            with _not_worth_the_fit(run, "--events was not used"):
                 add_events(page, nets, events, **given(asked, "hrf_model"))
+        if subjects.design is not None:
+            with _not_worth_the_fit(run, "--compare was not used"):
+                n_permutations = asked.n_permutations or N_PERMUTATIONS
+                add_comparison(
+                    page, run_tests(measures, subjects.design, n_permutations, asked.seed, run.progress)
+                )
         run.report(page)
+        derivatives.ignore_the_rest(RECORD)
         run.summary |= {"params": page.parameters, "sparsity": nets.sparsity_, "converged": nets.converged_}
         run.summary["n_components"] = len(nets.components_)
 
 
 @contextmanager
-def _not_worth_the_fit(run: CommandRun, option: str) -> Iterator[None]:
+def _not_worth_the_fit(run: CommandRun, loss: str) -> Iterator[None]:
     """An extra that turns out not to suit the fit is dropped, so that hours of work are kept."""
     try:
         yield
     except ValueError as error:
-        run.warn(f"{option} was not used. {error}")
+        run.warn(f"{loss}. {error}")
 
 
 def _check_templates(templates: list[Any], names: Path | None) -> None:
@@ -103,21 +127,27 @@ def _mesh(paths: tuple[Path, Path] | None) -> PolyMesh | None:
 def _save(nets: BrainNetworks, run: CommandRun, study: StudyFiles) -> None:
     nets.save(run.folder / "model.msc")
     for name in ("components", "probability", "overlap", "noise_variance", "noise_correlation", "mask"):
-        image = getattr(nets, f"{name}_img_")
-        parts = (
-            {f"_hemi-{side[0].upper()}": image[side] for side in image}
-            if isinstance(image, dict)
-            else {"": image}
-        )
-        for side, part in parts.items():
-            ending = {nib.Cifti2Image: "dscalar.nii", nib.GiftiImage: "func.gii"}.get(type(part), "nii.gz")
-            part.to_filename(run.folder / f"{'networks' if name == 'components' else name}{side}.{ending}")
+        stem = run.folder / ("networks" if name == "components" else name)
+        write_maps(getattr(nets, f"{name}_img_"), nets._cleaner.space, stem, table_ending="_regions")
     tables = [
         pd.DataFrame({"run": number, "file": files_of(source)[0], "volume": volumes}).join(
-            pd.DataFrame(courses).add_prefix("network_")
+            by_network(courses)
         )
         for number, (source, volumes, courses) in enumerate(
             zip(study.runs, nets.volumes_, nets.time_courses_, strict=True)
         )
     ]
     run.table("time_courses", pd.concat(tables))
+
+
+def _save_measures(measures: Measures, run: CommandRun) -> None:
+    """A row for each subject, for statistics elsewhere."""
+    first, second = np.triu_indices(measures.amplitudes.shape[1], 1)
+    pairs = [f"network_{a}_{b}" for a, b in zip(first, second, strict=True)]
+    tables = {
+        "amplitudes": by_network(measures.amplitudes),
+        "connectivity": pd.DataFrame(measures.connectivity[:, first, second], columns=pairs),
+    }
+    labels = pd.DataFrame({"participant_id": [f"sub-{label}" for label in measures.subjects]})
+    for name, table in tables.items():
+        run.table(name, labels.join(table))

@@ -66,7 +66,8 @@ def _publish(scratch: Path, out: Path) -> None:
     for path in stale:
         path.unlink()
         with suppress(OSError):
-            path.parent.rmdir()
+            for folder in path.relative_to(out).parents[:-1]:
+                (out / folder).rmdir()
     for name in sorted(names, key=lambda name: name == RECORD):
         (out / name).parent.mkdir(parents=True, exist_ok=True)
         (scratch / name).replace(out / name)

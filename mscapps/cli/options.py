@@ -10,7 +10,7 @@ import click
 Decorator = Callable[[Any], Any]
 
 # Elsewhere "none" could be the name of a layer or a column.
-_MAY_BE_NONE = ("correlation", "hrf_model")
+_MAY_BE_NONE = ("correlation", "hrf_model", "n_reduced")
 
 
 def _unlisted(allowed: click.ParamType) -> Callable[[Any], Any]:

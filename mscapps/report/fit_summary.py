@@ -50,9 +50,11 @@ class FitSummary:
         record = self.record
         form = f"taken to be independent {where}"
         if record.correlation is not None:
-            scope = {"user": "set in advance", "per_signal": f"estimated for each {self.signal}"}.get(
-                record.omega_set_by, f"estimated once for all {self._signals}"
-            )
+            scope = {
+                "user": "set in advance",
+                "per_signal": f"estimated for each {self.signal}",
+                "per_run": "estimated for each run",
+            }.get(record.omega_set_by, f"estimated once for all {self._signals}")
             form = f"correlated {where} ({kernel_name(record.correlation)} kernel, its decay {scope})"
         chosen = when(record.correlation_chosen, " That form of noise was chosen from the data.")
         return f"Noise was {form}.{chosen}"

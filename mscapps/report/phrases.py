@@ -21,6 +21,8 @@ REFERENCES = {
     "preprocessing pipeline for functional MRI. Nature Methods 16, 111–116.",
     "Fisher 1935": "Fisher RA (1935). The logic of inductive inference. Journal of the Royal Statistical "
     "Society 98, 39–82.",
+    "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported "
+    "significance levels. Journal of Business and Economic Statistics 1, 292–298.",
     "Friston et al. 1998": "Friston KJ, Fletcher P, Josephs O, et al. (1998). Event-related fMRI: "
     "characterizing differential responses. NeuroImage 7, 30–40.",
     "Glover 1999": "Glover GH (1999). Deconvolution of impulse response in event-related BOLD fMRI. "

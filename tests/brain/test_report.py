@@ -31,7 +31,7 @@ def test_the_methods_follow_the_fit_and_not_later_settings(reported, phantom, tm
 def test_cleaning_censoring_and_thinning_are_those_applied(reported, phantom):
     masker = NiftiMasker(phantom.mask_img, low_pass=0.1, t_r=2, standardize="psc")
     confounds = np.column_stack([np.random.default_rng(0).random((60, 2)), np.ones(60)])
-    nets = msc.BrainNetworks(3, mask=masker, **QUICK)
+    nets = msc.BrainNetworks(3, mask=masker, detrend=False, **QUICK)
     nets.fit(phantom.imgs, confounds=confounds, sample_mask=np.arange(5, 60))
     methods, page = reported(msc.report.brain, nets)
     assert (

@@ -112,6 +112,7 @@ def test_a_network_is_drawn_on_its_own_side(phantom, phantom_nets, kind):
     network = table.loc["left frontoparietal", "network"]
     panel = msc.pl.networks(phantom_nets, network, kind=kind, show=False)
     assert panel.get_title().startswith(f"Network {network}, peak")
+    assert panel.figure.axes[1].get_ylim() == pytest.approx((0, phantom_nets.components_[network].max()))
     axial = panel.figure.axes[-1].images[-1]
     shown = np.ma.filled(axial.get_array(), 0).sum(axis=0)
     assert np.average(np.linspace(*axial.get_extent()[:2], len(shown)), weights=shown) < -25
@@ -124,6 +125,17 @@ def test_pairs_of_template_and_network(toy, nets, tmp_path):
     )
     assert [panel.get_title()[:9] for panel in panels] == ["$^$", "Network 2", "b", "Network 0"]
     assert (tmp_path / "pairs.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_weak_pair_is_no_match(toy, nets, reported):
+    templates = toy.image(volume(toy, [toy.maps[0], np.random.default_rng(0).random(256)]))
+    known = {"templates": templates, "names": ["real", "noise"]}
+    assert msc.tl.match_networks(nets, **known)["matched"].tolist() == [True, False]
+    panels = msc.pl.network_matches(nets, **known, kind="profile", show=False)
+    assert (panels[3].get_title(), panels[3].texts[0].get_text()[:8]) == ("", "No match")
+    methods, page = reported(msc.report.brain, nets, **known)
+    assert "with 1 of 2 templates" in methods
+    assert "<td>noise</td>" not in page
 
 
 def test_views_and_refusals(nets):

@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from unittest.mock import ANY
 
 import nibabel as nib
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 from nibabel.gifti import GiftiDataArray
+from nilearn.glm.first_level import compute_regressor
 from scipy.spatial import ConvexHull
 
 import mscapps as msc
@@ -18,6 +20,7 @@ MAPS[0, :140], MAPS[1, 110:] = 2, 1.5
 N_VOLUMES = 70
 BRAIN = "brain -k 2 --smoothing-fwhm 0"
 MNI = "space-MNI152NLin2009cAsym"
+FIRST = "sub-01/func/sub-01_task-rest"
 
 
 def series(seed=0):
@@ -135,6 +138,7 @@ def test_cifti_comes_back_as_cifti_and_is_drawn_on_a_mesh(drawing_shell):
     write_volume("truth.nii.gz", MAPS)
     record = shell.run("brain run.dtseries.nii -k 2 --templates truth.nii.gz")
     assert recovery(nib.load(shell.out / "networks.dscalar.nii").get_fdata()) > 0.9
+    assert "figures/networks.png" in record["files"]
     assert any("Pass --mesh" in text for text in record["warnings"])
     assert any("--templates was not used" in text for text in record["warnings"])
 
@@ -153,9 +157,19 @@ def test_fmriprep_masks_confounds_and_repetition_time_are_found(shell, derivativ
     assert pd.read_table(shell.out / "time_courses.tsv").groupby("run")["volume"].min().tolist() == [1, 1]
     assert sum(f"{MNI}_desc-preproc" in entry["path"] for entry in record["inputs"]) == 2
     assert "24 motion terms" in shell.report
+    assert json.loads((shell.out / "dataset_description.json").read_text())["DatasetType"] == "derivative"
+    stem = f"out/sub-02/ses-a/func/sub-02_ses-a_task-rest_{MNI}_desc-networks_timeseries"
+    assert Path(f"{stem}.tsv").read_text().splitlines()[1] == "n/a\tn/a"
+    sidecar = json.loads(Path(f"{stem}.json").read_text())
+    assert sidecar["RepetitionTime"] == 1.5
+    assert (derivatives / sidecar["Sources"][0].removeprefix("bids:preprocessed:")).is_file()
+    own = nib.load(f"out/sub-02/func/sub-02_task-rest_{MNI}_desc-networks_components.nii.gz")
+    assert recovery(own.get_fdata()[MASK].T) > 0.85
+    assert pd.read_table(shell.out / "runs.tsv")["n_censored"].tolist() == [1, 1]
 
     shell.run(f"{BRAIN} prep --strategy none --overwrite")
     assert recovery(volume_maps(shell)) < 0.8
+    assert pd.read_table(shell.out / "artefacts.tsv")["suspect"].str.contains("CSF").any()
 
 
 @pytest.mark.parametrize(
@@ -164,6 +178,11 @@ def test_fmriprep_masks_confounds_and_repetition_time_are_found(shell, derivativ
         ("--subject sub-02 --session a --task rest --space T1w", 1, "networks.nii.gz"),
         ("--space fsLR", 2, "networks.dscalar.nii"),
         ("--space fsaverage5", 2, "networks_hemi-R.func.gii"),
+        (
+            "--space fsaverage5 --subject 01",
+            1,
+            f"{FIRST}_hemi-L_space-fsaverage5_desc-networks_components.func.gii",
+        ),
     ],
 )
 def test_fmriprep_runs_are_chosen_by_entity(shell, derivatives, words, n_runs, written):
@@ -200,12 +219,106 @@ def test_fmriprep_confounds_that_were_cut_short(shell, derivatives, n_lines):
     assert "Unexpected" not in line
 
 
+def test_events_follow_the_slice_timing_reference(shell, runs):
+    onsets = np.cumsum(np.random.default_rng(0).uniform(9, 18, 14))
+    pd.DataFrame({"onset": onsets, "duration": 1.0}).to_csv("events.tsv", sep="\t", index=False)
+    response = compute_regressor((onsets, np.ones(14), np.ones(14)), "spm", 1.5 + 3 * np.arange(N_VOLUMES))[0]
+    noise = np.random.default_rng(1).normal(size=(N_VOLUMES, 256))
+    write_volume("sub-1_bold.nii.gz", 100 + 4 * response / response.std() * (np.arange(256) % 2) + noise)
+    Path("sub-1_bold.json").write_text(json.dumps({"RepetitionTime": 3, "StartTime": 1.5}))
+    shell.run("brain sub-1_bold.nii.gz -k 1 --mask mask.nii.gz --smoothing-fwhm 0 --events events.tsv")
+    assert pd.read_table(shell.out / "events.tsv")["correlation"].max() > 0.97
+    early = msc.tl.match_events(msc.load(shell.out / "model.msc"), "events.tsv", slice_time_ref=0)
+    assert early["correlation"].max() < 0.9
+
+
 def test_fmriprep_subjects_and_masks_that_are_missing_are_reported(shell, derivatives):
     for path in {*derivatives.rglob(f"sub-02*{MNI}*"), *derivatives.rglob("*brain_mask*")}:
         path.unlink()
     warnings = " ".join(shell.run(f"{BRAIN} prep")["warnings"])
     assert "left out: '02'" in warnings
     assert "mask is computed from the data" in warnings
+
+
+@pytest.fixture
+def regions(shell):
+    """Ten subjects, the first with two sessions. In patients, the two networks go together."""
+    rng = np.random.default_rng(0)
+    for name in ["sub-0_ses-a", "sub-0_ses-b", *(f"sub-{number}_ses-a" for number in range(1, 10))]:
+        courses = rng.normal(size=(N_VOLUMES, 2))
+        courses[:, 1] += int(name[4]) % 2 * courses[:, 0]
+        table = pd.DataFrame(courses @ MAPS[:, ::8] + rng.normal(size=(N_VOLUMES, 32))).add_prefix("area ")
+        table.to_csv(f"{name}_timeseries.tsv", sep="\t", index=False)
+    people = {"participant_id": [f"sub-{n}" for n in range(10)], "group": ["=well", "$ill^$"] * 5}
+    pd.DataFrame(people).assign(age=rng.uniform(20, 40, 10)).to_csv("people.csv", index=False)
+
+
+def test_groups_of_region_time_series_are_compared(shell, regions):
+    words = "--compare group --covariates age --participants people.csv --n-permutations 199"
+    record = shell.run(f"brain sub-*.tsv -k 2 {words}")
+    assert {"path": "people.csv", "sha256": ANY} in record["inputs"]
+    best = pd.read_table(shell.out / "comparison.tsv").iloc[0]
+    assert (best["measure"], best["n"], best["n_reference"]) == ("connectivity", 5, 5)
+    assert best["p_corrected"] < 0.05
+    assert "adjusting for age, by two-sided t-tests with 199 permutations" in shell.report
+    assert "reduced in time" in shell.report
+    assert "<td>area " in shell.report
+    folder = shell.out / "sub-0/func"
+    assert recovery_of_regions(shell.out / "networks_regions.tsv") > 0.9
+    assert recovery_of_regions(folder / "sub-0_desc-networks_components.tsv") > 0.85
+    courses = pd.concat(map(pd.read_table, shell.out.glob("sub-0/ses-?/func/*_timeseries.tsv")))
+    assert len(courses) == 2 * N_VOLUMES
+    matrix = pd.read_table(
+        folder / "sub-0_stat-pearsoncorrelation_desc-networks_relmat.tsv", index_col="Node"
+    )
+    pd.testing.assert_frame_equal(matrix, courses.corr(), check_names=False, atol=1e-5)
+    amplitudes = pd.read_table(folder / "sub-0_desc-networks_amplitudes.tsv")["amplitude"]
+    np.testing.assert_allclose(amplitudes, courses.std(), rtol=1e-5)
+    everyone = pd.read_table(shell.out / "connectivity.tsv", index_col=0)
+    assert everyone.loc["sub-0", "network_0_1"] == pytest.approx(matrix.iloc[0, 1], abs=1e-6)
+
+    write_volume("atlas.nii.gz", 1 + np.arange(256)[None] // 8)
+    write_volume("truth.nii.gz", MAPS)
+    shell.run("brain sub-[12]*.tsv -k 2 --labels-img atlas.nii.gz --templates truth.nii.gz --overwrite")
+    assert recovery(volume_maps(shell)) > 0.85
+    assert pd.read_table(shell.out / "matches.tsv")["matched"].all()
+    assert sorted(path.name for path in shell.out.glob("sub-*")) == ["sub-1", "sub-2"]
+
+
+def recovery_of_regions(path):
+    return np.corrcoef(MAPS[:, ::8], pd.read_table(path))[:2, 2:].max(axis=1).min()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("sub-*.tsv --participants people.csv", "needs --compare"),
+        ("sub-*.tsv --compare group", "--participants"),
+        ("sub-*.tsv --participants people.csv --compare group --covariates age,sex", "named 'sex'"),
+        ("sub-*.tsv --participants people.csv --compare group --covariates mean_fd", "motion parameters"),
+        ("run*.nii.gz --participants people.csv --compare group", "whose run it is"),
+    ],
+)
+def test_a_comparison_is_checked_before_the_fit(shell, regions, runs, monkeypatch, words, message):
+    monkeypatch.setattr(msc.BrainNetworks, "fit", lambda *args, **kwargs: pytest.fail("The fit was started."))
+    assert message in shell.refuse(f"brain {words}")
+
+
+def test_plain_files_are_named_by_the_table_of_participants(shell, regions):
+    for number in range(10):
+        Path(f"sub-{number}_ses-a_timeseries.tsv").rename(f"{number}_rest.tsv")
+    words = "--compare age --participants people.csv --n-permutations 20 --no-subject-maps --n-reduced none"
+    files = shell.run(f"brain ?_rest.tsv -k 2 {words} --connectivity partial")["files"]
+    assert "sub-7/func/sub-7_stat-partialcorrelation_desc-networks_relmat.tsv" in files
+    assert not any("components" in name for name in files)
+    assert "regressed on age in 10 subjects" in shell.report
+    assert "reduced in time" not in shell.report
+
+
+def test_another_data_set_keeps_its_description(shell, runs):
+    shell.out.mkdir()
+    (shell.out / "dataset_description.json").write_text('{"Name": "raw"}')
+    assert "another BIDS data set" in shell.refuse(f"{BRAIN} run2.nii.gz --overwrite")
 
 
 def test_real_runs(shell, data_dir):

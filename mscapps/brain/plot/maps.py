@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from nilearn import plotting
 
 from mscapps.brain.fitted import check_threshold, chosen_networks, fitted_maps, template_maps
-from mscapps.brain.plot.panels import COLOURS, Canvas, canvas_for
-from mscapps.brain.tables import matched
+from mscapps.brain.plot.panels import COLOURS, Canvas, add_colour_bar, canvas_for, write_across
+from mscapps.brain.tables import LEAST_CORRELATION, matched
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, numbered, shorten
 
-_TITLE_POINTS = 8
+_TITLE_POINTS = 10
 
 
 def networks(
@@ -25,6 +25,7 @@ def networks(
     bg_img: Any = None,
     mesh: Any = None,
     ncols: int = 3,
+    colorbar: bool = True,
     ax: GivenAxes = None,
     show: bool | None = None,
     save: Save = None,
@@ -37,18 +38,21 @@ def networks(
         A fitted `BrainNetworks`, or nilearn's DictLearning or CanICA.
     which
         The number of a network, or a list of them; by default all.
-    kind : {"slices", "glass", "surface"}, optional
+    kind : {"slices", "glass", "surface", "profile"}, optional
         By default slices for volumes, else the surface. A volume is projected on fsaverage5 or `mesh`.
-        Slices and glass brains of CIFTI maps show the subcortex.
+        Slices and glass brains of CIFTI maps show the subcortex. A profile has the values in the order of
+        the file, and is the default for regions without an atlas.
     threshold
         Hide what is below this share of the map's peak.
     bg_img
         The background. For slices the default is the MNI template if the mask lies in it, else its outline.
     mesh
         A nilearn PolyMesh, or ``{"left": path, "right": path}``. GIFTI and CIFTI maps need one, unless
-        they are on fsaverage5.
+        they have the size of fsaverage5, fsaverage6 or fs_LR 32k, which are shown on fsaverage5.
     ncols
         Panels in a row.
+    colorbar
+        Whether each panel has one.
     ax, show, save
         As in `atoms`.
 
@@ -61,13 +65,11 @@ def networks(
     canvas = canvas_for(replace(maps, values=maps.values[chosen]), kind, bg_img, mesh)
     panels = _panels(output, canvas, len(chosen), ncols, threshold)
     for panel, k, row in zip(panels, chosen, canvas.maps.values, strict=True):
-        canvas.draw(panel, row, threshold, canvas.centre(row))
-        _title(
-            panel,
-            canvas,
-            numbered("Network", k, getattr(nets, "stable_", None)),
-            f", peak {np.abs(row).max():.2g}",
-        )
+        peak = np.abs(maps.values[k]).max()
+        if colorbar and canvas.kind != "profile":
+            add_colour_bar(panel, maps.values[k], threshold)
+        canvas.draw(panel, row, peak, threshold, canvas.centre(row))
+        _title(panel, canvas, numbered("Network", k, getattr(nets, "stable_", None)), f", peak {peak:.2g}")
     return output.finish(panels)
 
 
@@ -77,11 +79,13 @@ def network_matches(
     *,
     names: Any = None,
     labels: bool | None = None,
+    min_correlation: float = LEAST_CORRELATION,
     kind: str | None = None,
     threshold: float = 0.25,
     bg_img: Any = None,
     mesh: Any = None,
     ncols: int = 2,
+    colorbar: bool = True,
     ax: GivenAxes = None,
     show: bool | None = None,
     save: Save = None,
@@ -90,9 +94,9 @@ def network_matches(
 
     Parameters
     ----------
-    nets, templates, names, labels
-        As in `msc.tl.match_networks`, which makes the pairs.
-    kind, threshold, bg_img, mesh, ax, show, save
+    nets, templates, names, labels, min_correlation
+        As in `msc.tl.match_networks`, which makes the pairs. A network that is no match is not drawn.
+    kind, threshold, bg_img, mesh, colorbar, ax, show, save
         As in `networks`.
     ncols
         Pairs in a row.
@@ -103,19 +107,24 @@ def network_matches(
     """
     output, maps = Output("network_matches", ax=ax, show=show, save=save), fitted_maps(nets)
     references = template_maps(templates, maps, names, labels)
-    pairs = matched(maps, references, threshold).dropna()
+    pairs = matched(maps, references, threshold, min_correlation).dropna()
     ours = maps.values[pairs["network"].to_numpy(int)] * pairs["sign"].to_numpy(int)[:, None]
     rows = np.stack([references.values[pairs.index], ours], axis=1).reshape(2 * len(pairs), -1)
     canvas = canvas_for(replace(maps, values=rows), kind, bg_img, mesh)
     panels = _panels(output, canvas, len(rows), 2 * ncols, threshold)
     for i, pair in enumerate(pairs.itertuples()):
         template, network = canvas.maps.values[2 * i : 2 * i + 2]
-        centre = canvas.centre(np.maximum(template, 0) * np.maximum(network, 0))
-        canvas.draw(panels[2 * i], template, threshold, centre)
-        canvas.draw(panels[2 * i + 1], network, threshold, centre)
+        centre = canvas.centre(np.maximum(template, 0) * np.maximum(network, 0) if pair.matched else template)
+        for j in (2 * i, 2 * i + 1) if pair.matched else (2 * i,):
+            if colorbar and canvas.kind != "profile":
+                add_colour_bar(panels[j], rows[j], threshold)
+            canvas.draw(panels[j], canvas.maps.values[j], np.abs(rows[j]).max(), threshold, centre)
         _title(panels[2 * i], canvas, str(pair.template), "")
-        name = f"Network {pair.network}" + (", negated" if pair.sign == -1 else "")
-        _title(panels[2 * i + 1], canvas, name, f": r = {pair.correlation:.2f}, Dice = {pair.dice:.2f}")
+        if pair.matched:
+            name = f"Network {pair.network}" + (", negated" if pair.sign == -1 else "")
+            _title(panels[2 * i + 1], canvas, name, f": r = {pair.correlation:.2f}, Dice = {pair.dice:.2f}")
+        else:
+            write_across(panels[2 * i + 1], f"No match (r below {min_correlation:g})")
     return output.finish(panels)
 
 
@@ -146,7 +155,7 @@ def view_networks(
     """
     maps = fitted_maps(nets)
     chosen = chosen_networks(network, len(maps.values))
-    if len(chosen) > 1 or kind == "glass":
+    if len(chosen) > 1 or kind in ("glass", "profile") or not maps.has_anatomy:
         raise ValueError("A view shows one network, on slices or a surface. For more, use msc.pl.networks.")
     check_threshold(threshold)
     canvas = canvas_for(replace(maps, values=maps.values[chosen]), kind, bg_img, mesh)
@@ -177,7 +186,8 @@ def _panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: f
         n_rows, n_columns = panels[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
         for i, panel in enumerate(panels):
             row, column = divmod(i, ncols)
-            box = np.array([column + 0.02, n_rows - row - 0.98, 0.96, 0.82])
+            left, bottom = (0.08, 0.2) if canvas.kind == "profile" else (0.02, 0.02)
+            box = np.array([column + left, n_rows - row - 1 + bottom, 0.86, 0.82 - bottom])
             panel.set_position(tuple(box / [n_columns, n_rows, n_columns, n_rows]))
             panel.set_in_layout(True)
     return panels

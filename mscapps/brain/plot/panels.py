@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from nibabel.affines import apply_affine
 from nilearn import datasets, plotting
 from nilearn.surface import PolyMesh, SurfaceImage
 from scipy import ndimage
 
 from mscapps.brain.fitted import Maps
+from mscapps.brain.plot.standard_surfaces import FSAVERAGE5, fsaverage5_vertices
 from mscapps.brain.spaces import Grayordinates, Grid, Hemispheres, Scan
 
 COLOURS = "RdBu_r"
-_FSAVERAGE5_VERTICES = 10242
+_LABEL_POINTS = 9
+_MOST_VECTOR_BARS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +36,10 @@ class Canvas:
     def size(self) -> tuple[float, float]:
         """Of a panel, in inches."""
         if self.mesh is not None:
-            return 2.2 * len(self.mesh.parts), 1.15
-        return (3.6, 1.55) if self.display_mode == "ortho" else (2.2, 1.9)
+            return max(2.1 * len(self.mesh.parts), 3.0), 1.15
+        if self.kind == "profile":
+            return 4.2, 1.15
+        return (4.2, 1.6) if self.display_mode == "ortho" else (2.8, 1.9)
 
     def image(self, row: np.ndarray) -> Any:
         """The map as nilearn can draw it."""
@@ -57,15 +63,18 @@ class Canvas:
         peak = apply_affine(image.affine, np.unravel_index(np.abs(blurred).argmax(), blurred.shape))
         return peak.tolist() if self.display_mode == "ortho" else [peak["xyz".index(self.display_mode)]]
 
-    def draw(self, panel: Axes, row: np.ndarray, threshold: float, centre: Any) -> None:
-        """Colours run up to the map's own peak, of which `threshold` is a share."""
-        image = self.image(row / max(np.abs(row).max(), 1e-30))
+    def draw(self, panel: Axes, row: np.ndarray, peak: float, threshold: float, centre: Any) -> None:
+        """Colours run up to the `peak` of the whole map, of which `threshold` is a share."""
+        if self.kind == "profile":
+            _draw_profile(panel, self.maps, row, threshold)
+            return
+        image = self.image(row / max(peak, 1e-30))
         style = {"cmap": COLOURS, "colorbar": False, "threshold": max(threshold, 1e-6), "vmax": 1}
         panel.set_axis_off()
         if self.mesh is not None:
             self._draw_surface(panel, image, style)
         elif not np.any(np.abs(image.dataobj) > style["threshold"]):
-            panel.text(0.5, 0.5, "empty", ha="center", va="center", transform=panel.transAxes, color="grey")
+            write_across(panel, "empty")
         elif self.kind == "glass":
             plotting.plot_glass_brain(image, axes=panel, plot_abs=False, vmin=-1, annotate=False, **style)
         else:
@@ -73,7 +82,7 @@ class Canvas:
                 image, self.background, centre, display_mode=self.display_mode, axes=panel, black_bg=False,
                 symmetric_cbar=True, draw_cross=False, annotate=False, **style,
             )  # fmt: skip
-            display.annotate(size=6)
+            display.annotate(size=_LABEL_POINTS - 1)
             if self.outlined:
                 display.add_contours(self.background, levels=[0.5], colors="0.5", linewidths=0.6)
 
@@ -90,11 +99,50 @@ class Canvas:
                 collection.set_rasterized(True)
 
 
+def write_across(panel: Axes, text: str) -> None:
+    panel.set_axis_off()
+    panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes, color="0.35")
+
+
+def _draw_profile(panel: Axes, maps: Maps, row: np.ndarray, threshold: float) -> None:
+    """The values in the order of the file, which needs no anatomy."""
+    strong = np.abs(row) > threshold * np.abs(row).max()
+    edges = np.append(np.flatnonzero(maps.mask), maps.mask.size)
+    for shown, colour in ((~strong, "0.7"), (strong & (row > 0), "#b2182b"), (strong & (row < 0), "#2166ac")):
+        if shown.any():
+            bars = panel.fill_between(edges, np.append(row * shown, 0), step="post", color=colour, lw=0.3)
+            bars.set_rasterized(len(row) > _MOST_VECTOR_BARS)
+    panel.set_xlim(0, edges[-1])
+    panel.tick_params(labelsize=_LABEL_POINTS - 1, length=2, pad=1)
+    panel.locator_params("x", nbins=5)
+    panel.locator_params("y", nbins=2)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def add_colour_bar(panel: Axes, row: np.ndarray, threshold: float) -> None:
+    """On the panel's right, in the map's own units, and grey where values are hidden."""
+    if not (peak := float(np.abs(row).max())):
+        return
+    box, cut = panel.get_position(), threshold * peak
+    axes = panel.figure.add_axes(
+        (box.x1 + 0.015 * box.width, box.y0 + 0.1 * box.height, 0.025 * box.width, 0.8 * box.height)
+    )
+    ticks = [-peak, 0, peak] if row.min() < -cut else [cut, peak]
+    panel.figure.colorbar(ScalarMappable(Normalize(-peak, peak), COLOURS), axes, ticks=ticks, format="%.2g")
+    axes.axhspan(-cut, cut, color="0.8", linewidth=0)
+    axes.set_ylim(min(ticks[0], 0), peak)
+    axes.tick_params(labelsize=_LABEL_POINTS, length=2, pad=1)
+
+
 def canvas_for(maps: Maps, kind: str | None, background: Any, mesh: Any) -> Canvas:
     space = maps.space
+    if kind not in (None, "slices", "glass", "surface", "profile"):
+        raise ValueError(f"kind must be 'slices', 'glass', 'surface' or 'profile', not {kind!r}.")
+    if not maps.has_anatomy and (kind not in (None, "profile") or mesh is not None):
+        raise ValueError("To draw regions on a brain, fit them with their atlas: pass labels_img.")
+    if kind == "profile" or not maps.has_anatomy:
+        return Canvas(maps, "profile", None)
     kind = kind or ("slices" if isinstance(space, Grid) else "surface")
-    if kind not in ("slices", "glass", "surface"):
-        raise ValueError(f"kind must be 'slices', 'glass' or 'surface', not {kind!r}.")
     if kind == "surface":
         return _surface_canvas(maps, background, mesh)
     if mesh is not None:
@@ -131,7 +179,8 @@ def _surface_canvas(maps: Maps, background: Any, mesh: Any) -> Canvas:
         mesh = maps.space.mesh
     sizes = {side: len(part) for side, part in maps.space.hemispheres(maps.mask).items()}
     sides = ["left" if side == "unknown" else side for side in sizes]
-    if mesh is None and set(sizes.values()) == {_FSAVERAGE5_VERTICES}:
+    if mesh is None and (resampled := _on_fsaverage5(maps)) is not None:
+        maps, sizes = resampled, dict.fromkeys(sizes, FSAVERAGE5)
         shading = datasets.load_fsaverage_data(mesh_type="inflated", data_type="sulcal")
         mesh, background = shading.mesh, shading if background is None else background
     parts = {} if mesh is None else _as_mesh(mesh).parts
@@ -144,6 +193,21 @@ def _surface_canvas(maps: Maps, background: Any, mesh: Any) -> Canvas:
     if isinstance(background, SurfaceImage):
         background = SurfaceImage(mesh, {side: background.data.parts[side] for side in sides})
     return Canvas(maps, "surface", background, mesh)
+
+
+def _on_fsaverage5(maps: Maps) -> Maps | None:
+    """The cortex of maps that are on a standard surface, which is known by its size."""
+    values = np.zeros((*maps.space.shape, len(maps.values)), np.float32)
+    values[maps.mask] = maps.values.T
+    parts = {}
+    for side, part in maps.space.hemispheres(values).items():
+        if (vertices := fsaverage5_vertices("left" if side == "unknown" else side, len(part))) is None:
+            return None
+        parts[side] = part[vertices]
+    if not parts:
+        return None
+    space = Hemispheres(dict.fromkeys(parts, FSAVERAGE5))
+    return Maps(space, np.ones(space.shape, bool), np.concatenate(list(parts.values())).T, maps.names)
 
 
 def _as_mesh(mesh: Any) -> PolyMesh:

@@ -57,7 +57,7 @@ def time_courses(
     lines = np.full((kept[-1] + 1, len(chosen)), np.nan)
     lines[kept] = nets.time_courses_[run][:, chosen]
     lines /= np.maximum(5 * np.nanstd(lines, axis=0), 1e-30)
-    times = np.arange(len(lines)) * (steps[run] if timed else 1)
+    times = nets.start_times_[run] + np.arange(len(lines)) * steps[run] if timed else np.arange(len(lines))
     (panel,) = output.panels([(0, 0)], (8.0, max(0.9 + 0.4 * len(chosen), 2.2)))
     panel.plot(times, lines - np.arange(len(chosen)), color="0.15", linewidth=0.8)
     panel.set_yticks(-np.arange(len(chosen)), list(map(str, chosen)))

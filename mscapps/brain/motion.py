@@ -1,0 +1,75 @@
+"""How much a head moved, from whichever table of confounds a run has."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mscapps.brain.read.images import is_path
+from mscapps.brain.read.tables import confounds_table
+from mscapps.text.files import InputError
+
+_PARAMETERS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+# Rotations count as arcs on a sphere of this many millimetres, as in Power et al. 2012.
+_HEAD_RADIUS = 50
+# Tables without headings, by the names that SPM, FSL and HCP give them: the order of their columns, and
+# the radians in one unit of rotation.
+_UNNAMED = {
+    r"rp_.*\.txt": (_PARAMETERS, 1.0),
+    r".*\.par": (_PARAMETERS[3:] + _PARAMETERS[:3], 1.0),
+    r"Movement_Regressors\.txt": (_PARAMETERS, np.pi / 180),
+}
+_SIGNALS = {"dvars": "DVARS", "global_signal": "Global", "csf": "CSF", "white_matter": "White matter"}
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """`steps` has the change at each volume: framewise displacement if `in_mm`, else that of the confounds.
+
+    `signals` has a row for each volume too, and `others` the head's position, or all of an unknown table.
+    """
+
+    steps: np.ndarray
+    in_mm: bool
+    signals: pd.DataFrame
+    others: np.ndarray
+
+    @property
+    def mean_fd(self) -> float:
+        return float(self.steps[1:].mean()) if self.in_mm else np.nan
+
+
+def read_motion(source: Any, n_volumes: int = 0) -> Motion:
+    """`source` is a path, table or array, which must have at least `n_volumes` rows."""
+    table = confounds_table(source, n_volumes)
+    if len(table) < max(n_volumes, 2):
+        raise InputError(
+            f"{source if is_path(source) else 'A table of confounds'} has {len(table)} rows, too few for its "
+            "run. Give one row for each volume, and the tables in the order of the runs."
+        )
+    table = table.loc[:, ~table.columns.duplicated()].replace([np.inf, -np.inf], np.nan)
+    table = table.dropna(axis=1, how="all").interpolate(limit_direction="both")
+    position = _position(table, Path(source).name if is_path(source) else "")
+    signals = table.filter(list(_SIGNALS)).rename(columns=_SIGNALS)
+    others = table.drop(columns=list(_SIGNALS), errors="ignore").to_numpy() if position is None else position
+    if "framewise_displacement" in table:
+        return Motion(table["framewise_displacement"].to_numpy(), True, signals, others.astype(np.float32))
+    values = table.to_numpy() if position is None else position
+    change = np.abs(np.diff(values, axis=0, prepend=values[:1]))
+    if position is None:
+        change = change / np.maximum(change.mean(axis=0), 1e-30) / max(values.shape[1], 1)
+    return Motion(change.sum(axis=1), position is not None, signals, others.astype(np.float32))
+
+
+def _position(table: pd.DataFrame, name: str) -> np.ndarray | None:
+    """Three shifts and three arcs, in millimetres."""
+    radians = 1.0
+    for pattern, (order, unit) in _UNNAMED.items():
+        if re.fullmatch(pattern, name) and list(table.columns[:6]) == list("123456"):
+            table, radians = table.iloc[:, :6].set_axis(order, axis=1), unit
+    if not set(_PARAMETERS) <= set(table.columns):
+        return None
+    return table[_PARAMETERS].to_numpy() * np.repeat([1, _HEAD_RADIUS * radians], 3)

@@ -1,0 +1,124 @@
+"""The report's figures on the mask, the runs and the signs of artefacts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from nibabel.affines import apply_affine
+from nilearn import plotting
+
+from mscapps.brain.quality import FASTEST_BOLD, SUSPECT, NetworkQuality, RunQuality
+from mscapps.brain.spaces import Grid
+from mscapps.figures.output import Drawn, Output
+from mscapps.figures.text import LITERAL, shorten
+
+_WIDTH, _POINTS = 8.0, 9
+_ALERT, _PLAIN = "#d55e00", "#0072b2"
+_CUTS = 6
+# The height of a run's row: in millimetres, and for confounds of unknown units in their mean steps.
+FULL_MM, FULL_STEPS = 1.0, 5.0
+
+
+def mask_on_mean(grid: Grid, mask: np.ndarray, mean: np.ndarray, **where: Any) -> Drawn:
+    """A row of cuts along each axis, or the one slice that there is."""
+    output = Output("mask", ax=None, **where)
+    thin = [axis for axis, length in enumerate(grid.shape) if length == 1]
+    directions = [int(np.abs(grid.affine[:3, thin[0]]).argmax())] if thin else [2, 1, 0]
+    panels = output.panels(
+        [(row, 0) for row in range(len(directions))], (4.0, 3.0) if thin else (_WIDTH, 1.5)
+    )
+    panels[0].figure.set_layout_engine("none")  # type: ignore[union-attr]
+    places = apply_affine(grid.affine, np.argwhere(mask))
+    low, high = np.quantile(mean, [0.01, 0.995])
+    background, outline = grid.image(mean), grid.image(mask.astype(np.float32))
+    for row, (panel, direction) in enumerate(zip(panels, directions, strict=True)):
+        panel.set_position((0, 1 - (row + 1) / len(panels), 1, 1 / len(panels)))
+        shares = np.linspace(0.05, 0.95, 1 if thin else _CUTS)
+        cuts = np.unique(np.quantile(places[:, direction], shares, method="nearest").round(1))
+        display = plotting.plot_img(
+            background, cuts.tolist(), display_mode="xyz"[direction], axes=panel, cmap="gray", vmin=low,
+            vmax=high, black_bg=True, colorbar=False, annotate=False, resampling_interpolation="nearest",
+        )  # fmt: skip
+        display.add_contours(outline, levels=[0.5], colors=_ALERT, linewidths=1.2)
+        display.annotate(size=_POINTS)
+    return output.finish(panels)
+
+
+def motion(runs: Sequence[RunQuality], **where: Any) -> Drawn:
+    """A row for each run, all at one scale."""
+    output, height = Output("motion", ax=None, **where), np.clip(5 / len(runs), 0.17, 1.0)
+    (panel,) = output.panels([(0, 0)], (_WIDTH, 0.8 + height * len(runs)))
+    notes = []
+    for row, run in enumerate(runs):
+        base, censored = -row - 0.45, np.flatnonzero(run.censored)
+        panel.hlines(base, -0.5, run.n_volumes - 0.5, color="0.6", linewidth=0.5)
+        panel.broken_barh([(v - 0.5, 1) for v in censored], (base, 0.9), color=_ALERT, alpha=0.5, linewidth=0)
+        notes.append(f"{len(censored) / run.n_volumes:.0%} censored")
+        if run.motion is not None:
+            share = run.motion.steps / (FULL_MM if run.motion.in_mm else FULL_STEPS)
+            panel.plot(base + 0.9 * share.clip(0, 1), color="0.1", linewidth=0.7)
+            if run.motion.in_mm:
+                notes[-1] = f"{run.motion.mean_fd:.2f} mm, {notes[-1]}"
+    rows = -np.arange(len(runs))
+    panel.set_yticks(rows, [_ends(run.name) for run in runs], **LITERAL)
+    right = panel.secondary_yaxis("right")
+    right.set_yticks(rows, notes)
+    right.spines["right"].set_visible(False)
+    for axes in (panel, right):
+        axes.tick_params(labelsize=_POINTS)
+        axes.tick_params(axis="y", length=0)
+    panel.tick_params(labeltop=len(runs) > 30)
+    panel.set(xlabel="Volume", ylim=(0.5 - len(runs), 0.5), xmargin=0)
+    panel.spines[["top", "right", "left"]].set_visible(False)
+    return output.finish([panel])
+
+
+def _ends(name: str) -> str:
+    """Runs are told apart by the start and the end of their names."""
+    start = shorten(name, 2.4, _POINTS)
+    half = len(start) // 2
+    return name if start == name else f"{name[:half]}…{name[1 - half :]}"
+
+
+def artefacts(quality: NetworkQuality, **where: Any) -> Drawn:
+    """A row for each network: its spectrum, and beside it its correlations with the confounds."""
+    output, n_networks = Output("artefacts", ax=None, **where), len(quality.power)
+    cells = [(0, 0)] if quality.relations.empty else [(0, 0), (0, 1)]
+    panels = output.panels(cells, (_WIDTH / 2, 1.3 + np.clip(5 / n_networks, 0.22, 0.4) * n_networks))
+    doubts, rows = quality.doubts, np.arange(n_networks)
+    for row, power in enumerate(quality.power):
+        top = row + 0.45 - 0.9 * power / max(power.max(), 1e-300)
+        panels[0].fill_between(
+            quality.frequencies, row + 0.45, top, color=_ALERT if doubts[row] else _PLAIN, lw=0
+        )
+    if quality.is_timed and quality.frequencies[-1] > FASTEST_BOLD:
+        panels[0].axvline(FASTEST_BOLD, color="0.2", linestyle=":", linewidth=1)
+    panels[0].set(xlabel=f"Frequency ({'Hz' if quality.is_timed else 'cycles per volume'})", xmargin=0)
+    panels[0].locator_params("x", nbins=5)
+    panels[0].set_ylabel("Network")
+    panels[0].tick_params(labeltop=n_networks > 25)
+    if len(panels) > 1:
+        _relations(panels[1], quality)
+    for panel in panels:
+        panel.set_yticks(rows, list(map(str, rows)))
+        panel.set_ylim(n_networks - 0.5, -0.5)
+        panel.tick_params(labelsize=_POINTS)
+        panel.spines[["top", "right"]].set_visible(False)
+        for label, doubt in zip(panel.get_yticklabels(), doubts, strict=True):
+            if doubt:
+                label.set(color=_ALERT, weight="bold")
+    return output.finish(panels)
+
+
+def _relations(panel: Axes, quality: NetworkQuality) -> None:
+    values, names = quality.relations.to_numpy(), quality.relations.columns
+    cells = panel.pcolormesh(range(len(names)), range(len(values)), values, cmap="Oranges", vmin=0, vmax=1)
+    for (row, column), value in np.ndenumerate(values):
+        colour = "white" if value > SUSPECT + 0.1 else "black"
+        panel.text(column, row, f"{value:.2f}", ha="center", va="center", size=_POINTS - 1, color=colour)
+    panel.set_xticks(range(len(names)), names, rotation=40, ha="left", rotation_mode="anchor")
+    panel.xaxis.tick_top()
+    panel.figure.colorbar(
+        cells, ax=panel, label="|r|", shrink=min(1, 10 / len(values)), anchor=(0, 1), aspect=15
+    )
