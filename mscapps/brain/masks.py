@@ -166,12 +166,8 @@ def _lost_its_affine(own: Space, data: Space) -> bool:
 
 def automatic_mask(survey: Survey, strategy: str, arguments: dict[str, Any] | None) -> tuple[np.ndarray, str]:
     """The mask that nilearn finds in the mean image of volumes, or else the bright voxels, and its name."""
-    space, mean, usable, from_data = (
-        survey.space,
-        survey.mean,
-        survey.coverage.in_any,
-        "template" not in strategy,
-    )
+    space, mean, usable = survey.space, survey.mean, survey.coverage.in_any
+    from_data = "template" not in strategy
     masker = MultiNiftiMasker(mask_strategy=strategy, mask_args=arguments, reports=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*empty mask")

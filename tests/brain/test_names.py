@@ -52,6 +52,12 @@ def small(n_volumes=6, step=2.0):
             ".dtseries.nii",
         ),
         (
+            "sub-A/ses-b/files/MNINonLinear/Results/task-rest01/task-rest01_Atlas.dtseries.nii",
+            "sub-A ses-b task-taskrest01 space-fsLR desc-preproc",
+            "bold",
+            ".dtseries.nii",
+        ),
+        (
             "HCA60_V1_MR/MNINonLinear/Results/tfMRI_CARIT_PA/tfMRI_CARIT_PA_SBRef.nii.gz",
             "sub-HCA60 ses-V1 task-carit dir-PA",
             "SBRef",

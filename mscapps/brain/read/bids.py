@@ -29,7 +29,7 @@ _EXTENSION = re.compile(
 _LABEL = r"[a-zA-Z0-9+]+(?:[-.]\d[a-zA-Z0-9]*)*"
 _ENTITY = re.compile(rf"([a-z]+)-({_LABEL})(.*)")
 _SUBJECT = re.compile(rf"(?<![a-z0-9])sub(?:-|(?:j|ject)?[-_]?(?=\d))({_LABEL})", re.IGNORECASE)
-_HCP_SUBJECT = re.compile(r"(?:sub-)?(?P<sub>.+?)(?:_(?P<ses>V\d+)_MR)?")
+_HCP_SUBJECT = re.compile(r"(?P<sub>.+?)(?:_(?P<ses>V\d+)_MR)?")
 _HCP_RUN = re.compile(r"[rt]fMRI_(?P<task>[A-Za-z]+)(?P<run>\d+)?(?:_(?P<acq>7T))?(?:_(?P<dir>LR|RL|AP|PA))?")
 _HCP_STEPS = re.compile(r"(?:_Atlas)?((?:_MSMAll)?(?:_hp\d+)?(?:_[rt]?clean)*)")
 
@@ -138,7 +138,11 @@ def _hcp_name(path: Path, stem: str, extension: str) -> Name:
     subject, run = _HCP_SUBJECT.fullmatch(path.parts[-5]), path.parent.name
     assert subject is not None
     known = _HCP_RUN.fullmatch(run)
-    labels = subject.groupdict() | (known.groupdict() if known else {"task": run})
+    # Pipelines that derive from HCP's put its folders inside those of BIDS.
+    above = parse_entities("_".join(part for part in path.parts[-7:-4] if part.startswith(("sub-", "ses-"))))[
+        0
+    ]
+    labels = subject.groupdict() | above | (known.groupdict() if known else {"task": run})
     labels["task"] = labels["task"].lower()
     entities = {key: re.sub(r"[\W_]", "", labels[key]) for key in ACQUISITION if labels.get(key)}
     steps = _HCP_STEPS.fullmatch(stem.removeprefix(run)) if stem.startswith(run) else None

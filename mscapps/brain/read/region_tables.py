@@ -16,8 +16,8 @@ from mscapps.text.files import InputError, examples, existing_path, reading, req
 from mscapps.text.tables import Row, TextTable, is_missing, is_number
 
 _TABLE_FILE = re.compile(r"\.(tsv|csv|txt|1d|npy|netts|dat)(\.(gz|bz2|xz))?$", re.IGNORECASE)
-# What is left of a volume's name without its number. R heads columns V1, V2 and so on.
-_OF_A_VOLUME = re.compile(r"[\W\d_]*(t|tr|time|timepoint|v|vol|volume|frame|scan|x)?[\W\d_]*", re.IGNORECASE)
+# The words in the names of volumes. R heads columns V1, V2 and so on.
+_OF_A_VOLUME = {"t", "tr", "time", "timepoint", "v", "vol", "volume", "frame", "scan", "x", "nii", "gz", "s"}
 # No region's signal rises for this many volumes on end, from the first to the last.
 _LONG_RISE = 16
 
@@ -58,11 +58,11 @@ def looks_transposed(values: np.ndarray) -> bool:
     values = values[np.isfinite(values).all(axis=1)].astype(np.float64)
     if len(values) < 2:
         return False
-    between_volumes, within = values.mean(axis=0).std(), values.std(axis=0).mean()
-    centred = (
-        1000 * between_volumes < within < 100 * values.mean(axis=1).std() < 100 * values.std(axis=1).mean()
-    )
-    return bool(centred or between_volumes > 5 * within > 0)
+    spread, between_regions = values.std(axis=0).mean(), values.mean(axis=1).std()
+    between_volumes = values.mean(axis=0).std()
+    volumes_are_centred = between_volumes < spread / 1000
+    regions_keep_a_small_mean = spread / 100 < between_regions < values.std(axis=1).mean()
+    return bool((volumes_are_centred and regions_keep_a_small_mean) or between_volumes > 5 * spread > 0)
 
 
 def _heading(column: Any) -> str:
@@ -123,7 +123,7 @@ def _with_regions_in_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _count_volumes(names: Iterable[str]) -> bool:
-    return all(_OF_A_VOLUME.fullmatch(name) for name in names)
+    return set(re.findall(r"[^\W\d_]+", " ".join(names).lower())) <= _OF_A_VOLUME
 
 
 def _holds_text(column: pd.Series) -> bool:

@@ -29,7 +29,7 @@ def stated_timing(source: Any) -> tuple[float | None, float]:
 
 def beside(name: Name, suffix: str, ending: str) -> list[Name]:
     """The files of the same acquisition in the same folder."""
-    return [other for other in _named(name.path.parent, suffix, ending) if other.key() == name.key()]
+    return [other for other in _named(name.path.parent, name, suffix, ending) if other.key() == name.key()]
 
 
 def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int], str | None]:
@@ -62,18 +62,22 @@ def _fields(name: Name) -> dict[str, Any]:
     depth = next((i for i, folder in enumerate(name.path.parents[:3]) if folder.name.startswith("sub-")), -1)
     fields: dict[str, Any] = {}
     for folder in reversed(name.path.parents[: depth + 2] if name.words == (name.suffix,) else ()):
-        applicable = [other for other in _named(folder, name.suffix, ".json") if name.has(other.entities)]
+        applicable = [
+            other for other in _named(folder, name, name.suffix, ".json") if name.has(other.entities)
+        ]
         for other in sorted(applicable, key=lambda other: len(other.entities)):
             fields |= _read(other.path)
     own = name.path.with_name(f"{name.stem}.json")
     return fields | (_read(own) if own.is_file() else {})
 
 
-def _named(folder: Path, suffix: str, ending: str) -> list[Name]:
+def _named(folder: Path, run: Name, suffix: str, ending: str) -> list[Name]:
     try:
         files = sorted(file for file in os.listdir(folder) if file.endswith(ending) and suffix in file)
     except OSError:
         return []
+    # One folder may hold thousands of other subjects' files.
+    files = [file for file in files if not file.startswith("sub-") or run.entities.get("sub", "") in file]
     return [name for name in (parse_name(folder / file) for file in files) if name.words == (suffix,)]
 
 
