@@ -47,6 +47,9 @@ from mscapps.cli.options import COUNT, POSITIVE
     help="Choose poisson if the values are photon counts.",
 )
 @click.option(
+    "--keep-outliers", is_flag=True, help="Take lone bright or dark pixels for real, not for defects."
+)
+@click.option(
     "--channel-axis", type=int, metavar="AXIS", help="The axis of channels, if the file does not say."
 )
 @click.option(

@@ -27,7 +27,7 @@ from mscapps.text.files import examples, warn
 
 _TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".lsm", ".stk", *_TIFF_SUFFIXES)
-_SETTINGS = "sigma gain offset correlation omega family channel_axis patch_size n_components"
+_SETTINGS = "sigma gain offset correlation omega family keep_outliers channel_axis patch_size n_components"
 _COLUMNS = ["file", "position", "sigma", "result", "model", "error"]
 
 

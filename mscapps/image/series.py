@@ -61,6 +61,8 @@ def denoise_scene(model: "Denoiser", scene: Scene, target: Any, fit: bool) -> tu
         for part in tqdm(parts, "Denoising", unit=" parts", delay=2, leave=False, disable=quiet):
             picture = whole or scene.picture(part.planes)
             clean = model.transform(picture)
+            if (no_data := scene.position.no_data) is not None:
+                clean[np.isclose(picture.pixels, no_data, rtol=0, atol=0, equal_nan=True)] = no_data
             for index in map(tuple, np.argwhere(part.kept)):
                 target[part.planes[index]] = clean[index]
             if part is parts[len(parts) // 2]:
