@@ -15,7 +15,7 @@ from mscapps.brain.spaces import Regions, Scan
 from mscapps.text.files import InputError, examples, existing_path, reading, require_memory
 from mscapps.text.tables import Row, TextTable, is_missing, is_number
 
-_TABLE_FILE = re.compile(r"\.(tsv|csv|txt|1d|npy|netts|dat)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_TABLE_FILE = re.compile(r"\.(tsv|csv|txt|1d|np[yz]|netts|dat)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 # The words in the names of volumes. R heads columns V1, V2 and so on.
 _OF_A_VOLUME = {"t", "tr", "time", "timepoint", "v", "vol", "volume", "frame", "scan", "x", "nii", "gz", "s"}
 # No region's signal rises for this many volumes on end, from the first to the last.
@@ -73,6 +73,11 @@ def _heading(column: Any) -> str:
 
 
 def _from_file(path: Path) -> pd.DataFrame:
+    if path.suffix.lower() == ".npz":
+        raise InputError(
+            f"{path} is an archive of arrays. Save each run as a file of its own, or in Python pass "
+            "list(numpy.load(path).values())."
+        )
     if path.suffix.lower() == ".npy":
         with reading(path, "a NumPy array"):
             values = np.load(path, mmap_mode="r", allow_pickle=False)
