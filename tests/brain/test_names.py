@@ -125,6 +125,15 @@ def test_volumes_form_runs_by_folder_and_name(tmp_path, name, lengths):
     assert len(list_runs([paths])) == 1
 
 
+def test_no_volume_counts_twice(tmp_path):
+    for t in range(4):
+        write(tmp_path / f"v{t}.img", small(1))
+    assert list(map(len, list_runs(sorted(tmp_path.iterdir())))) == [4]
+    write(tmp_path / "v0.nii", small(1))
+    with pytest.raises(ValueError, match="would count twice"):
+        list_runs(tmp_path / "v*")
+
+
 def test_a_mean_image_among_volumes_is_refused(tmp_path):
     for name in ("mean_r0", "r0", "r1", "r2", "r3"):
         write(tmp_path / f"{name}.nii", small(1))

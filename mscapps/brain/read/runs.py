@@ -20,6 +20,7 @@ FEWEST_VOLUMES = 4
 # The other half of a two-file image, and files that sit beside images.
 _COMPANIONS = re.compile(r"\.(img|brik|mat|json)(\.gz)?$", re.IGNORECASE)
 _DATA_HALF = re.compile(r"\.(img|brik)(\.gz)?$", re.IGNORECASE)
+_HEADER_HALF = re.compile(r"\.(hdr|head)(\.gz)?$", re.IGNORECASE)
 _SIDE = re.compile(r"(?<=hemi-)[LR]|(?<=\.)[LR](?=\.)|(?<![a-z0-9])(?:[lr]h|left|right)(?=[._])")
 _SIDE_FOLDER = re.compile(r"(?<![a-z0-9])(?:[lr]h?|left|right)(?![a-z0-9])", re.IGNORECASE)
 
@@ -33,7 +34,7 @@ def list_runs(imgs: Any, on_purpose: bool = True) -> list[list[Any]]:
     """
     runs: list[list[Any]] = []
     loose: list[Any] = []
-    for entry in _entries(imgs):
+    for entry in _one_half_each(_entries(imgs)):
         sources = expand(entry)
         singles = [_is_one_volume(source) for source in sources]
         on_purpose &= not is_path(entry) or len(sources) == 1
@@ -51,8 +52,8 @@ def list_runs(imgs: Any, on_purpose: bool = True) -> list[list[Any]]:
         raise InputError("No images were given. Pass a path, a pattern, an image or a list of them.")
     runs = _series(loose) if loose else [_as_list(run) for run in paired_hemispheres(map(_unlisted, runs))]
     # An image in memory may have been changed since it was read.
-    firsts = (next(iter(run[0].values()), None) if isinstance(run[0], dict) else run[0] for run in runs)
-    paths = [str(first) for first in firsts if is_path(first)]
+    parts = (next(iter(p.values()), None) if isinstance(p, dict) else p for run in runs for p in run)
+    paths = [str(part) for part in parts if is_path(part)]
     check_copies(list(map(parse_name, dict.fromkeys(paths) if on_purpose else paths)), on_purpose)
     return runs
 
@@ -122,6 +123,12 @@ def _entries(imgs: Any) -> list[Any]:
     )
     # An array of paths is a list; any other array of numbers is refused later, as one thing.
     return list(imgs) if is_many and getattr(getattr(imgs, "dtype", None), "kind", "O") in "OU" else [imgs]
+
+
+def _one_half_each(entries: list[Any]) -> list[Any]:
+    """A shell's pattern lists both files of an Analyze or AFNI image."""
+    headers = {_HEADER_HALF.sub("", str(e)) for e in entries if is_path(e) and _HEADER_HALF.search(str(e))}
+    return [e for e in entries if not (is_path(e) and _DATA_HALF.sub("", str(e)) in headers)]
 
 
 def _unlisted(run: list[Any]) -> Any:
