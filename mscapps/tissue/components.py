@@ -13,6 +13,8 @@ _COMPONENTS = 30
 # Subspace iteration (Halko et al. 2011) carries some spare directions through a few passes.
 _SPARE, _PASSES = 10, 5
 _MOST_SAMPLED_SPOTS = 50_000
+# An entry of a dense matrix is multiplied about so many times as fast as one of a sparse matrix.
+_DENSE_ADVANTAGE, _MOST_DENSE_ENTRIES = 10, 2**24
 
 
 class Components(NamedTuple):
@@ -33,6 +35,8 @@ def principal_components(signals: TissueSignals) -> Components:
     values = _scaled(signals)
     spots = evenly_spaced(np.arange(len(signals.spots.order)), at_most=_MOST_SAMPLED_SPOTS)
     sample = stack_rows(each_part(lambda genes, _: genes[:, spots], values))
+    if np.prod(sample.shape) < min(_DENSE_ADVANTAGE * sample.nnz, _MOST_DENSE_ENTRIES):
+        sample = sample.toarray()
     covariates = None if signals.covariates is None else signals.covariates[spots]
     centred = replace(signals, covariates=covariates).residualise
     with start_workers(1, None):

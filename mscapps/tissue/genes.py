@@ -95,7 +95,7 @@ def _autocorrelation(
     values.data /= np.sqrt(depth)[values.indices]
     baseline = _by_section(sections, np.sqrt(depth / np.bincount(sections, depth)[sections]))
     level, spread_baseline = (values @ baseline).toarray(), graph @ baseline
-    shared = (values @ graph).multiply(values).sum(axis=1)
+    shared = 2 * (values @ sparse.triu(graph, format="csr")).multiply(values).sum(axis=1)
     shared -= np.sum(
         level * (2 * (values @ spread_baseline).toarray() - level @ (baseline.T @ spread_baseline)), axis=1
     )

@@ -18,9 +18,11 @@ _MOST_NEWTON_STEPS = 50
 # An error in the quadratic that calls for refining more supports, and how far behind one can still matter.
 _TRUSTED_ERROR = 0.3
 _WINDOW = 8.0
-# The quadratic is taken as exact within this squared distance of where it was expanded, in standard
-# errors, and as off by no more than this share of the squared distance beyond.
-_NEARBY, _ERROR_PER_DISTANCE = 0.5, 0.3
+# The quadratic is off by at most this share of the squared distance from where it was expanded, in standard
+# errors.
+_ERROR_PER_DISTANCE = 0.3
+# So many terms are summed in the data's precision, which keeps the loops twice as wide.
+_RUN = 512
 _TALLIED = 64
 
 
@@ -33,34 +35,35 @@ def pointwise(
     eta: np.ndarray,
     gradient: np.ndarray,
     curvature: np.ndarray,
+    with_value: bool,
 ) -> float:
-    """Return the log-likelihood up to a constant, and fill its first and minus its second derivative in η.
+    """Fill the log-likelihood's first and minus its second derivative in η, and return it up to a constant.
 
     Empty `trials` means Poisson; otherwise binomial with `extra_trials` more, and log-odds η - shift.
     """
     real = x.dtype.type
-    total = 0.0
-    if len(trials) == 0:
-        for j in range(len(x)):
-            mean = vector_exp(min(max(eta[j], real(-60)), real(60)))
-            total += x[j] * eta[j] - mean
-            gradient[j], curvature[j] = x[j] - mean, mean
-        return total
-    # Three short loops overlap their iterations; one long one waits on its own chain of products.
-    for j in range(len(x)):
-        curvature[j] = vector_exp(max(-abs(eta[j] - real(shift)), real(-60)))
-    for j in range(len(x)):
-        softplus = max(eta[j] - real(shift), real(0)) + real(2) * vector_atanh(
-            curvature[j] / (real(2) + curvature[j])
-        )
-        total += x[j] * eta[j] - (trials[j] + real(extra_trials)) * softplus
-    for j in range(len(x)):
-        small = curvature[j]
-        likelier = real(1) / (real(1) + small)
-        gradient[j] = x[j] - (trials[j] + real(extra_trials)) * (
-            likelier if eta[j] > real(shift) else likelier * small
-        )
-        curvature[j] = (trials[j] + real(extra_trials)) * likelier * likelier * small
+    total, origin, more = 0.0, real(shift), real(extra_trials)
+    for first in range(0, len(x), _RUN):
+        part, run = real(0), range(np.uint64(first), np.uint64(min(first + _RUN, len(x))))
+        # Several short loops overlap their iterations; one long one waits on its own chain of products.
+        for j in run:
+            power = eta[j] if len(trials) == 0 else -abs(eta[j] - origin)
+            curvature[j] = vector_exp(min(max(power, real(-60)), real(60)))
+        if len(trials) == 0:
+            for j in run:
+                part += x[j] * eta[j] - curvature[j]
+                gradient[j] = x[j] - curvature[j]
+        else:
+            if with_value:
+                for j in run:
+                    excess = real(2) * vector_atanh(curvature[j] / (real(2) + curvature[j]))
+                    part += x[j] * eta[j] - (trials[j] + more) * (max(eta[j] - origin, real(0)) + excess)
+            for j in run:
+                small, likelier = curvature[j], real(1) / (real(1) + curvature[j])
+                expected = (trials[j] + more) * likelier
+                gradient[j] = x[j] - (expected if eta[j] > origin else expected * small)
+                curvature[j] = expected * likelier * small
+        total += part
     return total
 
 
@@ -130,30 +133,43 @@ def expand_rows(
     eta: np.ndarray,
     gradient: np.ndarray,
     curvature: np.ndarray,
+    with_value: bool,
 ) -> np.ndarray:
     """`pointwise` for each row."""
     totals = np.empty(len(x))
     for i in range(len(x)):
-        totals[i] = pointwise(x[i], trials[i], shift[i], extra_trials[i], eta[i], gradient[i], curvature[i])
+        totals[i] = pointwise(x[i], trials[i], shift[i], extra_trials[i], eta[i], gradient[i], curvature[i], with_value)
     return totals
 
 
 @kernel
-def squared_distances(
-    gram: np.ndarray, origin: np.ndarray, signal: np.ndarray, support: np.ndarray, mean: np.ndarray
-) -> np.ndarray:
-    """How far each candidate's codes lie from its signal's `origin`, in the metric of its `gram`."""
-    distance, change = np.zeros(len(signal)), np.empty(origin.shape[1])
-    for row in range(len(signal)):
-        i = signal[row]
-        for k in range(len(change)):
-            change[k] = -origin[i, k]
-        for a in range(support_size(support[row])):
-            change[support[row, a]] += mean[row, a]
-        for k in range(len(change)):
-            if change[k]:
-                distance[row] += change[k] * _dot(gram[i, k], change)
-    return distance
+def _likely_error(
+    gram: np.ndarray,
+    information: float,
+    extent: np.ndarray,
+    origin: np.ndarray,
+    terms: np.ndarray,
+    theta: np.ndarray,
+    change: np.ndarray,
+) -> float:
+    """The cubic term of the log-likelihood on the way from the coefficients `origin` to a candidate's.
+
+    That is the squared distance in standard errors, times a sixth of the change in the predictor. `extent`
+    is the size of each design row where it is large.
+    """
+    for k in range(len(change)):
+        change[k] = -origin[k]
+    for a in range(len(terms)):
+        change[terms[a]] += theta[a]
+    distance, reach = 0.0, 0.0
+    for k in range(len(change)):
+        reach += (change[k] * extent[k]) ** 2
+        if k >= len(gram):
+            distance += information * (change[k] * extent[k]) ** 2
+        elif change[k]:
+            for other in range(len(gram)):
+                distance += change[k] * gram[k, other] * change[other]
+    return distance * min(math.sqrt(reach) / 6, _ERROR_PER_DISTANCE)
 
 
 @kernel
@@ -176,7 +192,9 @@ def refine_candidates(
     width: int,
     constant: np.ndarray,
     queue: np.ndarray,
-    distance: np.ndarray,
+    gram: np.ndarray,
+    origin: np.ndarray,
+    extent: np.ndarray,
     signal: np.ndarray,
     support: np.ndarray,
     log_prior: np.ndarray,
@@ -188,7 +206,8 @@ def refine_candidates(
     """Replace the quadratic's answers by Newton's method and Laplace's approximation, in `queue` order.
 
     While the quadratic proves accurate for a signal, its later candidates keep their approximate values.
-    Otherwise up to `width` + 1 are fitted, and the rest dropped.
+    Otherwise up to `width` + 1 are fitted, and the rest dropped. The quadratic has each signal's `gram` at its
+    `origin`. Without origins, every candidate is fitted.
     """
     fewest_refined, most_refined = max(width // 2, 2), width + 1
     n_atoms, n_effects = len(prior_mean), effects.shape[1]
@@ -197,31 +216,34 @@ def refine_candidates(
     terms, theta, accepted = np.empty(most, np.int64), np.empty(most), np.empty(most)
     centre, ridge, penalised_gradient = np.empty(most), np.empty(most), np.empty(most)
     hessian, block = np.empty((most, most)), np.empty((most, most))
+    change = np.empty(len(extent))
     i, n_refined, best, worst_error = -1, 0, 0.0, 0.0
     for row in queue:
         if signal[row] != i:
             i, n_refined, best, worst_error = signal[row], 0, -np.inf, 0.0
         guess = evidence[row]
-        score = guess + log_prior[row]
-        if best > -np.inf or support[row, 0] >= 0:
-            checked = n_refined >= fewest_refined
+        score, checked = guess + log_prior[row], n_refined >= fewest_refined
+        size = _gather(support[row], mean[row], effects[row], n_atoms, terms, theta)
+        n = size + n_effects
+        if best > -np.inf or size > 0:
             trusted = checked and worst_error < _TRUSTED_ERROR and score < best
-            error = 2 * worst_error if checked else _ERROR_PER_DISTANCE * distance[row]
+            error = 2 * worst_error if trusted else np.inf
+            if len(origin) and not trusted:
+                weight = information[i] * len(eta)
+                error = _likely_error(gram[i], weight, extent, origin[i], terms[:n], theta, change)
             if (
                 guess == -np.inf
-                or score + error < best - _WINDOW
+                or score + (2 * worst_error if checked else 2 * error) < best - _WINDOW
                 or (n_refined >= most_refined and not trusted)
             ):
                 evidence[row] = -np.inf
                 continue
             if trusted:
                 continue
-            if distance[row] < _NEARBY:
+            if error < _TRUSTED_ERROR:
                 n_refined, best = n_refined + 1, max(best, score)
                 continue
 
-        size = _gather(support[row], mean[row], effects[row], n_atoms, terms, theta)
-        n = size + n_effects
         log_normaliser = 0.0
         for a in range(n):
             centre[a], ridge[a] = 0.0, EFFECT_RIDGE
@@ -235,7 +257,7 @@ def refine_candidates(
         for attempt in range(_MOST_NEWTON_STEPS):
             _predict(offset[i % len(offset)], design, spans, terms[:n], theta, eta)
             trial = (
-                pointwise(x[i], trials[i], shift[i], extra_trials[i], eta, gradient, curvature) + constant[i]
+                pointwise(x[i], trials[i], shift[i], extra_trials[i], eta, gradient, curvature, True) + constant[i]
             )
             for a in range(n):
                 trial -= 0.5 * ridge[a] * (theta[a] - centre[a]) ** 2

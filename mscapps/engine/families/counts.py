@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit, gammaln
 
 from mscapps.engine.atoms import AtomSystem
@@ -201,11 +202,8 @@ class NegativeBinomial(Counts):
 
         def cost(log_size: np.ndarray) -> np.ndarray:
             state["log_size"][:] = log_size
-            state["constant"][:] = self.constant(tile)
-            likelihood = (
-                kernels.expand_rows(*self.kernel_inputs(tile), predictor, *scratch) + state["constant"]
-            )
-            return 0.5 * ((log_size - self.centre) / _LOG_SIZE_SPREAD) ** 2 - likelihood
+            likelihood = kernels.expand_rows(*self.kernel_inputs(tile), predictor, *scratch, True)
+            return 0.5 * ((log_size - self.centre) / _LOG_SIZE_SPREAD) ** 2 - likelihood - self.constant(tile)
 
         shift = 0.5 * parabola_minimum(np.stack([cost(start + probe) for probe in (-0.5, 0, 0.5)]))
         state["log_size"][:] = np.clip(start + np.clip(shift, -1.5, 1.5), *_LOG_SIZE_RANGE)
@@ -247,6 +245,11 @@ class CountScorer(Scorer):
         first, second = np.tril_indices(len(self.design))
         return self.design[first] * self.design[second]
 
+    @cached_property
+    def _extent(self) -> np.ndarray:
+        squares = self.design.astype(np.float64) ** 2
+        return np.sqrt(np.sum(squares**2, axis=1) / (squares.sum(axis=1) + 1e-300))
+
     def _coefficients(self, tile: Block) -> np.ndarray:
         state = tile.state
         return np.hstack([scatter(state["support"], state["code"], self.n_atoms), state["effects"]])
@@ -258,11 +261,11 @@ class CountScorer(Scorer):
         return predictor
 
     def _derivatives_at(
-        self, tile: Block, coefficients: np.ndarray
+        self, tile: Block, coefficients: np.ndarray, with_value: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         predictor = self._predictor(tile, coefficients)
         gradient, curvature = np.empty_like(predictor), np.empty_like(predictor)
-        likelihood = kernels.expand_rows(*self.family.kernel_inputs(tile), predictor, gradient, curvature)
+        likelihood = kernels.expand_rows(*self.family.kernel_inputs(tile), predictor, gradient, curvature, with_value)
         return likelihood + tile.state["constant"], gradient, curvature
 
     def derivatives(self, tile: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -297,26 +300,21 @@ class CountScorer(Scorer):
         # The support that the quadratic was taken at goes first; one without atoms is the last resort.
         held = (support == tile.state["support"][signal]).all(axis=1)
         score = np.where(held, np.inf, candidates.evidence + candidates.log_prior)
-        distance = np.full(len(signal), np.inf)
-        if len(signal) > len(tile):
-            origin = self._coefficients(tile)[:, : self.n_atoms].copy()
-            distance = kernels.squared_distances(quadratic.gram, origin, signal, support, candidates.mean)
-            moved = candidates.effects - tile.state["effects"][signal]
-            distance += np.sum(moved**2, axis=1) * tile.state["information"][signal] * tile.x.shape[1]
-        self._newton(tile, candidates, prior, np.lexsort((-score, signal)), distance)
+        self._newton(tile, candidates, prior, np.lexsort((-score, signal)), quadratic.gram)
 
     def _newton(
-        self, tile: Block, rows: Candidates, prior: CodePrior, queue: np.ndarray, distance: np.ndarray
+        self, tile: Block, rows: Candidates, prior: CodePrior, queue: np.ndarray, gram: np.ndarray
     ) -> None:
         # One support per signal is a final answer; several need only be told apart.
         alone = len(rows.signal) == len(tile)
         tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
+        origin = np.empty((0, 0)) if alone else self._coefficients(tile)
         kernels.refine_candidates(
             *self.family.kernel_inputs(tile), _offset(tile), self.design, self.spans,
             tile.state["null_effects"], tile.state["information"], self.uncertainty, prior.mean,
             prior.variance, prior.positive, prior.profile, tolerance, self.family.width,
-            tile.state["constant"], queue, distance, rows.signal, rows.support, rows.log_prior, rows.evidence,
-            rows.mean, rows.covariance, rows.effects,
+            tile.state["constant"], queue, gram, np.ascontiguousarray(origin), self._extent, rows.signal,
+            rows.support, rows.log_prior, rows.evidence, rows.mean, rows.covariance, rows.effects,
         )  # fmt: skip
 
     def null_fit(self, tile: Block) -> np.ndarray:
@@ -325,7 +323,7 @@ class CountScorer(Scorer):
         blank = Quadratic(np.full(n, -np.inf), np.empty((n, 0)), np.empty((1, 0, 0)), np.zeros(n, np.int64))
         rows = Candidates.solved(blank, none, np.arange(n), np.full((n, 1), -1), np.zeros(n))
         rows.effects = tile.state["effects"].copy()
-        self._newton(tile, rows, none, np.arange(n), np.full(n, np.inf))
+        self._newton(tile, rows, none, np.arange(n), blank.gram)
         return rows.effects
 
     def update_signals(
@@ -347,10 +345,10 @@ class CountScorer(Scorer):
         n, k, dtype, signal = len(tile), self.n_atoms, self.design.dtype, candidates.signal
         total = np.bincount(signal, candidates.weight, n)[:, None]
         weighted = candidates.spread(candidates.mean, n, k)
-        effects = np.zeros_like(tile.state["effects"])
-        np.add.at(effects, signal, candidates.effects * candidates.weight[:, None])
+        weights = sparse.csr_array((candidates.weight, (signal, np.arange(len(signal)))), (n, len(signal)))
+        effects = weights @ candidates.effects
         at = (np.hstack([weighted, effects]) / np.maximum(total, 1e-300)).astype(dtype)
-        _, response, curvature = self._derivatives_at(tile, at)
+        _, response, curvature = self._derivatives_at(tile, at, with_value=False)
         response += curvature * (at[:, :k] @ self.design[:k])
         moments = candidates.second_moments(np.arange(n), n, k)
         more: Sums = {
