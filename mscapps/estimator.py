@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mscapps.engine.apply.calibration import Calibration, calibrate
-from mscapps.engine.apply.encode import Encoding, codes_of, encoder
+from mscapps.engine.apply.encode import Encoding, codes_of, encode_fitted, encoder
 from mscapps.engine.apply.predict import log_density, predictor
 from mscapps.engine.compute.blocks import Block
 from mscapps.engine.compute.memory import require_room_to_code
@@ -25,7 +25,7 @@ from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import State
 from mscapps.engine.fit.schedule import Result, Schedule
 from mscapps.engine.fit.session import start_em
-from mscapps.engine.model import Model, from_arrays, in_standard_form, to_arrays
+from mscapps.engine.model import Fit, Model, from_arrays, in_standard_form, standardised, to_arrays
 from mscapps.engine.positions import Positions, numeric
 from mscapps.engine.problem import Problem
 from mscapps.engine.record import FitRecord
@@ -590,14 +590,23 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return model
 
 
-def fit_estimator(estimator: MSC, problem: Problem, schedule: Schedule, checkpoint: Any) -> None:
-    """Give an estimator the fit of a problem that was made from its parameters."""
+def fit_estimator(estimator: MSC, problem: Problem, schedule: Schedule, checkpoint: Any) -> Fit:
+    """Give an estimator the fit of a problem that was made from its parameters, and return that fit."""
     check_problem(problem)
     asked = problem.settings
     with start_em(problem, None if checkpoint is None else CheckpointFolder(checkpoint)) as em:
         problem, result, findings = solve(problem, schedule, em)
         fitted = _fitted_attributes(result, problem, em.workers) | findings
     estimator.__dict__.update(fitted, _record=FitRecord.of(asked, problem, result))
+    return result.fit
+
+
+def encoding_of(estimator: MSC, fit: Fit, n_supports: int) -> Encoding:
+    """What `MSC.encode` would find for the signals of the estimator's fit, without starting afresh."""
+    calibration = Calibration.from_arrays(estimator._arrays)
+    with start_workers(estimator.n_jobs, estimator.block_size) as workers:
+        fields = encode_fitted(standardised(fit), n_supports, calibration, workers)
+    return Encoding(**_with_omega(fields, estimator._settings["correlation"]))
 
 
 def _fitted_attributes(result: Result, problem: Problem, workers: Workers) -> dict[str, Any]:

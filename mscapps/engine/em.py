@@ -285,7 +285,11 @@ def settle(model: Model, scorer: Scorer, tile: Block) -> None:
 
 
 def with_sparsity(fit: Fit, sparsity: int) -> Fit:
-    """Allow `sparsity` atoms per signal, leaving `fit` as it is."""
-    state = fit.signals.state
+    """Allow `sparsity` atoms per signal, leaving `fit` as it is. A signal with more keeps its strongest."""
+    signals = fit.signals.copy_state()
+    state = signals.state
+    if sparsity < state["support"].shape[1]:
+        kept = np.sort(np.argsort(-np.abs(state["code"]), axis=1, kind="stable")[:, :sparsity], axis=1)
+        state |= {name: np.take_along_axis(state[name], kept, axis=1) for name in ("support", "code")}
     search = fit.model.search.renewed(sparsity, state["support"], state["code"])
-    return Fit(replace(fit.model, search=search), widened(fit.signals.copy_state(), sparsity))
+    return Fit(replace(fit.model, search=search), widened(signals, sparsity))

@@ -94,17 +94,25 @@ def with_unit_atoms(fit: Fit) -> Fit:
 
 
 def in_standard_form(fit: Fit) -> Model:
+    return standardised(fit).model
+
+
+def standardised(fit: Fit) -> Fit:
     """Order atoms by the signal they carry and fix their signs.
 
     An atom whose coefficients lean clearly one way points that way; otherwise its largest entry is positive.
     """
-    model = with_unit_atoms(fit).model
+    unit = with_unit_atoms(fit)
+    model, state = unit.model, unit.signals.state
     prior = model.code_prior
     largest = np.take_along_axis(model.atoms, np.abs(model.atoms).argmax(axis=1)[:, None], axis=1)[:, 0]
     leans = np.abs(prior.mean) > 0.5 * np.sqrt(prior.variance)
     sign = np.ones(len(largest)) if prior.positive else np.sign(np.where(leans, prior.mean, largest))
     order = np.argsort(-fit.sums["code_squared"] * np.sum(fit.model.atoms**2, axis=1), kind="stable")
-    return model.with_signs(sign).reordered(order)
+    support, code = np.append(np.argsort(order), -1)[state["support"]], state["code"] * sign[state["support"]]
+    ascending = np.argsort(np.where(support < 0, len(order), support), axis=1)
+    state["support"], state["code"] = (np.take_along_axis(one, ascending, axis=1) for one in (support, code))
+    return Fit(model.with_signs(sign).reordered(order), unit.signals)
 
 
 def learned(model: Model) -> dict[str, Any]:

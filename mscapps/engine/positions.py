@@ -29,6 +29,11 @@ class Covariates:
         """The m × p matrix that takes rows to their least squares coefficients on the design."""
         return np.linalg.solve(self.basis @ self.design.T, self.basis).T
 
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """The coefficients that come closest to a row of ones."""
+        return self.solver.sum(axis=0)
+
     def removed(self, rows: np.ndarray) -> np.ndarray:
         """What least squares leaves of each row; exactly zero where that is only rounding error."""
         if not len(self):

@@ -89,7 +89,7 @@ class TissueSignals:
     def spots_per_gene(self) -> np.ndarray:
         return per_row(lambda genes: np.diff(genes.indptr), self.matrix)
 
-    def of_genes(self, chosen: np.ndarray) -> "TissueSignals":
+    def of_genes(self, chosen: np.ndarray | slice) -> "TissueSignals":
         matrix = self.matrix[chosen]
         matrix = matrix.persisted() if isinstance(matrix, RemoteRows) else matrix
         return replace(
@@ -284,11 +284,17 @@ def _design(
                 )
             columns += [levels.codes == level for level in range(1, len(levels.categories))]
         owners += [name] * (len(columns) - len(owners))
-    kept, used = np.ones((len(spots.order), 1)), []
-    for owner, values in zip(owners, columns, strict=True):
-        if np.linalg.norm(
-            values - kept @ np.linalg.lstsq(kept, values, rcond=None)[0]
-        ) > 1e-4 * np.linalg.norm(values):
-            kept = np.column_stack([kept, values])
-            used.append(owner)
-    return kept[:, 1:] if used else None, tuple(dict.fromkeys(filter(None, used)))
+    design = np.column_stack([np.ones(len(spots.order)), *columns])
+    kept = independent_columns(design)[1:]
+    used = dict.fromkeys(filter(None, (owners[column - 1] for column in kept)))
+    return np.ascontiguousarray(design[:, kept]) if len(kept) else None, tuple(used)
+
+
+def independent_columns(design: np.ndarray) -> np.ndarray:
+    """The columns that those before them do not account for, the first among them."""
+    kept = [0]
+    for number, values in enumerate(design.T[1:], 1):
+        left = values - design[:, kept] @ np.linalg.lstsq(design[:, kept], values, rcond=None)[0]
+        if np.linalg.norm(left) > 1e-4 * np.linalg.norm(values):
+            kept.append(number)
+    return np.array(kept)

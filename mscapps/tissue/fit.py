@@ -15,25 +15,22 @@ from mscapps.engine import (
     COUNT,
     FLAG,
     WHOLE,
-    Problem,
     Schedule,
-    as_matrix,
     check_arguments,
     check_settings,
     numeric,
 )
-from mscapps.estimator import MSC, fit_estimator, record_of, warn_of_limits
+from mscapps.estimator import MSC, record_of
 from mscapps.storage.checkpoints import CheckpointFolder, check_checkpoint
 from mscapps.text.files import note, warn
 from mscapps.tissue.adapter import Spots, TissueSignals, aligned, covariate_names, row_totals, tissue_signals
-from mscapps.tissue.codes import SUPPORTS, scaled_for_use
 from mscapps.tissue.components import principal_components
 from mscapps.tissue.count_model import COUNT_MODELS, better_count_model, count_model_gains
-from mscapps.tissue.fields import GeneResults, check_writable, design_of, findings_of, target_of, write_fit
+from mscapps.tissue.fields import check_writable, design_of, findings_of, target_of, write_fit
 from mscapps.tissue.genes import gene_mask, gene_rule, informative_genes
-from mscapps.tissue.maps import diffuse, gene_effects, map_programmes
-from mscapps.tissue.pools import Pools
-from mscapps.tissue.spots import average_neighbours
+from mscapps.tissue.learning import Learner
+from mscapps.tissue.maps import diffuse, gene_effects
+from mscapps.tissue.patches import spots_in_patches
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
     None: {
@@ -46,7 +43,7 @@ _PRESETS: dict[str | None, dict[str, Any]] = {
     "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
 }
 # Among thousands of genes the first atoms are near a good optimum, and climbing costs several times as much.
-_SCHEDULES = {None: Schedule(climb=False), "paper": Schedule()}
+_SCHEDULES = {None: Schedule(climb=False, moves=False, warm_up=(2, 3), generous=5), "paper": Schedule()}
 _NAME = ("a name", lambda value: isinstance(value, str | int))
 _ALLOWED: dict[str, list[Any]] = {
     "preset": list(_PRESETS), "smooth": FLAG, "copy": FLAG, "section_effects": FLAG,
@@ -58,8 +55,8 @@ _SHARED = ("n_components", "sparsity", "random_state")
 _SCANPY_KEYWORDS = {"batch_key": "library_key", "n_comps": "n_components", "use_highly_variable": "mask_var"}
 _PAPER_READS = 100
 _TOP_GENES = 2000
-# Spots are pooled until there are fewer than twice this many spots × genes.
-_POOLED_ENTRIES = 3 * 10**7
+# From twice this many spots × genes, programmes are learned from patches that hold this many.
+_LEARNED_ENTRIES = 3 * 10**7
 # Correlated noise needs a dense spots × spots factorisation.
 _MOST_CORRELATED_SPOTS = 6000
 
@@ -127,13 +124,14 @@ def fit(
         Rounds of edge-preserving averaging of the maps after the fit; none by default. They hide structures
         a few spots wide, and `expected_counts` then follows the blurred maps.
     pool : int, optional
-        Learn the programmes from pools of this many neighbouring spots, then map them on every spot. By
-        default 1 (no pooling) below 60 million spots × fitted genes, and enough to get below that.
+        Learn the programmes from pools of this many neighbouring spots, then map them on every spot; with 1,
+        from all spots as they are. That is the default below 60 million spots × fitted genes. Larger data are
+        learned from patches of single spots, since pools hide scattered cell types.
     spatial_key : str
         The entry of ``obsm`` with the coordinates, in any units.
     library_key : str or False, optional
         The column of ``obs`` that names each spot's section, or False for one section. By default it is
-        Sections share programmes.
+        looked for in the usual columns. Sections share programmes.
     section_effects : bool
         Give each gene its own level in each section. That keeps batch effects out of the maps, but centres
         each map in each section. With False, a programme can be high all over one section.
@@ -212,17 +210,26 @@ def fit(
             f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower "
             "n_components, or choose more genes with mask_var."
         )
-    pool = int(pool or max(adata.n_obs * int(used.sum()) // _POOLED_ENTRIES, 1))
+    too_large = pool is None and adata.n_obs * int(used.sum()) >= 2 * _LEARNED_ENTRIES
+    pool = int(pool or 1)
     if pool > 1 and adata.n_obs < 3 * pool:
         raise ValueError(f"pool={pool} leaves too few pools of the {adata.n_obs} spots. Lower it.")
     if model.progress:
-        print(_summary(signals, used, pool), file=sys.stderr)
+        print(_summary(signals, used, pool, too_large), file=sys.stderr)
 
     signals = signals.of_genes(used)
     if family is None and preset is None:
         done |= _settle_count_model(model, signals, smooth, checkpoint)
-    maps, genes, order = _fit_maps(model, _SCHEDULES[preset], signals, used, smooth, pool, checkpoint)
-    expression = principal_components(signals)
+    expression, learner = (
+        principal_components(signals),
+        Learner(model, _SCHEDULES[preset], used, smooth, checkpoint),
+    )
+    if too_large:
+        chosen = spots_in_patches(spots, expression.scores, _LEARNED_ENTRIES // int(used.sum()))
+        maps, genes, order = learner.from_patches(signals, chosen)
+        done["patches"] = True
+    else:
+        maps, genes, order = learner.from_pools(signals, pool) if pool > 1 else learner.from_spots(signals)
     maps = diffuse(maps, spots.graph, diffusion)
     genes = replace(genes, effects=gene_effects(signals, maps, genes.codes, genes.noise, model))
 
@@ -276,47 +283,6 @@ def _settle_count_model(model: MSC, signals: TissueSignals, smooth: bool, checkp
     return {"count_model_gains": gains}
 
 
-def _fit_maps(
-    model: MSC,
-    schedule: Schedule,
-    signals: TissueSignals,
-    used: np.ndarray,
-    smooth: bool,
-    pool: int,
-    checkpoint: Any,
-) -> tuple[np.ndarray, GeneResults, np.ndarray]:
-    pools = Pools.of(signals.spots, pool) if pool > 1 else None
-    learned, graph, known_variance = signals, signals.spots.graph, model.noise_variance
-    if pools:
-        learned, graph = pools.signals(signals), pools.graph(graph)
-        if model.dict_init is not None:
-            model.dict_init = pools.mean(model.dict_init.T).T
-        # The mean of a pool varies less than a spot, unless their noise is shared.
-        if known_variance is not None and model.correlation is None:
-            model.noise_variance = known_variance / pools.sizes.mean()
-    matrix, spots = as_matrix(learned.matrix), learned.spots
-    noise_positions: dict[str, Any] = (
-        {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
-    )
-    problem = Problem.of(
-        model.get_params(), matrix, covariates=learned.covariates, graph=graph if smooth else None,
-        offset=learned.offset, **noise_positions,
-    )  # fmt: skip
-    fit_estimator(model, problem, schedule, checkpoint)
-    warn_of_limits(model)
-    maps, genes, order = scaled_for_use(model.components_, model.encode(matrix, n_supports=SUPPORTS), used)
-    if not pools:
-        return maps, genes, order
-    if known_variance is not None:
-        genes = replace(genes, noise=np.full(len(genes.codes), float(known_variance)))
-    elif genes.noise is not None:
-        genes = replace(genes, noise=pools.spot_noise(signals, genes.noise))
-    # Blurred over about a pool's width, or the steps between pools would pass for roughness.
-    guess = average_neighbours(signals.spots.graph, maps[pools.label], max(pool // 3, 1))
-    maps = map_programmes(signals, genes.codes, genes.noise, guess, model, smooth=smooth, warm=True)
-    return maps, genes, order
-
-
 def _choose_genes(
     adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_genes: int | None, plain: bool
 ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -337,11 +303,13 @@ def _choose_genes(
     return asked & present, {"genes": "given"}
 
 
-def _summary(signals: TissueSignals, used: np.ndarray, pool: int) -> str:
+def _summary(signals: TissueSignals, used: np.ndarray, pool: int, in_patches: bool) -> str:
     n_empty, spots = np.count_nonzero(signals.spots_per_gene == 0), signals.spots
     text = f"Fitting {used.sum():,} of {len(used):,} genes on {len(spots.order):,} spots"
     if spots.found and spots.sections.any():
         text += f" in {spots.sections.max() + 1} sections ({spots.found.origin})"
     if pool > 1:
         text += f", pooled by {pool} while programmes are learned"
+    if in_patches:
+        text += ", learning programmes from patches of them"
     return text + (f"; {n_empty:,} all-zero genes are left out." if n_empty else ".")

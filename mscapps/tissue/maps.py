@@ -21,7 +21,7 @@ _OWN_WEIGHT = 0.3
 _FULLY_SPATIAL = 0.2
 
 # How many times wider than the known maps the prior lets a map vary.
-_LEEWAY = 3.0
+LEEWAY = 3.0
 # A gene's log level is taken to differ between batches by about a third, however many reads it has.
 _BATCH_VARIANCE = 0.1
 
@@ -70,7 +70,7 @@ def map_programmes(
     `known_maps` set the scale. If `warm`, they are also a close guess for these very spots.
     """
     problem = _problem(signals, model, codes.shape[1], smooth)
-    spread = _LEEWAY * known_maps.std(axis=0, dtype=np.float64) + 1e-6
+    spread = LEEWAY * known_maps.std(axis=0, dtype=np.float64) + 1e-6
     guess = np.ascontiguousarray(known_maps.T, np.float64) if warm else None
     with start_workers(model.n_jobs, None) as workers:
         atoms = fit_atoms(problem, codes.astype(np.float64), noise, spread, workers, guess, model.progress)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mscapps.engine.compute.blocks import Block
 from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import from_scratch, score_supports, settle
 from mscapps.engine.families.base import Scorer, State
-from mscapps.engine.model import Model
+from mscapps.engine.model import Fit, Model
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 
 
@@ -70,6 +71,14 @@ def encoder(
 
 def _shortcut(model: Model, dtype: np.dtype) -> Callable[[Block], State] | None:
     return model.family.quick_coder(model.atoms, model.code_prior, model.search, dtype)
+
+
+def encode_fitted(fit: Fit, n_supports: int, calibration: Calibration, workers: Workers) -> State:
+    """The same for the signals of a fit, which start from where it has left them."""
+    model = fit.model
+    scorer = model.family.scorer(model.atoms, fit.signals.x.dtype)
+    encode = partial(_encode, model, scorer, n_supports=n_supports, calibration=calibration)
+    return workers.stack(lambda tile: tile.by_tiles(encode, model.cells_per_signal), fit.signals)
 
 
 def _encode(

@@ -25,20 +25,24 @@ def fit_atoms(
     workers: Workers,
     guess: np.ndarray | None = None,
     progress: bool = False,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     """Maximise over the K × m atoms and each signal's covariate effects.
 
     The `problem` gives the family and the kind of prior. `noise` is each signal's
     variance or dispersion, where the family has one. `spread` is the standard deviation of a weak prior on
-    each atom's entries, which holds an atom that few signals use.
+    each atom's entries, which holds an atom that few signals use. The `weights` of the problem's own prior
+    are estimated, unless they are given.
     """
     initial_model, signals = problem.initial_model(), problem.signals
     family, prior, atoms = initial_model.family, initial_model.atom_prior, initial_model.atoms
     atoms, n_steps = (atoms, _MOST_STEPS) if guess is None else (guess, _STEPS_FROM_GUESS)
     signals = _with_codes(signals, codes, noise)
+    prior = prior if weights is None else replace(prior, weight=weights)
     for _ in trange(n_steps, desc="Mapping", delay=2, leave=False, disable=not progress):
         system = _with_ridge(family.atom_system(_sums(family, atoms, signals, workers), atoms), atoms, spread)
-        prior = prior.with_refitted_priors(atoms, system)
+        if weights is None:
+            prior = prior.with_refitted_priors(atoms, system)
         atoms, before = step_atoms(atoms, system, prior, family.covariates.basis), atoms
         if np.linalg.norm(atoms - before) <= _SETTLED * np.linalg.norm(atoms):
             break
@@ -57,6 +61,7 @@ def _with_ridge(system: AtomSystem, atoms: np.ndarray, spread: np.ndarray) -> At
 
 def _sums(family: Family, atoms: np.ndarray, signals: Block, workers: Workers) -> Sums:
     scorer, n_atoms = family.scorer(atoms, signals.x.dtype), len(atoms)
+    atoms = atoms.astype(signals.x.dtype)
 
     def sums_of(block: Block) -> Sums:
         sums: Sums = {}
@@ -76,7 +81,7 @@ def fit_effects(
 ) -> np.ndarray:
     """Each signal's most likely intercept and covariate effects. Arguments are as in `fit_atoms`."""
     family = problem.initial_model().family
-    scorer = family.scorer(atoms, problem.signals.x.dtype)
+    scorer, atoms = family.scorer(atoms, problem.signals.x.dtype), atoms.astype(problem.signals.x.dtype)
 
     def effects(tile: Block) -> State:
         found = scorer.signal_parameters(_given_codes(family, atoms, tile), 0 * tile.state["codes"])
@@ -91,6 +96,8 @@ def _with_codes(signals: Block, codes: np.ndarray, noise: np.ndarray | None) -> 
 
 def _given_codes(family: Family, atoms: np.ndarray, tile: Block) -> Block:
     """The signals with the atoms' part in their offset, and their own parameters fitted to the rest."""
-    fitted = tile.state["codes"] @ atoms + (0 if tile.offset is None else tile.offset)
-    tile = replace(tile, offset=fitted.astype(tile.x.dtype))
+    fitted = tile.state["codes"].astype(tile.x.dtype) @ atoms
+    if tile.offset is not None:
+        fitted += tile.offset
+    tile = replace(tile, offset=fitted)
     return replace(tile, state={"code": tile.state["codes"]} | family.initial_state(tile))

@@ -138,7 +138,9 @@ def expand_rows(
     """`pointwise` for each row."""
     totals = np.empty(len(x))
     for i in range(len(x)):
-        totals[i] = pointwise(x[i], trials[i], shift[i], extra_trials[i], eta[i], gradient[i], curvature[i], with_value)
+        totals[i] = pointwise(
+            x[i], trials[i], shift[i], extra_trials[i], eta[i], gradient[i], curvature[i], with_value
+        )
     return totals
 
 
@@ -257,7 +259,8 @@ def refine_candidates(
         for attempt in range(_MOST_NEWTON_STEPS):
             _predict(offset[i % len(offset)], design, spans, terms[:n], theta, eta)
             trial = (
-                pointwise(x[i], trials[i], shift[i], extra_trials[i], eta, gradient, curvature, True) + constant[i]
+                pointwise(x[i], trials[i], shift[i], extra_trials[i], eta, gradient, curvature, True)
+                + constant[i]
             )
             for a in range(n):
                 trial -= 0.5 * ridge[a] * (theta[a] - centre[a]) ** 2

@@ -81,18 +81,18 @@ class Counts(Family):
 
     def rough_intercept(self, tile: Block) -> np.ndarray:
         """Roughly the intercept that fits each signal."""
-        offset = _offset(tile).astype(np.float64)
+        offset = _offset(tile)
         top = offset.max(axis=1)
-        exposure = np.exp(offset - top[:, None]).sum(axis=1)
-        return np.log((tile.dense.sum(axis=1, dtype=np.float64) + 1e-3) / exposure) - top
+        exposure = np.exp(offset - top[:, None]).sum(axis=1).astype(np.float64)
+        return np.log((_totals(tile) + 1e-3) / exposure) - top
 
     def initial_state(self, tile: Block) -> State:
-        effects = np.outer(self.rough_intercept(tile), self.covariates.solver.sum(axis=0))
-        x, trials, _, extra = self.kernel_inputs(tile)
-        total = x.sum(axis=1, dtype=np.float64)
-        share = (
-            total / (trials.sum(axis=1, dtype=np.float64) + extra * x.shape[1] + 1e-12) if trials.size else 0
-        )
+        (x, trials, _, extra), total = self.kernel_inputs(tile), _totals(tile)
+        all_trials = total if trials is x else trials.sum(axis=1, dtype=np.float64)
+        share = total / (all_trials + extra * x.shape[1] + 1e-12) if trials.size else 0
+        effects = np.empty((len(tile), 0))
+        if len(self.covariates):
+            effects = np.outer(self.rough_intercept(tile), self.covariates.constant)
         state = tile.state | {
             "constant": self.constant(tile),
             "information": total * (1 - share) / x.shape[1],
@@ -180,7 +180,8 @@ class NegativeBinomial(Counts):
     stored: ClassVar = {"centre": "centre"}
 
     def kernel_inputs(self, tile: Block) -> KernelInputs:
-        return KernelInputs(tile.dense, tile.dense, tile.state["log_size"], np.exp(tile.state["log_size"]))
+        log_size = np.ascontiguousarray(tile.state["log_size"])
+        return KernelInputs(tile.dense, tile.dense, log_size, np.exp(log_size))
 
     def constant(self, tile: Block) -> np.ndarray:
         state = tile.state
@@ -265,7 +266,9 @@ class CountScorer(Scorer):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         predictor = self._predictor(tile, coefficients)
         gradient, curvature = np.empty_like(predictor), np.empty_like(predictor)
-        likelihood = kernels.expand_rows(*self.family.kernel_inputs(tile), predictor, gradient, curvature, with_value)
+        likelihood = kernels.expand_rows(
+            *self.family.kernel_inputs(tile), predictor, gradient, curvature, with_value
+        )
         return likelihood + tile.state["constant"], gradient, curvature
 
     def derivatives(self, tile: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -375,7 +378,13 @@ class CountScorer(Scorer):
 def _offset(tile: Block) -> np.ndarray:
     """One row of offsets for all signals, or one for each."""
     offset = np.zeros((1, 1)) if tile.offset is None else tile.offset
-    return np.array(np.broadcast_to(offset, (len(offset), tile.x.shape[1])), tile.x.dtype, order="C")
+    if offset.shape[1] < tile.x.shape[1]:
+        offset = np.repeat(offset, tile.x.shape[1], axis=1)
+    return np.require(offset, tile.x.dtype, ["C", "W"])
+
+
+def _totals(tile: Block) -> np.ndarray:
+    return np.asarray(tile.x.sum(axis=1), np.float64).ravel()
 
 
 def _pair_rows(size: int) -> np.ndarray:

@@ -33,7 +33,8 @@ class Schedule:
     `warm_up` lists the iterations after which the priors are refitted, on the way from the first atoms to a
     sparsity without a climb. The atoms converge on `learned_from` signals before they meet all; by default,
     on those that sparsities are compared on. Unless it is `scored`, a fit that has no rival, from another
-    start or sparsity, is not given a BIC.
+    start or sparsity, is not given a BIC. Without a climb each sparsity gets a rough fit of its own, unless
+    one fit at a `generous` sparsity is to be scored for all.
     """
 
     climb: bool = True
@@ -41,6 +42,7 @@ class Schedule:
     warm_up: tuple[int, ...] = (2,)
     learned_from: int | None = None
     scored: bool = True
+    generous: int | None = None
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ class Result:
 
 def fit_problem(problem: Problem, schedule: Schedule, em: EM) -> Result:
     signals, settings = problem.signals, problem.settings
-    if schedule.moves and settings["n_components"] < FEW_ATOMS:
-        schedule = replace(schedule, climb=True)
+    if (schedule.moves or schedule.generous) and settings["n_components"] < FEW_ATOMS:
+        schedule = replace(schedule, climb=True, moves=True)
     sample = _drawn(signals, schedule.learned_from or problem.sample_size, em)
     model = problem.initial_model()
     model = replace(model, family=started_family(model.family, sample, em.workers))
@@ -93,17 +95,23 @@ def _from_start(
     if criterion and schedule.climb:
         first = em.refit_priors(em.run(criterion.on_sample(start), 1))
         return _compare(first, criterion, problem, schedule, em)
-    sparsity, bic = problem.sparsities[0], None
-    if criterion and len(problem.sparsities) > 1:
-        bic = _compare(criterion.on_sample(start), criterion, problem, schedule, em).bic
-        sparsity = int(bic.argmin()) + 1
-    fit, max_iter = _warmed_up(start, sparsity, schedule, em), problem.settings["max_iter"]
+    sparsity, bic, max_iter = problem.sparsities[0], None, problem.settings["max_iter"]
+    if criterion and len(problem.sparsities) > 1 and schedule.generous:
+        fit, bic = _narrowed(start, criterion, problem, schedule, em)
+    else:
+        if criterion and len(problem.sparsities) > 1:
+            bic = _compare(criterion.on_sample(start), criterion, problem, schedule, em).bic
+            sparsity = int(bic.argmin()) + 1
+        fit = _warmed_up(start, sparsity, schedule, em)
     if schedule.moves:
         sampled = len(start.signals) < len(problem.signals)
         fit = improve(em.run(fit, min(_TRIAL, max_iter)), max_iter, em, sampled)
     else:
         fit = em.run(fit, max_iter)
-    final = criterion.score(criterion.on_sample(fit)).bic if criterion else np.inf
+    has_rival = problem.settings["n_init"] > 1
+    final = (
+        criterion.score(criterion.on_sample(fit)).bic if criterion and (bic is None or has_rival) else np.inf
+    )
     return Result(fit, np.append(np.full(sparsity - 1, np.inf), final) if bic is None else bic, final)
 
 
@@ -112,6 +120,21 @@ def _warmed_up(start: Fit, sparsity: int, schedule: Schedule, em: EM) -> Fit:
     for n_iterations in schedule.warm_up:
         fit = em.refit_priors(em.run(fit, n_iterations))
     return fit
+
+
+def _narrowed(
+    start: Fit, criterion: Criterion, problem: Problem, schedule: Schedule, em: EM
+) -> tuple[Fit, np.ndarray]:
+    """Allow more atoms per signal than the criterion wants, then only as many."""
+    lowest, highest = problem.sparsities[0], problem.sparsities[-1]
+    fit = _warmed_up(start, min(max(schedule.generous or 0, lowest + 1), highest), schedule, em)
+    while True:
+        fit = em.run(fit, 1)
+        bic = criterion.at_each_sparsity(criterion.on_sample(fit))
+        bic[: lowest - 1] = np.inf
+        if (sparsity := int(bic.argmin()) + 1) < len(bic) or sparsity == highest:
+            return with_sparsity(em.refit_priors(fit), sparsity), bic
+        fit = em.refit_priors(em.run(with_sparsity(fit, min(sparsity + 2, highest)), 2))
 
 
 def _compare(start: Fit, criterion: Criterion, problem: Problem, schedule: Schedule, em: EM) -> Result:

@@ -9,9 +9,10 @@ from scipy.special import logsumexp
 from mscapps.engine.compute.blocks import Block
 from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import from_scratch, score_supports, settle
-from mscapps.engine.families.base import Family, State
+from mscapps.engine.families.base import Family, Scorer, State
 from mscapps.engine.model import Fit, Model
 from mscapps.engine.priors import CodePrior, ShrinkToMean
+from mscapps.engine.supports.candidates import Candidates
 from mscapps.engine.supports.search import PerSignalSearch
 
 # A normal prior on coefficients of both signs wastes weight near zero, so a spare atom with a tiny one can
@@ -69,37 +70,51 @@ class Criterion:
         return replace(fit, signals=replace(self.sample, state=state))
 
     def score(self, fit: Fit) -> Score:
-        sizes = fit.model.search.size_probability
-        by_size = self.workers.stack(_likelihood_by_size(fit), fit.signals.copy_state())["by_size"]
-        flat_price = 0.0 if fit.model.code_prior.positive else _PER_ATOM_USED
-        likelihood, charge = self._totals(by_size, flat_price)
-        capped_likelihood, capped_charge = self._totals(
-            by_size[:, :-1] - np.log(sizes[:-1].sum()), flat_price
-        )
+        sizes, model = fit.model.search.size_probability, fit.model
+        by_size = self._by_size(fit, lambda scorer, tile: score_supports(model, scorer, tile)[1])
+        likelihood, charge = self._totals(by_size, model)
+        capped_likelihood, capped_charge = self._totals(by_size[:, :-1] - np.log(sizes[:-1].sum()), model)
         return Score(likelihood, charge, (likelihood - charge) - (capped_likelihood - capped_charge))
 
-    def _totals(self, by_size: np.ndarray, flat_price: float) -> tuple[float, float]:
+    def at_each_sparsity(self, fit: Fit) -> np.ndarray:
+        """The BIC of every d from 1 to the fit's own, with its atoms, from the likelihood's quadratic."""
+        model, sizes = fit.model, fit.model.search.size_probability
+
+        def of_every_size(scorer: Scorer, tile: Block) -> Candidates:
+            return model.search.propose(scorer.expand(tile), model.code_prior, tile.state["support"], np.inf)
+
+        by_size, bic = self._by_size(fit, of_every_size), []
+        for sparsity in range(1, len(sizes)):
+            capped = by_size[:, : sparsity + 1].copy()
+            capped[:, -1] += np.log(sizes[sparsity:].sum() / sizes[sparsity])
+            bic.append(Score(*self._totals(capped, model), surplus=0).bic)
+        return np.array(bic)
+
+    def _by_size(self, fit: Fit, candidates: Callable[[Scorer, Block], Candidates]) -> np.ndarray:
+        """Entry [i, s] is the log of the joint probability of signal i and of its support having s atoms."""
+        model = fit.model
+        scorer = model.family.scorer(model.atoms, fit.signals.x.dtype)
+
+        def table(part: Block) -> State:
+            found = candidates(scorer, part)
+            by_size = np.full((len(part), model.search.sparsity + 1), -np.inf)
+            # Finite, in case the search has left out every smaller support.
+            by_size[:, 0] = -1e100
+            np.logaddexp.at(by_size, (found.signal, found.size), found.evidence + found.log_prior)
+            return {"by_size": by_size}
+
+        signals = fit.signals.copy_state()
+        return self.workers.stack(lambda tile: tile.by_tiles(table, model.cells_per_signal), signals)[
+            "by_size"
+        ]
+
+    def _totals(self, by_size: np.ndarray, model: Model) -> tuple[float, float]:
         likelihood, sparsity = logsumexp(by_size, axis=1), by_size.shape[1] - 1
         n_used = np.exp(by_size - likelihood[:, None]) @ np.arange(sparsity + 1)
+        flat_price = 0.0 if model.code_prior.positive else _PER_ATOM_USED
         price = flat_price + _SHARE_OF_EXPLAINED * np.maximum(likelihood - self.baseline, 0)
         # Sparsities differ by one shared parameter each: the weight of their largest supports.
         shared = 0.5 * sparsity * np.log(self.n_signals)
         return float(self.n_signals * likelihood.mean()), float(
             self.n_signals * np.mean(price * n_used) + shared
         )
-
-
-def _likelihood_by_size(fit: Fit) -> Callable[[Block], State]:
-    """Entry [i, s] is the log of the joint probability of signal i and of its support having s atoms."""
-    model = fit.model
-    scorer = model.family.scorer(model.atoms, fit.signals.x.dtype)
-
-    def table(part: Block) -> State:
-        found = score_supports(model, scorer, part)[1]
-        by_size = np.full((len(part), model.search.sparsity + 1), -np.inf)
-        # Finite, in case the search has left out every smaller support.
-        by_size[:, 0] = -1e100
-        np.logaddexp.at(by_size, (found.signal, found.size), found.evidence + found.log_prior)
-        return {"by_size": by_size}
-
-    return lambda tile: tile.by_tiles(table, model.cells_per_signal)

@@ -57,10 +57,10 @@ class Search(ABC):
         return -float(np.log(self.size_probability * (self.sparsity + 1)).sum())
 
     def _sizes_at(self, sparsity: int) -> np.ndarray:
-        """Half of the probability goes to sizes that have just been allowed."""
+        """Half of the probability goes to sizes that have just been allowed; the largest gets what is barred."""
         new = sparsity - self.sparsity
-        if new == 0:
-            return self.size_probability
+        if new <= 0:
+            return np.append(self.size_probability[:sparsity], self.size_probability[sparsity:].sum())
         return np.concatenate([self.size_probability / 2, np.full(new, 0.5 / new)])
 
 
