@@ -1,10 +1,10 @@
 """Principal components of the fitted genes, on which the regions rest."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import orth
 
 from mscapps.engine import converted, each_part, evenly_spaced, per_row, stack_rows, start_workers
 from mscapps.tissue.adapter import TissueSignals
@@ -37,8 +37,11 @@ def principal_components(signals: TissueSignals) -> Components:
     sample = stack_rows(each_part(lambda genes, _: genes[:, spots], values))
     if np.prod(sample.shape) < min(_DENSE_ADVANTAGE * sample.nnz, _MOST_DENSE_ENTRIES):
         sample = sample.toarray()
-    covariates = None if signals.covariates is None else signals.covariates[spots]
-    centred = replace(signals, covariates=covariates).residualise
+    design = orth(signals.design[spots])
+
+    def centred(columns: np.ndarray) -> np.ndarray:
+        return columns - design @ (design.T @ columns)
+
     with start_workers(1, None):
         # Drawn over the spots, so that the order of the genes cannot matter.
         basis = np.random.default_rng(0).normal(size=(len(spots), _COMPONENTS + _SPARE))
