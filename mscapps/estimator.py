@@ -609,6 +609,14 @@ def encoding_of(estimator: MSC, fit: Fit, n_supports: int) -> Encoding:
     return Encoding(**_with_omega(fields, estimator._settings["correlation"]))
 
 
+def encoding_on(estimator: MSC, atoms: np.ndarray, problem: Problem, n_supports: int) -> Encoding:
+    """Code signals on other positions, where the estimator's atoms take these values."""
+    model = engine_model(estimator).with_atoms(atoms, problem.positions)
+    encode = encoder(model, problem.signals.x.dtype, n_supports, Calibration.from_arrays(estimator._arrays))
+    with start_workers(estimator.n_jobs, estimator.block_size) as workers:
+        return Encoding(**workers.stack(encode, problem.signals))
+
+
 def _fitted_attributes(result: Result, problem: Problem, workers: Workers) -> dict[str, Any]:
     fit, signals, settings = result.fit, result.fit.signals, problem.settings
     family, n_atoms = fit.model.family, len(fit.model.atoms)

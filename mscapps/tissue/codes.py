@@ -14,7 +14,9 @@ def scaled_for_use(
 ) -> tuple[np.ndarray, GeneResults, np.ndarray]:
     """Give each map a variance in proportion to the genes that follow it, and put the largest first."""
     n_atoms, n_spots = atoms.shape
-    codes, scores = _likely_codes(found, n_atoms)
+    codes, scores = likely_codes(found, n_atoms)
+    norms = np.linalg.norm(atoms, axis=1).astype(np.float64) + 1e-300
+    atoms, codes = atoms / norms[:, None], codes * norms
     genes_following = np.sum(codes**2 / (np.sum(codes**2, axis=1, keepdims=True) + 1e-300), axis=0) + 0.1
     scale = np.sqrt(n_spots * genes_following / genes_following.mean())
     order = np.argsort(-scale, kind="stable")
@@ -25,7 +27,7 @@ def scaled_for_use(
     return (atoms.T * scale)[:, order], genes, order
 
 
-def _likely_codes(found: Encoding, n_atoms: int) -> tuple[np.ndarray, np.ndarray]:
+def likely_codes(found: Encoding, n_atoms: int) -> tuple[np.ndarray, np.ndarray]:
     """Posterior means on each gene's likeliest atoms, and those over their standard deviations.
 
     They predict better than the coefficients of one support, which for a weak gene is often the empty one.

@@ -125,8 +125,8 @@ def fit(
         a few spots wide, and `expected_counts` then follows the blurred maps.
     pool : int, optional
         Learn the programmes from pools of this many neighbouring spots, then map them on every spot; with 1,
-        from all spots as they are. That is the default below 60 million spots × fitted genes. Larger data are
-        learned from patches of single spots, since pools hide scattered cell types.
+        from all spots as they are. That is the default below 60 million spots × fitted genes. Larger counts are
+        learned from patches of single spots, since pools hide scattered cell types; normalised values, from pools.
     spatial_key : str
         The entry of ``obsm`` with the coordinates, in any units.
     library_key : str or False, optional
@@ -210,26 +210,27 @@ def fit(
             f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower "
             "n_components, or choose more genes with mask_var."
         )
-    too_large = pool is None and adata.n_obs * int(used.sum()) >= 2 * _LEARNED_ENTRIES
-    pool = int(pool or 1)
+    excess = adata.n_obs * int(used.sum()) // _LEARNED_ENTRIES
+    in_patches = counts and pool is None and excess > 1
+    pool = int(pool or (1 if counts else max(excess, 1)))
     if pool > 1 and adata.n_obs < 3 * pool:
         raise ValueError(f"pool={pool} leaves too few pools of the {adata.n_obs} spots. Lower it.")
     if model.progress:
-        print(_summary(signals, used, pool, too_large), file=sys.stderr)
+        print(_summary(signals, used, pool, in_patches), file=sys.stderr)
 
     signals = signals.of_genes(used)
     if family is None and preset is None:
         done |= _settle_count_model(model, signals, smooth, checkpoint)
-    expression, learner = (
-        principal_components(signals),
-        Learner(model, _SCHEDULES[preset], used, smooth, checkpoint),
-    )
-    if too_large:
+    expression = principal_components(signals)
+    learner = Learner(model, _SCHEDULES[preset], used, smooth, checkpoint)
+    if in_patches:
         chosen = spots_in_patches(spots, expression.scores, _LEARNED_ENTRIES // int(used.sum()))
         maps, genes, order = learner.from_patches(signals, chosen)
         done["patches"] = True
+    elif pool > 1:
+        maps, genes, order = learner.from_pools(signals, pool)
     else:
-        maps, genes, order = learner.from_pools(signals, pool) if pool > 1 else learner.from_spots(signals)
+        maps, genes, order = learner.from_spots(signals, spots.graph)
     maps = diffuse(maps, spots.graph, diffusion)
     genes = replace(genes, effects=gene_effects(signals, maps, genes.codes, genes.noise, model))
 

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from mscapps.engine import Problem, Schedule, as_matrix
-from mscapps.estimator import MSC, encoding_of, fit_estimator, warn_of_limits
+from mscapps.engine import Encoding, Problem, Schedule, as_matrix
+from mscapps.estimator import MSC, encoding_of, encoding_on, fit_estimator, warn_of_limits
 from mscapps.tissue.adapter import TissueSignals
-from mscapps.tissue.codes import SUPPORTS, scaled_for_use
+from mscapps.tissue.codes import SUPPORTS, likely_codes, scaled_for_use
 from mscapps.tissue.fields import GeneResults
 from mscapps.tissue.maps import LEEWAY, gene_effects, map_programmes
 from mscapps.tissue.patches import on_spots
 from mscapps.tissue.pools import Pools
 from mscapps.tissue.spots import average_neighbours
-from mscapps.tissue.tiles import map_by_tiles
+from mscapps.tissue.tiles import TileMapper
+
+_POOLS_OF_ALIKE = 4000
 
 # Spots × K maps, the genes' codes, and for each map the row of the model's components that it came from.
 Learned = tuple[np.ndarray, GeneResults, np.ndarray]
@@ -30,19 +32,9 @@ class Learner:
     smooth: bool
     checkpoint: Any
 
-    def from_spots(self, signals: TissueSignals, graph: Any = None) -> Learned:
-        model, spots = self.model, signals.spots
-        noise_positions: dict[str, Any] = (
-            {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
-        )
-        graph = (spots.graph if graph is None else graph) if self.smooth else None
-        problem = Problem.of(
-            model.get_params(), as_matrix(signals.matrix), covariates=signals.covariates, graph=graph,
-            offset=signals.offset, **noise_positions,
-        )  # fmt: skip
-        fit = fit_estimator(model, problem, self.schedule, self.checkpoint)
-        warn_of_limits(model)
-        return scaled_for_use(model.components_, encoding_of(model, fit, SUPPORTS), self.used)
+    def from_spots(self, signals: TissueSignals, graph: Any) -> Learned:
+        found = self._fit(signals, graph)
+        return scaled_for_use(self.model.components_, found, self.used)
 
     def from_pools(self, signals: TissueSignals, size: int) -> Learned:
         model, pools, known_variance = self.model, Pools.of(signals.spots, size), self.model.noise_variance
@@ -62,14 +54,47 @@ class Learner:
         return maps, genes, order
 
     def from_patches(self, signals: TissueSignals, chosen: np.ndarray) -> Learned:
+        """Fit the `chosen` spots and map all. Then let all reads correct the codes, and map again."""
         model, (patches, terms) = self.model, on_spots(signals, chosen)
         if model.dict_init is not None:
             model.dict_init = model.dict_init[:, chosen]
-        maps, genes, order = self.from_spots(patches, signals.spots.graph[chosen][:, chosen])
-        effects = np.zeros((len(genes.codes), signals.design.shape[1]))
-        effects[:, terms] = gene_effects(patches, maps, genes.codes, genes.noise, model)
-        # The model's weights are for atoms of unit norm.
-        smoothing = model.atom_penalty_[order] / np.sum(maps**2, axis=0) if self.smooth else None
-        spread = maps.std(axis=0, dtype=np.float64) * (LEEWAY if self.smooth else 1)
-        maps = map_by_tiles(signals, replace(genes, effects=effects), spread, smoothing, model)
-        return signals.residualise(maps) if model.fit_intercept else maps, genes, order
+        found = self._fit(patches, signals.spots.graph[chosen][:, chosen])
+        known, dispersion = model.components_.astype(np.float64), found.dispersion
+        spread = known.std(axis=1) * (LEEWAY if self.smooth else 1)
+        mapper = TileMapper(signals, spread, model.atom_penalty_ if self.smooth else None, model)
+
+        def mapped(found: Encoding, guess: np.ndarray | None) -> np.ndarray:
+            codes = likely_codes(found, len(known))[0]
+            effects = np.zeros((len(codes), signals.design.shape[1]))
+            effects[:, terms] = gene_effects(patches, known.T, codes, dispersion, model)
+            return mapper.atoms(codes, dispersion, effects, guess)
+
+        atoms = mapped(found, None)
+        found = replace(self._recoded(signals, atoms, found), dispersion=dispersion)
+        atoms = mapped(found, atoms)
+        return scaled_for_use(
+            signals.residualise(atoms.T).T if model.fit_intercept else atoms, found, self.used
+        )
+
+    def _fit(self, signals: TissueSignals, graph: Any) -> Encoding:
+        model, spots = self.model, signals.spots
+        noise_positions = {"coords": spots.coords, "segments": spots.sections} if model.correlation else {}
+        problem = self._problem(signals, graph=graph if self.smooth else None, **noise_positions)
+        fit = fit_estimator(model, problem, self.schedule, self.checkpoint)
+        warn_of_limits(model)
+        return encoding_of(model, fit, SUPPORTS)
+
+    def _recoded(self, signals: TissueSignals, atoms: np.ndarray, found: Encoding) -> Encoding:
+        """Code the genes on all spots. Those that are alike in every map are pooled, which loses little."""
+        typical_change = atoms.T * np.sqrt(np.mean(found.mean_codes.astype(np.float64) ** 2, axis=0))
+        features = np.column_stack([typical_change, signals.design[:, 1:]])
+        pools = Pools.of(signals.spots, max(atoms.shape[1] // _POOLS_OF_ALIKE, 1), features)
+        pooled = pools.signals(signals)
+        pooled, _ = on_spots(pooled, np.arange(len(pools.sizes)))
+        depth = np.ones((atoms.shape[1], 1)) if signals.depth is None else signals.depth[:, None]
+        means = pools.mean(atoms.T * depth) / pools.mean(depth)
+        return encoding_on(self.model, means.T, self._problem(pooled), SUPPORTS)
+
+    def _problem(self, signals: TissueSignals, **positions: Any) -> Problem:
+        matrix, settings = as_matrix(signals.matrix), self.model.get_params()
+        return Problem.of(settings, matrix, covariates=signals.covariates, offset=signals.offset, **positions)

@@ -20,8 +20,9 @@ class Pools:
     spots: Spots
 
     @classmethod
-    def of(cls, spots: Spots, size: int) -> "Pools":
-        label = _bisect(spots.coords, spots.sections, size)
+    def of(cls, spots: Spots, size: int, features: np.ndarray | None = None) -> "Pools":
+        """Spots are pooled by their place, or by the nearness of any other `features`."""
+        label = _bisect(spots.coords if features is None else features, spots.sections, size)
         sizes = np.bincount(label)
         centres = np.column_stack([np.bincount(label, axis) / sizes for axis in spots.coords.T])
         sections = spots.sections[np.unique(label, return_index=True)[1]]

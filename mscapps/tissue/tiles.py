@@ -1,6 +1,7 @@
-"""Map known programmes on a large section, a tile at a time."""
+"""Map known programmes on a large section of counts, a tile at a time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,6 @@ from tqdm import tqdm
 from mscapps.engine import Problem, Workers, each_part, fit_atoms, start_workers
 from mscapps.estimator import MSC
 from mscapps.tissue.adapter import TissueSignals, row_totals
-from mscapps.tissue.fields import GeneResults
 from mscapps.tissue.pools import Pools
 
 _TILE_SPOTS = 16_000
@@ -22,73 +22,84 @@ _MOST_GENE_GROUPS = 160
 
 @dataclass(frozen=True)
 class _GeneGroups:
-    """Genes with nearly the same codes say the same about a spot, so they are read as one.
-
-    `members` is groups × genes: it adds counts, and weighs normalised values by their precision.
-    """
+    """Genes with nearly the same codes say the same about a spot, so their reads are added."""
 
     members: sparse.csr_array
     codes: np.ndarray
-    noise: np.ndarray | None
+    dispersion: np.ndarray | None
 
     @classmethod
-    def of(cls, signals: TissueSignals, genes: GeneResults) -> "_GeneGroups":
-        coded = np.flatnonzero(genes.codes.any(axis=1))
-        codes, label = genes.codes[coded].astype(np.float64), np.arange(len(coded))
-        noise = np.zeros(len(coded)) if genes.noise is None else genes.noise[coded]
-        weight = row_totals(signals.matrix)[coded] if signals.counts else 1 / noise
-        if len(np.unique(codes, axis=0)) > _MOST_GENE_GROUPS:
+    def of(cls, codes: np.ndarray, dispersion: np.ndarray | None, reads: np.ndarray) -> "_GeneGroups":
+        coded = np.flatnonzero(codes.any(axis=1))
+        label = np.arange(len(coded))
+        if len(np.unique(codes[coded], axis=0)) > _MOST_GENE_GROUPS:
             with threadpool_limits(1):
                 clusters = KMeans(_MOST_GENE_GROUPS, n_init=1, random_state=0)
-                label = clusters.fit_predict(codes, sample_weight=weight)
-        share = weight / np.bincount(label, weight)[label]
-        entries = np.ones(len(coded)) if signals.counts else share
-        members = sparse.csr_array((entries, (label, coded)), (label.max() + 1, len(genes.codes)))
-        means = sparse.csr_array((share, (label, np.arange(len(label))))) @ codes
-        return cls(members, means, None if genes.noise is None else np.bincount(label, share**2 * noise))
-
-    def levels(self, effects: np.ndarray, design: np.ndarray, counts: bool) -> np.ndarray:
-        """Groups × spots: the predictor without the atoms and the depth."""
-        distinct, which = np.unique(design, axis=0, return_inverse=True)
-        own = effects @ distinct.T
-        joint = np.log(self.members @ np.exp(np.clip(own, -40, 40))) if counts else self.members @ own
-        return joint.astype(np.float32)[:, which.ravel()]
-
-
-def map_by_tiles(
-    signals: TissueSignals, genes: GeneResults, spread: np.ndarray, smoothing: np.ndarray | None, model: MSC
-) -> np.ndarray:
-    """Spots × K maps, with the genes' codes, noise and effects held. The priors are as in `fit_atoms`."""
-    n_spots, n_atoms = len(signals.spots.order), genes.codes.shape[1]
-    maps = np.zeros((n_spots, n_atoms))
-    if not genes.codes.any():
-        return maps
-    groups, spots, design = _GeneGroups.of(signals, genes), signals.spots, signals.design
-    members = groups.members.astype(np.float32)
-    parts = each_part(lambda part, rows: members[:, rows] @ part, signals.matrix)
-    matrix, label = sum(parts[1:], parts[0]).tocsc(), Pools.of(spots, _TILE_SPOTS).label
-    settings = MSC(n_atoms, family=model.family, fit_intercept=False).get_params()
-    graph, weights = (None, np.zeros(n_atoms)) if smoothing is None else (spots.graph, smoothing)
-
-    def fill(tile: int) -> None:
-        assert genes.effects is not None
-        own = label == tile
-        low, high = spots.coords[own].min(axis=0), spots.coords[own].max(axis=0)
-        near = np.all(np.abs(spots.coords - (low + high) / 2) <= (0.5 + _MARGIN) * (high - low), axis=1)
-        near = np.flatnonzero(near & (spots.sections == spots.sections[own][0]))
-        offset = groups.levels(genes.effects, design[near], signals.counts)
-        offset += 0 if signals.depth is None else np.log(signals.depth[near])
-        edges = None if graph is None else graph[near][:, near]
-        problem = Problem.of(settings, matrix[:, near].toarray(order="C"), graph=edges, offset=offset)
-        atoms = fit_atoms(problem, groups.codes, groups.noise, spread, Workers(), weights=weights)
-        maps[own] = atoms.T[own[near]]
-
-    with start_workers(model.n_jobs, None) as workers:
-        tiles = range(label.max() + 1)
-        filled = map(fill, tiles) if workers.pool is None else workers.pool.map(fill, tiles)
-        list(
-            tqdm(
-                filled, "Mapping", len(tiles), unit=" tiles", delay=2, leave=False, disable=not model.progress
-            )
+                label = clusters.fit_predict(codes[coded], sample_weight=reads[coded])
+        members = sparse.csr_array(
+            (np.ones(len(coded), np.float32), (label, coded)), (label.max() + 1, len(codes))
         )
-    return maps * genes.codes.any(axis=0)
+        totals = members @ reads
+        joint = None if dispersion is None else members @ (reads**2 * dispersion) / totals**2
+        return cls(members, members @ (reads[:, None] * codes) / totals[:, None], joint)
+
+    def levels(self, effects: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Groups × spots: the log mean without the atoms and the depth."""
+        distinct, which = np.unique(design, axis=0, return_inverse=True)
+        means = self.members @ np.exp(np.clip(effects @ distinct.T, -30, 30), dtype=np.float32)
+        return np.log(means)[:, which.ravel()]
+
+
+@dataclass(frozen=True)
+class TileMapper:
+    """The priors, `spread` and `smoothing`, are as in `fit_atoms`. The `model` gives the family and threads."""
+
+    signals: TissueSignals
+    spread: np.ndarray
+    smoothing: np.ndarray | None
+    model: MSC
+
+    @cached_property
+    def _tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The positions of each tile with its margin, and which of them are its own."""
+        spots, tiles = self.signals.spots, []
+        label = Pools.of(spots, _TILE_SPOTS).label
+        for tile in range(label.max() + 1):
+            own = label == tile
+            low, high = spots.coords[own].min(axis=0), spots.coords[own].max(axis=0)
+            margin = _MARGIN * (high - low)
+            near = np.all((spots.coords >= low - margin) & (spots.coords <= high + margin), axis=1)
+            near = np.flatnonzero(near & (spots.sections == spots.sections[own][0]))
+            tiles.append((near, own[near]))
+        return tiles
+
+    def atoms(
+        self, codes: np.ndarray, dispersion: np.ndarray | None, effects: np.ndarray, guess: np.ndarray | None
+    ) -> np.ndarray:
+        """K × spots, with all else held. `effects` is genes × terms of the signals' design."""
+        signals, model, design = self.signals, self.model, self.signals.design
+        atoms = np.zeros((codes.shape[1], len(design)))
+        if not codes.any():
+            return atoms
+        groups = _GeneGroups.of(codes, dispersion, row_totals(signals.matrix))
+        parts = each_part(lambda genes, rows: groups.members[:, rows] @ genes, signals.matrix)
+        matrix, depth = sum(parts[1:], parts[0]).tocsc(), signals.offset
+        settings = MSC(len(atoms), family=model.family, fit_intercept=False).get_params()
+        graph = None if self.smoothing is None else signals.spots.graph
+        weights = np.zeros(len(atoms)) if self.smoothing is None else self.smoothing
+
+        def fill(tile: tuple[np.ndarray, np.ndarray]) -> None:
+            near, own = tile
+            offset = groups.levels(effects, design[near]) + (0 if depth is None else depth[near])
+            edges = None if graph is None else graph[near][:, near]
+            problem = Problem.of(settings, matrix[:, near].toarray(order="C"), graph=edges, offset=offset)
+            start = None if guess is None else guess[:, near]
+            found = fit_atoms(
+                problem, groups.codes, groups.dispersion, self.spread, Workers(), start, weights=weights
+            )
+            atoms[:, near[own]] = found[:, own]
+
+        with start_workers(model.n_jobs, None) as workers:
+            filled = map(fill, self._tiles) if workers.pool is None else workers.pool.map(fill, self._tiles)
+            list(tqdm(filled, "Mapping", len(self._tiles), delay=2, leave=False, disable=not model.progress))
+        return atoms
