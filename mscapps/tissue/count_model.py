@@ -11,12 +11,12 @@ from scipy import sparse
 
 from mscapps.engine import Problem, each_part, rough_fit, scatter, stack_rows, start_em
 from mscapps.estimator import MSC
-from mscapps.tissue.adapter import TissueSignals
+from mscapps.tissue.adapter import TissueSignals, row_totals
 
 COUNT_MODELS = ("poisson", "negative_binomial")
 _FITTED_SHARE = 0.8
-# The trial takes a strip of one section, with about so many spots × genes, and no fewer spots than this.
-_ENTRIES, _FEWEST_SPOTS = 2_000_000, 500
+# The trial takes the most read genes, in a strip of one section with about so many spots × genes.
+_MOST_GENES, _ENTRIES = 400, 500_000
 _ATOMS_IF_AUTO, _SPARSITY = 10, 4
 # Mixed into each prediction, so that a few reads where none were expected cannot decide.
 _SHARE_OF_NULL = 0.01
@@ -51,13 +51,14 @@ def held_out_gain(means: np.ndarray, depth: np.ndarray, held_out: Any) -> float:
 
 def count_model_gains(model: MSC, signals: TissueSignals, smooth: bool) -> dict[str, float]:
     """The held-out gain of a rough fit with each count model, and otherwise with the settings of `model`."""
-    strip = _strip(signals.spots.sections, max(_ENTRIES // signals.matrix.shape[0], _FEWEST_SPOTS))
-    counts = stack_rows(each_part(lambda genes, _: genes[:, strip], signals.matrix))
+    n_atoms = _ATOMS_IF_AUTO if isinstance(model.n_components, str) else model.n_components
+    most_read = np.argsort(-row_totals(signals.matrix), kind="stable")[: max(_MOST_GENES, 4 * n_atoms)]
+    strip = _strip(signals.spots.sections, _ENTRIES // min(len(most_read), _MOST_GENES))
+    counts = stack_rows(each_part(lambda genes, _: genes[:, strip], signals.matrix[np.sort(most_read)]))
     # A fixed seed, so that the choice follows from the data alone.
     fitted, held_out = split_reads(counts, _FITTED_SHARE, np.random.default_rng(0))
     depth = np.ones(counts.shape[1]) if signals.depth is None else signals.depth[strip]
     graph = signals.spots.graph[strip, strip] if smooth else None
-    n_atoms = _ATOMS_IF_AUTO if isinstance(model.n_components, str) else model.n_components
     sparsity = _SPARSITY if isinstance(model.sparsity, str) else model.sparsity
     shared = ("positive_code", "fit_intercept", "rejection_threshold", "n_jobs", "progress")
     settings = MSC(n_atoms, random_state=0, **{name: getattr(model, name) for name in shared}).get_params()

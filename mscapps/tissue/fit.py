@@ -42,7 +42,8 @@ _PRESETS: dict[str | None, dict[str, Any]] = {
     },
     "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
 }
-# Among thousands of genes the first atoms are near a good optimum, and climbing costs several times as much.
+# Among thousands of genes the first atoms are near a good optimum, and climbs and moves cost several times as
+# much for no better prediction.
 _SCHEDULES = {None: Schedule(climb=False, moves=False, warm_up=(2, 3), generous=5), "paper": Schedule()}
 _NAME = ("a name", lambda value: isinstance(value, str | int))
 _ALLOWED: dict[str, list[Any]] = {
