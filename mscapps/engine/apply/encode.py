@@ -73,11 +73,11 @@ def _shortcut(model: Model, dtype: np.dtype) -> Callable[[Block], State] | None:
     return model.family.quick_coder(model.atoms, model.code_prior, model.search, dtype)
 
 
-def encode_fitted(fit: Fit, n_supports: int, calibration: Calibration, workers: Workers) -> State:
+def encode_fitted(fit: Fit, n_supports: int, calibration: Calibration | None, workers: Workers) -> State:
     """The same for the signals of a fit, which start from where it has left them."""
     model = fit.model
     scorer = model.family.scorer(model.atoms, fit.signals.x.dtype)
-    encode = partial(_encode, model, scorer, n_supports=n_supports, calibration=calibration)
+    encode = partial(_encode, model, scorer, n_supports=n_supports, calibration=calibration, shortcut=None)
     return workers.stack(lambda tile: tile.by_tiles(encode, model.cells_per_signal), fit.signals)
 
 

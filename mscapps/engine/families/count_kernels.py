@@ -18,6 +18,8 @@ _MOST_NEWTON_STEPS = 50
 # An error in the quadratic that calls for refining more supports, and how far behind one can still matter.
 _TRUSTED_ERROR = 0.3
 _WINDOW = 8.0
+# A support whose likely error is below this is not refined.
+_SLIGHT_ERROR = 0.15
 # The quadratic is off by at most this share of the squared distance from where it was expanded, in standard
 # errors.
 _ERROR_PER_DISTANCE = 0.3
@@ -242,7 +244,7 @@ def refine_candidates(
                 continue
             if trusted:
                 continue
-            if error < _TRUSTED_ERROR:
+            if error < _SLIGHT_ERROR:
                 n_refined, best = n_refined + 1, max(best, score)
                 continue
 
