@@ -1,39 +1,24 @@
-"""Time and peak memory at the size of an HCP run and of a Visium HD section, on simulated data.
+"""Time and peak memory at the size of an HCP run, on simulated data.
 
-Run ``python benchmarks/large.py [hcp] [hd]`` while nothing else runs. Each fit has a process of its own,
+Run ``python benchmarks/large.py [--quick]`` while nothing else runs. Each fit has a process of its own,
 whose peak resident memory is reported.
 """
 
-import multiprocessing
-import sys
 import tempfile
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from common import show, timed
+from common import QUICK, apart, peak_megabytes, run_parts, show, timed
 from joblib.externals.loky import get_reusable_executor
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 
 import mscapps as msc
 
-VOXELS, VOLUMES, NETWORKS = 230_000, 300, 100
-
-
-def apart(function: Callable[..., Any], *args: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
-
-
-def peak_megabytes() -> float:
-    # Unlike getrusage, this does not inherit the peak of the parent process.
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+VOXELS, VOLUMES, NETWORKS = (3000, 20, 3) if QUICK else (230_000, 300, 100)
 
 
 def write_run(folder: Path) -> None:
@@ -84,28 +69,5 @@ def hcp() -> None:
     show(f"{VOXELS:,} voxels × {VOLUMES} volumes, K = {NETWORKS}", pd.DataFrame(rows).T)
 
 
-def fit_section(n_spots: int) -> dict[str, float]:
-    from sklearn.metrics import adjusted_rand_score
-
-    msc.tl.fit(msc.datasets.make_section(200, 80, random_state=0), 3, pool=2, progress=False)
-    adata = msc.datasets.make_section(n_spots, 2000, reads_per_spot=39, random_state=0)
-    return {
-        "% not zero": 100 * adata.X.nnz / np.prod(adata.shape),
-        "fit, s": timed(msc.tl.fit, adata, progress=False)[0],
-        "regions, s": timed(msc.tl.regions, adata, progress=False)[0],
-        "peak MB": peak_megabytes(),
-        "pool": adata.uns["msc"]["params"]["pool"],
-        "regions (5 planted)": adata.uns["msc_region"]["n_regions"],
-        "ARI": adjusted_rand_score(adata.obs["true_region"], adata.obs["msc_region"]),
-    }
-
-
-def hd() -> None:
-    rows = {f"{n:,} bins": apart(fit_section, n) for n in (5_000, 50_000, 500_000)}
-    show("2,000 genes", pd.DataFrame(rows).T)
-
-
 if __name__ == "__main__":
-    parts = {"hcp": hcp, "hd": hd}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    run_parts(hcp)
