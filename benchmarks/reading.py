@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow
-from common import show
-from large import apart, peak_megabytes
+from common import apart, peak_megabytes, show
 from pyarrow import csv
 
 import mscapps as msc
