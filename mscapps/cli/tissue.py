@@ -58,7 +58,7 @@ from mscapps.cli.options import COUNT, FILE
     "--pool",
     type=COUNT,
     metavar="N",
-    help="Learn programmes from pools of N spots; by default only on very large sections.",
+    help="Learn programmes from pools of N spots; by default from all spots, or from patches if large.",
 )
 @click.option(
     "--covariates",

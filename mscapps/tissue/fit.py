@@ -126,8 +126,9 @@ def fit(
         a few spots wide, and `expected_counts` then follows the blurred maps.
     pool : int, optional
         Learn the programmes from pools of this many neighbouring spots, then map them on every spot; with 1,
-        from all spots as they are. That is the default below 60 million spots × fitted genes. Larger counts are
-        learned from patches of single spots, since pools hide scattered cell types; normalised values, from pools.
+        from all spots as they are. That is the default below 60 million spots × fitted genes. Beyond it,
+        counts are learned from patches of single spots, which keeps scattered cell types, and normalised
+        values from pools.
     spatial_key : str
         The entry of ``obsm`` with the coordinates, in any units.
     library_key : str or False, optional

@@ -16,6 +16,7 @@ from mscapps.tissue.pools import Pools
 from mscapps.tissue.spots import average_neighbours
 from mscapps.tissue.tiles import TileMapper
 
+# Few enough to cost what one Visium section does.
 _POOLS_OF_ALIKE = 4000
 
 # Spots × K maps, the genes' codes, and for each map the row of the model's components that it came from.

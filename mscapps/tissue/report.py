@@ -223,8 +223,8 @@ def _methods(done: Mapping[str, Any], fit: FitSummary) -> str:
         when(pool > 1, f"Programmes were learned from {pools}, then mapped on every spot."),
         when(
             done.get("patches"),
-            f"Programmes were learned from patches of {record.n_positions or 0:,} spots in all, then mapped on "
-            "every spot, with genes of nearly equal codes read together.",
+            f"Programmes were learned from patches of {record.n_positions or 0:,} spots in all, then mapped "
+            "on every spot, with genes of nearly equal codes read together.",
         ),
         f"{values} were modelled as {noise}, with the {mean} {fit.combination} of "
         f"{counted(record.n_components, 'spatial atom')}{when(terms, f', plus {terms}')}.",

@@ -52,7 +52,7 @@ class _GeneGroups:
 
 @dataclass(frozen=True)
 class TileMapper:
-    """The priors, `spread` and `smoothing`, are as in `fit_atoms`. The `model` gives the family and threads."""
+    """The priors, `spread` and `smoothing`, are as in `fit_atoms`. The `model` gives the family."""
 
     signals: TissueSignals
     spread: np.ndarray

@@ -210,8 +210,8 @@ def refine_candidates(
     """Replace the quadratic's answers by Newton's method and Laplace's approximation, in `queue` order.
 
     While the quadratic proves accurate for a signal, its later candidates keep their approximate values.
-    Otherwise up to `width` + 1 are fitted, and the rest dropped. The quadratic has each signal's `gram` at its
-    `origin`. Without origins, every candidate is fitted.
+    Otherwise up to `width` + 1 are fitted, and the rest dropped. The quadratic has each signal's `gram` at
+    its `origin`. Without origins, every candidate is fitted.
     """
     fewest_refined, most_refined = max(width // 2, 2), width + 1
     n_atoms, n_effects = len(prior_mean), effects.shape[1]

@@ -57,7 +57,7 @@ class Search(ABC):
         return -float(np.log(self.size_probability * (self.sparsity + 1)).sum())
 
     def _sizes_at(self, sparsity: int) -> np.ndarray:
-        """Half of the probability goes to sizes that have just been allowed; the largest gets what is barred."""
+        """Sizes that have just been allowed get half of the probability. The largest gets any barred."""
         new = sparsity - self.sparsity
         if new <= 0:
             return np.append(self.size_probability[:sparsity], self.size_probability[sparsity:].sum())
