@@ -34,8 +34,8 @@ def mask_on_mean(grid: Grid, mask: np.ndarray, mean: np.ndarray, **where: Any) -
     background, outline = grid.image(mean), grid.image(mask.astype(np.float32))
     for row, (panel, direction) in enumerate(zip(panels, directions, strict=True)):
         panel.set_position((0, 1 - (row + 1) / len(panels), 1, 1 / len(panels)))
-        shares = np.linspace(0.05, 0.95, 1 if thin else _CUTS)
-        cuts = np.unique(np.quantile(places[:, direction], shares, method="nearest").round(1))
+        along = places[:, direction]
+        cuts = np.unique(np.linspace(along.min(), along.max(), 2 + (1 if thin else _CUTS))[1:-1])
         display = plotting.plot_img(
             background, cuts.tolist(), display_mode="xyz"[direction], axes=panel, cmap="gray", vmin=low,
             vmax=high, black_bg=True, colorbar=False, annotate=False, resampling_interpolation="nearest",
@@ -53,15 +53,28 @@ def motion(runs: Sequence[RunQuality], **where: Any) -> Drawn:
     for row, run in enumerate(runs):
         base, censored = -row - 0.45, np.flatnonzero(run.censored)
         panel.hlines(base, -0.5, run.n_volumes - 0.5, color="0.6", linewidth=0.5)
-        panel.broken_barh([(v - 0.5, 1) for v in censored], (base, 0.9), color=_ALERT, alpha=0.5, linewidth=0)
+        panel.broken_barh([(v - 0.5, 1) for v in censored], (base, 0.9), color=_ALERT, linewidth=0.6)
         notes.append(f"{len(censored) / run.n_volumes:.0%} censored")
         if run.motion is not None:
             share = run.motion.steps / (FULL_MM if run.motion.in_mm else FULL_STEPS)
-            panel.plot(base + 0.9 * share.clip(0, 1), color="0.1", linewidth=0.7)
+            panel.plot(
+                base + 0.9 * share.clip(0, 1), color="0.1", linewidth=0.6, zorder=2 if height > 0.4 else 0
+            )
+            if run.motion.in_mm and height > 0.4:
+                panel.hlines(base + 0.9, 0, run.n_volumes - 1, color="0.6", linewidth=0.5, linestyle=":")
+                panel.text(
+                    run.n_volumes - 1,
+                    base + 0.88,
+                    f"{FULL_MM:g} mm",
+                    ha="right",
+                    va="top",
+                    size=8,
+                    color="0.4",
+                )
             if run.motion.in_mm:
                 notes[-1] = f"{run.motion.mean_fd:.2f} mm, {notes[-1]}"
     rows = -np.arange(len(runs))
-    panel.set_yticks(rows, [_ends(run.name) for run in runs], **LITERAL)
+    panel.set_yticks(rows, _short_names([run.name for run in runs]), **LITERAL)
     right = panel.secondary_yaxis("right")
     right.set_yticks(rows, notes)
     right.spines["right"].set_visible(False)
@@ -74,11 +87,16 @@ def motion(runs: Sequence[RunQuality], **where: Any) -> Drawn:
     return output.finish([panel])
 
 
-def _ends(name: str) -> str:
-    """Runs are told apart by the start and the end of their names."""
-    start = shorten(name, 2.4, _POINTS)
-    half = len(start) // 2
-    return name if start == name else f"{name[:half]}…{name[1 - half :]}"
+def _short_names(names: list[str]) -> list[str]:
+    """Without the parts that all share, and then without the middle of one that is still too long."""
+    parts = [name.split("_") for name in names]
+    shared = set.intersection(*map(set, parts)) if len(names) > 1 else set()
+    short = []
+    for own in parts:
+        name = "_".join(part for part in own if part not in shared or part == own[0])
+        half = len(fitting := shorten(name, 2.4, _POINTS)) // 2
+        short.append(name if fitting == name else f"{name[:half]}…{name[1 - half :]}")
+    return short
 
 
 def artefacts(quality: NetworkQuality, **where: Any) -> Drawn:
