@@ -39,7 +39,7 @@ def find_subjects(asked: SimpleNamespace, study: StudyFiles, run: CommandRun) ->
     participants = _participants(asked, study, run)
     named = _named_subjects(study.found, () if participants is None else participants.cells.index)
     labels = [label or f"run{number}" for number, label in enumerate(named)]
-    motions = list(map(_motion, study.found))
+    motions = [_motion(found, study) for found in study.found]
     design = None if participants is None else _design(asked, participants, study, named, motions, run)
     if len(named) > 1 and None in named:
         run.say("A run whose name has no sub-LABEL gets results of its own, as sub-run0 and so on.")
@@ -60,7 +60,8 @@ def _named_subjects(runs: Sequence[RunFiles], listed: Iterable[str]) -> list[str
         named = known & {re.split(r"[_.]", path.name)[0], path.name.split(".")[0], *path.parts[-3:-1]}
         subjects.append(label := run.subject or (named.pop() if len(named) == 1 else None))
         if label and "ses" not in run.entities:
-            depth = max((i for i, part in enumerate(path.parts[:-1]) if part.endswith(label)), default=-1)
+            is_own = re.compile(rf"(sub[a-z]*[-_]?)?{re.escape(label)}", re.IGNORECASE).fullmatch
+            depth = next((i for i, part in enumerate(path.parts[:-1]) if is_own(part)), -1)
             homes.setdefault(label, set()).add(path.parts[:depth])
     if spread := [label for label, folders in homes.items() if len(folders) > 1]:
         warn(
@@ -80,20 +81,20 @@ def _participants(asked: SimpleNamespace, study: StudyFiles, run: CommandRun) ->
         # Derivatives usually lie two levels below the raw data, which hold the table.
         folder = study.folder.absolute()
         homes = [folder, *(above.parent for above in (folder, folder.parent) if above.name == "derivatives")]
-        path = next(
-            filter(lambda found: found.is_file(), (home / "participants.tsv" for home in homes)), None
-        )
+        path = next((table for home in homes if (table := home / "participants.tsv").is_file()), None)
     if path is None:
         raise FileNotFoundError("--compare needs a table of the subjects. Give it with --participants.")
     run.reads(path)
     return Participants(path)
 
 
-def _motion(found: RunFiles) -> Motion | None:
+def _motion(found: RunFiles, study: StudyFiles) -> Motion | None:
     try:
         return None if found.confounds_file is None else read_motion(found.confounds_file)
-    except (ValueError, OSError):
-        # If the fit needs this table, it will say what is wrong with it.
+    except (ValueError, OSError) as error:
+        # A fit that needs this table will itself say what is wrong with it.
+        if study.confounds is None:
+            warn(f"The motion of a run is not shown. {error}")
         return None
 
 

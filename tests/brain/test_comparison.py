@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib import pyplot as plt
 from nilearn.connectome import ConnectivityMeasure
 from scipy import stats
 
@@ -13,6 +14,7 @@ from mscapps.brain.compare.design import plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.permutation import run_tests
 from mscapps.brain.measures import Measures, measure
+from mscapps.brain.plot.connectivity import differences
 
 N = 24
 LABELS = [f"{number:02}" for number in range(1, N + 1)]
@@ -70,6 +72,9 @@ def test_an_amount_is_a_slope(courses, people):
     slope = stats.linregress(people["age"], [np.log(run[:, 3].std()) for run in courses])
     assert (row["effect"], row["t"]) == pytest.approx((slope.slope, slope.slope / slope.stderr))
     assert (row["group"], row["n"]) == ("age", N)
+    panel = differences(compare(courses, people, "age"), show=False, save=False)
+    assert (panel.get_title(), panel.images[0].get_array()[3, 3]) == ("age", row["t"])
+    plt.close()
 
 
 def test_subjects_are_the_samples_however_many_runs_they_have(courses, people):

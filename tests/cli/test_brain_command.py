@@ -12,6 +12,8 @@ from nilearn.glm.first_level import compute_regressor
 from scipy.spatial import ConvexHull
 
 import mscapps as msc
+from mscapps.report import page
+from mscapps.report.figures import render
 
 AFFINE = np.diag([4.0, 4, 4, 1])
 MASK = np.pad(np.ones((8, 8, 4), bool), 1)
@@ -132,8 +134,11 @@ def test_the_number_of_networks_and_the_noise_are_chosen(shell, runs):
     assert "independent in time. That form of noise was chosen" in shell.report
 
 
-def test_cifti_comes_back_as_cifti_and_is_drawn_on_a_mesh(drawing_shell):
-    shell = drawing_shell
+def test_cifti_comes_back_as_cifti_and_is_drawn_on_a_mesh(shell, monkeypatch):
+    blank = page.render
+    monkeypatch.setattr(
+        page, "render", lambda draw, stem: (render if stem.name == "networks" else blank)(draw, stem)
+    )
     write_cifti("run.dtseries.nii", series())
     write_volume("truth.nii.gz", MAPS)
     record = shell.run("brain run.dtseries.nii -k 2 --templates truth.nii.gz")
@@ -313,6 +318,13 @@ def test_plain_files_are_named_by_the_table_of_participants(shell, regions):
     assert not any("components" in name for name in files)
     assert "regressed on age in 10 subjects" in shell.report
     assert "reduced in time" not in shell.report
+
+
+def test_one_label_in_two_folders_is_not_pooled_silently(shell, regions):
+    for number, folder in enumerate(("well", "ill"), 1):
+        Path(folder).mkdir()
+        Path(f"sub-{number}_ses-a_timeseries.tsv").rename(f"{folder}/subject01.tsv")
+    assert "share the label 01" in " ".join(shell.run("brain *ll/*.tsv -k 2 --no-subject-maps")["warnings"])
 
 
 def test_another_data_set_keeps_its_description(shell, runs):
