@@ -1,8 +1,10 @@
 """Speed against SPAMS, growth with size, sparsity and threads, and the cost of starting up.
 
-Run ``python benchmarks/speed.py [spams] [growth] [startup]`` while nothing else runs.
+Run ``python benchmarks/speed.py [spams] [growth] [startup]`` while nothing else runs. With ``--earlier``,
+the folder of another version's source, its compile times are measured too.
 """
 
+import argparse
 import os
 import signal
 import subprocess
@@ -10,32 +12,43 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import spams
 from common import show, timed
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
+from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
 
 import mscapps as msc
+from mscapps.engine.compute.blocks import Block
+from mscapps.engine.compute.threads import Workers
+from mscapps.engine.em import block_sums, without_atoms
+from mscapps.engine.supports.beam import grow_supports
+from mscapps.engine.supports.candidates import Candidates
+from mscapps.estimator import engine_model
 
 M, K, RHO = 284, 100, 0.5
-THREADS = os.cpu_count()
+SETTINGS = {"correlation": "ar1", "random_state": 0, "progress": False}
 FIRST_FIT = """
 import time, mscapps as msc
-data = msc.datasets.make_{kind}(200, n_components=5, random_state=0)
-for _ in range(2):
+X = msc.datasets.make_{kind}(200, n_components=5, random_state=0).X
+model = msc.MSC(5, {options}, random_state=0, progress=False)
+for step in (model.fit, model.transform):
     start = time.perf_counter()
-    msc.MSC(5, {options}, random_state=0, progress=False).fit_transform(data.X)
+    step(X)
     print(time.perf_counter() - start)
 """
 LONG_FIT = """
 import speed
 X = speed.planted(100_000)[0]
-speed.ours().fit(X[:1000])
+speed.warm_up()
 print(flush=True)
 speed.ours(n_init=50).fit(X)
 """
@@ -63,17 +76,27 @@ def recovery(found: np.ndarray, atoms: np.ndarray) -> float:
 
 
 def ours(d: int = 5, **options: Any) -> Any:
-    return msc.MSC(K, correlation="ar1", sparsity=d, random_state=0, progress=False, **options)
+    return msc.MSC(K, sparsity=d, **SETTINGS, **options)
 
 
-def against_spams() -> None:
-    ours().fit_transform(planted(1000)[0])
+def warm_up() -> None:
+    msc.MSC(3, sparsity=2, **SETTINGS, tol=1).fit_transform(planted(100)[0])
+
+
+def against_spams(quick: bool) -> None:
+    if not find_spec("spams"):
+        print("SPAMS is not installed, so it is not compared.")
+        return
+    import spams
+
+    n, n_sets, n_batches, threads = (200, 1, 2, 1) if quick else (100_000, 5, 600, os.cpu_count())
+    warm_up()
     rows = []
-    for seed in range(5):
-        X, atoms = planted(100_000, seed=seed)
-        fit, model = timed(ours().fit, X)
+    for seed in range(n_sets):
+        X, atoms = planted(n, seed=seed)
+        fit, model = timed(ours(n_jobs=threads).fit, X)
         train, theirs = timed(
-            spams.trainDL, X.T, K=K, lambda1=2.5, iter=600, numThreads=THREADS, verbose=False
+            spams.trainDL, X.T, K=K, lambda1=2.5, iter=n_batches, numThreads=threads, verbose=False
         )
         dictionary = np.asfortranarray(model.components_.T)
         rows.append(
@@ -83,12 +106,36 @@ def against_spams() -> None:
                 "MSC |r|": recovery(model.components_, atoms),
                 "trainDL |r|": recovery(theirs.T, atoms),
                 "transform, s": timed(model.transform, X, repeats=3)[0],
-                "OMP, s": timed(spams.omp, X.T, dictionary, L=5, numThreads=THREADS, repeats=3)[0],
+                "OMP, s": timed(spams.omp, X.T, dictionary, L=5, numThreads=threads, repeats=3)[0],
                 "X @ D, s": timed(np.matmul, X, dictionary, repeats=3)[0],
             }
         )
     table = pd.DataFrame(rows)
-    show("100,000 × 284, K = 100, by data set", pd.concat([table, table.median().to_frame("median").T]), 4)
+    table["fit / trainDL"] = table["MSC fit, s"] / table["trainDL, s"]
+    table["transform / OMP"] = table["transform, s"] / table["OMP, s"]
+    show(f"{n:,} × {M}, K = {K}, by data set", pd.concat([table, table.median().to_frame("median").T]), 4)
+    show("Time of each step on one thread, as a multiple of X @ D", steps(model, X[:1000]), 2)
+
+
+def steps(model: Any, X: np.ndarray) -> pd.Series:
+    engine = engine_model(model)
+    tile = without_atoms(engine.family, Block(X, np.arange(len(X))), model.sparsity_, Workers())
+    scorer, prior, search = engine.family.scorer(engine.atoms, X.dtype), engine.code_prior, engine.search
+    quadratic, dictionary = scorer.expand(tile), model.components_.T
+    beam = quadratic, prior, *search.log_priors(), tile.state["support"], 4, 16, engine.family.window
+    calls = {
+        "X @ D": (np.matmul, X, dictionary),
+        "beam search": (grow_supports, *beam),
+        "solving its supports": (Candidates.solved, quadratic, prior, *grow_supports(*beam)),
+        "a whole pass of EM": (block_sums, engine, scorer, tile, 0.02, 0, False),
+        "greedy coding, with its product": (
+            engine.family.quick_coder(engine.atoms, prior, search, X.dtype),
+            tile,
+        ),
+    }
+    with threadpool_limits(1):
+        seconds = pd.Series({name: timed(*call, repeats=10)[0] for name, call in calls.items()})
+    return seconds / seconds["X @ D"]
 
 
 def peak_bytes(function: Callable[..., object], *args: object) -> int:
@@ -99,10 +146,10 @@ def peak_bytes(function: Callable[..., object], *args: object) -> int:
     return peak
 
 
-def growth() -> None:
-    ours().fit_transform(planted(1000)[0])
+def growth(quick: bool) -> None:
+    warm_up()
     rows = {}
-    for n, m in ((10_000, M), (100_000, M), (1_000_000, M), (10_000, 10 * M)):
+    for n, m in [(200, M)] if quick else [(10_000, M), (100_000, M), (1_000_000, M), (10_000, 10 * M)]:
         X, atoms = planted(n, m=m)
         seconds, model = timed(ours().fit, X)
         rows[f"{n:,} × {m:,}"] = {
@@ -113,8 +160,8 @@ def growth() -> None:
         }
     show("Size", pd.DataFrame(rows).T)
     rows = {}
-    for d, threads in ((1, 2), (2, 2), (4, 2), (8, 2), (5, 1), (5, 2)):
-        X, atoms = planted(100_000, d)
+    for d, threads in [(1, 2)] if quick else [(1, 2), (2, 2), (4, 2), (8, 2), (5, 1), (5, 2)]:
+        X, atoms = planted(200 if quick else 100_000, d)
         seconds, model = timed(ours(d, n_jobs=threads).fit, X, repeats=3 if d == 5 else 1)
         rows[f"d = {d}, {threads} thread(s)"] = {
             "fit, s": seconds,
@@ -124,19 +171,22 @@ def growth() -> None:
     show("Sparsity and threads", pd.DataFrame(rows).T)
 
 
-def python(script: str, **environment: str) -> list[float]:
-    command = [sys.executable, "-c", script]
+def python(script: str, **environment: str) -> np.ndarray:
+    # With -P, the folder that this is run from cannot stand in for the source that is asked for.
+    command = [sys.executable, "-P", "-c", script]
     output = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout
-    return list(map(float, output.split()))
+    return np.array(output.split(), float)
 
 
-def startup() -> None:
-    script = "import time; t = time.perf_counter(); import mscapps; print(time.perf_counter() - t)"
-    seconds = {"import mscapps": np.median([python(script) for _ in range(5)])}
-    for kind, options in (("gaussian", "correlation='ar1'"), ("poisson", "family='negative_binomial'")):
-        with tempfile.TemporaryDirectory() as empty:
-            first, second = python(FIRST_FIT.format(kind=kind, options=options), NUMBA_CACHE_DIR=empty)
-        seconds[f"compiling, {options}"] = first - second
+def compiling(kind: str, options: str, **environment: str) -> dict[str, float]:
+    """How much longer a new process takes with an empty cache than with a full one."""
+    script = FIRST_FIT.format(kind=kind, options=options)
+    with tempfile.TemporaryDirectory() as empty:
+        cold, warm = (python(script, NUMBA_CACHE_DIR=empty, **environment) for _ in range(2))
+    return {"fit": (cold - warm)[0], "fit and transform": (cold - warm).sum()}
+
+
+def interrupting() -> float:
     with subprocess.Popen(
         [sys.executable, "-c", LONG_FIT],
         cwd=os.path.dirname(__file__),
@@ -146,11 +196,38 @@ def startup() -> None:
         process.stdout.readline()
         time.sleep(3)
         process.send_signal(signal.SIGINT)
-        seconds["from Ctrl-C to exit"] = timed(process.wait)[0]
-    show("Seconds", pd.Series(seconds))
+        return timed(process.wait)[0]
+
+
+def startup(quick: bool, earlier: list[str]) -> None:
+    script = "import time; t = time.perf_counter(); import mscapps; print(time.perf_counter() - t)"
+    seconds = {"import mscapps": np.median([python(script) for _ in range(1 if quick else 5)])}
+    if quick:
+        show("Seconds; compiling and Ctrl-C cannot be timed quickly", pd.Series(seconds))
+        return
+    show("Seconds", pd.Series(seconds | {"from Ctrl-C to exit": interrupting()}))
+    sources = {"this version": {}} | {folder: {"PYTHONPATH": folder} for folder in earlier}
+    rows = {
+        (kind, name): compiling(kind, options, **environment)
+        for kind, options in (("gaussian", "correlation='ar1'"), ("poisson", "family='negative_binomial'"))
+        for name, environment in sources.items()
+    }
+    show("Seconds of compiling on a new install", pd.DataFrame(rows).T, 1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["spams", "growth", "startup"])
+    parser.add_argument("--earlier", action="append", default=[], metavar="FOLDER")
+    parser.add_argument("--quick", action="store_true", help="tiny inputs, to check that the script runs")
+    arguments = parser.parse_args()
+    parts = {"spams": against_spams, "growth": growth, "startup": partial(startup, earlier=arguments.earlier)}
+    if arguments.quick:
+        SETTINGS["max_iter"] = 1
+        warnings.simplefilter("ignore", ConvergenceWarning)
+    for part in arguments.parts:
+        parts[part](arguments.quick)
 
 
 if __name__ == "__main__":
-    parts = {"spams": against_spams, "growth": growth, "startup": startup}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    main()

@@ -19,6 +19,9 @@ _LAST_THRESHOLD = 0.02
 _NOISE_EVERY = 3
 # Times the tolerance: the mean squared step, in standard errors, at which polishing ends.
 _POLISHED = 1e4
+# Polishing makes few passes over many signals. The supports that this takes from its search would cost a
+# fifth of the time, and hardly move the atoms.
+_POLISH_NARROWING = 3.0
 # A trial must be within this many of its latest gains of its rival.
 _PATIENCE = 5
 _MOST_ROUNDS = 12
@@ -186,7 +189,8 @@ class EM:
         model, objective, lowest = run.model, run.objective, min(self.threshold, _LAST_THRESHOLD)
         # A trial's atoms get time to settle before the noise is refitted around them.
         update_noise = len(objective) % _NOISE_EVERY == (0 if to_beat is None else _NOISE_EVERY - 1)
-        sums = self._expect(model, signals, run.threshold, run.key, update_noise)
+        search = replace(model.search, narrowing=0.0 if earlier_steps is None else _POLISH_NARROWING)
+        sums = self._expect(replace(model, search=search), signals, run.threshold, run.key, update_noise)
         run.log_likelihood.append(float(sums["log_likelihood"]))
         objective.append(run.log_likelihood[-1] - sums["penalty"] - model.penalty())
         if run.threshold == lowest:

@@ -1,11 +1,12 @@
 """How hot loops are compiled, and elementary functions that the compiler can vectorise."""
 
+import gc
 import hashlib
 import math
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -38,6 +39,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Another kernel that calls it gets a version without the costly glue that takes arguments from Python.
     """
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):
         compiled._cache = _KernelCache(function)
 
@@ -48,6 +50,18 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     overload(call, jit_options=_OPTIONS, strict=False)(lambda *args, **kwargs: function)
     call.compiled = compiled  # type: ignore[attr-defined]
     return call
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler makes so many objects that Python would search the whole heap for garbage many times."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class _Notice(event.Listener):

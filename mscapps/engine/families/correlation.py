@@ -91,9 +91,12 @@ class ChainWhitener(Whitener):
         return self._unsorted(scaled)
 
     def colour(self, rows: np.ndarray) -> np.ndarray:
-        product = np.empty(rows.shape, rows.dtype)
-        _chain_product(np.ascontiguousarray(self._sorted(rows)), self._link, product)
-        return self._unsorted(product)
+        # R is the inverse of W'W, which from the last position to the first is in LAPACK's form LDL'.
+        diagonal, below = self._innovation[::-1] ** -2, -self._link[:0:-1]
+        product = (
+            linalg.lapack.dpttrs(diagonal, below, self._sorted(rows).T[::-1])[0] if len(below) else rows.T
+        )
+        return self._unsorted(np.ascontiguousarray(product[::-1].T))
 
     def _sorted(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._order is None else rows[:, self._order]
@@ -108,19 +111,6 @@ def _chain_innovations(rows: np.ndarray, link: np.ndarray, scale: np.ndarray, wh
         white[i, 0] = rows[i, 0] * scale[0]
         for j in range(rows.shape[1] - 1):
             white[i, j + 1] = (rows[i, j + 1] - link[j + 1] * rows[i, j]) * scale[j + 1]
-
-
-@kernel
-def _chain_product(rows: np.ndarray, link: np.ndarray, product: np.ndarray) -> None:
-    for i in range(rows.shape[0]):
-        carried = 0.0
-        for j in range(rows.shape[1]):
-            carried = carried * link[j] + rows[i, j]
-            product[i, j] = carried
-        carried = 0.0
-        for j in range(rows.shape[1] - 1, 0, -1):
-            carried = (carried + rows[i, j]) * link[j]
-            product[i, j - 1] += carried
 
 
 class Precision:

@@ -362,8 +362,8 @@ class GaussianScorer(Scorer):
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, update_noise: bool) -> None:
         family, state, rows = self.family, tile.state, self.family.rows(tile)
         live = state["sum_of_squares"] > 0
-        codes = candidates.spread(candidates.mean, len(tile), len(self.atoms))
-        weighted = (codes * (live / state["sigma"])[:, None]).astype(rows.dtype)
+        scaled = candidates.mean * (live / state["sigma"])[candidates.signal, None]
+        weighted = candidates.spread(scaled, len(tile), len(self.atoms)).astype(rows.dtype, copy=False)
         groups, which = _grouped(state["omega_index"])
         moments = candidates.second_moments(which, len(groups), len(self.atoms))
         more = self.noise_sums(state)

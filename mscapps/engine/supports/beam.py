@@ -139,7 +139,8 @@ def _grow(
                     value = base + screened[node, j]
                     if not value > bar:
                         continue
-                    own_key, place = key[node] ^ atom_key[j], grown
+                    # The same atoms may have come from another parent.
+                    own_key, place = key[node] ^ atom_key[j], grown if node > leader else end
                     while place < end and key[place] != own_key:
                         place += 1
                     if place < end:

@@ -1,7 +1,7 @@
 """Which supports each signal is scored against, and the mixing weights π that all signals share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -20,9 +20,13 @@ _IMAGINED_USES = 50
 
 @dataclass(frozen=True)
 class Search(ABC):
-    """π is a probability for each size of support, 0 to d, times one for each support of that size."""
+    """π is a probability for each size of support, 0 to d, times one for each support of that size.
+
+    A search may take `narrowing` off the window that it is given.
+    """
 
     size_probability: np.ndarray
+    narrowing: float = field(default=0.0, kw_only=True)
 
     @property
     def sparsity(self) -> int:
@@ -90,7 +94,7 @@ class PerSignalSearch(Search):
     def propose(self, quadratic: Quadratic, prior: CodePrior, held: np.ndarray, window: float) -> Candidates:
         keep = _KEPT_PER_EXTENDED * self.width
         signal, support, log_prior = grow_supports(
-            quadratic, prior, *self.log_priors(), held, self.width, keep, window
+            quadratic, prior, *self.log_priors(), held, self.width, keep, window - self.narrowing
         )
         return Candidates.solved(quadratic, prior, signal, support, log_prior)
 

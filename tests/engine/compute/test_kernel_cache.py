@@ -1,5 +1,6 @@
 """The cache of compiled kernels, on a small package that has its own copy of jit.py."""
 
+import gc
 import json
 import os
 import re
@@ -154,6 +155,7 @@ def test_compiling_is_announced_once_and_only_with_progress(monkeypatch, capsys)
         with progress_bar("Fitting", "passes", shown):
             assert compile_one() == compile_one() == 1
         assert capsys.readouterr().err.count("Compiling") == n_lines
+    assert gc.isenabled()
 
 
 def test_only_one_file_uses_numba():

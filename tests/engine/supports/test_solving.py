@@ -1,11 +1,11 @@
-"""The coefficients and evidence of given supports, and the sums that a shared correlation is fitted to."""
+"""The linear algebra of a pass, against direct calculation."""
 
 import numpy as np
 import pytest
 from scipy import linalg
 
 from mscapps.engine.em import update_tile
-from mscapps.engine.families.correlation import STRIDE
+from mscapps.engine.families.correlation import STRIDE, Correlation
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 
@@ -27,6 +27,14 @@ def test_solutions_are_those_of_lapack_even_for_nearly_equal_atoms(apart, scale)
         assert found.evidence[row] == pytest.approx(evidence, abs=1e-6)
         np.testing.assert_allclose(found.mean[row, :size], mean, atol=1e-7 * np.abs(mean).max())
         np.testing.assert_allclose(found.covariance[row, :size, :size] @ precision, np.eye(size), atol=1e-6)
+
+
+@pytest.mark.parametrize("m", [1, 2, 9])
+def test_colouring_undoes_the_precision_of_a_chain(m):
+    rng = np.random.default_rng(0)
+    coords, groups, rows = rng.uniform(0, 5, (m, 1)), np.arange(m) % 3 // 2, rng.standard_normal((3, m))
+    precision = Correlation(np.empty((0, m)), 1, coords, groups).at(-20)
+    np.testing.assert_allclose(precision.colour(precision.times(rows)), rows)
 
 
 def test_the_misfit_at_each_probed_rate_is_that_of_the_residuals(assemble, sparse_truth):
