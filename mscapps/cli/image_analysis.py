@@ -108,7 +108,7 @@ class _Job:
         with writing(self.asked.out / "report.html"):
             self.run.report(page)
         names = ("sigma", "gain", "correlation", "omega", "nugget")
-        self.run.summary |= {name: getattr(model, f"{name}_", None) for name in names}
+        self.run.summary |= {name: getattr(model, f"{name}_") for name in names}
         self.run.summary |= {"params": model.get_params(), "n_components": len(model.components_)}
 
     def _write(self, image: ImageFile, stem: str | None, rounded: bool) -> None:

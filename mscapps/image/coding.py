@@ -8,9 +8,10 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy import fft
 
 from mscapps.engine import (
+    KERNEL_POWERS,
     Block,
     Fit,
     FitRecord,
@@ -50,26 +51,49 @@ class PatchSpace:
         return int(np.prod(self.shape))
 
     @cached_property
+    def intercepts(self) -> np.ndarray:
+        """A row for each channel, which is 1 at its values."""
+        return np.tile(np.eye(self.shape[3], dtype=np.float32), self.size // self.shape[3])
+
+    @cached_property
     def positions(self) -> Positions:
         plane, row, column, channel = np.indices(self.shape).reshape(4, -1)
-        intercepts = np.eye(self.shape[3])[:, channel]
+        design = self.for_engine(self.intercepts).astype(float)
         return Positions(
-            np.column_stack([row, column]).astype(float), plane * self.shape[3] + channel, intercepts
+            np.column_stack([row, column]).astype(float), plane * self.shape[3] + channel, design
         )
+
+    def for_engine(self, rows: np.ndarray) -> np.ndarray:
+        """The engine knows kernels by name. Under a measured one it is given whitened rows instead."""
+        return rows if self.kernel.table is None else rows @ self.whitening[0]
+
+    def from_engine(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.kernel.table is None else rows @ self.whitening[1]
 
     @cached_property
     def whitening(self) -> tuple[np.ndarray, np.ndarray]:
         """Matrices that take rows of Gaussian noise to independent unit values, and back."""
-        coords, segments = self.positions.coords, self.positions.segments
-        correlation = self.kernel.at(cdist(coords, coords)) * (segments[:, None] == segments)
+        plane, row, column, channel = np.indices(self.shape).reshape(4, -1)
+        table = self.kernel.lags(self.shape[3], max(self.shape[1:3]))
+        correlation = table[channel, abs(row[:, None] - row), abs(column[:, None] - column)]
+        correlation *= (plane[:, None] == plane) & (channel[:, None] == channel)
         variance, axes = np.linalg.eigh(correlation)
         root = np.sqrt(np.maximum(variance, 1e-9))
         return (axes / root).astype(np.float32), np.ascontiguousarray((axes * root).T, np.float32)
 
+    @cached_property
+    def to_cosines(self) -> np.ndarray:
+        """The rotation from whitened rows, or from rows of white noise as they are, to whitened cosines."""
+        waves = [fft.dct(np.eye(side), norm="ortho") for side in self.shape[:3]]
+        cosines = reduce(np.kron, [*waves, np.eye(self.shape[3])])
+        if self.kernel.name is not None:
+            cosines = (self.whitening[0] / np.linalg.norm(self.whitening[0], axis=0)).T @ cosines
+        return cosines.astype(np.float32)
+
     def settings(self, atoms: np.ndarray, **changes: Any) -> Settings:
         """The engine's settings for starting from these atoms."""
         noise: Settings = {"noise_variance": 1.0} if self.family == "gaussian" else {}
-        if self.kernel.name is not None:
+        if self.kernel.name in KERNEL_POWERS:
             noise |= {
                 "correlation": self.kernel.name,
                 "omega": self.kernel.omega,
@@ -97,7 +121,7 @@ class PatchSpace:
         if self.family == "gaussian":
             by_channel = patches.reshape(len(patches), -1, self.shape[3])
             means = np.tile(by_channel.mean(axis=1), by_channel.shape[1])
-        return Block(patches - means, np.arange(len(patches))), means
+        return Block(self.for_engine(patches - means), np.arange(len(patches))), means
 
 
 def cosine_atoms(space: PatchSpace, patches: np.ndarray, count: int) -> np.ndarray:
@@ -130,7 +154,7 @@ class PatchCoder:
         self.space = space
         self.model = from_arrays(build_initial_model(space.settings(atoms), space.positions), atoms, arrays)
         self.scorer = self.model.family.scorer(self.model.atoms, np.dtype(np.float32))
-        self._atoms = atoms.astype(np.float32)
+        self.atoms = space.from_engine(atoms).astype(np.float32)
 
     def _posterior(self, tile: Block) -> tuple[np.ndarray, np.ndarray]:
         """Mean codes over supports, and the expected number of atoms."""
@@ -157,7 +181,7 @@ class PatchCoder:
     def estimate(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Clean patches, and a weight for each that falls with the noise left in it."""
         codes, sizes = self._encode(patches)
-        fitted, design = codes @ self._atoms, self.space.positions.design.astype(np.float32)
+        fitted, design = codes @ self.atoms, self.space.intercepts
         if self.space.family == "gaussian":
             whiten = self.space.whitening[0]
             white, level = (patches - fitted) @ whiten, design @ whiten
@@ -169,7 +193,9 @@ class PatchCoder:
             fitted = np.exp(np.clip(fitted, -30, 30))
             fitted *= ((patches @ design.T) / (fitted @ design.T)) @ design
             white = (patches - fitted) / np.sqrt(fitted + 0.1)
-        fitted += excess_share(white) * (patches - fitted)
+        # Compressed noise is stronger near edges, so there a large residual is no sign of detail.
+        if self.space.kernel.table is None:
+            fitted += excess_share(white) * (patches - fitted)
         return fitted, (1 / (10 + sizes)).astype(np.float32)
 
 

@@ -1,8 +1,8 @@
-"""Remove Gaussian or photon noise from an image with atoms learned from its own patches."""
+"""Remove the noise of a camera or microscope from an image, with atoms learned from its own patches."""
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from mscapps import __version__
 from mscapps.engine import (
     FLAG,
+    KERNEL_POWERS,
     UNRECORDED_VERSION,
     as_generator,
     check_arguments,
@@ -23,10 +24,14 @@ from mscapps.engine import (
 from mscapps.image import defaults as plan
 from mscapps.image.adapter import PatchGrid
 from mscapps.image.coding import PatchCoder, PatchSpace, cosine_atoms
+from mscapps.image.defects import Mended, mend
+from mscapps.image.doubts import warn_if_alpha_is_noisy, warn_of_failure
 from mscapps.image.files import open_image
-from mscapps.image.noise import Kernel
-from mscapps.image.passes import Passes, in_noise_units, without_noise
+from mscapps.image.measuring import measure_noise
+from mscapps.image.noise import Curve, Kernel, Noise
+from mscapps.image.passes import Passes
 from mscapps.image.pixels import ChannelAxis, Picture, fingerprint
+from mscapps.image.series import denoise_file, fit_file
 from mscapps.storage.archive import write_archive
 
 # With fewer patches than this for each atom, EM would learn the noise, so the atoms stay cosines.
@@ -39,21 +44,29 @@ class Denoiser(BaseEstimator):
     Parameters
     ----------
     sigma : float or sequence of float, optional
-        The noise's standard deviation in the image's units, or one for each channel. Estimated by default.
-    correlation : {"auto", None, "exponential", "gaussian"}
-        Between pixels of a plane at distance Δ: chosen from the image, none, exp(-ωΔ) or exp(-ωΔ²).
+        The standard deviation of noise that is the same at every brightness, in the image's units, or one
+        for each channel. With `gain`, that of the read noise. By default it is measured at each brightness.
+    gain, offset : float or sequence of float, optional
+        The image's units per photon, and its value without light; or one for each channel. The noise's
+        variance is then gain × (value - offset) + sigma².
+    correlation : {"auto", None, "exponential", "gaussian", "measured"}
+        Between pixels of a plane at distance Δ: chosen from the image, none, exp(-ωΔ), exp(-ωΔ²), or of any
+        shape. "measured" takes the flattest parts' grain for noise, even where "auto" would call it texture.
     omega : float, optional
         ω, with Δ in pixels. Estimated by default; given alone, it implies the exponential kernel.
     nugget : float, optional
         The share of correlated noise that is white; by default estimated for the Gaussian kernel, else 0.
     family : {"gaussian", "poisson"}
-        Choose "poisson" if the values are photon counts.
+        "poisson" is exact for photon counts with no other noise. "gaussian" suits any image.
+    keep_outliers : bool
+        Treat lone pixels far from all their neighbours as data. By default they are replaced, as hot or dead.
     channel_axis : "auto", int or None
         The axis of channels. "auto" asks the file, or takes an array's third or fourth and last axis if it
         is no longer than 4. An axis more than rows, columns and channels makes a stack, planes first.
     alpha : bool, optional
         Whether the last channel is transparency, which is left as it is. By default the file says, and in
-        an array the fourth of four channels on the last axis is.
+        an array the fourth of four channels on the last axis is, if it has 8 bits, is of floats up to 255, or
+        has no noise.
     patch_size : int or tuple of int, optional
         A side, (rows, columns) or (planes, rows, columns). For a grey image the default is 8 with white
         noise, 12 with correlated noise and 10 with counts (7 if bright). A stack's are 4 planes deep.
@@ -75,11 +88,13 @@ class Denoiser(BaseEstimator):
     Attributes
     ----------
     sigma_ : float, ndarray of shape (channels,) or None
-        The noise's standard deviation: 0 if none was found, None for counts.
+        The noise's root mean square over the image: 0 if none was found, None for counts.
+    gain_ : float, ndarray of shape (channels,) or None
+        How fast its variance grows with brightness: 0 if it is constant, None for counts.
     correlation_ : str or None
-        The kernel in use.
+        The kernel in use: "exponential", "gaussian", "measured", or None for white noise.
     omega_, nugget_ : float or None
-        Its parameters; None for white noise.
+        The parameters of the first two.
     components_ : ndarray of shape (K, planes, rows, columns, channels)
         Atoms of unit norm, ordered by the signal they carry. K is 0 if no noise was found.
     objective_trace_ : ndarray
@@ -90,7 +105,8 @@ class Denoiser(BaseEstimator):
     omega_: float | None
     nugget_: float | None
     _space: PatchSpace
-    _mixing: np.ndarray
+    _noise: Noise
+    _refit_means: bool
     _atoms: np.ndarray
     _arrays: dict[str, np.ndarray]
     _record: dict[str, Any]
@@ -99,10 +115,13 @@ class Denoiser(BaseEstimator):
         self,
         *,
         sigma: float | Sequence[float] | None = None,
+        gain: float | Sequence[float] | None = None,
+        offset: float | Sequence[float] | None = None,
         correlation: str | None = "auto",
         omega: float | None = None,
         nugget: float | None = None,
         family: str = "gaussian",
+        keep_outliers: bool = False,
         channel_axis: ChannelAxis = "auto",
         alpha: bool | None = None,
         patch_size: int | Sequence[int] | None = None,
@@ -117,6 +136,7 @@ class Denoiser(BaseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.sigma, self.correlation, self.omega, self.nugget = sigma, correlation, omega, nugget
+        self.gain, self.offset, self.keep_outliers = gain, offset, keep_outliers
         self.family, self.channel_axis, self.alpha = family, channel_axis, alpha
         self.patch_size, self.stride, self.refine = patch_size, stride, refine
         self.n_components, self.sparsity = n_components, sparsity
@@ -137,18 +157,26 @@ class Denoiser(BaseEstimator):
         -------
         self
         """
-        self._fit(self._open(image, self.family))
+        if isinstance(image, str | os.PathLike):
+            fit_file(self, image)
+        else:
+            self._fit(self._open(image))
         return self
 
     def transform(self, image: Any) -> np.ndarray:
         """Denoise an image that has the channels, units and noise of the fitted one; see `denoise`."""
+        check_is_fitted(self, "components_")
+        if isinstance(image, str | os.PathLike):
+            return denoise_file(self, image, fit=False)
         return self._transform(self._open_fitted(image))
 
     def fit_transform(self, image: Any, y: Any = None) -> np.ndarray:
         """Fit to an image and denoise it; see `denoise`."""
-        picture = self._open(image, self.family)
-        self._fit(picture)
-        return self._transform(picture)
+        if isinstance(image, str | os.PathLike):
+            return denoise_file(self, image, fit=True)
+        mended = self._open(image)
+        self._fit(mended)
+        return self._transform(mended)
 
     def usage(self, image: Any, atoms: int | Sequence[int]) -> np.ndarray:
         """Map where atoms are used.
@@ -166,13 +194,13 @@ class Denoiser(BaseEstimator):
             The root mean square of what each atom adds to a pixel, over the patches that cover it: in units
             of σ, or of log intensity for counts.
         """
-        picture, chosen = self._open_fitted(image), np.ravel(atoms)
+        picture, chosen = self._open_fitted(image).picture, np.ravel(atoms)
         if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < len(self._atoms))).all():
             raise ValueError(
                 f"This denoiser has {len(self._atoms)} atoms, numbered from 0; {atoms!r} is not among them."
             )
         with start_workers(self.n_jobs, None) as workers:
-            passes = Passes(in_noise_units(picture, self._mixing, self._space.family), workers, self.progress)
+            passes = Passes(self._noise.in_units(picture), workers, self.progress)
             coder = PatchCoder(self._space, self._atoms, self._arrays)
             return np.moveaxis(passes.usage(coder, int(self.stride), chosen), 3, 0)
 
@@ -182,51 +210,76 @@ class Denoiser(BaseEstimator):
         params = self.get_params() | (
             {} if isinstance(self.random_state, Integral) else {"random_state": None}
         )
-        fitted = {"mixing": self._mixing, "atoms": self._atoms, "arrays": self._arrays}
-        fitted |= {"objective": self.objective_trace_, "record": self._record}
-        write_archive(path, "Denoiser", {"params": params, "space": asdict(self._space)} | fitted)
+        noise = self._noise
+        fitted = {
+            "mixing": noise.mixing,
+            "offset": noise.offset,
+            "atoms": self._atoms,
+            "arrays": self._arrays,
+        }
+        fitted |= {
+            "curves": [curve and asdict(curve) for curve in noise.curves],
+            "space": asdict(self._space),
+        }
+        fitted |= {
+            "objective": self.objective_trace_,
+            "record": self._record,
+            "refit_means": self._refit_means,
+        }
+        write_archive(path, "Denoiser", {"params": params} | fitted, version=2)
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
-        model, stored = cls(**contents["params"]), contents["space"]
+        # Version 1 knew no outliers, curves or offset, and its refinement kept the first estimate's means.
+        model, stored = cls(**{"keep_outliers": True} | contents["params"]), contents["space"]
         space = PatchSpace(tuple(stored["shape"]), stored["family"], Kernel(**stored["kernel"]))
-        model._keep(space, contents["mixing"], contents["atoms"], contents["arrays"], contents["objective"])
+        curves = tuple(curve and Curve(**curve) for curve in contents.get("curves", ()))
+        noise = Noise(space.family, contents["mixing"], space.kernel, curves, contents.get("offset", 0.0))
+        model._keep(space, noise, contents["atoms"], contents["arrays"], contents["objective"])
+        model._refit_means = contents.get("refit_means", False)
         model._record = contents.get("record", {"version": UNRECORDED_VERSION, "results": []})
         return model
 
-    def _open(self, image: Any, family: str) -> Picture:
+    def _open(self, image: Any) -> Mended:
         plan.check_parameters(self.get_params())
         picture = open_image(image, self.channel_axis, self.alpha)
-        plan.check_picture(picture, family)
-        return picture
+        plan.check_size(picture)
+        return mend(picture, outliers=not self.keep_outliers)
 
-    def _open_fitted(self, image: Any) -> Picture:
+    def _open_fitted(self, image: Any) -> Mended:
         check_is_fitted(self, "components_")
-        picture = self._open(image, self._space.family)
-        extent, needed = picture.volume.shape, self.components_.shape[1:]
+        mended = self._open(image)
+        extent, needed = mended.picture.volume.shape, self.components_.shape[1:]
         if extent[3] != needed[3] or np.less(extent, needed).any():
             raise ValueError(
                 f"The image has (planes, rows, columns, channels) = {extent}, and the patches {needed}. "
                 "Give one with the same channels and at least that size, or fit a new Denoiser."
             )
-        return picture
+        if self._noise.family == "poisson":
+            plan.check_counts(mended.picture, self._noise.offset)
+        return mended
 
-    def _fit(self, picture: Picture) -> None:
+    def _fit(self, mended: Mended) -> None:
         given, rng = plan.check_parameters(self.get_params()), as_generator(self.random_state)
+        picture = mended.picture
+        known = plan.by_channel(given, picture.volume.shape[3])
+        if self.family == "poisson":
+            plan.check_counts(picture, 0 if self.offset is None else known["offset"])
         with start_workers(1, None):
-            mixing, kernel = plan.find_noise(picture, given, rng)
+            noise = measure_noise(picture, known, rng)
         params = {name: v if isinstance(v, str | Real | None) else str(v) for name, v in given.items()}
         record = {
             "version": __version__,
             "params": params,
-            "image": fingerprint(picture.pixels),
+            "image": fingerprint(mended.original.pixels),
             "results": [],
         }
-        if not len(mixing):
+        self._refit_means = self.family == "gaussian"
+        if not len(noise.mixing):
             self._record = record
-            self._keep(PatchSpace((1, 1, 1, 0), self.family, kernel), mixing, np.empty((0, 0)), {})
+            self._keep(PatchSpace((1, 1, 1, 0), self.family, noise.kernel), noise, np.empty((0, 0)), {})
             return
-        volume = in_noise_units(picture, mixing, self.family)
+        volume, kernel = noise.in_units(picture), noise.kernel
         recipe = plan.recipe_for(volume, self.family, kernel)
         space = PatchSpace(plan.patch_shape(self.patch_size, volume.shape, recipe), self.family, kernel)
         n_atoms, sparsity = plan.dictionary_size(given, space, recipe)
@@ -234,50 +287,62 @@ class Denoiser(BaseEstimator):
         patches = PatchGrid.covering(volume.shape, space.shape).sample(volume, given["sample_size"], rng)
         n_iter = given["max_iter"] or (recipe.n_iter if len(patches) >= _PATCHES_PER_ATOM * n_atoms else 1)
         fit, done = space.learn(
-            space.signals(patches)[0].x, cosine_atoms(space, patches, n_atoms), sparsity=sparsity,
-            max_iter=n_iter, n_jobs=given["n_jobs"], progress=given["progress"], random_state=rng,
+            space.signals(patches)[0].x, space.for_engine(cosine_atoms(space, patches, n_atoms)),
+            sparsity=sparsity, max_iter=n_iter, n_jobs=given["n_jobs"], progress=given["progress"],
+            random_state=rng,
         )  # fmt: skip
         model = in_standard_form(fit)
-        self._keep(space, mixing, model.atoms, to_arrays(model), fit.objective)
+        self._keep(space, noise, model.atoms, to_arrays(model), fit.objective)
         self._record = record | {"n_patches": done.n_signals, "sparsity": done.sparsity}
 
     def _keep(
         self,
         space: PatchSpace,
-        mixing: np.ndarray,
+        noise: Noise,
         atoms: np.ndarray,
         arrays: dict[str, np.ndarray],
         objective: Any = (),
     ) -> None:
         self.objective_trace_ = np.asarray(objective, dtype=float)
-        self._space, self._mixing, self._atoms, self._arrays = space, mixing, atoms, arrays
-        sigma, kernel = np.hypot.reduce(mixing, axis=0), space.kernel
-        self.sigma_ = None if space.family == "poisson" else sigma if len(sigma) > 1 else float(sigma[0])
+        self._space, self._noise, self._atoms, self._arrays = space, noise, atoms, arrays
+        sigma, kernel = noise.sigma, noise.kernel
+        self.sigma_, self.gain_ = (
+            None if space.family == "poisson" else values if len(values) > 1 else float(values[0])
+            for values in (sigma, noise.gain)
+        )
         self.correlation_ = kernel.name
-        self.omega_, self.nugget_ = (kernel.omega, kernel.nugget) if kernel.name else (None, None)
-        coloured = atoms.reshape(len(atoms), *space.shape) @ (mixing / (sigma.max() or 1))
+        named = kernel.name in KERNEL_POWERS
+        self.omega_, self.nugget_ = (kernel.omega, kernel.nugget) if named else (None, None)
+        coloured = space.from_engine(atoms).reshape(len(atoms), *space.shape) @ (
+            noise.mixing / (sigma.max() or 1)
+        )
         self.components_ = coloured / np.sqrt(np.sum(coloured**2, axis=(1, 2, 3, 4), keepdims=True))
 
-    def _transform(self, picture: Picture) -> np.ndarray:
-        if not len(self._atoms):
-            return picture.float_copy()
-        space = self._space
-        volume = in_noise_units(picture, self._mixing, space.family)
-        with start_workers(self.n_jobs, None) as workers:
-            passes = Passes(volume, workers, self.progress)
-            clean = passes.code(PatchCoder(space, self._atoms, self._arrays), int(self.stride))
-            if self.refine:
-                recipe = plan.recipe_for(volume, space.family, space.kernel)
-                shape = recipe.shape(volume.shape, min(space.shape[0], 3), recipe.group_side)
-                clean = passes.refine(
-                    PatchSpace(shape, space.family, space.kernel), clean, recipe.noise_factor
-                )
-        result = without_noise(picture, np.subtract(volume, clean, out=clean), self._mixing, space.family)
+    def _transform(self, mended: Mended) -> np.ndarray:
+        picture = mended.picture
+        result = self._cleaned(picture) if len(self._atoms) else picture.float_copy()
+        if self.alpha is None:
+            warn_if_alpha_is_noisy(picture)
+        with start_workers(1, None):
+            warn_of_failure(picture, result)
+        np.clip(picture.as_volume(result), *mended.original.possible, out=picture.as_volume(result))
+        result = mended.restore(result)
         # These two may change after the fit, so the record keeps the latest result of each combination.
         how = {"stride": int(self.stride), "refine": bool(self.refine)}
         others = [entry for entry in self._record["results"] if entry["how"] != how]
         self._record["results"] = [*others, {"how": how, "image": fingerprint(result)}]
         return result
+
+    def _cleaned(self, picture: Picture) -> np.ndarray:
+        space, volume = self._space, self._noise.in_units(picture)
+        with start_workers(self.n_jobs, None) as workers:
+            passes = Passes(volume, workers, self.progress)
+            clean = passes.code(PatchCoder(space, self._atoms, self._arrays), int(self.stride))
+            if self.refine:
+                recipe = plan.recipe_for(volume, space.family, space.kernel)
+                groups = replace(space, shape=recipe.group_shape(volume.shape, space.shape[0]))
+                clean = passes.refine(groups, clean, recipe.noise_factor, self._refit_means)
+        return self._noise.removed_from(picture, np.subtract(volume, clean, out=clean))
 
 
 def denoise(
@@ -291,26 +356,28 @@ def denoise(
     random_state: Any = 0,
     **options: Any,
 ) -> Any:
-    """Remove white, correlated or photon noise from an image. What is not given is estimated.
+    """Remove the noise of a camera or microscope from an image. What is not given is measured.
 
     Parameters
     ----------
     image : array or path
-        Grey, colour or a stack, of any numeric type and range; or a PNG, TIFF or JPEG file.
+        Grey, colour or a stack, of any numeric type and range; or a PNG, TIFF or JPEG file. NaN and masked
+        pixels are filled in. A TIFF may hold time points and stage positions. Each position is fitted by
+        itself; they come back along a new first axis, and the `Denoiser` is that of the first.
     sigma : float or sequence of float, optional
         The noise's standard deviation in the image's units, or one for each channel.
-    correlation : {"auto", None, "exponential", "gaussian"}
-        Between pixels at distance Δ: chosen from the image, none, exp(-ωΔ) or exp(-ωΔ²).
+    correlation : {"auto", None, "exponential", "gaussian", "measured"}
+        Between pixels at distance Δ: chosen from the image, none, exp(-ωΔ), exp(-ωΔ²), or of any shape.
     omega : float, optional
         ω, with Δ in pixels.
     family : {"gaussian", "poisson"}
-        Choose "poisson" if the values are photon counts.
+        "poisson" is exact for photon counts with no other noise. "gaussian" suits any image.
     return_model : bool
         Also return the fitted `Denoiser`, with the noise estimate and the atoms.
     random_state : int, RandomState, Generator or None
         An integer gives the same result each time.
     **options
-        Other parameters of `Denoiser`, such as `channel_axis`, `patch_size` and `n_jobs`.
+        Other parameters of `Denoiser`, such as `gain`, `offset`, `channel_axis` and `n_jobs`.
 
     Returns
     -------

@@ -1,10 +1,8 @@
 """Fill in an image's missing pixels with atoms learned from the rest of it."""
 
-from os import PathLike
 from typing import Any
 
 import numpy as np
-from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from mscapps.engine import as_generator, start_workers
@@ -16,7 +14,7 @@ from mscapps.image.files import open_image
 from mscapps.image.filling import PATCHES_AT_ONCE, PatchFiller
 from mscapps.image.noise import Kernel
 from mscapps.image.passes import Estimates, Passes
-from mscapps.image.pixels import ChannelAxis, Picture, with_mask
+from mscapps.image.pixels import ChannelAxis, Picture
 
 _RECIPE = plan.Recipe(
     side=10, most_values=192, most_atoms=64, sparsity=12, n_iter=6, group_side=0, noise_factor=0
@@ -78,7 +76,9 @@ def inpaint(
     given = plan.check_parameters(Denoiser().get_params() | given)
     stride, n_jobs, progress = given["stride"], given["n_jobs"], given["progress"]
     picture, gaps = _with_gaps(image, missing, channel_axis, alpha)
-    plan.check_picture(picture, family)
+    plan.check_size(picture)
+    if family == "poisson":
+        plan.check_counts(picture, 0)
     result = picture.float_copy()
     if not gaps.any():
         return result
@@ -105,15 +105,9 @@ def _with_gaps(
     image: Any, missing: Any, channel_axis: ChannelAxis, alpha: bool | None
 ) -> tuple[Picture, np.ndarray]:
     """The picture with zeros at its gaps, and the gaps in the layout of its volume."""
-    own: Any = False
-    if not isinstance(image, str | PathLike | Image.Image):
-        image = with_mask(image)
-        own, image = np.ma.getmaskarray(image), np.ma.getdata(image)
-        if image.dtype.kind == "f":
-            own = own | ~np.isfinite(image)
-            image = np.where(own, 0, image).astype(image.dtype)
     picture = open_image(image, channel_axis, alpha)
     pixels, axis = picture.pixels, picture.channel_axis
+    own = False if picture.missing is None else picture.missing
     if missing is None and not np.any(own):
         raise ValueError("No pixel is NaN or masked. Say which pixels to fill in, with missing=.")
     mask = np.zeros(pixels.shape, bool) if missing is None else np.asarray(missing)

@@ -15,6 +15,8 @@ _GROUP_SIZE = 32
 _GROUPS_AT_ONCE = 64
 # Keeps a pixel that the first estimate calls black from being taken as free of noise.
 _LEAST_COUNT = 0.02
+# Members overlap, so their mean has this many times the noise variance of a mean of separate patches.
+_MEAN_NOISE = 2
 
 
 def filter_groups(
@@ -24,12 +26,13 @@ def filter_groups(
     centres: np.ndarray,
     reach: np.ndarray,
     noise_factor: float,
+    refit_means: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each patch's mean estimate, and the number of groups that gave one.
 
     `noisy` and `pilot` hold a patch at every (plane, row, column). A group is the patches most like the
     one at a row of `centres`, within `reach` of it along each axis.
-    `noise_factor` multiplies the noise variance.
+    `noise_factor` multiplies the noise variance. Without `refit_means`, a group keeps the pilot's mean.
     """
     grid = np.array(pilot.shape[:3])
     size = min(_GROUP_SIZE, int(np.prod(np.minimum(grid, reach + 1))))
@@ -45,7 +48,12 @@ def filter_groups(
         spread, observed = pilot[members], noisy[members]
         mean = spread.mean(axis=1, keepdims=True)
         spread -= mean
-        observed -= mean
+        if refit_means:
+            observed_mean = observed.mean(axis=1, keepdims=True)
+            observed -= observed_mean
+            mean = _filtered_means(space, mean, observed_mean, _MEAN_NOISE * noise_factor / size)
+        else:
+            observed -= mean
         deviation = np.sqrt(np.maximum(mean, _LEAST_COUNT)) if counts else np.float32(1)
         spread /= deviation
         observed /= deviation
@@ -55,6 +63,15 @@ def filter_groups(
         _add_rows(total, uses, members, estimate * deviation + mean)
     total /= np.maximum(uses, 1)[:, None]
     return total @ space.whitening[1] if correlated else total, uses
+
+
+def _filtered_means(
+    space: PatchSpace, pilot: np.ndarray, observed: np.ndarray, variance: float
+) -> np.ndarray:
+    """A group's mean has little noise, so it can show detail that the first estimate all but lost."""
+    power = (pilot[:, 0] @ space.to_cosines) ** 2
+    cosines = observed[:, 0] @ space.to_cosines * power / (power + variance)
+    return (cosines @ space.to_cosines.T)[:, None]
 
 
 def wiener(spread: np.ndarray, observed: np.ndarray, variance: float) -> np.ndarray:

@@ -10,7 +10,6 @@ from mscapps.engine import Workers
 from mscapps.image.adapter import PatchGrid
 from mscapps.image.coding import PatchCoder, PatchSpace
 from mscapps.image.nonlocal_bayes import filter_groups
-from mscapps.image.pixels import Picture
 
 _CODED_PER_TILE = 2048
 _GROUPS_PER_TILE = 1024
@@ -20,28 +19,6 @@ _GROUP_STRIDE = 3
 
 # What a tile yields: a grid, a flattened patch for each of its places, and their weights.
 Estimates = tuple[PatchGrid, np.ndarray, np.ndarray]
-
-
-def in_noise_units(picture: Picture, mixing: np.ndarray, family: str) -> np.ndarray:
-    """A float32 volume with one channel for each source of noise: of σ = 1, or the counts as they are."""
-    source, unmixing = picture.volume, np.linalg.pinv(mixing)
-    origin = np.mean(picture.limits, axis=0) * (family == "gaussian")
-    volume = np.empty((*source.shape[:3], len(mixing)), np.float32)
-    for strip in picture.strips():
-        volume[strip] = (source[strip] - origin) @ unmixing
-    return volume
-
-
-def without_noise(picture: Picture, noise: np.ndarray, mixing: np.ndarray, family: str) -> np.ndarray:
-    """Subtract noise that is in the units of `in_noise_units`, and return the user's layout."""
-    result, dtype = picture.float_copy(), picture.pixels.dtype
-    low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
-    volume = picture.as_volume(result)
-    for strip in picture.strips():
-        volume[strip] = np.clip(
-            volume[strip] - noise[strip] @ mixing, 0 if family == "poisson" else low, high
-        )
-    return result
 
 
 @dataclass(frozen=True)
@@ -85,7 +62,7 @@ class Passes:
 
     def usage(self, coder: PatchCoder, stride: int, atoms: np.ndarray) -> np.ndarray:
         """For each of `atoms`, as a channel, the root mean square of what it adds to each pixel."""
-        squares = (coder.model.atoms[atoms] ** 2).reshape(len(atoms), -1, self.volume.shape[3]).mean(axis=2)
+        squares = (coder.atoms[atoms] ** 2).reshape(len(atoms), -1, self.volume.shape[3]).mean(axis=2)
 
         def estimate(tile: PatchGrid) -> Estimates:
             codes = coder.codes(tile.patches(self.volume))[:, None, atoms]
@@ -93,7 +70,9 @@ class Passes:
 
         return np.sqrt(self.average("Coding", self._coded_tiles(coder, stride), estimate, len(atoms)))
 
-    def refine(self, space: PatchSpace, pilot: np.ndarray, noise_factor: float) -> np.ndarray:
+    def refine(
+        self, space: PatchSpace, pilot: np.ndarray, noise_factor: float, refit_means: bool
+    ) -> np.ndarray:
         """Filter the volume again, with groups of patches that look alike in `pilot`."""
         extent = self.volume.shape
         reach = _REACH if extent[0] == 1 else _STACK_REACH
@@ -102,7 +81,7 @@ class Passes:
             grid = tile.surroundings(extent, reach)
             centres = tile.corners() - [starts[0] for starts in grid.starts]
             noisy, first = (grid.patches(source).reshape(*grid.counts, -1) for source in (self.volume, pilot))
-            return grid, *filter_groups(space, noisy, first, centres, reach, noise_factor)
+            return grid, *filter_groups(space, noisy, first, centres, reach, noise_factor, refit_means)
 
         tiles = PatchGrid.covering(extent, space.shape, _GROUP_STRIDE).tiles(
             _GROUPS_PER_TILE // min(extent[0], 4)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
@@ -12,16 +12,21 @@ import numpy as np
 ChannelAxis = int | Literal["auto"] | None
 
 _MOST_CHANNELS = 64
+_BRIGHTEST_DISPLAYED = 255
 _VALUES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
 class Picture:
-    """Pixels as the user has them. With `alpha`, the last channel is transparency."""
+    """Pixels as the user has them. With `alpha`, the last channel is transparency.
+
+    `missing`, in the same layout, marks any values that are not data.
+    """
 
     pixels: np.ndarray
     channel_axis: int | None
     alpha: bool
+    missing: np.ndarray | None = None
 
     def as_volume(self, array: np.ndarray) -> np.ndarray:
         """View an array of this layout as (plane, row, column, channel), without the alpha."""
@@ -33,10 +38,23 @@ class Picture:
     def volume(self) -> np.ndarray:
         return self.as_volume(self.pixels)
 
+    @property
+    def gaps(self) -> np.ndarray | None:
+        """`missing`, in the layout of `volume`."""
+        return None if self.missing is None else self.as_volume(self.missing)
+
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The range of the pixels' type."""
+        dtype = self.pixels.dtype
+        return (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
+
     @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest value in each channel."""
-        channels = np.moveaxis(self.volume, 3, 0)
+        """The lowest and highest value in each channel, of those that are not missing."""
+        channels = list(np.moveaxis(self.volume, 3, 0))
+        if self.gaps is not None:
+            channels = [values[~self.gaps[..., c]] for c, values in enumerate(channels)]
         return np.array([c.min() for c in channels], float), np.array([c.max() for c in channels], float)
 
     def float_copy(self) -> np.ndarray:
@@ -58,10 +76,8 @@ def with_mask(image: Any) -> np.ma.MaskedArray:
 
 
 def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None) -> Picture:
-    """Check an array. Unless told otherwise, a last axis of up to 4 holds channels, and a fourth is alpha."""
+    """Check an array. Unless told otherwise, a last axis of up to 4 holds channels."""
     image = with_mask(image)
-    if np.ma.is_masked(image):
-        raise ValueError("The image has masked pixels. Fill them in first, with msc.tl.inpaint.")
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "buif":
         raise TypeError(f"The image must be a path or an array of real numbers, not of {pixels.dtype}.")
@@ -86,18 +102,29 @@ def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
             f"{_MOST_CHANNELS}. Check channel_axis, or pass the channels in groups."
         )
     if alpha is None:
-        alpha = n_channels == 4 and channel_axis == pixels.ndim - 1
+        alpha = n_channels == 4 and channel_axis == pixels.ndim - 1 and _is_opacity(pixels[..., 3])
     if alpha and n_channels == 1:
         raise ValueError("alpha=True needs two channels or more, and the image has one. Leave alpha out.")
-    picture = Picture(pixels, channel_axis, bool(alpha))
-    if not np.isfinite(picture.limits).all():
-        bad = ~np.isfinite(pixels)
-        first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
-        raise ValueError(
-            f"The image has {bad.sum()} NaN or infinite value(s), the first at {first}. Crop them away or "
-            "fill them in, for example with msc.tl.inpaint."
-        )
+    picture = Picture(pixels, channel_axis, bool(alpha), np.ma.getmask(image) | ~np.isfinite(pixels))
+    gaps = picture.gaps
+    if gaps is None or not gaps.any():
+        return replace(picture, missing=None)
+    if gaps.all(axis=(0, 1, 2)).any():
+        raise ValueError("A whole channel of the image is NaN, infinite or masked. Leave that channel out.")
     return picture
+
+
+def _is_opacity(values: np.ndarray) -> bool:
+    """Colour for display comes as bytes, or as floats up to 1 or 255. Other opacity must be free of noise."""
+    if values.dtype == np.uint8 or (values.dtype.kind == "f" and not (values > _BRIGHTEST_DISPLAYED).any()):
+        return True
+    return not looks_noisy(values) and bool(values.max() >= _BRIGHTEST_DISPLAYED)
+
+
+def looks_noisy(values: np.ndarray) -> bool:
+    """Whether the slope along rows turns at many pixels, as it does in noise and not in a mask or a ramp."""
+    rises = values[..., 1:] > values[..., :-1]
+    return bool(np.count_nonzero(rises[..., 1:] != rises[..., :-1]) > 0.2 * values.size)
 
 
 def fingerprint(pixels: np.ndarray) -> int:

@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.utils.validation import check_is_fitted
 
+from mscapps.engine import COUNT, check_arguments
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
+from mscapps.image.defects import mend
 from mscapps.image.denoise import Denoiser
 from mscapps.image.files import open_image
 from mscapps.image.pixels import ChannelAxis, Picture
+from mscapps.image.series import open_pair
 
 _PANEL_INCHES = 3.0
 _MOST_COLUMNS = 4
@@ -99,8 +104,8 @@ def atom_usage(
     chosen = _chosen(model, atoms, 8)
     picture = open_image(image, model.channel_axis, model.alpha)
     plane = _plane_number(picture, plane)
-    grey = picture.volume[plane].mean(axis=2)
-    maps = model.usage(image, chosen)[:, plane]
+    grey = mend(picture, outliers=False).picture.volume[plane].mean(axis=2)
+    maps = model.usage(picture, chosen)[:, plane]
     cells = [divmod(number, _MOST_COLUMNS) for number in range(len(chosen))]
     panels = output.panels(cells, _panel_size(grey, 0.3))
     for axes, atom, usage in zip(panels, chosen, maps, strict=True):
@@ -118,6 +123,7 @@ def denoised(
     clean: Any,
     *,
     plane: int | None = None,
+    zoom: int | None = None,
     channel_axis: ChannelAxis = "auto",
     alpha: bool | None = None,
     ax: GivenAxes = None,
@@ -133,6 +139,8 @@ def denoised(
         channels are shown in colour, and more as their mean.
     plane
         The plane of a stack, by default the middle one.
+    zoom
+        Add a second row, with the square of this many pixels a side in which the result varies most.
     channel_axis, alpha
         As in `msc.tl.Denoiser`.
     ax, show, save
@@ -140,24 +148,46 @@ def denoised(
 
     Returns
     -------
-    A list of three Axes, or None if the figure is shown.
+    A list of three Axes, or six with `zoom`; None if the figure is shown.
     """
     output = Output("denoised", ax=ax, show=show, save=save)
-    first = open_image(noisy, channel_axis, alpha)
-    second = open_image(clean, channel_axis, alpha).pixels if np.ndim(clean) == 0 else np.asarray(clean)
-    if second.shape != first.pixels.shape:
-        raise ValueError(
-            f"The images have shapes {first.pixels.shape} and {second.shape}. Give an image and its result."
-        )
-    plane = _plane_number(first, plane)
-    before, after = first.volume[plane].astype(float), first.as_volume(second)[plane].astype(float)
+    check_arguments({"zoom": zoom}, zoom=[None, COUNT])
+    picture, result = open_pair(noisy, clean, channel_axis, alpha)
+    plane = _plane_number(picture, plane)
+    before = mend(picture, outliers=False).picture.volume[plane].astype(float)
+    after = picture.as_volume(result)[plane].astype(float)
+    after = np.where(np.isfinite(after), after, before)
     residual = before - after
-    deviation = float(np.sqrt(np.mean(residual**2)))
-    panels = output.panels([(0, 0), (0, 1), (0, 2)], _panel_size(before, 0.3))
-    _draw(panels[0], _stretched(before, after), "Noisy")
-    _draw(panels[1], _stretched(after, after), "Denoised")
-    _draw(panels[2], _as_rgb(0.5 + residual / (6 * deviation or 1)), f"Residual (RMS {deviation:.3g})")
+    # A few hot pixels must not set the scale.
+    reach = np.quantile(np.abs(residual), 0.997, axis=(0, 1))
+    shown = {
+        "Noisy": _stretched(before, after),
+        "Denoised": _stretched(after, after),
+        f"Residual (RMS {np.sqrt(np.mean(residual**2)):.3g})": _as_rgb(
+            0.5 + residual / np.where(reach > 0, 2 * reach, np.abs(residual).max() or 1)
+        ),
+    }
+    cells = [(row, column) for row in range(2 if zoom else 1) for column in range(3)]
+    panels = output.panels(cells, _panel_size(before, 0.3))
+    for axes, (title, rgb) in zip(panels, shown.items(), strict=False):
+        _draw(axes, rgb, title)
+    if zoom:
+        rows, columns = _busiest(shown["Denoised"].mean(axis=2), zoom)
+        for whole, axes, rgb in zip(panels[:3], panels[3:], shown.values(), strict=True):
+            crop = rgb[rows, columns]
+            axes.imshow(crop, interpolation="nearest")
+            axes.set_axis_off()
+            corner = (columns.start - 0.5, rows.start - 0.5)
+            whole.add_patch(Rectangle(corner, crop.shape[1], crop.shape[0], fill=False, color="#E69F00"))
     return output.finish(panels)
+
+
+def _busiest(grey: np.ndarray, side: int) -> tuple[slice, ...]:
+    """The square with the most variance, among some that overlap by half."""
+    sides, step = np.minimum(side, grey.shape), max(side // 2, 1)
+    variance = np.array([row.var(axis=(1, 2)) for row in sliding_window_view(grey, sides)[::step, ::step]])
+    corner = step * np.array(np.unravel_index(variance.argmax(), variance.shape))
+    return tuple(map(slice, corner, corner + sides))
 
 
 def _chosen(model: Denoiser, atoms: int | Sequence[int] | None, default: int | None) -> list[int]:
@@ -198,10 +228,11 @@ def _as_rgb(values: np.ndarray) -> np.ndarray:
 
 
 def _stretched(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    low, high = np.quantile(like, [0.001, 0.999])
-    if low == high:
-        low, high = like.min(), like.max()
-    return _as_rgb((values - low) / (high - low or 1))
+    """Channels share a scale, which keeps colours true, unless it would leave one of them all but black."""
+    low, high = np.quantile(np.atleast_3d(like), [0.001, 0.999], axis=(0, 1))
+    if (high - low).min() > 0.1 * (high.max() - low.min()):
+        low, high = low.min(), high.max()
+    return _as_rgb((values - low) / np.where(high > low, high - low, np.ptp(like) or 1))
 
 
 def _tile(atom: np.ndarray) -> np.ndarray:

@@ -12,12 +12,17 @@ from sklearn.utils.validation import check_is_fitted
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, Output
 from mscapps.image import plot
+from mscapps.image.defects import mend
 from mscapps.image.denoise import Denoiser
-from mscapps.image.files import open_image
-from mscapps.image.noise import Request
+from mscapps.image.floor import Request
+from mscapps.image.noise import MEASURED
+from mscapps.image.noise_plot import draw_noise
 from mscapps.image.pixels import Picture, fingerprint
+from mscapps.image.series import open_pair
 from mscapps.report.page import Page, Plot, Section, Table, write_page
 from mscapps.report.phrases import EM, counted, kernel_name, listed, method, paragraph, seed_sentence, when
+
+_ZOOM = 64
 
 
 def denoising(
@@ -29,7 +34,7 @@ def denoising(
     title: str = "Denoised image",
     warnings: Sequence[Any] = (),
 ) -> None:
-    """Write a page with the image before and after, the atoms and their use, the noise, and methods.
+    """Write a page with the image before and after, the noise, the atoms and their use, and methods.
 
     Parameters
     ----------
@@ -49,19 +54,29 @@ def denoising(
 
 def image_page(model: Denoiser, noisy: Any, clean: np.ndarray, title: str) -> Page:
     check_is_fitted(model, "components_")
-    picture = open_image(noisy, model.channel_axis, model.alpha)
-    if clean.shape != picture.pixels.shape:
-        raise ValueError(f"noisy has shape {picture.pixels.shape} and clean {clean.shape}. Give its result.")
-    noise = _noise(model, picture, clean)
+    picture, clean = open_pair(noisy, clean, model.channel_axis, model.alpha)
+    measured = mend(picture, outliers=not model.keep_outliers).picture
+    noise = _noise(model, measured, clean)
     plane = when(len(picture.volume) > 1, " The middle plane is shown.")
-    draw = partial(plot.denoised, noisy, clean, channel_axis=model.channel_axis, alpha=model.alpha)
-    caption = "Before, after, and what was removed, which should show nothing of the scene." + plane
-    sections: dict[str, Section] = {"Image": [Plot("denoised", caption, draw)]}
+    draw = partial(plot.denoised, picture, clean, zoom=min(_ZOOM, min(picture.volume.shape[1:3]) // 2))
+    caption = (
+        "Before, after, and what was removed, which should show nothing of the scene but its brightness. "
+        "The marked square is enlarged below."
+    )
+    sections: dict[str, Section] = {"Image": [Plot("denoised", caption + plane, draw)]}
     if len(model.components_):
+        caption = (
+            "The noise's variance at each brightness, and its spectrum, which is level if it is white. Lines "
+            "are the model and dots what was removed. Dots well above a line mean that detail was lost. They "
+            "fall below it where the scene hides the noise, as at low frequencies."
+        )
+        sections["Noise"] = [Plot("noise", caption, partial(draw_noise, model._noise, measured, clean))]
         sections["Atoms"] = [
             Plot("atoms", "The dictionary's atoms.", partial(plot.mosaic, model)),
             Plot(
-                "atom_usage", "Where the strongest are used." + plane, partial(plot.atom_usage, model, noisy)
+                "atom_usage",
+                "Where the strongest are used." + plane,
+                partial(plot.atom_usage, model, picture),
             ),
         ]
     sections["Fit"] = [
@@ -114,10 +129,15 @@ def _sides(shape: tuple[int, ...]) -> str:
 
 def _noise(model: Denoiser, picture: Picture, clean: np.ndarray) -> pd.DataFrame:
     before, after = picture.volume, picture.as_volume(clean)
-    squares = sum(np.sum((before[at] - after[at].astype(float)) ** 2, axis=(0, 1)) for at in picture.strips())
+    squares = np.zeros(before.shape[3])
+    for at in picture.strips():
+        known = True if picture.gaps is None else ~picture.gaps[at]
+        squares += np.sum(np.where(known, before[at] - after[at].astype(float), 0) ** 2, axis=(0, 1))
     removed = np.sqrt(squares / before[..., 0].size)
     # The variance of a count is its mean.
-    sigma = np.sqrt(before.mean(axis=(0, 1, 2), dtype=float)) if model.sigma_ is None else model.sigma_
+    sigma, noise = model.sigma_, model._noise
+    if sigma is None:
+        sigma = np.sqrt(noise.sigma * (before.mean(axis=(0, 1, 2), dtype=float) - noise.offset))
     table = pd.DataFrame({"channel": range(len(removed)), "sigma": sigma, "removed": removed})
     return table.assign(ratio=table["removed"] / table["sigma"].where(table["sigma"] > 0))
 
@@ -127,10 +147,13 @@ def _kind_of_noise(model: Denoiser) -> str:
         return "none"
     if model.sigma_ is None:
         return "Poisson"
+    varying = when(any(model._noise.curves), ", varying with brightness")
     if model.correlation_ is None:
-        return "white Gaussian"
+        return f"white Gaussian{varying}"
+    if model.correlation_ == MEASURED:
+        return f"correlated Gaussian (measured spectrum){varying}"
     shape = f"ω = {model.omega_:.3g}" + when(model.nugget_, f", nugget {model.nugget_:.2g}")
-    return f"correlated Gaussian ({kernel_name(model.correlation_)} kernel, {shape})"
+    return f"correlated Gaussian ({kernel_name(model.correlation_)} kernel, {shape}){varying}"
 
 
 def _methods(model: Denoiser, picture: Picture, how: dict[str, Any]) -> str:
@@ -140,6 +163,8 @@ def _methods(model: Denoiser, picture: Picture, how: dict[str, Any]) -> str:
     source, seed = "a training image", str(done.get("params", {}).get("random_state"))
     if "image" in done:
         source = "the image itself" if done["image"] == fingerprint(picture.pixels) else "another image"
+    if done.get("series"):
+        source = "planes from all along the series"
     size = _sides(model.components_.shape[1:4])
     limit = when("sparsity" in done, f", and a patch could use at most {done.get('sparsity')}")
     steps = when(how, f", at steps of at most {counted(how.get('stride', 0), 'pixel')},")
@@ -167,13 +192,21 @@ def _noise_sentences(model: Denoiser, source: str) -> str:
         return "The noise was modelled as Poisson."
     params, sigmas = model._record.get("params", {}), listed(f"{s:.3g}" for s in np.ravel(model.sigma_))
     values = {"sigma": "the standard deviation"}
+    if params.get("gain") is not None:
+        values = {"gain": "the gain", "offset": "the offset", "sigma": "the read noise"}
+    if model.correlation_ == MEASURED:
+        values["spectrum"] = "the spectrum"
     # With too few patches to estimate ω from, it stays at its first guess.
-    if model.correlation_ and (params.get("omega") or model.omega_ != Request(None).first_guess.omega):
+    if model.omega_ and (params.get("omega") or model.omega_ != Request(None).first_guess.omega):
         values["omega"] = "ω"
     given = listed(words for name, words in values.items() if params.get(name) is not None)
-    found = listed(words for name, words in values.items() if params and params[name] is None)
+    found = listed(words for name, words in values.items() if params and params.get(name) is None)
     return paragraph(
         f"The noise was modelled as {_kind_of_noise(model)}, with standard deviation {sigmas}.",
         when(given, f"A value was supplied for {given}."),
         when(found, f"The cosine spectra of patches of {source} were used to estimate {found}."),
+        when(
+            any(model._noise.curves),
+            "The variance was stabilised before denoising, and the bias of the inverse transform corrected.",
+        ),
     )

@@ -13,11 +13,12 @@ import numpy as np
 from mscapps import __version__
 from mscapps.storage.atomic import atomic_path
 
-FORMAT_VERSION = 1
+# The newest that can be read. Each kind of model is written in the oldest version that holds it.
+FORMAT_VERSION = 2
 _HEADER = "header.json"
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, contents: dict[str, Any]) -> None:
+def write_archive(path: str | os.PathLike[str], kind: str, contents: dict[str, Any], version: int = 1) -> None:
     """Store nested dictionaries of JSON values and arrays; any other sequence comes back as an array."""
     arrays: list[np.ndarray] = []
 
@@ -35,7 +36,7 @@ def write_archive(path: str | os.PathLike[str], kind: str, contents: dict[str, A
         arrays.append(array.astype(str) if array.dtype == object else array)
         return {"npy": f"{len(arrays) - 1}.npy"}
 
-    header = {"format_version": FORMAT_VERSION, "written_by": __version__, "kind": kind, "contents": contents}
+    header = {"format_version": version, "written_by": __version__, "kind": kind, "contents": contents}
     text = json.dumps(header, default=reference, indent=1)
     with (
         atomic_path(path) as scratch,

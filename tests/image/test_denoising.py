@@ -55,8 +55,11 @@ def test_a_single_photon_in_the_dark(quick):
 
 @pytest.mark.parametrize(("gain", "offset"), [(8, 0), (1, 200)])
 def test_camera_units_are_not_silently_taken_for_counts(quick, scene, gain, offset):
-    with pytest.warns(UserWarning, match="offset and divide by its gain"):
-        quick(gain * np.random.default_rng(0).poisson(scene / 10) + offset, family="poisson")
+    counts = np.random.default_rng(0).poisson(scene / 10)
+    with pytest.warns(UserWarning, match="Give the camera's gain and offset"):
+        msc.tl.Denoiser(family="poisson", n_components=4, max_iter=1).fit(gain * counts + offset)
+    clean = quick(gain * counts + offset, family="poisson", gain=gain, offset=offset)
+    np.testing.assert_allclose((clean - offset) / gain, quick(counts, family="poisson"), atol=1e-3)
 
 
 def test_channels_and_planes_help_each_other(quick, scene, colour_scene, noisy):
@@ -86,7 +89,7 @@ def test_any_range_gives_the_same_picture(quick, scene, noisy, scale, shift):
 def test_any_type_comes_back_as_float_in_its_own_units(quick, scene, noisy, dtype):
     image = noisy(scene).clip(0, 255).astype(dtype)
     image.flags.writeable = False
-    clean = quick(image)
+    clean = quick(image, correlation=None)
     assert clean.dtype == ("f8" if dtype == "i8" else "f4") and rms(clean - scene) < 6
 
 
@@ -97,10 +100,11 @@ def test_integer_results_stay_in_range(quick, scene, noisy):
 
 def test_alpha_is_untouched_unless_it_is_a_channel(quick, colour_scene, scene, noisy):
     image = noisy(np.dstack([colour_scene, scene]))
-    clean = quick(image)
+    with pytest.warns(UserWarning, match="alpha=False"):
+        clean = quick(image, sigma=12, correlation=None)
     np.testing.assert_array_equal(clean[..., 3], image[..., 3])
-    np.testing.assert_array_equal(clean[..., :3], quick(image[..., :3]))
-    assert rms(quick(image, alpha=False)[..., 3] - scene) < 6
+    np.testing.assert_array_equal(clean[..., :3], quick(image[..., :3], sigma=12, correlation=None))
+    assert rms(quick(image, sigma=12, correlation=None, alpha=False)[..., 3] - scene) < 6
 
 
 @pytest.mark.parametrize("sigma", [None, 12])
@@ -190,6 +194,7 @@ def test_the_seed_decides_and_threads_do_not(quick, photo, noisy):
     assert (quick(image, random_state=1) != quick(image)).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*ittle noise was removed")
 @pytest.mark.parametrize(
     "options", [{}, {"sigma": [3, 3, 4], "omega": 0.5}, {"family": "poisson"}, {"sigma": 0}]
 )
@@ -222,10 +227,8 @@ def test_atoms_are_used_at_edges_and_not_on_flat_ground(quick, noisy):
 @pytest.mark.parametrize(
     ("image", "message"),
     [
-        (np.where(np.eye(20), np.nan, 1)[1:], r"19 NaN or infinite value\(s\), the first at \(0, 1\)"),
         (np.full((20, 20), np.inf), "infinite"),
-        (np.ma.masked_equal(np.eye(20), 1), "masked"),
-        ([np.ma.masked_equal(np.eye(20), 1)] * 2, "masked"),
+        ([np.ma.masked_equal(np.ones((20, 20)), 1)] * 2, "masked"),
         (np.eye(20)[:3], "too small"),
         (np.eye(6), "Pass sigma"),
         (np.ones(50), "shape"),
@@ -245,6 +248,12 @@ def test_bad_images_are_refused_by_name(image, message):
         {"sigma": -1},
         {"sigma": "20"},
         {"sigma": [1, 2]},
+        {"gain": 0},
+        {"gain": [1, 2]},
+        {"offset": 100},
+        {"offset": np.nan, "gain": 1},
+        {"keep_outliers": "no"},
+        {"omega": 1, "correlation": "measured"},
         {"omega": 0},
         {"omega": 1, "correlation": None},
         {"sigma": 1, "family": "poisson"},

@@ -4,7 +4,9 @@ from scipy import optimize
 from skimage import data
 
 import mscapps as msc
-from mscapps.image.noise import Kernel, _Spectra
+from mscapps.image.floor import Request, Spectra, _FreeSpectrum, _NamedSpectrum
+from mscapps.image.noise import Curve, Kernel, Noise
+from mscapps.image.pixels import as_picture
 
 
 def estimate(image, **options):
@@ -39,20 +41,45 @@ def test_simulation_refuses_by_name(bad):
         msc.datasets.make_noise(**{"shape": (8, 8)} | bad)
 
 
-def test_band_variances_and_gradients_match_simulation_and_finite_differences():
-    spectra = _Spectra(msc.datasets.make_noise((3000, 8, 8), omega=0.5, random_state=0))
-    floor = spectra.bands.spectrum(Kernel("exponential", 0.5))
-    np.testing.assert_allclose(
-        spectra.energy.mean(axis=0) * spectra.unit / spectra.bands.count, floor, rtol=0.08
-    )
-    texture = np.random.default_rng(0).normal(0, 0.3, len(spectra.bands.bumps) + len(floor))
-    spectra.energy = spectra.energy[:50]
-    numeric = optimize.approx_fprime(
-        np.concatenate([floor, texture]), lambda z: spectra._log_likelihood(*np.split(z, [len(floor)]))[0]
-    )
-    np.testing.assert_allclose(
-        np.concatenate(spectra._log_likelihood(floor, texture)[1:]), numeric, atol=1e-4
-    )
+def test_band_variances_match_simulation():
+    spectra = Spectra(msc.datasets.make_noise((3000, 8, 8), omega=0.5, random_state=0))
+    expected = _NamedSpectrum(spectra.bands, Request("exponential", 0.5, sigma=1)).at(np.zeros(1))
+    found = spectra.energy.mean(axis=0) * spectra.unit / spectra.bands.count
+    np.testing.assert_allclose(found, expected, rtol=0.08)
+
+
+@pytest.mark.parametrize("free", [False, True])
+def test_gradients_match_finite_differences(free):
+    rng = np.random.default_rng(0)
+    spectra = Spectra(msc.datasets.make_noise((30, 6, 6), omega=0.5, random_state=0))
+    bands = spectra.bands
+    model = _FreeSpectrum(bands) if free else _NamedSpectrum(bands, Request("gaussian"))
+    cuts = np.cumsum([len(model.bounds), 8])
+    point = rng.normal(-0.5, 0.2, cuts[1] + len(bands.bumps) + len(bands.count))
+    spectra.energy = spectra.energy.astype(float)
+    numeric = optimize.approx_fprime(point, lambda z: spectra.objective(model, *np.split(z, cuts))[0], 1e-7)
+    np.testing.assert_allclose(spectra.objective(model, *np.split(point, cuts))[1], numeric, atol=1e-4)
+
+
+def photon_noise(gain, offset):
+    brightness = offset + 100 * gain * np.linspace(0, 1, 128) ** 2
+    curve = Curve(brightness, gain * (brightness - offset) + 1e-9, gain)
+    return Noise("gaussian", np.ones((1, 1)), Kernel(), (curve,))
+
+
+def test_a_straight_curve_gives_the_anscombe_transform():
+    counts = np.arange(400.0).reshape(20, 20)
+    stable = photon_noise(4, 100).in_units(as_picture(100 + 4 * counts))[0, ..., 0]
+    expected = 2 * np.sqrt(counts + 3 / 8)
+    np.testing.assert_allclose(stable - stable[0, 0], expected - expected[0, 0], atol=0.02)
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.5, 5])
+def test_the_inverse_transform_is_unbiased(rate):
+    counts, noise = np.random.default_rng(0).poisson(rate, (100, 100)), photon_noise(1, 0)
+    stable = noise.in_units(as_picture(counts))
+    clean = noise.removed_from(as_picture(counts), stable - stable.mean())
+    assert clean.mean() == pytest.approx(counts.mean(), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_each_result_is_described_as_it_was_made(reported, tmp_path):
     assert "at most 3 pixels" in methods
     assert "Bayes" not in methods
     assert "Add the stride" in reported(msc.report.denoising, model, noisy=other, clean=plain + 1)[1]
-    with pytest.raises(ValueError, match="Give its result"):
+    with pytest.raises(ValueError, match="Give an image and its result"):
         reported(msc.report.denoising, model, noisy=noisy, clean=plain[1:])
 
 

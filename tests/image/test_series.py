@@ -116,3 +116,37 @@ def test_plots_get_the_middle_volume_of_the_first_position(tmp_path):
         np.testing.assert_array_equal([picture.pixels, clean], [pixels[0, 1]] * 2)
     with pytest.raises(ValueError, match="Give an image and its result"):
         open_pair(path, pixels[0])
+
+
+def test_stage_positions_each_have_their_own_noise(quick, tmp_path, scene, noisy):
+    fields = [noisy(10 * scene, 100), noisy(10 * scene[::-1], 5)]
+    path = write_positions(tmp_path / "wells.ome.tif", *(field.astype("f4") for field in fields))
+    clean, model = quick(path, return_model=True)
+    assert np.std(clean[0] - 10 * scene) < 50
+    np.testing.assert_array_equal(clean[1], quick(fields[1].astype("f4")))
+    assert model.sigma_ == pytest.approx(100, rel=0.2)
+    np.testing.assert_allclose(msc.tl.Denoiser(sigma=0).fit(scene).transform(path), fields, rtol=1e-6)
+
+
+def test_a_time_series_of_thin_volumes_is_denoised(quick, tmp_path, scene, noisy):
+    truth = np.tile(scene[:24, :24], (2, 2, 1, 1))
+    tifffile.imwrite(tmp_path / "a.tif", noisy(truth).astype("f4"), imagej=True, metadata={"axes": "TZYX"})
+    assert np.std(quick(tmp_path / "a.tif") - truth) < 6
+
+
+def test_a_declared_value_for_no_data_is_missing_and_comes_back(quick, tmp_path, scene, noisy):
+    pixels = noisy(scene).astype("i2")
+    pixels[10:14, 20:30] = -9999
+    tifffile.imwrite(tmp_path / "a.tif", pixels, extratags=[(42113, "s", 0, "-9999")])
+    with pytest.warns(UserWarning, match="masked"):
+        clean = quick(tmp_path / "a.tif")
+    np.testing.assert_array_equal(clean == -9999, pixels == -9999)
+    assert np.std((clean - scene)[pixels != -9999]) < 6
+
+
+def test_planes_that_tifffile_stored_as_rgba_are_all_denoised(quick, tmp_path, scene, noisy):
+    truth = np.tile(scene, (4, 1, 1))
+    tifffile.imwrite(
+        tmp_path / "a.tif", noisy(truth).astype("u2"), photometric="rgb", planarconfig="separate"
+    )
+    assert np.std(quick(tmp_path / "a.tif")[..., 3] - scene) < 7

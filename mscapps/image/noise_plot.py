@@ -1,0 +1,64 @@
+"""The noise's variance against brightness, and its spectrum: as modelled, and as removed."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import fft
+
+from mscapps.figures.colours import distinct_colours
+from mscapps.figures.output import Drawn, Output
+from mscapps.image.measuring import sample_patches
+from mscapps.image.noise import Noise
+from mscapps.image.pixels import Picture
+
+_MOST_CHANNELS, _BINS = 6, 16
+
+
+def draw_noise(noise: Noise, picture: Picture, result: np.ndarray, **how: Any) -> Drawn:
+    output = Output("noise", ax=None, **how)
+    panels = output.panels([(0, 0), (0, 1), (0, 2)], (3.4, 2.8))
+    before, after = (
+        sample_patches(v, picture.gaps, 0).patches for v in (picture.volume, picture.as_volume(result))
+    )
+    channels = np.flatnonzero(noise.sigma)[:_MOST_CHANNELS]
+    for channel, colour in zip(channels, distinct_colours(len(channels)), strict=True):
+        clean, removed = after[..., channel], before[..., channel] - after[..., channel]
+        _draw_variance(panels[0], noise, channel, clean.ravel(), removed.ravel(), colour)
+        variance = noise.variance(channel, clean).mean()
+        _draw_spectra(panels[1:], noise, channel, removed / np.sqrt(variance or 1), colour)
+    panels[0].set(xlabel="Brightness", ylabel="Variance", ylim=(0, None))
+    for panel, direction in zip(panels[1:], ("along rows", "down columns"), strict=True):
+        panel.set(xlabel=f"Cycles per pixel, {direction}", ylabel="Relative power", yscale="log")
+        low, high = panel.get_ylim()
+        panel.set_ylim(max(min(low, 0.1), 1e-3), max(high, 10))
+    if picture.volume.shape[3] > 1:
+        panels[0].legend(frameon=False, fontsize="small")
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return output.finish(panels)
+
+
+def _draw_variance(
+    axes: Axes, noise: Noise, channel: int, clean: np.ndarray, removed: np.ndarray, colour: Any
+) -> None:
+    edges = np.linspace(*np.quantile(clean, [0.001, 0.999]), _BINS + 1)
+    bins = np.digitize(clean, edges[1:-1])
+    members = [bins == number for number in np.flatnonzero(np.bincount(bins) >= 50)]
+    axes.plot(edges, noise.variance(channel, edges), color=colour, label=f"Channel {channel}")
+    axes.plot(
+        [clean[m].mean() for m in members], [np.mean(removed[m] ** 2) for m in members], ".", color=colour
+    )
+
+
+def _draw_spectra(panels: list[Axes], noise: Noise, channel: int, removed: np.ndarray, colour: Any) -> None:
+    """Of the lines of patches, in units of the modelled variance."""
+    side, shares = removed.shape[1], (noise.mixing[:, channel] / noise.sigma[channel]) ** 2
+    table = np.tensordot(shares, noise.kernel.lags(len(shares), side), 1)
+    basis, lag = fft.dct(np.eye(side), norm="ortho"), np.abs(np.subtract.outer(range(side), range(side)))
+    frequency = np.arange(side) / (2 * side)
+    for axes, lines, correlation in zip(
+        panels, (removed, removed.swapaxes(1, 2)), (table[0], table[:, 0]), strict=True
+    ):
+        axes.plot(frequency, np.diag(basis.T @ correlation[lag] @ basis), color=colour)
+        axes.plot(frequency, np.mean((lines @ basis) ** 2, axis=(0, 1)) + 1e-12, ".", color=colour)
