@@ -4,6 +4,7 @@ Each run is whitened by its own noise and cut down to its leading principal comp
 each run that joins it: an incremental SVD, as in FSL's MIGP (Smith et al. 2014).
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import TypedDict
 
@@ -49,21 +50,21 @@ def reduce_run(
         gram = _gram(rows, np.einsum("vt,vt->v", rows, rows), workers)
         # Enough must be left beside the networks to show the noise.
         n_ignored = min(n_networks, n_volumes // 3, len(rows) // 2)
-        whitening = _whitening(gram, run.times, n_ignored, kernel) if kernel else np.eye(n_volumes)
-        axes = _leading(whitening.T @ gram @ whitening, min(n_kept, len(rows)))
-        to_white, to_scores = whitening.astype(np.float32), axes.astype(np.float32)
+        whiten = _whitener(gram, run.times, n_ignored, kernel) if kernel else np.asarray
+        axes = _leading(whiten(whiten(gram).T), min(n_kept, len(rows)))
+        to_scores = axes.astype(np.float32)
 
         def project(block: Block) -> dict[str, np.ndarray]:
-            white = block.x @ to_white
-            return {"scores": white @ to_scores, "squares": np.einsum("vt,vt->v", white, white, dtype=float)}
+            white = whiten(block.x)
+            return {"scores": white @ to_scores, "squares": np.einsum("vt,vt->v", white, white)}
 
         found = workers.stack(project, Block(rows, np.arange(len(rows))))
-        colouring = np.linalg.inv(whitening)
+        colouring = np.linalg.inv(whiten(np.eye(n_volumes)))
         courses = axes.T @ colouring
         successive = np.einsum("st,st->t", colouring[:, :-1], colouring[:, 1:])
         return Reduced(
             scores=found["scores"],
-            sum_of_squares=found["squares"],
+            sum_of_squares=found["squares"].astype(float),
             n_volumes=n_volumes,
             gram=courses @ courses.T,
             run_correlation=[float(successive[unbroken(np.diff(run.times))].mean())],
@@ -116,8 +117,8 @@ def _leading(gram: np.ndarray, most: int) -> np.ndarray:
     return np.linalg.eigh(gram)[1][:, ::-1][:, :most]
 
 
-def _whitening(gram: np.ndarray, times: np.ndarray, n_ignored: int, kernel: str) -> np.ndarray:
-    """The matrix that makes a run's noise white and leaves its variance as it is, when applied to rows.
+def _whitener(gram: np.ndarray, times: np.ndarray, n_ignored: int, kernel: str) -> Callable[..., np.ndarray]:
+    """A function of rows that makes a run's noise white, and leaves its variance as it is.
 
     Networks are smooth in time too, and would pass for correlated noise. So the rate is the one of greatest
     restricted likelihood, with the leading components as covariates.
@@ -133,4 +134,4 @@ def _whitening(gram: np.ndarray, times: np.ndarray, n_ignored: int, kernel: str)
         lambda index: misfit(round(index)), bounds=(LOWEST_INDEX, HIGHEST_INDEX), options={"xatol": 2}
     )
     precision = Correlation(ignored[:0], *form).at(round(best.x))
-    return precision.whiten(np.eye(len(times))) * np.sqrt(precision.inflation)
+    return lambda rows: precision.whiten(rows) * precision.inflation**0.5

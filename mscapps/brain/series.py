@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from mscapps.brain.cleaning import FEWEST_VOLUMES, Cleaner, OpenRun, run_t_r
 from mscapps.engine import Positions, check_positions, evenly_spaced
 
-_SHORTEST_FOR_SPECTRUM = 32
+_SHORTEST_FOR_SPECTRUM, _VOXELS_FOR_SPECTRUM = 32, 300
 # How far power must fall, by the highest frequencies, to show that a filter was applied.
 _CLIFF = 30
 
@@ -80,7 +80,7 @@ def volumes_per_sample(series: np.ndarray, kept: np.ndarray, low_pass: float | N
     # Differences of AR(1) noise gain power with frequency, however strong its correlation. So only a
     # filter makes their spectrum fall.
     varying = np.flatnonzero(series.any(axis=0))
-    steps = np.diff(series[np.ix_(stretch, evenly_spaced(varying, at_most=1000))], axis=0)
+    steps = np.diff(series[np.ix_(stretch, evenly_spaced(varying, at_most=_VOXELS_FOR_SPECTRUM))], axis=0)
     # Where volumes were cut out after filtering, the jumps would fill the spectrum.
     sizes = np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-30)
     steps *= np.minimum(np.median(sizes) / sizes, 1)

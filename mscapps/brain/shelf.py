@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -30,16 +29,14 @@ class Shelf:
     def put(self, key: str, run: CleanRun) -> None:
         if self.has_room(run.series.nbytes):
             # A quota can end before the disk does.
-            with suppress(OSError), atomic_path(self.folder / f"{key}.npz") as path:
-                np.savez(path, **vars(run))
+            with suppress(OSError), atomic_path(self.folder / f"{key}.run") as path, path.open("wb") as file:
+                # One after another, since a zip's checksums would cost as much as the reduction.
+                for part in (run.series, run.chosen, run.times, run.t_r):
+                    np.save(file, part)
 
     def get(self, key: str) -> CleanRun | None:
-        with (
-            suppress(OSError, BadZipFile, EOFError, ValueError),
-            (self.folder / f"{key}.npz").open("rb") as file,
-        ):
-            stored = np.load(file)
-            return CleanRun(stored["series"], stored["chosen"], stored["times"], float(stored["t_r"]))
+        with suppress(OSError, EOFError, ValueError), (self.folder / f"{key}.run").open("rb") as file:
+            return CleanRun(np.load(file), np.load(file), np.load(file), float(np.load(file)))
         return None
 
 
@@ -53,7 +50,7 @@ def open_shelf(checkpoint: Path | None) -> Iterator[Shelf]:
     folder = checkpoint / "cleaned-runs"
     folder.mkdir(exist_ok=True)
     # What a killed process was writing.
-    for leftover in folder.glob(".*.npz"):
+    for leftover in folder.glob(".*.run"):
         leftover.unlink()
-    taken = sum(path.stat().st_size for path in folder.glob("*.npz"))
+    taken = sum(path.stat().st_size for path in folder.glob("*.run"))
     yield Shelf(folder, (shutil.disk_usage(folder).free + taken) // 2)
