@@ -1,14 +1,16 @@
 """Compare BrainNetworks with nilearn's DictLearning and CanICA, on the same cleaned data and seeds.
 
-    python benchmarks/brain.py DATA [--parts face halves paper haxby phantom] [--seeds 0 1 2 3 4]
-                               [--methods REGEX] [--record results.jsonl] [--figure paper.png]
+    python benchmarks/brain.py [DATA] [--parts face halves paper haxby phantom] [--seeds 0 1 2 3 4]
+                               [--methods REGEX] [--record results.jsonl] [--figure paper.png] [--quick]
 
-DATA is the folder that holds brain/. With --record, fits that the file lists already are not repeated, so
-a long run can be done in pieces. Everything runs on one thread, and times are for `fit` on the file.
+DATA is the folder that holds brain/, by default MSCAPPS_DATA. With --record, fits that the file lists already
+are not repeated, so a long run can be done in pieces. Everything runs on one thread, and times are for `fit`
+on the file.
 """
 
 import argparse
 import json
+import os
 import re
 import tempfile
 import time
@@ -24,7 +26,7 @@ import numpy as np
 import pandas as pd
 from nilearn.decomposition import CanICA, DictLearning
 from nilearn.glm.first_level import compute_regressor
-from nilearn.image import resample_to_img
+from nilearn.image import load_img, resample_to_img
 from nilearn.maskers import NiftiMasker
 from nilearn.masking import apply_mask
 from scipy.optimize import linear_sum_assignment
@@ -62,35 +64,42 @@ def one_to_one(rows: np.ndarray, others: np.ndarray) -> float:
     return float(r[linear_sum_assignment(r, maximize=True)].mean())
 
 
+def size(args: argparse.Namespace, n_components: int) -> int:
+    return 2 if args.quick else n_components
+
+
 class FaceRun:
-    def __init__(self, data: Path, seed: int) -> None:
+    def __init__(self, args: argparse.Namespace, seed: int) -> None:
+        data = args.data
         self.path = data / "brain/spm_face/swar_mni6mm_smoothed_bold.nii.gz"
         self.templates = data / "brain/templates/smith09_rsn10_2mm.nii.gz"
         mask = nib.load(data / "brain/spm_face/mask_6mm.nii.gz")
-        self.smith = apply_mask(resample_to_img(self.templates, mask), mask)
+        self.img: Any = nib.load(self.path).slicer[..., :20] if args.quick else self.path
+        order = "nearest" if args.quick else "continuous"
+        self.smith = apply_mask(resample_to_img(self.templates, mask, order), mask)
         self.settings = dict(mask=mask, smoothing_fwhm=None, high_pass=1 / 128, t_r=2.0, random_state=seed)
 
     def measure(self, estimator: Any) -> dict[str, float]:
         start = time.perf_counter()
-        estimator.fit(self.path)
+        estimator.fit(self.img)
         seconds = np.nan if isinstance(estimator, CanICA) else time.perf_counter() - start
         best = correlations(self.smith, estimator.components_).max(axis=1).mean()
         return {"r": best, "seconds": seconds, "d": getattr(estimator, "sparsity_", np.nan)}
 
 
 def face(args: argparse.Namespace, seed: int) -> Trials:
-    run = FaceRun(args.data, seed)
+    run = FaceRun(args, seed)
     for name, make in (METHODS | SIMPLE).items():
-        yield "K=20", name, partial(run.measure, make(n_components=20, **run.settings))
+        yield "K=20", name, partial(run.measure, make(n_components=size(args, 20), **run.settings))
 
 
 def halves(args: argparse.Namespace, seed: int) -> Trials:
-    run = FaceRun(args.data, seed)
-    img = nib.load(run.path)
-    parts = img.slicer[..., :175], img.slicer[..., 175:]
+    run = FaceRun(args, seed)
+    img = load_img(run.img)
+    parts = img.slicer[..., : img.shape[3] // 2], img.slicer[..., img.shape[3] // 2 :]
 
     def measure(make: Any) -> dict[str, float]:
-        fits = [make(n_components=20, **run.settings).fit(part) for part in parts]
+        fits = [make(n_components=size(args, 20), **run.settings).fit(part) for part in parts]
         return {
             "r": one_to_one(*(fit.components_ for fit in fits)),
             "d": getattr(fits[0], "sparsity_", np.nan),
@@ -101,7 +110,7 @@ def halves(args: argparse.Namespace, seed: int) -> Trials:
 
 
 def paper(args: argparse.Namespace, seed: int) -> Trials:
-    run = FaceRun(args.data, seed)
+    run = FaceRun(args, seed)
 
     def measure(nets: Any) -> dict[str, float]:
         result = run.measure(nets)
@@ -110,17 +119,18 @@ def paper(args: argparse.Namespace, seed: int) -> Trials:
         return result
 
     for name, positive in (("BrainNetworks, signed maps", False), ("BrainNetworks", True)):
-        nets = OURS(100, correlation="gaussian", positive_code=positive, **run.settings)
+        nets = OURS(size(args, 100), correlation="gaussian", positive_code=positive, **run.settings)
         yield "K=100, Gaussian kernel", name, partial(measure, nets)
 
 
 def haxby(args: argparse.Namespace, seed: int) -> Trials:
     folder, times = args.data / "brain/haxby", np.arange(121) * 2.5
     paths, mask = sorted(folder.glob("run*_1slice.nii.gz")), nib.load(folder / "mask_1slice.nii.gz")
+    paths = paths[:2] if args.quick else paths
     cleaning = dict(smoothing_fwhm=None, high_pass=1 / 128, t_r=2.5)
     masker = NiftiMasker(mask, standardize="zscore_sample", detrend=True, **cleaning).fit()
     cleaned = np.vstack([masker.transform(path) for path in paths])
-    tables = [pd.read_csv(path, sep="\t") for path in sorted(folder.glob("*events.tsv"))]
+    tables = [pd.read_csv(path, sep="\t") for path in sorted(folder.glob("*events.tsv"))[: len(paths)]]
     blocks = [(table["onset"], table["duration"], np.ones(len(table))) for table in tables]
     responses = np.array(
         [
@@ -140,12 +150,12 @@ def haxby(args: argparse.Namespace, seed: int) -> Trials:
             yield (
                 f"K={k}",
                 name,
-                partial(measure, make(n_components=k, mask=mask, random_state=seed, **cleaning)),
+                partial(measure, make(n_components=size(args, k), mask=mask, random_state=seed, **cleaning)),
             )
 
 
 def phantom(args: argparse.Namespace, seed: int) -> Trials:
-    brain = msc.datasets.make_brain(random_state=seed)
+    brain = msc.datasets.make_brain(resolution=16 if args.quick else 6, random_state=seed)
     truth = apply_mask(brain.maps_img, brain.mask_img)
     settings = dict(
         n_components=8, mask=brain.mask_img, smoothing_fwhm=None, t_r=brain.t_r, random_state=seed
@@ -180,20 +190,27 @@ def warm_up() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path)
+    parser.add_argument("data", type=Path, nargs="?", default=Path(os.environ.get("MSCAPPS_DATA", "")))
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--methods", default="", help="only methods that match this regular expression")
     parser.add_argument("--record", type=Path)
     parser.add_argument("--figure", type=Path)
+    parser.add_argument("--quick", action="store_true", help="tiny inputs, to check that it all runs")
     args = parser.parse_args()
+    if args.quick:
+        args.seeds, args.methods = [0], "^BrainNetworks$"
+    if not (args.data / "brain").is_dir():
+        print("Only the phantom is run: give the folder that holds brain/, or set MSCAPPS_DATA.")
+        args.parts = ["phantom"]
     matplotlib.use("Agg")
     warnings.filterwarnings("ignore", module="nilearn|sklearn|__main__")
 
     lines = args.record.read_text().splitlines() if args.record and args.record.exists() else []
     rows = [json.loads(line) for line in lines]
     with CACHE, threadpool_limits(1):
-        warm_up()
+        if not args.quick:
+            warm_up()
         for part in args.parts:
             for seed in args.seeds:
                 for setting, method, measure in PARTS[part](args, seed):

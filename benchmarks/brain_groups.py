@@ -106,7 +106,10 @@ def recovery(args: argparse.Namespace) -> None:
                     yield {"signal": strength, "subjects": n, "method": name, "r": r.mean(), "worst": r.min()}
 
     table = pd.DataFrame(rows()).groupby(["signal", "subjects", "method"], sort=False)
-    show("|r| with the true maps: the mean, and the worst of any seed", table.agg({"r": "mean", "worst": "min"}))
+    show(
+        "|r| with the true maps: the mean, and the worst of any seed",
+        table.agg({"r": "mean", "worst": "min"}),
+    )
 
 
 def usage() -> np.ndarray:
@@ -114,7 +117,9 @@ def usage() -> np.ndarray:
     return np.array([time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024])
 
 
-def one_cost(make: Any, paths: list[Path], truth: np.ndarray, settings: Any, n_workers: int) -> dict[str, Any]:
+def one_cost(
+    make: Any, paths: list[Path], truth: np.ndarray, settings: Any, n_workers: int
+) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     with threadpool_limits(1), ExitStack() as stack:
         where, of_workers = {}, lambda: np.zeros((1, 2))
@@ -143,7 +148,9 @@ def cost(args: argparse.Namespace) -> None:
     trials += [(200, ours, 2)] if find_spec("distributed") else []
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        paths, truth, settings = simulate(Path(folder), 3 if args.quick else 200, 1.0, args.seeds[0], args.quick)
+        paths, truth, settings = simulate(
+            Path(folder), 3 if args.quick else 200, 1.0, args.seeds[0], args.quick
+        )
         for n, (name, make), n_workers in [(3, ours, 0)] if args.quick else trials:
             work = partial(one_cost, make, paths[:n], truth[:n].mean(axis=0), settings, n_workers)
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
@@ -177,7 +184,9 @@ def rest(args: argparse.Namespace) -> None:
     def rows() -> Rows:
         for name, make in (OURS | dictionaries(*args.alphas, 30) | ICAS).items():
             runs, settings = (tables, {}) if name in OURS else (images, as_images)
-            for size, seed in ((size, seed) for size in ([2] if args.quick else [10, 50]) for seed in args.seeds):
+            for size, seed in (
+                (size, seed) for size in ([2] if args.quick else [10, 50]) for seed in args.seeds
+            ):
                 fits = halves(runs, size, make, seed, n_components=k, **settings)
                 yield {
                     "subjects": size,
@@ -187,7 +196,9 @@ def rest(args: argparse.Namespace) -> None:
                 }
 
     table = pd.DataFrame(rows()).groupby(["subjects", "method"]).agg(["mean", "sem"])
-    show("Rest: |r| of matched maps of disjoint groups, and the best |r| with each of Smith's networks", table)
+    show(
+        "Rest: |r| of matched maps of disjoint groups, and the best |r| with each of Smith's networks", table
+    )
 
 
 def haxby(args: argparse.Namespace) -> None:
@@ -196,7 +207,11 @@ def haxby(args: argparse.Namespace) -> None:
         methods = OURS | {"BrainNetworks, joined": partial(OURS["BrainNetworks"], n_reduced=None)}
         for kind, mask, fwhm in (("1slice", "mask_1slice", 6), ("25mm", "mask_25mm_brain", None)):
             runs = sorted(folder.glob(f"run*_{kind}.nii.gz"))
-            settings = {"n_components": k, "mask": nib.load(folder / f"{mask}.nii.gz"), "smoothing_fwhm": fwhm}
+            settings = {
+                "n_components": k,
+                "mask": nib.load(folder / f"{mask}.nii.gz"),
+                "smoothing_fwhm": fwhm,
+            }
             for name, make in (methods | dictionaries(*args.alphas)).items():
                 for seed in args.seeds:
                     r = matched(*halves(runs, size, make, seed, **settings)).mean()

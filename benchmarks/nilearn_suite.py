@@ -2,12 +2,13 @@
 
     python benchmarks/nilearn_suite.py [--quick] [pytest's options]
 
-Arguments that BrainNetworks refuses, such as alpha, are dropped. Some tests fail by design; docs/brain.md lists
-the differences that they show.
+Arguments that BrainNetworks refuses, such as alpha, are dropped. Some tests fail by design; docs/brain.md
+lists the differences that they show.
 """
 
 import inspect
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,9 @@ class Swap:
 
 
 if __name__ == "__main__":
+    if not all(map(find_spec, ("polars", "numpydoc"))):
+        print("Skipping: nilearn's tests need polars and numpydoc.")
+        sys.exit()
     folder = Path(decomposition.__file__).parent / "tests"
     options = ["-k=test_transform_errors" if word == "--quick" else word for word in sys.argv[1:]]
     usual = ["-q", "--tb=line", "--disable-warnings", "-p", "no:cacheprovider", "-c", "/dev/null"]
