@@ -7,12 +7,12 @@ cost      CPU time and peak memory at 8, 64 and 200 subjects, each fit in a proc
 rest      agreement between disjoint groups of real subjects, and with Smith's networks
 haxby     agreement between halves of one subject's twelve runs
 
-The last two need MSCAPPS_DATA.
+cost needs Linux, and the last two need MSCAPPS_DATA.
 """
 
 import argparse
 import os
-import resource
+import re
 import tempfile
 import time
 import warnings
@@ -114,7 +114,9 @@ def recovery(args: argparse.Namespace) -> None:
 
 def usage() -> np.ndarray:
     """The CPU seconds and the peak megabytes of this process."""
-    return np.array([time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024])
+    # getrusage would count the peak of the parent process too.
+    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return np.array([time.process_time(), int(peak) / 1024])
 
 
 def one_cost(

@@ -153,7 +153,7 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
 
 def _early_cleaning(first: Overview, options: dict[str, Any], shelf: Shelf | None) -> _Cleaning | None:
     cleaner = early_cleaner(first, options)
-    return cleaner and _Cleaning(cleaner, shelf)
+    return None if cleaner is None else _Cleaning(cleaner, shelf)
 
 
 def _check_first(options: dict[str, Any], shelf: Shelf | None, entry: _Entry) -> Overview:

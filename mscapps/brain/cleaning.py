@@ -19,6 +19,7 @@ from mscapps.brain.read.runs import FEWEST_VOLUMES, list_runs
 from mscapps.brain.read.scans import read_run, read_scan, stretches
 from mscapps.brain.read.sidecars import paired_by_name, stated_timing
 from mscapps.brain.read.tables import read_confounds
+from mscapps.brain.smoothing import smoothed_series
 from mscapps.brain.spaces import Grid, Hemispheres, Regions, Scan, Space, finite
 from mscapps.text.files import InputError, warn
 
@@ -225,6 +226,10 @@ class Cleaner:
         values = self.space.take(replace(run.scan, values=values), "continuous")
         if isinstance(masker, MeshlessMasker):
             return _centred(_clean_in_time(masker, values[self.mask].T, confounds, sample_mask), covered)
+        # The masker is slower, but only it can cache, talk and find confounds.
+        if isinstance(self.space, Grid) and not (add_confounds or masker.memory or masker.verbose):
+            series = smoothed_series(values, self.space.affine, masker.smoothing_fwhm, self.mask)
+            return _centred(_clean_in_time(masker, series, confounds, sample_mask), covered)
         image = self.space.image(values, t_r)
         if add_confounds:
             found = high_variance_confounds(image)

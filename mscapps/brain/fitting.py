@@ -17,7 +17,7 @@ from mscapps.estimator import MSC, record_of
 # The Gaussian kernel needs several dense matrices with a row and a column for each volume.
 _MOST_VOLUMES_FOR_DENSE_KERNEL = 6000
 # A group keeps this many components, or so many for each network if that is more.
-_KEPT, _KEPT_PER_NETWORK = 100, 5
+_KEPT, _KEPT_PER_NETWORK = 64, 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ class BrainNetworks(BaseEstimator):
         run, and this shapes only `noise_correlation_img_`.
     n_reduced : "auto", int or None
         Several runs are reduced in time to this many principal components as they are read, so that memory
-        does not grow with their number. "auto" is 100, or 5 for each network if that is more. None joins
+        does not grow with their number. "auto" is 64, or 4 for each network if that is more. None joins
         them whole, as a single run always is.
     sparsity : "bic" or int
         The most networks in one voxel, d, or "bic" to choose it as `MSC` does.
@@ -446,7 +446,7 @@ mask_strategy, mask_args, memory, memory_level, verbose
             "n_excluded": self.n_excluded_,
             "record": self._record,
         }
-        write_archive(path, "BrainNetworks", contents)
+        write_archive(path, "BrainNetworks", contents, version=2)
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
