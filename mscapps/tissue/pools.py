@@ -88,14 +88,16 @@ def _bisect(coords: np.ndarray, sections: np.ndarray, size: int) -> np.ndarray:
     """Cut each section across its longest side, again and again, into groups of about `size`."""
     label = sections.astype(np.int64)
     wanted = np.maximum(np.round(np.bincount(label) / size), 1).astype(np.int64)
+    order, along = np.argsort(label, kind="stable"), np.empty(coords.T.shape, np.int64)
+    for places, values in zip(along, coords.T, strict=True):
+        places[np.argsort(values, kind="stable")] = np.arange(len(label))
     while wanted.max() > 1:
         sizes = np.bincount(label)
-        starts = np.cumsum(sizes) - sizes
-        grouped = coords[np.argsort(label, kind="stable")]
+        starts, grouped = np.cumsum(sizes) - sizes, coords[order]
         sides = np.maximum.reduceat(grouped, starts) - np.minimum.reduceat(grouped, starts)
         # The first of the nearly longest sides, so that rounding in other units cannot change the choice.
         axis = np.argmax(sides >= 0.987 * sides.max(axis=1, keepdims=True), axis=1)
-        order = np.lexsort((coords[np.arange(len(label)), axis[label]], label))
+        order = np.argsort(label * len(label) + along[axis[label], np.arange(len(label))])
         rank = np.empty_like(label)
         rank[order] = np.arange(len(label)) - starts[label[order]]
         first = wanted // 2

@@ -33,10 +33,17 @@ def average_neighbours(
     graph: sparse.csr_array, values: np.ndarray, rounds: int, own: float = 1.0
 ) -> np.ndarray:
     """Repeatedly replace each row by the weighted mean of itself and its neighbours."""
-    total = (graph.sum(axis=1) + own)[:, None]
+    step = averaging(graph, own).astype(values.dtype)
     for _ in range(rounds):
-        values = (graph @ values + own * values) / total
+        values = step @ values
     return values
+
+
+def averaging(graph: sparse.csr_array, own: float = 1.0) -> sparse.csr_array:
+    """The matrix of one such round."""
+    step = sparse.csr_array(graph + own * sparse.eye_array(graph.shape[0]))
+    step.data /= np.repeat(graph.sum(axis=1) + own, np.diff(step.indptr))
+    return step
 
 
 def canonical_order(coords: np.ndarray, sections: np.ndarray, names: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from mscapps.tissue.pools import Pools
 _TILE_SPOTS = 16_000
 # Tiles overlap by this share of their width, which is twice the reach of the strongest smoothing.
 _MARGIN = 0.08
-_MOST_GENE_GROUPS = 160
+_GENE_GROUPS, _GROUPS_PER_ATOM = 100, 4
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,10 @@ class _GeneGroups:
     def of(cls, codes: np.ndarray, dispersion: np.ndarray | None, reads: np.ndarray) -> "_GeneGroups":
         coded = np.flatnonzero(codes.any(axis=1))
         label = np.arange(len(coded))
-        if len(np.unique(codes[coded], axis=0)) > _MOST_GENE_GROUPS:
+        count = max(_GENE_GROUPS, _GROUPS_PER_ATOM * codes.shape[1])
+        if len(np.unique(codes[coded], axis=0)) > count:
             with threadpool_limits(1):
-                clusters = KMeans(_MOST_GENE_GROUPS, n_init=1, random_state=0)
+                clusters = KMeans(count, n_init=1, random_state=0)
                 label = clusters.fit_predict(codes[coded], sample_weight=reads[coded])
         members = sparse.csr_array(
             (np.ones(len(coded), np.float32), (label, coded)), (label.max() + 1, len(codes))

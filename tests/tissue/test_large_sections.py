@@ -23,7 +23,7 @@ def lowered_limits():
         patch.setattr(fit, "_LEARNED_ENTRIES", 1200 * GENES)
         patch.setattr(learning, "_POOLS_OF_ALIKE", 500)
         patch.setattr(tiles, "_TILE_SPOTS", 1200)
-        patch.setattr(tiles, "_MOST_GENE_GROUPS", 30)
+        patch.setattr(tiles, "_GENE_GROUPS", 30)
         yield
 
 

@@ -38,6 +38,9 @@ def fit_atoms(
     family, prior, atoms = initial_model.family, initial_model.atom_prior, initial_model.atoms
     atoms, n_steps = (atoms, _MOST_STEPS) if guess is None else (guess, _STEPS_FROM_GUESS)
     signals = _with_codes(signals, codes, noise)
+    if not len(family.covariates):
+        # Without effects to refit, the state does not depend on the atoms.
+        signals = replace(signals, state=signals.state | workers.stack(family.initial_state, signals))
     prior = prior if weights is None else replace(prior, weight=weights)
     for _ in trange(n_steps, desc="Mapping", delay=2, leave=False, disable=not progress):
         system = _with_ridge(family.atom_system(_sums(family, atoms, signals, workers), atoms), atoms, spread)
@@ -66,8 +69,8 @@ def _sums(family: Family, atoms: np.ndarray, signals: Block, workers: Workers) -
     def sums_of(block: Block) -> Sums:
         sums: Sums = {}
         for tile in block.tiles(n_atoms**2):
-            n, codes = len(tile), tile.state["codes"]
-            state = _given_codes(family, atoms, tile).state
+            n, codes = len(tile), tile.state["code"]
+            state = _given_codes(family, atoms, tile).state if len(family.covariates) else tile.state
             known = Candidates.certain(codes / family.code_unit(state)[:, None], state.get("effects"))
             add_sums(sums, known.usage(n_atoms) | {"signals": n})
             scorer.accumulate(replace(tile, state=state), known, sums, update_noise=False)
@@ -84,20 +87,20 @@ def fit_effects(
     scorer, atoms = family.scorer(atoms, problem.signals.x.dtype), atoms.astype(problem.signals.x.dtype)
 
     def effects(tile: Block) -> State:
-        found = scorer.signal_parameters(_given_codes(family, atoms, tile), 0 * tile.state["codes"])
+        found = scorer.signal_parameters(_given_codes(family, atoms, tile), 0 * tile.state["code"])
         return {"effects": found["effects"]}
 
     return workers.stack(effects, _with_codes(problem.signals, codes, noise))["effects"]
 
 
 def _with_codes(signals: Block, codes: np.ndarray, noise: np.ndarray | None) -> Block:
-    return replace(signals, state={"codes": codes} | ({} if noise is None else {"noise": noise}))
+    return replace(signals, state={"code": codes} | ({} if noise is None else {"noise": noise}))
 
 
 def _given_codes(family: Family, atoms: np.ndarray, tile: Block) -> Block:
     """The signals with the atoms' part in their offset, and their own parameters fitted to the rest."""
-    fitted = tile.state["codes"].astype(tile.x.dtype) @ atoms
+    fitted = tile.state["code"].astype(tile.x.dtype) @ atoms
     if tile.offset is not None:
         fitted += tile.offset
     tile = replace(tile, offset=fitted)
-    return replace(tile, state={"code": tile.state["codes"]} | family.initial_state(tile))
+    return replace(tile, state={"code": tile.state["code"]} | family.initial_state(tile))

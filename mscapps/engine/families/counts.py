@@ -112,13 +112,13 @@ class Counts(Family):
         return {}
 
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
-        curvature, pair_row = sums["curvature"].astype(np.float64), _pair_rows(len(atoms))
+        curvature, pair_row = sums["curvature"], _pair_rows(len(atoms))
         # The quadratic holds while a typical signal's predictor moves by less than about one.
         typical_code = np.sqrt((sums["code_squared"] + 1e-12) / (sums["uses"] + 1e-12))
         return AtomSystem(
             sums["response"] - kernels.apply_curvature(curvature, pair_row, atoms),
             lambda direction: kernels.apply_curvature(curvature, pair_row, np.ascontiguousarray(direction)),
-            curvature[np.diag(pair_row)],
+            curvature[np.diag(pair_row)].astype(np.float64),
             sums["load"],
             reach=0.7 / typical_code[:, None],
         )

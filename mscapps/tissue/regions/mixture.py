@@ -16,7 +16,7 @@ _ITERATIONS, _TOLERANCE = 40, 3e-4
 _COHESION = 3.0
 # Averaging counts each spot's reads many times over, so the mixture is far too sure of itself.
 _TRUST_IN_MIXES = 0.2
-_MEAN_FIELD_STEPS = 10
+_MEAN_FIELD_STEPS, _LOWEST_LOG_ODDS = 10, -60.0
 # A component is only the blur of a border if its spots' own expression keeps less than this share in it.
 _SURVIVING, _MOST_BLURS = 0.3, 6
 
@@ -132,13 +132,22 @@ def settled(
     """
     graph = tissue.graph
     evidence = evidence + Mixture.of(tissue.own, membership).log_odds(tissue.own)
-    pull = cohesion * graph.shape[0] / max(graph.nnz, 1)
+    pull = (cohesion * graph.shape[0] / max(graph.nnz, 1) * graph).astype(np.float32)
+    # The pull is bounded, so one shift keeps the odds of every step within single precision.
+    shifted = np.maximum(evidence - evidence.max(axis=1, keepdims=True), _LOWEST_LOG_ODDS).astype(
+        np.float32, order="C"
+    )
+    membership, ones = membership.astype(np.float32, order="C"), np.ones((len(shifted.T), 1), np.float32)
     # Half steps, or neighbours would swap regions for ever.
-    step = 0.5 if known is None else np.where(known, 0, 0.5)[:, None]
-    for _ in range(_MEAN_FIELD_STEPS):
-        log_odds = evidence + pull * (graph @ membership)
-        membership = membership + step * (softmax(log_odds, axis=1) - membership)
-    return log_odds
+    step = np.float32(0.5) if known is None else np.where(known, 0, 0.5).astype(np.float32)[:, None]
+    for _ in range(_MEAN_FIELD_STEPS - 1):
+        odds = pull @ membership
+        odds += shifted
+        np.exp(np.minimum(odds, -_LOWEST_LOG_ODDS, out=odds), out=odds)
+        odds *= step / (odds @ ones)
+        membership *= 1 - step
+        membership += odds
+    return evidence + pull @ membership
 
 
 def one_hot(labels: np.ndarray, count: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from mscapps.tissue.spots import average_neighbours
+from mscapps.tissue.spots import average_neighbours, averaging
 
 # benchmarks/regions.py chooses this by leaving tissues out.
 STATES = 24
@@ -48,8 +48,8 @@ class Tissue:
         # Soft states, since spots lie along gradients more often than in clumps.
         width = 2 * states.inertia_ / (len(states.labels_) * centres.shape[1]) + 1e-9
         shares = softmax((self.own @ centres.T - 0.5 * np.sum(centres**2, axis=1)) / width, axis=1)
-        around = average_neighbours(self.graph, shares, self.rounds, _OWN_WEIGHT)
-        return unit_spread(_rotated(np.sqrt(around))[:, :_MIX_COMPONENTS])
+        around = average_neighbours(self.graph, shares.astype(np.float32), self.rounds, _OWN_WEIGHT)
+        return unit_spread(_rotated(np.sqrt(around, dtype=np.float64))[:, :_MIX_COMPONENTS])
 
 
 def best_reach(values: np.ndarray, graph: sparse.csr_array) -> tuple[int, float]:
@@ -58,9 +58,10 @@ def best_reach(values: np.ndarray, graph: sparse.csr_array) -> tuple[int, float]
     hidden = [fold == number for number in range(_FOLDS if len(values) < 4 * _MOST_SAMPLED else 1)]
     # The last column averages to the weight of the spots that are seen.
     seen = [np.column_stack([values, np.ones(len(values))]) * ~mask[:, None] for mask in hidden]
+    seen, step = [sums.astype(np.float32) for sums in seen], averaging(graph).astype(np.float32)
     errors: list[float] = []
     while len(errors) < _MOST_ROUNDS and (len(errors) < 2 or errors[-1] < errors[-2]):
-        seen = [average_neighbours(graph, sums, 1) for sums in seen]
+        seen = [step @ sums for sums in seen]
         misses = (s[m, :-1] / (s[m, -1:] + 1e-12) - values[m] for s, m in zip(seen, hidden, strict=True))
         errors.append(sum(np.sum(miss**2) for miss in misses))
     total = sum(np.sum(values[mask] ** 2) for mask in hidden)
