@@ -148,7 +148,7 @@ def test_a_region_that_some_runs_lack(toy):
     tables[0][:, 5] = np.nan
     for table in tables:
         table[:, 9] = np.nan
-    with pytest.warns(UserWarning, match="region"):
+    with pytest.warns(UserWarning, match="Region"):
         nets = toy.nets(mask=None, standardize=False).fit(tables)
     assert not nets.components_[:, 9].any()
     assert 0.5 < nets.components_[0, 5] < 1.5
