@@ -1,34 +1,40 @@
 """Denoising against BM3D, non-local means, K-SVD and online dictionary learning.
 
-    python benchmarks/images.py PART... [--data FOLDER] [--figures FOLDER]
+    python benchmarks/images.py PART... [--data FOLDER] [--figures FOLDER] [--quick]
 
-`--data`, by default $MSCAPPS_DATA, holds images/set12. Figures show only scikit-image's photographs.
-A peer with settings to choose gets, for each image, the one that comes closest to the truth.
+`--data`, by default $MSCAPPS_DATA, holds images/set12 and images/real. Figures show only scikit-image's
+photographs. A peer with settings to choose gets, for each image, the one that comes closest to the truth.
 """
 
 import argparse
+import importlib.util
 import os
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from io import BytesIO
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import QUICK, timed
+from PIL import Image
+from scipy import ndimage
 from skimage import color, data, io, restoration, transform
 
 import mscapps as msc
 from mscapps.image.adapter import PatchGrid
 
 PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins")
-SIDE, OMEGA = 128, 0.25
+SIDE, OMEGA = 24 if QUICK else 128, 0.25
 # The paper's 1,600 patches of 12 × 12 are those at every third pixel.
 PATCH, STRIDE, N_PATCHES, N_ATOMS = 12, 3, 1600, 128
 # The default, and the two for very noisy images, which suit correlated noise best.
-BM3D_PROFILES = ("", "VN", "VNOld")
+BM3D_PROFILES = ("",) if QUICK else ("", "VN", "VNOld")
+NEEDS = {"paper": "spams"} | dict.fromkeys(("correlated", "white", "photons", "real", "speed"), "bm3d")
 
 Images = dict[tuple[str, str], np.ndarray]
 
@@ -43,6 +49,8 @@ def square(image: np.ndarray, side: int = SIDE) -> np.ndarray:
 
 def load_images(folder: Path | None) -> Images:
     images = {("photographs", name): square(getattr(data, name)()) for name in PHOTOGRAPHS}
+    if QUICK:
+        return dict([images.popitem()])
     files = sorted((folder / "images/set12").glob("*.png")) if folder else []
     if not files:
         print("Set12 is left out: --data holds no images/set12.")
@@ -78,7 +86,8 @@ def report(title: str, scores: dict[tuple, dict]) -> pd.DataFrame:
 
 
 def ours(image: np.ndarray, **options: object) -> tuple[np.ndarray, "msc.tl.Denoiser"]:
-    return msc.tl.denoise(image, return_model=True, n_jobs=1, progress=False, **options)
+    brief = {"n_components": 8, "stride": 2} if QUICK else {}
+    return msc.tl.denoise(image, return_model=True, n_jobs=1, progress=False, **options | brief)
 
 
 def bm3d(
@@ -90,8 +99,10 @@ def bm3d(
 
     settings = getattr(package, f"BM3DProfile{profile}")()
     settings.num_threads = threads
-    rows, columns = (np.minimum(np.arange(side), np.arange(side, 0, -1)) for side in image.shape)
+    rows, columns = (np.minimum(np.arange(side), np.arange(side, 0, -1)) for side in image.shape[:2])
     spectrum = np.fft.fft2(np.exp(-OMEGA * np.hypot(rows[:, None], columns))).real.clip(min=0)
+    if image.ndim == 3:
+        return package.bm3d_rgb(image, sigma, settings)
     return package.bm3d(image, sigma**2 * image.size * spectrum if correlated else sigma, settings)
 
 
@@ -144,7 +155,7 @@ def paper(images: Images, figures: Path | None) -> None:
             if key[0] == "photographs":
                 pictures[sigma, key[1]] = results
     table = report("The paper's experiment: MSE", scores)
-    if figures:
+    if figures and not QUICK:
         draw_paper(table, pictures, figures)
 
 
@@ -202,7 +213,7 @@ def gaussian(images: Images, sigmas: tuple[int, ...], correlation: str | None) -
 def texture(images: Images) -> None:
     """What the blind default makes of textures that fill the image, and of images with no noise added."""
     textures = {}
-    for name in ("brick", "grass", "gravel"):
+    for name in ("brick", "grass", "gravel")[: 1 if QUICK else None]:
         whole = getattr(data, name)()
         textures |= {("crop", name): square(whole[192:320, 192:320]), ("shrunk", name): square(whole)}
     scores = {}
@@ -258,9 +269,83 @@ def photons(images: Images) -> None:
     report("Poisson noise: PSNR", scores)
 
 
-def speed() -> None:
-    """Seconds for 512 × 512 on all cores, once the kernels are compiled. MSC is given nothing."""
-    truth, scores = data.camera().astype(float), {}
+def real_images(folder: Path | None) -> dict[tuple[str, str], list[np.ndarray]]:
+    """Each noisy image with its reference, by kind of instrument and name."""
+    files = sorted((folder / "images/real").glob("*_noisy.png")) if folder else []
+    if not files:
+        print("Real noise is left out: --data holds no images/real.")
+    crop = np.s_[:SIDE, :SIDE] if QUICK else ...
+    return {
+        tuple(path.stem.removesuffix("_noisy").split("_", 1)): [
+            io.imread(each)[crop] for each in (path, path.with_name(path.name.replace("_noisy", "_clean")))
+        ]
+        for path in (files[-1:] if QUICK else files)
+    }
+
+
+def bm3d_at_best(noisy: np.ndarray, truth: np.ndarray) -> float:
+    """The PSNR at the best σ, which is raised by half for as long as that helps."""
+    sigma, highest = mse(truth, noisy) ** 0.5 / 1.5, -np.inf
+    while (score := psnr(truth, bm3d(noisy.astype(float), sigma))) > highest:
+        sigma, highest = 1.5 * sigma, score
+        if QUICK:
+            break
+    return highest
+
+
+def blind_scores(noisy: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    clean, model = ours(noisy)
+    results = {"noisy": noisy, "unrefined": model.set_params(refine=False).transform(noisy), "MSC": clean}
+    return {name: psnr(truth, image) for name, image in results.items()}
+
+
+def real(folder: Path | None) -> None:
+    scores = {
+        ("real", *key): blind_scores(noisy, 1.0 * truth) | {"BM3D, best σ": bm3d_at_best(noisy, 1.0 * truth)}
+        for key, (noisy, truth) in real_images(folder).items()
+    }
+    if scores:
+        report("Real noise, with nothing given: PSNR", scores)
+
+
+def photographed(scene: np.ndarray, quality: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Through a Bayer sensor, bilinear demosaicing, gamma and JPEG; and the same without noise or JPEG."""
+    sites = np.tile(np.eye(3)[[[0, 1], [1, 2]]], (len(scene) // 2, len(scene) // 2, 1))
+    box, cross = np.outer([1, 2, 1], [1, 2, 1]) / 4, np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4
+
+    def developed(light: np.ndarray) -> np.ndarray:
+        planes = np.moveaxis(light * sites, 2, 0)
+        planes = [
+            ndimage.convolve(p, k, mode="mirror") for p, k in zip(planes, (box, cross, box), strict=True)
+        ]
+        return 255 * np.dstack(planes).clip(0, 1) ** (1 / 2.2)
+
+    light = (scene / 255) ** 2.2
+    photo = developed((rng.poisson(150 * light) + rng.normal(0, 1.5, light.shape)) / 150)
+    Image.fromarray(np.rint(photo).astype(np.uint8)).save(file := BytesIO(), "JPEG", quality=quality)
+    return np.asarray(Image.open(file)), developed(light)
+
+
+def instruments() -> None:
+    """Noise simulated through whole instruments."""
+    rng, side = np.random.default_rng(0), SIDE * 3 // 2
+    grey, colour = square(data.coins(), side), data.coffee()[100 : 100 + side, 200 : 200 + side]
+    light, white, bright = grey**2 / 255, rng.normal(size=grey.shape), 1.5 * grey - 60
+    cases = {
+        "sparse photons": (510.0 * rng.poisson(light / 510), light),
+        "photons and read noise": (100 + 6 * (rng.poisson(light / 6) + white), 100 + light),
+        "clipped": (np.clip(bright + 25 * white, 0, 255), np.clip(bright, 0, 255)),
+        "smeared scan lines": (grey + ndimage.uniform_filter1d(50 * white, 4, axis=1), grey),
+        "demosaiced, JPEG 92": photographed(colour, 92, rng),
+        "demosaiced, JPEG 75": photographed(colour, 75, rng),
+    }
+    scores = {("simulated", "instruments", name): blind_scores(*pair) for name, pair in cases.items()}
+    report("Simulated instruments, with nothing given: PSNR", scores)
+
+
+def speed(folder: Path | None) -> None:
+    """Seconds on all cores, once the kernels are compiled. MSC is given nothing."""
+    truth, scores = data.camera()[:: 20 if QUICK else 1, :: 20 if QUICK else 1].astype(float), {}
     white = truth + msc.datasets.make_noise(truth.shape, sigma=25, correlation=None, random_state=0)
     smooth = truth + msc.datasets.make_noise(truth.shape, sigma=20, omega=OMEGA, random_state=0)
     counts = np.random.default_rng(0).poisson(truth / 25.5)
@@ -284,22 +369,31 @@ def speed() -> None:
         scores[name] = {"MSC s": middle - start, "BM3D s": time.perf_counter() - middle}
         scores[name] |= {"MSC dB": psnr(truth, gain * clean), "BM3D dB": psnr(truth, gain * rival)}
     print(f"\n512 × 512 on {os.cpu_count()} cores\n{pd.DataFrame(scores).T.round(2).to_string()}")
+    seconds = {}
+    for key, (noisy, reference) in real_images(folder).items():
+        sigma = 2 * mse(1.0 * reference, noisy) ** 0.5
+        seconds["real", *key] = {
+            "MSC s": timed(msc.tl.denoise, noisy, progress=False)[0],
+            "BM3D s": timed(bm3d, noisy.astype(float), sigma, threads=0)[0],
+        }
+    if seconds:
+        report("Real images of 256 × 256: seconds", seconds)
 
 
 def large_image() -> None:
     """Run in a process of its own by `memory`. Correlated noise has the largest patches."""
-    truth = np.tile(data.camera(), (8, 8))
+    truth = square(data.camera()) if QUICK else np.tile(data.camera(), (8, 8))
     noisy = msc.datasets.make_noise(truth.shape, sigma=20, omega=OMEGA, random_state=0) + truth
     start = time.process_time()
     clean = msc.tl.denoise(noisy, progress=False)
     seconds = time.process_time() - start
-    print(f"\n4096 × 4096: {psnr(truth, noisy):.2f} to {psnr(truth, clean):.2f} dB, {seconds:.0f} CPU s")
+    gain = f"{psnr(truth, noisy):.2f} to {psnr(truth, clean):.2f} dB"
+    print(f"\n{len(truth)} × {len(truth)}: {gain}, {seconds:.0f} CPU s")
 
 
 def memory() -> None:
-    subprocess.run(
-        [sys.executable, "-c", "import images; images.large_image()"], cwd=Path(__file__).parent, check=True
-    )
+    command = [sys.executable, "-c", "import images; images.large_image()", *["--quick"] * QUICK]
+    subprocess.run(command, cwd=Path(__file__).parent, check=True)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
     print(f"Peak memory of the whole process: {peak / 1e9:.2f} GB")
@@ -312,19 +406,25 @@ def main() -> None:
         "white": lambda: gaussian(images, (25,), None),
         "texture": lambda: texture(images),
         "photons": lambda: photons(images),
-        "speed": speed,
+        "real": lambda: real(options.data),
+        "instruments": instruments,
+        "speed": lambda: speed(options.data),
         "memory": memory,
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
+    parser.add_argument("parts", nargs="*", choices=[*parts, "all"], default="all")
+    parser.add_argument("--quick", action="store_true", help="run on tiny inputs")
     parser.add_argument("--data", type=Path, default=os.environ.get("MSCAPPS_DATA"))
     parser.add_argument("--figures", type=Path, help="an existing folder for the paper's two figures")
     options = parser.parse_args()
     images = load_images(options.data)
     for name in parts if "all" in options.parts else options.parts:
-        parts[name]()
+        if name in NEEDS and not importlib.util.find_spec(NEEDS[name]):
+            print(f"{name} is left out: {NEEDS[name]} is not installed.")
+        else:
+            parts[name]()
 
 
 if __name__ == "__main__":

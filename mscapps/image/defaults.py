@@ -8,7 +8,7 @@ import numpy as np
 
 from mscapps.engine import COUNT, FLAG, POSITIVE, check_arguments, counts_per_axis
 from mscapps.image.coding import PatchSpace
-from mscapps.image.noise import MEASURED, Kernel, check_noise
+from mscapps.image.noise import MEASURED, Noise, check_noise
 from mscapps.image.pixels import Picture
 from mscapps.text.files import warn
 
@@ -43,6 +43,8 @@ class Recipe:
     # How much noise the refinement assumes, relative to the truth. Its first estimate is already shrunk.
     noise_factor: float
     most_group_values: int | None = None
+    # Whether the refinement is repeated at half the resolution.
+    coarse: bool = False
 
     def shape(self, extent: tuple[int, ...]) -> tuple[int, ...]:
         return _fitting(extent, _STACK_DEPTH, self.side, self.most_values)
@@ -57,7 +59,8 @@ def _fitting(extent: tuple[int, ...], depth: int, side: int, most_values: int) -
     return depth, min(side, extent[1] // 2), min(side, extent[2] // 2), extent[3]
 
 
-def recipe_for(volume: np.ndarray, family: str, kernel: Kernel) -> Recipe:
+def recipe_for(volume: np.ndarray, noise: Noise) -> Recipe:
+    family, kernel = noise.family, noise.kernel
     if family == "poisson" and volume.mean() > _BRIGHT:
         return Recipe(
             side=7, most_values=100, most_atoms=56, sparsity=8, n_iter=8, group_side=7, noise_factor=0.4
@@ -66,15 +69,16 @@ def recipe_for(volume: np.ndarray, family: str, kernel: Kernel) -> Recipe:
         return Recipe(
             side=10, most_values=144, most_atoms=56, sparsity=4, n_iter=8, group_side=8, noise_factor=0.4
         )
+    # Noise like this comes from an instrument, whose optics leave little detail at the finest scale.
+    if kernel.name == MEASURED or any(noise.curves):
+        return Recipe(
+            side=10, most_values=192, most_atoms=128, sparsity=10, n_iter=6, group_side=7, noise_factor=0.6,
+            most_group_values=75, coarse=True,
+        )  # fmt: skip
     if kernel.name is None:
         return Recipe(
             side=8, most_values=108, most_atoms=128, sparsity=10, n_iter=12, group_side=7, noise_factor=0.6
         )
-    if kernel.name == MEASURED:
-        return Recipe(
-            side=10, most_values=192, most_atoms=128, sparsity=10, n_iter=6, group_side=7, noise_factor=0.8,
-            most_group_values=75,
-        )  # fmt: skip
     # Smooth noise is told from content only over a wide patch, and more of it survives the first pass.
     return Recipe(
         side=12, most_values=192, most_atoms=256, sparsity=12, n_iter=10, group_side=5, noise_factor=1.0

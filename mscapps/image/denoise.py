@@ -274,13 +274,14 @@ class Denoiser(BaseEstimator):
             "image": fingerprint(mended.original.pixels),
             "results": [],
         }
-        self._refit_means = self.family == "gaussian"
+        # A named kernel can reach so far that a group's mean is hardly less noisy than its members.
+        self._refit_means = self.family == "gaussian" and noise.kernel.name not in KERNEL_POWERS
         if not len(noise.mixing):
             self._record = record
             self._keep(PatchSpace((1, 1, 1, 0), self.family, noise.kernel), noise, np.empty((0, 0)), {})
             return
         volume, kernel = noise.in_units(picture), noise.kernel
-        recipe = plan.recipe_for(volume, self.family, kernel)
+        recipe = plan.recipe_for(volume, noise)
         space = PatchSpace(plan.patch_shape(self.patch_size, volume.shape, recipe), self.family, kernel)
         n_atoms, sparsity = plan.dictionary_size(given, space, recipe)
         plan.check_stride(given["stride"], min(space.shape[1:3]))
@@ -339,9 +340,11 @@ class Denoiser(BaseEstimator):
             passes = Passes(volume, workers, self.progress)
             clean = passes.code(PatchCoder(space, self._atoms, self._arrays), int(self.stride))
             if self.refine:
-                recipe = plan.recipe_for(volume, space.family, space.kernel)
+                recipe = plan.recipe_for(volume, self._noise)
                 groups = replace(space, shape=recipe.group_shape(volume.shape, space.shape[0]))
                 clean = passes.refine(groups, clean, recipe.noise_factor, self._refit_means)
+                if recipe.coarse:
+                    passes.refine_coarsely(groups, clean)
         return self._noise.removed_from(picture, np.subtract(volume, clean, out=clean))
 
 

@@ -11,14 +11,13 @@ from functools import cache
 import numpy as np
 from scipy import fft, optimize, special
 
-from mscapps.image.noise import MEASURED, Curve, Kernel
+from mscapps.image.noise import LAGS, MEASURED, Curve, Kernel
 
 # Texture is a mixture over these spectral slopes and log strengths, each strength uncertain by a factor of e.
 _SLOPES = (2.0, 3.5)
 _LOG_STRENGTHS = np.arange(-9, 5, 0.7)
 # A measured log spectrum is interpolated between these shares of the highest frequency, along each axis.
 _FREQUENCY_KNOTS = np.array([0, 0.12, 0.24, 0.38, 0.54, 0.7, 0.85, 1])
-LAGS = 32
 # The variance is a line in brightness, times a bend that is interpolated between these shares of its range.
 _BRIGHTNESS_KNOTS = np.linspace(0, 1, 7)
 # Penalties per patch: on texture that leaves its slopes, on a rough spectrum, and on bends.

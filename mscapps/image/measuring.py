@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mscapps.image.adapter import PatchGrid
-from mscapps.image.floor import LAGS, ChannelNoise, Floor, Request, Spectra
-from mscapps.image.noise import MEASURED, Curve, Kernel, Noise
+from mscapps.image.floor import ChannelNoise, Floor, Request, Spectra
+from mscapps.image.noise import LAGS, MEASURED, Curve, Kernel, Noise
 from mscapps.image.pixels import Picture
 from mscapps.text.files import warn
 

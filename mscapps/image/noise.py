@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from mscapps.engine import KERNEL_POWERS, POSITIVE, check_arguments
 from mscapps.image.pixels import Picture
 
 MEASURED = "measured"
+# The side of a measured table.
+LAGS = 32
 _BIAS_PIXELS, _BIAS_BINS, _FEWEST_IN_BIN = 2**20, 32, 50
 
 
@@ -40,6 +43,13 @@ class Kernel:
             return np.tile(self.at(np.hypot(*np.indices((side, side)))), (n_sources, 1, 1))
         more = max(side - self.table.shape[1], 0)
         return np.pad(self.table, ((0, 0), (0, more), (0, more)))[:, :side, :side]
+
+    def binned(self, n_sources: int) -> "Kernel":
+        """The covariance of means of 2 × 2 pixels."""
+        table = self.lags(n_sources, LAGS)
+        for axis in (1, 2):
+            table = ndimage.convolve1d(table, [0.25, 0.5, 0.25], axis, mode="mirror")
+        return Kernel(MEASURED, table=table[:, ::2, ::2])
 
 
 def check_noise(sigma: Any, omega: Any, nugget: Any) -> None:

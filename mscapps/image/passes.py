@@ -1,9 +1,10 @@
-"""The two passes of denoising over a volume, a tile at a time so that memory stays bounded."""
+"""The passes of denoising over a volume, a tile at a time so that memory stays bounded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 from tqdm import tqdm
 
 from mscapps.engine import Workers
@@ -16,6 +17,7 @@ _GROUPS_PER_TILE = 1024
 # How far look-alikes are sought along planes, rows and columns, in a single image and in a stack.
 _REACH, _STACK_REACH = np.array([0, 20, 20]), np.array([3, 7, 7])
 _GROUP_STRIDE = 3
+_COARSE_NOISE_FACTOR, _COARSE_BLUR = 0.8, 0.6
 
 # What a tile yields: a grid, a flattened patch for each of its places, and their weights.
 Estimates = tuple[PatchGrid, np.ndarray, np.ndarray]
@@ -87,3 +89,23 @@ class Passes:
             _GROUPS_PER_TILE // min(extent[0], 4)
         )
         return self.average("Refining", tiles, estimate, extent[3])
+
+    def refine_coarsely(self, space: PatchSpace, clean: np.ndarray) -> None:
+        """Filter again at half the resolution, to reach wider noise, and correct `clean` in place."""
+        noisy, pilot = _binned(self.volume), _binned(clean)
+        if np.less(noisy.shape[1:3], np.multiply(2, space.shape[1:3])).any():
+            return
+        coarse = replace(space, kernel=space.kernel.binned(space.shape[3]))
+        change = replace(self, volume=noisy).refine(coarse, pilot, _COARSE_NOISE_FACTOR, True) - pilot
+        for plane, channel in np.ndindex(len(clean), clean.shape[3]):
+            # Only the lower frequencies are better known there.
+            smooth = ndimage.gaussian_filter(change[plane, ..., channel], _COARSE_BLUR)
+            wide = ndimage.zoom(smooth, 2, order=1, mode="nearest", grid_mode=True)
+            clean[plane, : wide.shape[0], : wide.shape[1], channel] += wide
+
+
+def _binned(volume: np.ndarray) -> np.ndarray:
+    """Means of 2 × 2 pixels. An odd last row or column is left out."""
+    n_planes, n_rows, n_columns, n_channels = volume.shape
+    even = volume[:, : n_rows // 2 * 2, : n_columns // 2 * 2]
+    return even.reshape(n_planes, n_rows // 2, 2, n_columns // 2, 2, n_channels).mean(axis=(2, 4))

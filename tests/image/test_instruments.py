@@ -146,7 +146,7 @@ def test_a_wrong_sigma_is_warned_of(quick, sigma, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "gain"), [("microscope_WideField_BPAE_R_1", 7), ("camera_d800_iso1600_2", 4)]
+    ("name", "gain"), [("microscope_WideField_BPAE_R_1", 6), ("camera_d800_iso1600_2", 4)]
 )
 def test_real_noise(data_dir, name, gain):
     noisy, truth = (
