@@ -59,6 +59,11 @@ def _fitting(extent: tuple[int, ...], depth: int, side: int, most_values: int) -
     return depth, min(side, extent[1] // 2), min(side, extent[2] // 2), extent[3]
 
 
+def is_instrumental(noise: Noise) -> bool:
+    """Noise like this comes from a camera or microscope, whose optics leave little of the finest detail."""
+    return noise.kernel.name == MEASURED or any(noise.curves)
+
+
 def recipe_for(volume: np.ndarray, noise: Noise) -> Recipe:
     family, kernel = noise.family, noise.kernel
     if family == "poisson" and volume.mean() > _BRIGHT:
@@ -69,8 +74,7 @@ def recipe_for(volume: np.ndarray, noise: Noise) -> Recipe:
         return Recipe(
             side=10, most_values=144, most_atoms=56, sparsity=4, n_iter=8, group_side=8, noise_factor=0.4
         )
-    # Noise like this comes from an instrument, whose optics leave little detail at the finest scale.
-    if kernel.name == MEASURED or any(noise.curves):
+    if is_instrumental(noise):
         return Recipe(
             side=10, most_values=192, most_atoms=128, sparsity=10, n_iter=6, group_side=7, noise_factor=0.6,
             most_group_values=75, coarse=True,

@@ -84,7 +84,9 @@ def _stuck(plane: np.ndarray) -> np.ndarray:
     if not (excess > 0).any():
         return np.zeros(plane.shape, bool)
     usual = np.quantile(excess[excess > 0], _USUAL)
-    return excess > np.maximum(_BEYOND_USUAL * usual, _BEYOND_SPREAD * (high - low))
+    # One that is neither the lowest nor the highest may be a speck in the scene, and must stand out more.
+    doubt = np.where((plane == plane.min()) | (plane == plane.max()), np.float32(1), np.float32(2))
+    return excess > doubt * np.maximum(_BEYOND_USUAL * usual, _BEYOND_SPREAD * (high - low))
 
 
 def _second_highest(padded: np.ndarray) -> np.ndarray:

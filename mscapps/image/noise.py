@@ -31,6 +31,12 @@ class Kernel:
     nugget: float = 0.0
     table: np.ndarray | None = None
 
+    @property
+    def is_white(self) -> bool:
+        if self.table is None:
+            return self.name is None
+        return np.count_nonzero(self.table) == len(self.table)
+
     def at(self, distance: np.ndarray) -> np.ndarray:
         if self.name is None:
             return (distance == 0).astype(float)

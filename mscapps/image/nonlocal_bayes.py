@@ -69,8 +69,11 @@ def _filtered_means(
     space: PatchSpace, pilot: np.ndarray, observed: np.ndarray, variance: float
 ) -> np.ndarray:
     """A group's mean has little noise, so it can show detail that the first estimate all but lost."""
-    power = (pilot[:, 0] @ space.to_cosines) ** 2
-    cosines = observed[:, 0] @ space.to_cosines * power / (power + variance)
+    first, n_channels = pilot[:, 0] @ space.to_cosines, space.shape[3]
+    cosines = observed[:, 0] @ space.to_cosines * first**2 / (first**2 + variance)
+    if not space.kernel.is_white:
+        # Correlated noise is strongest in a patch's level, which the first estimate took from wider patches.
+        cosines[:, :n_channels] = first[:, :n_channels]
     return (cosines @ space.to_cosines.T)[:, None]
 
 

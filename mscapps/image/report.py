@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, Output
 from mscapps.image import plot
+from mscapps.image.defaults import is_instrumental
 from mscapps.image.defects import mend
 from mscapps.image.denoise import Denoiser
 from mscapps.image.floor import Request
@@ -182,6 +183,10 @@ def _methods(model: Denoiser, picture: Picture, how: dict[str, Any]) -> str:
             how.get("refine"),
             "That estimate then guided the second step of non-local Bayes (Lebrun et al. 2013), which "
             "filters groups of similar patches together, under the same form of noise.",
+        ),
+        when(
+            how.get("refine") and is_instrumental(model._noise),
+            "That step was repeated at half the resolution.",
         ),
         seed_sentence(int(seed) if seed.isdigit() else None),
     )
