@@ -211,7 +211,7 @@ class Denoiser(BaseEstimator):
             {} if isinstance(self.random_state, Integral) else {"random_state": None}
         )
         noise = self._noise
-        fitted = {
+        fitted: dict[str, Any] = {
             "mixing": noise.mixing,
             "offset": noise.offset,
             "atoms": self._atoms,

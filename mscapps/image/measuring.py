@@ -202,7 +202,9 @@ def _sources(
     if len(kernels) == 1:
         return np.ones((1, 1)), kernels[0]
     if request.name not in ("auto", MEASURED):
-        middle = {name: float(np.median([getattr(k, name) for k in kernels])) for name in request.unknown}
+        middle: dict[str, Any] = {
+            name: float(np.median([getattr(k, name) for k in kernels])) for name in request.unknown
+        }
         request = replace(request, **middle)
     measured = any(kernel.name == MEASURED for kernel in kernels)
     apart = np.eye(len(kernels)), _joined(kernels) if measured else request.first_guess

@@ -33,7 +33,7 @@ def draw_noise(noise: Noise, picture: Picture, result: np.ndarray, **how: Any) -
         low, high = panel.get_ylim()
         panel.set_ylim(max(min(low, 0.1), 1e-3), max(high, 10))
     if picture.volume.shape[3] > 1:
-        panels[0].legend(frameon=False, fontsize="small")
+        panels[1].legend(*panels[0].get_legend_handles_labels(), frameon=False, fontsize="small")
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
     return output.finish(panels)
@@ -42,7 +42,8 @@ def draw_noise(noise: Noise, picture: Picture, result: np.ndarray, **how: Any) -
 def _draw_variance(
     axes: Axes, noise: Noise, channel: int, clean: np.ndarray, removed: np.ndarray, colour: Any
 ) -> None:
-    edges = np.linspace(*np.quantile(clean, [0.001, 0.999]), _BINS + 1)
+    low, high = np.quantile(clean, [0.001, 0.999])
+    edges = np.linspace(low, high, _BINS + 1)
     bins = np.digitize(clean, edges[1:-1])
     members = [bins == number for number in np.flatnonzero(np.bincount(bins) >= 50)]
     axes.plot(edges, noise.variance(channel, edges), color=colour, label=f"Channel {channel}")

@@ -169,6 +169,7 @@ def _methods(model: Denoiser, picture: Picture, how: dict[str, Any]) -> str:
     size = _sides(model.components_.shape[1:4])
     limit = when("sparsity" in done, f", and a patch could use at most {done.get('sparsity')}")
     steps = when(how, f", at steps of at most {counted(how.get('stride', 0), 'pixel')},")
+    kept = when(model.correlation_ != MEASURED, ", keeping any residual that clearly exceeded the noise,")
     patches = f"{done['n_patches']:,} patches" if "n_patches" in done else "patches"
     origin = f"were learned from {patches} of {source} by {n_iter} iterations of {EM}, starting from cosines"
     return paragraph(
@@ -177,8 +178,8 @@ def _methods(model: Denoiser, picture: Picture, how: dict[str, Any]) -> str:
         f"The dictionary had {counted(len(model.components_), 'atom')} of {size} pixels{limit}.",
         # The first iteration only scores the start.
         f"The atoms {origin if n_iter > 1 else 'were fixed cosines'}.",
-        f"Patches{steps} were estimated from their posterior mean codes, keeping any residual that clearly "
-        "exceeded the noise, and combined by a weighted average.",
+        f"Patches{steps} were estimated from their posterior mean codes{kept} and combined by a weighted "
+        "average.",
         when(
             how.get("refine"),
             "That estimate then guided the second step of non-local Bayes (Lebrun et al. 2013), which "

@@ -18,7 +18,9 @@ FORMAT_VERSION = 2
 _HEADER = "header.json"
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, contents: dict[str, Any], version: int = 1) -> None:
+def write_archive(
+    path: str | os.PathLike[str], kind: str, contents: dict[str, Any], version: int = 1
+) -> None:
     """Store nested dictionaries of JSON values and arrays; any other sequence comes back as an array."""
     arrays: list[np.ndarray] = []
 
