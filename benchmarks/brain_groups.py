@@ -184,7 +184,8 @@ def rest(args: argparse.Namespace) -> None:
     as_images = {"mask": nib.Nifti1Image(np.ones((200, 1, 1), np.uint8), np.eye(4)), "smoothing_fwhm": None}
 
     def rows() -> Rows:
-        for name, make in (OURS | dictionaries(*args.alphas, 30) | ICAS).items():
+        peers = {} if args.quick else dictionaries(*args.alphas, 30) | ICAS
+        for name, make in (OURS | peers).items():
             runs, settings = (tables, {}) if name in OURS else (images, as_images)
             for size, seed in (
                 (size, seed) for size in ([2] if args.quick else [10, 50]) for seed in args.seeds
@@ -214,7 +215,7 @@ def haxby(args: argparse.Namespace) -> None:
                 "mask": nib.load(folder / f"{mask}.nii.gz"),
                 "smoothing_fwhm": fwhm,
             }
-            for name, make in (methods | dictionaries(*args.alphas)).items():
+            for name, make in (OURS if args.quick else methods | dictionaries(*args.alphas)).items():
                 for seed in args.seeds:
                     r = matched(*halves(runs, size, make, seed, **settings)).mean()
                     yield {"data": kind, "method": name, "agreement": r}
