@@ -223,6 +223,9 @@ class Cleaner:
         if not (whole := np.isfinite(values).all(axis=-1, keepdims=True)).all():
             values = np.where(whole, values, 0)
         covered = self._covered(run.scan, np.ptp(values, axis=-1) > 0)
+        if not covered.any():
+            # The mask is provisional, and the survey is about to refuse this run.
+            return np.zeros((len(kept), len(covered)), np.float32)
         values = self.space.take(replace(run.scan, values=values), "continuous")
         if isinstance(masker, MeshlessMasker):
             return _centred(_clean_in_time(masker, values[self.mask].T, confounds, sample_mask), covered)
