@@ -31,7 +31,7 @@ from mscapps.image.adapter import PatchGrid
 PHOTOGRAPHS = ("astronaut", "camera", "chelsea", "coffee", "coins")
 SIDE, OMEGA = 24 if QUICK else 128, 0.25
 # The paper's 1,600 patches of 12 × 12 are those at every third pixel.
-PATCH, STRIDE, N_PATCHES, N_ATOMS = 12, 3, 1600, 128
+PATCH, STRIDE, N_PATCHES, N_ATOMS = 12, 3, 1600, 8 if QUICK else 128
 # The default, and the two for very noisy images, which suit correlated noise best.
 BM3D_PROFILES = ("",) if QUICK else ("", "VN", "VNOld")
 NEEDS = {"paper": "spams"} | dict.fromkeys(("correlated", "white", "photons", "real", "speed"), "bm3d")

@@ -322,8 +322,7 @@ class Denoiser(BaseEstimator):
     def _transform(self, mended: Mended) -> np.ndarray:
         picture = mended.picture
         result = self._cleaned(picture) if len(self._atoms) else picture.float_copy()
-        if self.alpha is None:
-            warn_if_alpha_is_noisy(picture)
+        warn_if_alpha_is_noisy(picture)
         with start_workers(1, None):
             warn_of_failure(picture, result)
         np.clip(picture.as_volume(result), *mended.original.possible, out=picture.as_volume(result))

@@ -18,7 +18,11 @@ _MOST_KURTOSIS = 8
 
 
 def warn_if_alpha_is_noisy(picture: Picture) -> None:
-    if picture.alpha and looks_noisy(np.take(picture.pixels, -1, picture.channel_axis)):
+    if (
+        picture.alpha
+        and picture.alpha_guessed
+        and looks_noisy(np.take(picture.pixels, -1, picture.channel_axis))
+    ):
         warn(
             "The last channel was taken for transparency and left as it is, but it looks noisy. If it is "
             "data, pass alpha=False."

@@ -25,7 +25,7 @@ _EVIDENCE = 0.25
 # clean image make a floor too, but most of the image is far above it.
 _LEAST_SHARE = 0.45
 # And if its skewness, times its size relative to the whole image's, is this close to what noise can have.
-_MOST_SKEW = 0.07
+_MOST_SKEW = 0.045
 # Waves and chequers have a kurtosis of 1 to 2.25, where Gaussian noise has 3.
 LEAST_KURTOSIS = 2.5
 
@@ -70,14 +70,15 @@ def _enough(kept: np.ndarray) -> bool:
     return bool(kept.sum() >= max(_FEWEST_PATCHES, 0.02 * len(kept)))
 
 
-def _is_noise(spectra: Spectra, floor: Floor, patches: np.ndarray) -> bool:
+def _is_noise(spectra: Spectra, floor: Floor, sample: Sample) -> bool:
     """Whether a correlated floor is unlike a texture that fills the image."""
     if floor.share < _LEAST_SHARE:
         return False
-    skewness, kurtosis = spectra.moments(floor)
+    patches, (skewness, kurtosis) = sample.patches, spectra.moments(floor)
     # Shadows skew a texture to the dark side. Photons skew noise to the bright side, the more the fewer.
     brightest = 2 * floor.sigma / (np.quantile(spectra.brightness, 0.25) - patches.min())
-    excess = max(-skewness, skewness - brightest)
+    sampling_error = 0.5 / np.sqrt(sample.n_separate)
+    excess = max(-skewness, skewness - brightest) - sampling_error
     return kurtosis > LEAST_KURTOSIS and excess * floor.sigma / patches.std() < _MOST_SKEW
 
 
@@ -89,7 +90,7 @@ def find_floor(sample: Sample, request: Request, curved: bool, named: bool) -> F
     else:
         white = spectra.fit(Request(None), curved)
         floor = spectra.fit(Request(MEASURED), curved, white)
-        if floor.score < white.score + evidence or not _is_noise(spectra, floor, sample.patches):
+        if floor.score < white.score + evidence or not _is_noise(spectra, floor, sample):
             floor = white
         elif named:
             rivals = (spectra.fit(Request(name), curved, floor) for name in ("exponential", "gaussian"))

@@ -27,6 +27,7 @@ class Picture:
     channel_axis: int | None
     alpha: bool
     missing: np.ndarray | None = None
+    alpha_guessed: bool = False
 
     def as_volume(self, array: np.ndarray) -> np.ndarray:
         """View an array of this layout as (plane, row, column, channel), without the alpha."""
@@ -101,11 +102,12 @@ def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
             f"Axis {channel_axis} of shape {pixels.shape} gives {n_channels} channels, and the most is "
             f"{_MOST_CHANNELS}. Check channel_axis, or pass the channels in groups."
         )
-    if alpha is None:
+    guessed = alpha is None
+    if guessed:
         alpha = n_channels == 4 and channel_axis == pixels.ndim - 1 and _is_opacity(pixels[..., 3])
     if alpha and n_channels == 1:
         raise ValueError("alpha=True needs two channels or more, and the image has one. Leave alpha out.")
-    picture = Picture(pixels, channel_axis, bool(alpha), np.ma.getmask(image) | ~np.isfinite(pixels))
+    picture = Picture(pixels, channel_axis, bool(alpha), np.ma.getmask(image) | ~np.isfinite(pixels), guessed)
     gaps = picture.gaps
     if gaps is None or not gaps.any():
         return replace(picture, missing=None)

@@ -115,8 +115,9 @@ def test_what_is_given_is_kept_and_the_rest_estimated(photo):
 
 
 def test_padding_and_saturation_do_not_hide_the_noise(photo, noisy):
-    image = np.pad(np.clip(noisy(photo + 50, 15), 0, 255), 40)
-    assert estimate(image).sigma_ == pytest.approx(15, rel=0.1)
+    image = np.clip(noisy(photo + 50, 15), 0, 255)
+    left = np.std(image - np.clip(photo + 50, 0, 255))
+    assert estimate(np.pad(image, 40)).sigma_ == pytest.approx(left, rel=0.1)
 
 
 def test_each_channel_gets_its_own_sigma(photo, noisy):
