@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 from tqdm import tqdm
 
 _PACKAGE = __name__.split(".")[0]
@@ -29,6 +29,7 @@ _OPTIONS: dict[str, Any] = {
     "forceinline": True,
     "no_cfunc_wrapper": True,
 }
+_ALLOCATORS = {"empty", "empty_like", "zeros", "zeros_like", "full", "ones", "copy"}
 # This file counts whole: no kernel names the options or the overloads that it is compiled with.
 _COMPILER = (numba.__version__, np.__version__, Path(__file__).read_bytes())
 
@@ -38,7 +39,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Another kernel that calls it gets a version without the costly glue that takes arguments from Python.
     """
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    # Without arrays of its own it needs no reference counts, which are a fifth of the compiler's work.
+    allocates = _ALLOCATORS & set(function.__code__.co_names)
+    options = _OPTIONS if allocates else _OPTIONS | {"_nrt": False}
+    compiled: Any = numba.njit(nogil=True, **options)(function)
     compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):
         compiled._cache = _KernelCache(function)
@@ -47,7 +51,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
         return compiled(*args, **kwargs)
 
-    overload(call, jit_options=_OPTIONS, strict=False)(lambda *args, **kwargs: function)
+    overload(call, jit_options=options, strict=False)(lambda *args, **kwargs: function)
     call.compiled = compiled  # type: ignore[attr-defined]
     return call
 
@@ -133,36 +137,38 @@ def vector_atanh(x: Any) -> Any:
     return np.arctanh(x)
 
 
+def _polynomial(coefficients: list[float]) -> Any:
+    """Horner's rule, highest power first, written out: the compiler does not unroll a long loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total, *rest = (context.get_constant(signature.return_type, term) for term in coefficients)
+        for term in rest:
+            total = builder.fadd(builder.fmul(total, args[0], flags=["contract"]), term, flags=["contract"])
+        return total
+
+    return intrinsic(lambda context, x: (x(x), emit))
+
+
 @overload(vector_exp, jit_options=_OPTIONS | {"fastmath": {"contract"}})
 def _vector_exp(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (numba matches the signatures)
     real, whole, degree = (np.float32, np.int32, 6) if x.bitwidth == 32 else (np.float64, np.int64, 13)
-    mantissa, bias = np.finfo(real).nmant, np.finfo(real).maxexp - 1
-    series = tuple(real(1 / math.factorial(power)) for power in range(degree, -1, -1))
-    log2, per_log2 = real(math.log(2)), real(1 / math.log(2))
+    series = _polynomial([1 / math.factorial(power) for power in range(degree, -1, -1)])
+    log2, per_log2, mantissa = real(math.log(2)), real(1 / math.log(2)), np.finfo(real).nmant
+    # Adding this leaves a biased exponent in the lowest bits. AVX2 cannot convert doubles to integers.
+    rounder = real(2**mantissa + np.finfo(real).maxexp - 1)
 
     def compute(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         doublings = np.floor(x * per_log2 + real(0.5))
-        rest = x - doublings * log2
-        total = real(0)
-        for term in range(degree + 1):
-            total = total * rest + series[term]
-        return total * whole((whole(doublings) + bias) << mantissa).view(real)
+        power = whole(real(doublings + rounder).view(whole) << mantissa).view(real)
+        return series(x - doublings * log2) * power
 
     return compute
 
 
 @overload(vector_atanh, jit_options=_OPTIONS | {"fastmath": {"contract"}})
 def _vector_atanh(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    real, terms = (np.float32, 7) if x.bitwidth == 32 else (np.float64, 16)
-    series = tuple(real(1 / (2 * power + 1)) for power in range(terms - 1, -1, -1))
-
-    def compute(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        total = real(0)
-        for term in range(terms):
-            total = total * (x * x) + series[term]
-        return total * x
-
-    return compute
+    series = _polynomial([1 / (2 * power + 1) for power in reversed(range(7 if x.bitwidth == 32 else 16))])
+    return lambda x: series(x * x) * x
 
 
 @kernel

@@ -2,12 +2,14 @@
 
 The negative binomial with size r is the binomial with x + r trials and log-odds η - log r, so two forms
 cover three families. A `design` has the atoms as its first rows and the covariates after them; row k is
-zero outside `spans[k]`, which makes indicator covariates cheap.
+zero outside `spans[k]`, which makes indicator covariates cheap. Spans are unsigned, or no loop over
+them would vectorise.
 """
 
 import math
 
 import numpy as np
+from scipy.special import gammaln
 
 from mscapps.engine.compute.jit import invert_positive, kernel, vector_atanh, vector_exp
 from mscapps.engine.supports.candidates import support_size
@@ -70,64 +72,7 @@ def pointwise(
 
 
 @kernel
-def _add_scaled(target: np.ndarray, factor: float, row: np.ndarray) -> None:
-    scale = target.dtype.type(factor)
-    for j in range(len(target)):
-        target[j] += scale * row[j]
-
-
-@kernel
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = left.dtype.type(0)
-    for j in range(len(left)):
-        total += left[j] * right[j]
-    return total
-
-
-@kernel
-def _dot3(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> float:
-    total = left.dtype.type(0)
-    for j in range(len(left)):
-        total += left[j] * middle[j] * right[j]
-    return total
-
-
-@kernel
-def _gather(
-    support: np.ndarray,
-    code: np.ndarray,
-    effects: np.ndarray,
-    n_atoms: int,
-    terms: np.ndarray,
-    theta: np.ndarray,
-) -> int:
-    """List a candidate's design rows and coefficients, atoms first, and return how many are atoms."""
-    size = support_size(support)
-    for a in range(size):
-        terms[a], theta[a] = support[a], code[a]
-    for c in range(len(effects)):
-        terms[size + c], theta[size + c] = n_atoms + c, effects[c]
-    return size
-
-
-@kernel
-def _predict(
-    offset: np.ndarray,
-    design: np.ndarray,
-    spans: np.ndarray,
-    terms: np.ndarray,
-    theta: np.ndarray,
-    eta: np.ndarray,
-) -> None:
-    for j in range(len(eta)):
-        eta[j] = offset[j]
-    for a in range(len(terms)):
-        first, last = spans[terms[a], 0], spans[terms[a], 1]
-        _add_scaled(eta[first:last], theta[a], design[terms[a], first:last])
-
-
-@kernel
-def expand_rows(
+def _expand_rows(
     x: np.ndarray,
     trials: np.ndarray,
     shift: np.ndarray,
@@ -136,14 +81,21 @@ def expand_rows(
     gradient: np.ndarray,
     curvature: np.ndarray,
     with_value: bool,
-) -> np.ndarray:
-    """`pointwise` for each row."""
-    totals = np.empty(len(x))
+    totals: np.ndarray,
+) -> None:
     for i in range(len(x)):
         totals[i] = pointwise(
             x[i], trials[i], shift[i], extra_trials[i], eta[i], gradient[i], curvature[i], with_value
         )
-    return totals
+
+
+def expand_rows(
+    inputs: tuple[np.ndarray, ...], eta: np.ndarray, with_value: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`pointwise` for each row of its first four `inputs`: the values, gradients and curvatures."""
+    totals, gradient, curvature = np.empty(len(eta)), np.empty_like(eta), np.empty_like(eta)
+    _expand_rows(*inputs, eta, gradient, curvature, bool(with_value), totals)
+    return totals, gradient, curvature
 
 
 @kernel
@@ -153,6 +105,7 @@ def _likely_error(
     extent: np.ndarray,
     origin: np.ndarray,
     terms: np.ndarray,
+    n_terms: int,
     theta: np.ndarray,
     change: np.ndarray,
 ) -> float:
@@ -161,12 +114,12 @@ def _likely_error(
     That is the squared distance in standard errors, times a sixth of the change in the predictor. `extent`
     is the size of each design row where it is large.
     """
-    for k in range(len(change)):
+    for k in range(len(extent)):
         change[k] = -origin[k]
-    for a in range(len(terms)):
+    for a in range(n_terms):
         change[terms[a]] += theta[a]
     distance, reach = 0.0, 0.0
-    for k in range(len(change)):
+    for k in range(len(extent)):
         reach += (change[k] * extent[k]) ** 2
         if k >= len(gram):
             distance += information * (change[k] * extent[k]) ** 2
@@ -206,35 +159,41 @@ def refine_candidates(
     mean: np.ndarray,
     covariance: np.ndarray,
     effects: np.ndarray,
+    per_position: np.ndarray,
+    per_term: np.ndarray,
+    terms: np.ndarray,
+    hessian: np.ndarray,
+    block: np.ndarray,
+    rounding: float,
 ) -> None:
     """Replace the quadratic's answers by Newton's method and Laplace's approximation, in `queue` order.
 
     While the quadratic proves accurate for a signal, its later candidates keep their approximate values.
     Otherwise up to `width` + 1 are fitted, and the rest dropped. The quadratic has each signal's `gram` at
-    its `origin`. Without origins, every candidate is fitted.
+    its `origin`. Without origins, every candidate is fitted. The arrays after `effects` are scratch space.
     """
     fewest_refined, most_refined = max(width // 2, 2), width + 1
-    n_atoms, n_effects = len(prior_mean), effects.shape[1]
-    most = support.shape[1] + n_effects
-    eta, gradient, curvature = np.empty_like(x[0]), np.empty_like(x[0]), np.empty_like(x[0])
-    terms, theta, accepted = np.empty(most, np.int64), np.empty(most), np.empty(most)
-    centre, ridge, penalised_gradient = np.empty(most), np.empty(most), np.empty(most)
-    hessian, block = np.empty((most, most)), np.empty((most, most))
-    change = np.empty(len(extent))
+    n_atoms, n_effects, real = len(prior_mean), effects.shape[1], x.dtype.type
+    eta, gradient, curvature = per_position[0], per_position[1], per_position[2]
+    theta, accepted, centre, ridge = per_term[0], per_term[1], per_term[2], per_term[3]
+    penalised_gradient, change = per_term[4], per_term[5]
     i, n_refined, best, worst_error = -1, 0, 0.0, 0.0
     for row in queue:
         if signal[row] != i:
             i, n_refined, best, worst_error = signal[row], 0, -np.inf, 0.0
         guess = evidence[row]
         score, checked = guess + log_prior[row], n_refined >= fewest_refined
-        size = _gather(support[row], mean[row], effects[row], n_atoms, terms, theta)
+        size = support_size(support[row])
         n = size + n_effects
+        for a in range(n):
+            terms[a] = support[row, a] if a < size else n_atoms + a - size
+            theta[a] = mean[row, a] if a < size else effects[row, a - size]
         if best > -np.inf or size > 0:
             trusted = checked and worst_error < _TRUSTED_ERROR and score < best
             error = 2 * worst_error if trusted else np.inf
             if len(origin) and not trusted:
                 weight = information[i] * len(eta)
-                error = _likely_error(gram[i], weight, extent, origin[i], terms[:n], theta, change)
+                error = _likely_error(gram[i], weight, extent, origin[i], terms, n, theta, change)
             if (
                 guess == -np.inf
                 or score + (2 * worst_error if checked else 2 * error) < best - _WINDOW
@@ -257,9 +216,15 @@ def refine_candidates(
             centre[a] = prior_mean[k] / prior_variance[k] / ridge[a]
             log_normaliser -= 0.5 * (prior_mean[k] ** 2 / prior_variance[k] - ridge[a] * centre[a] ** 2)
             log_normaliser -= 0.5 * math.log(prior_variance[k])
+        own_offset = i if len(offset) > 1 else 0
         value, log_determinant, retreating = -np.inf, np.nan, False
         for attempt in range(_MOST_NEWTON_STEPS):
-            _predict(offset[i % len(offset)], design, spans, terms[:n], theta, eta)
+            for j in range(len(eta)):
+                eta[j] = offset[own_offset, j]
+            for a in range(n):
+                k, coefficient = terms[a], real(theta[a])
+                for j in range(spans[k, 0], spans[k, 1]):
+                    eta[j] += coefficient * design[k, j]
             trial = (
                 pointwise(x[i], trials[i], shift[i], extra_trials[i], eta, gradient, curvature, True)
                 + constant[i]
@@ -285,17 +250,17 @@ def refine_candidates(
             value = trial
             for a in range(n):
                 accepted[a] = theta[a]
-                first, last = spans[terms[a], 0], spans[terms[a], 1]
-                penalised_gradient[a] = _dot(gradient[first:last], design[terms[a], first:last])
-                penalised_gradient[a] -= ridge[a] * (theta[a] - centre[a])
+                k, total = terms[a], real(0)
+                for j in range(spans[k, 0], spans[k, 1]):
+                    total += gradient[j] * design[k, j]
+                penalised_gradient[a] = total - ridge[a] * (theta[a] - centre[a])
                 for b in range(a + 1):
-                    low, high = max(first, spans[terms[b], 0]), min(last, spans[terms[b], 1])
-                    hessian[a, b] = _dot3(
-                        curvature[low:high], design[terms[a], low:high], design[terms[b], low:high]
-                    )
-                    hessian[b, a] = hessian[a, b]
+                    other, total = terms[b], real(0)
+                    for j in range(max(spans[k, 0], spans[other, 0]), min(spans[k, 1], spans[other, 1])):
+                        total += curvature[j] * design[k, j] * design[other, j]
+                    hessian[a, b] = hessian[b, a] = total
                 # The relative part keeps the matrix positive under float32 rounding.
-                hessian[a, a] += ridge[a] + 4 * np.finfo(x.dtype).eps * hessian[a, a]
+                hessian[a, a] += ridge[a] + rounding * hessian[a, a]
             for a in range(n_effects):
                 for b in range(n_effects):
                     block[a, b] = hessian[size + a, size + b]
@@ -334,8 +299,9 @@ def refine_candidates(
 
 
 @kernel
-def apply_curvature(curvature: np.ndarray, pair_row: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    image = np.zeros_like(direction)
+def apply_curvature(
+    curvature: np.ndarray, pair_row: np.ndarray, direction: np.ndarray, image: np.ndarray
+) -> np.ndarray:
     for k in range(len(direction)):
         for other in range(len(direction)):
             entries, source, target = curvature[pair_row[k, other]], direction[other], image[k]
@@ -344,31 +310,29 @@ def apply_curvature(curvature: np.ndarray, pair_row: np.ndarray, direction: np.n
     return image
 
 
-@kernel
 def tally(x: np.ndarray) -> np.ndarray:
     """For each row, how often each small whole count occurs; the last column counts all other values."""
-    counts = np.zeros((len(x), _TALLIED + 1), np.int32)
+    return _tally(x, np.zeros((len(x), _TALLIED + 1), np.int32))
+
+
+@kernel
+def _tally(x: np.ndarray, counts: np.ndarray) -> np.ndarray:
     for i in range(len(x)):
-        for value in x[i]:
-            if value > 0:
-                count = int(min(value, _TALLIED))
-                counts[i, count if count == value else _TALLIED] += 1
+        for j in range(x.shape[1]):
+            if x[i, j] > 0:
+                count = int(x[i, j]) if x[i, j] < _TALLIED else _TALLIED
+                counts[i, count if count == x[i, j] else _TALLIED] += 1
     return counts
 
 
-@kernel
 def log_rising(x: np.ndarray, tallies: np.ndarray, base: np.ndarray) -> np.ndarray:
     """Sum log(Γ(x + base) / (Γ(base) base**x)) along each row."""
-    totals = np.zeros(len(x))
-    for i in range(len(x)):
-        at_least = 0
-        for count in range(_TALLIED - 1, 1, -1):
-            at_least += tallies[i, count]
-            if at_least:
-                totals[i] += at_least * math.log1p((count - 1) / base[i])
-        if tallies[i, _TALLIED]:
-            log_base, log_gamma = math.log(base[i]), math.lgamma(base[i])
-            for value in x[i]:
-                if value >= _TALLIED or value != math.floor(value):
-                    totals[i] += math.lgamma(value + base[i]) - log_gamma - value * log_base
-    return totals
+    at_least = np.cumsum(tallies[:, -2:0:-1], axis=1)[:, ::-1]
+    row, below = np.nonzero(at_least)
+    totals = np.bincount(row, at_least[row, below] * np.log1p(below / base[row]), len(x)).astype(np.float64)
+    rows = np.flatnonzero(tallies[:, -1])
+    some = x[rows]
+    row, place = np.nonzero((some >= _TALLIED) | (some != np.floor(some)))
+    value, row = some[row, place].astype(np.float64), rows[row]
+    others = gammaln(value + base[row]) - gammaln(base)[row] - value * np.log(base)[row]
+    return totals + np.bincount(row, others, len(x))

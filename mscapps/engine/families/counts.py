@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, gammaln
 
 from mscapps.engine.atoms import AtomSystem
@@ -115,9 +114,14 @@ class Counts(Family):
         curvature, pair_row = sums["curvature"], _pair_rows(len(atoms))
         # The quadratic holds while a typical signal's predictor moves by less than about one.
         typical_code = np.sqrt((sums["code_squared"] + 1e-12) / (sums["uses"] + 1e-12))
+
+        def times(direction: np.ndarray) -> np.ndarray:
+            direction = np.ascontiguousarray(direction)
+            return kernels.apply_curvature(curvature, pair_row, direction, np.zeros_like(direction))
+
         return AtomSystem(
-            sums["response"] - kernels.apply_curvature(curvature, pair_row, atoms),
-            lambda direction: kernels.apply_curvature(curvature, pair_row, np.ascontiguousarray(direction)),
+            sums["response"] - times(atoms),
+            times,
             curvature[np.diag(pair_row)].astype(np.float64),
             sums["load"],
             reach=0.7 / typical_code[:, None],
@@ -198,12 +202,12 @@ class NegativeBinomial(Counts):
         return super().initial_state(replace(tile, state=known))
 
     def update_dispersion(self, tile: Block, predictor: np.ndarray) -> np.ndarray:
-        state, scratch = tile.state, (np.empty_like(predictor), np.empty_like(predictor))
+        state = tile.state
         start = state["log_size"].copy()
 
         def cost(log_size: np.ndarray) -> np.ndarray:
             state["log_size"][:] = log_size
-            likelihood = kernels.expand_rows(*self.kernel_inputs(tile), predictor, *scratch, True)
+            likelihood = kernels.expand_rows(self.kernel_inputs(tile), predictor)[0]
             return 0.5 * ((log_size - self.centre) / _LOG_SIZE_SPREAD) ** 2 - likelihood - self.constant(tile)
 
         shift = 0.5 * parabola_minimum(np.stack([cost(start + probe) for probe in (-0.5, 0, 0.5)]))
@@ -239,7 +243,7 @@ class CountScorer(Scorer):
         nonzero = self.design != 0
         self.spans = np.column_stack(
             [nonzero.argmax(axis=1), nonzero.shape[1] - nonzero[:, ::-1].argmax(axis=1)]
-        )
+        ).astype(np.uint64)
 
     @cached_property
     def _products(self) -> np.ndarray:
@@ -265,9 +269,8 @@ class CountScorer(Scorer):
         self, tile: Block, coefficients: np.ndarray, with_value: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         predictor = self._predictor(tile, coefficients)
-        gradient, curvature = np.empty_like(predictor), np.empty_like(predictor)
-        likelihood = kernels.expand_rows(
-            *self.family.kernel_inputs(tile), predictor, gradient, curvature, with_value
+        likelihood, gradient, curvature = kernels.expand_rows(
+            self.family.kernel_inputs(tile), predictor, with_value
         )
         return likelihood + tile.state["constant"], gradient, curvature
 
@@ -312,12 +315,15 @@ class CountScorer(Scorer):
         alone = len(rows.signal) == len(tile)
         tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
         origin = np.empty((0, 0)) if alone else self._coefficients(tile)
+        most, dtype = max(len(self.design), 1) + rows.support.shape[1], self.design.dtype
+        scratch = np.empty((3, tile.x.shape[1]), dtype), np.empty((6, most)), np.empty(most, np.int64)
         kernels.refine_candidates(
             *self.family.kernel_inputs(tile), _offset(tile), self.design, self.spans,
             tile.state["null_effects"], tile.state["information"], self.uncertainty, prior.mean,
             prior.variance, prior.positive, prior.profile, tolerance, self.family.width,
             tile.state["constant"], queue, gram, np.ascontiguousarray(origin), self._extent, rows.signal,
-            rows.support, rows.log_prior, rows.evidence, rows.mean, rows.covariance, rows.effects,
+            rows.support, rows.log_prior, rows.evidence, rows.mean, rows.covariance, rows.effects, *scratch,
+            *np.empty((2, most, most)), 4 * float(np.finfo(dtype).eps),
         )  # fmt: skip
 
     def null_fit(self, tile: Block) -> np.ndarray:
@@ -348,8 +354,9 @@ class CountScorer(Scorer):
         n, k, dtype, signal = len(tile), self.n_atoms, self.design.dtype, candidates.signal
         total = np.bincount(signal, candidates.weight, n)[:, None]
         weighted = candidates.spread(candidates.mean, n, k)
-        weights = sparse.csr_array((candidates.weight, (signal, np.arange(len(signal)))), (n, len(signal)))
-        effects = weights @ candidates.effects
+        effects = np.empty_like(tile.state["effects"])
+        for term, values in enumerate(candidates.effects.T):
+            effects[:, term] = np.bincount(signal, values * candidates.weight, n)
         at = (np.hstack([weighted, effects]) / np.maximum(total, 1e-300)).astype(dtype)
         _, response, curvature = self._derivatives_at(tile, at, with_value=False)
         response += curvature * (at[:, :k] @ self.design[:k])

@@ -38,10 +38,11 @@ def grow_supports(
     log_prior = np.empty(len(signal))
     drift, entry = prior.mean / prior.variance, entry_scores(prior, by_atom)
     first = np.einsum("gkk->gk", quadratic.gram) + 1 / prior.variance
+    scratch = np.zeros((3, most), np.int64), np.zeros(most), np.empty((4, most, len(by_atom)))
     rows = _grow(
         quadratic.linear, quadratic.gram, quadratic.which, drift, entry, first,
         entry - 0.5 * np.log(first) + _SCREEN_SLACK, 0.0 if prior.positive else -np.inf, by_size, by_atom,
-        _atom_keys(len(by_atom)), held, width, keep, window, signal, support, log_prior,
+        _atom_keys(len(by_atom)), held, width, keep, window, *scratch, signal, support, log_prior,
     )  # fmt: skip
     return signal[:rows], support[:rows], log_prior[:rows]
 
@@ -74,6 +75,9 @@ def _grow(
     width: int,
     keep: int,
     window: float,
+    links: np.ndarray,
+    score: np.ndarray,
+    tables: np.ndarray,
     signal: np.ndarray,
     support: np.ndarray,
     log_prior: np.ndarray,
@@ -84,13 +88,10 @@ def _grow(
     """
     n_atoms, sparsity = len(entry), len(by_size) - 1
     # A tree of supports, by size and then by score. Each adds an atom to its parent; node 0 is empty.
-    most = 1 + sparsity * keep
-    parent, added, key = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
-    score = np.empty(most)
-    parent[0], added[0], key[0], score[0] = 0, -1, 0, 0.0
+    parent, added, key = links[0], links[1], links[2]
+    added[0] = -1
     # For those that are extended: their Cholesky row, and each atom's linear term, pivot and gain given them.
-    factor, linear_term = np.empty((most, n_atoms)), np.empty((most, n_atoms))
-    pivot, screened = np.empty((most, n_atoms)), np.empty((most, n_atoms))
+    factor, linear_term, pivot, screened = tables[0], tables[1], tables[2], tables[3]
 
     rows = 0
     for i in range(len(linear)):

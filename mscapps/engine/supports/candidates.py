@@ -57,7 +57,7 @@ class Candidates:
         _solve(
             quadratic.linear, quadratic.gram, quadratic.which, prior.mean / prior.variance,
             1 / prior.variance, cost, prior.positive, prior.profile, signal, support, evidence, mean,
-            covariance,
+            covariance, np.empty((width, width)),
         )  # fmt: skip
         evidence += quadratic.constant[signal]
         slot = np.zeros(rows, np.int64) if slot is None else slot
@@ -121,7 +121,14 @@ class Candidates:
     def expected_quadratic(self, gram: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The expectation of a' gram[which[i]] a for each signal i."""
         return _expected_quadratic(
-            self.signal, self.support, self.weight, self.mean, self.covariance, gram, which
+            self.signal,
+            self.support,
+            self.weight,
+            self.mean,
+            self.covariance,
+            gram,
+            which,
+            np.zeros(len(which)),
         )
 
     def second_moments(self, which: np.ndarray, n_groups: int, n_atoms: int) -> np.ndarray:
@@ -192,9 +199,9 @@ def _solve(
     evidence: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
+    inverse: np.ndarray,
 ) -> None:
-    """Fill the last three arrays. Each atom of a support adds a row to the inverse of its Cholesky factor."""
-    inverse = np.empty((support.shape[1], support.shape[1]))
+    """Fill the last four arrays. Each atom of a support adds a row to the inverse of its Cholesky factor."""
     for row in range(len(signal)):
         i, size = signal[row], support_size(support[row])
         twice, determinant = 0.0, 1.0
@@ -247,8 +254,8 @@ def _expected_quadratic(
     covariance: np.ndarray,
     gram: np.ndarray,
     which: np.ndarray,
+    expected: np.ndarray,
 ) -> np.ndarray:
-    expected = np.zeros(len(which))
     for row in range(len(signal)):
         i, size = signal[row], support_size(support[row])
         for a in range(size):
