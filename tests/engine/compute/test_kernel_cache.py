@@ -120,7 +120,7 @@ def test_edits_in_other_files_reach_the_kernels_and_replace_their_files(package)
 
 
 def test_an_edit_to_an_overload_reaches_its_callers(package):
-    edit(package / "jit.py", "return total * whole(", "return total + whole(")
+    edit(package / "jit.py", "log2) * power", "log2) + power")
     assert run(package)[0] == VALUES | {"overloaded": 2}
 
 
