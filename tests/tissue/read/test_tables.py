@@ -151,7 +151,7 @@ def test_totals_and_code_pages_are_said(counts):
         (b"\n\n", "is empty"),
         (b",A,B\n", "no counts"),
         (b",A,B\n1x1,1,2\n1x2,1,2\n1x3,1", "Line 4.*truncated"),
-        (gzip.compress(b",A,B\n1x1,1,2\n")[:-9], "truncated"),
+        (gzip.compress(b",A,B\n1x1,1,2\n", mtime=0)[:-9], "truncated"),
         (b",A,B\n1x1,1,2\n1x2,,2\n", "Line 3.*'A'"),
         (b",A,B\n1x1,NA,NA\n1x2,1,2\n", "Line 2.*'A'"),
         (b",A,B\n1x1,1,2\n1x2,many,2\n", "Line 3.*'many'"),
