@@ -244,7 +244,8 @@ class Denoiser(BaseEstimator):
         plan.check_parameters(self.get_params())
         picture = open_image(image, self.channel_axis, self.alpha)
         plan.check_size(picture)
-        return mend(picture, outliers=not self.keep_outliers)
+        noise_free = self.sigma is not None and self.gain is None and not np.any(self.sigma)
+        return mend(picture, outliers=not (self.keep_outliers or noise_free))
 
     def _open_fitted(self, image: Any) -> Mended:
         check_is_fitted(self, "components_")

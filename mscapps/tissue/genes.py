@@ -8,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.engine import per_row
+from mscapps.engine import kernel, per_row
 from mscapps.tissue.adapter import TissueSignals, aligned
 
 # How many genes are ranked by their spatial pattern for each one that is kept.
@@ -95,8 +95,35 @@ def _autocorrelation(
     values.data /= np.sqrt(depth)[values.indices]
     baseline = _by_section(sections, np.sqrt(depth / np.bincount(sections, depth)[sections]))
     level, spread_baseline = (values @ baseline).toarray(), graph @ baseline
-    shared = 2 * (values @ sparse.triu(graph, format="csr")).multiply(values).sum(axis=1)
+    shared = np.zeros(values.shape[0])
+    _add_neighbour_products(
+        values.indptr.astype(np.int64), values.indices.astype(np.int32, copy=False), values.data,
+        graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), np.zeros(len(depth)), shared,
+    )  # fmt: skip
     shared -= np.sum(
         level * (2 * (values @ spread_baseline).toarray() - level @ (baseline.T @ spread_baseline)), axis=1
     )
     return shared / (values.power(2).sum(axis=1) - np.sum(level**2, axis=1) + 1e-9)
+
+
+@kernel
+def _add_neighbour_products(
+    starts: np.ndarray,
+    spots: np.ndarray,
+    values: np.ndarray,
+    edge_starts: np.ndarray,
+    neighbours: np.ndarray,
+    zeros: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """For each sparse row, sum the products of its values at the two ends of every edge."""
+    for gene in range(len(totals)):
+        for entry in range(starts[gene], starts[gene + 1]):
+            zeros[spots[entry]] = values[entry]
+        # Each value is cleared once it has met its neighbours, so that a pair meets once.
+        for entry in range(starts[gene], starts[gene + 1]):
+            spot, around = spots[entry], 0.0
+            zeros[spot] = 0.0
+            for edge in range(edge_starts[spot], edge_starts[spot + 1]):
+                around += zeros[neighbours[edge]]
+            totals[gene] += 2 * values[entry] * around

@@ -19,7 +19,12 @@ def test_the_api_page_is_current():
 
 def test_the_commands_page_names_every_option_and_no_other():
     named = set(re.findall(r"--[a-z][a-z-]+", (ROOT / "docs/commands.md").read_text(encoding="utf-8")))
-    real = {flag for command in main.commands.values() for option in command.params for flag in option.opts}
+    real = {
+        flag
+        for command in main.commands.values()
+        for option in command.params
+        for flag in (*option.opts, *option.secondary_opts)
+    }
     assert named - {"--help"} == {flag for flag in real if flag.startswith("--")}
 
 
