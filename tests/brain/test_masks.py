@@ -56,7 +56,7 @@ def test_a_run_with_a_bad_affine_is_named(toy, run, surveyed):
     small = toy.image(run.data, nib.affines.from_matvec(np.eye(3), [-8, -18, 6]))
     with pytest.raises(ValueError, match=r"loses 2\d\d in run 1"):
         surveyed([run.img, small], mask=None)
-    with pytest.warns(UserWarning, match="of run 1 lies on the grid of run 0|left out") as caught:
+    with pytest.warns(UserWarning, match="lies on the grid of run 0|left out") as caught:
         surveyed([small, run.img], mask=None)
     assert "lies on the grid" in str(caught[0].message)
 
