@@ -6,6 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from mscapps.engine.compute.blocks import evenly_spaced
+
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
@@ -67,7 +69,9 @@ def solve_penalised(
     """Solve (curvature + penalty) x = target within a subspace, by preconditioned conjugate gradients."""
     diagonal = system.diagonal + prior.diagonal
     # A trace of damping holds still whatever no signal informs.
-    damping = 1e-6 * np.median(diagonal) + 1e-12 * diagonal.max() + 1e-300
+    damping = (
+        1e-6 * np.median(evenly_spaced(diagonal.ravel(), at_most=20_000)) + 1e-12 * diagonal.max() + 1e-300
+    )
     scale = (diagonal + damping) ** -0.5
     solution, residual = np.zeros_like(target), project(target).copy()
     direction, first, previous = solution, 0.0, np.inf

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from numpy.typing import NDArray
 
 from mscapps.storage.atomic import atomic_path
@@ -24,6 +25,7 @@ _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\s]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf", re.IGNORECASE)
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)['’\s](?=\d{3}(?!\d))")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_MANY_ROWS = 50_000
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -250,6 +252,10 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     text = table.copy()
     for column in table.select_dtypes(exclude="number"):
         text[column] = table[column].astype(object).map(as_text)
+    for column in table.select_dtypes("floating") if len(table) > _MANY_ROWS else ():
+        # The same digits, several times as fast.
+        digits = pyarrow.array(table[column], from_pandas=True).cast(pyarrow.string())
+        text[column] = digits.to_numpy(zero_copy_only=False)
     separator = "\t" if os.fspath(path).lower().endswith((".tsv", ".tsv.gz")) else ","
     with atomic_path(path) as scratch:
         text.rename(columns=as_text).to_csv(scratch, sep=separator, index=False)

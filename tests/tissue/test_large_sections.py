@@ -1,16 +1,19 @@
 """The route of large sections, with its limits lowered to suit small ones."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from anndata import AnnData
 from scipy import sparse
 from sklearn.decomposition import PCA
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import mscapps as msc
+from mscapps.text.tables import write_table
 from mscapps.tissue import components, fit, learning, tiles
 from mscapps.tissue.adapter import Spots
 from mscapps.tissue.patches import spots_in_patches
+from mscapps.tissue.regions import levels
 from mscapps.tissue.report import tissue_page
 
 SIDE, GENES = 70, 120
@@ -105,3 +108,19 @@ def test_principal_components_may_come_from_a_sample_of_the_spots(bins, monkeypa
     values = np.log1p(bins.X.toarray() * np.median(depth) / depth[:, None])
     exact = PCA(1).fit_transform(values / values.std(axis=0))[:, 0]
     assert abs(np.corrcoef(first, exact)[0, 1]) > 0.98
+
+
+def test_regions_are_the_same_when_their_numbers_are_tried_on_a_part(fitted, monkeypatch):
+    monkeypatch.setattr(levels, "_MOST_TRIED", 1500)
+    monkeypatch.setattr(levels, "_TRIED_PATCH", 200)
+    adata = msc.tl.regions(fitted, [2, 3, 4], copy=True, progress=False)
+    assert adata.uns["msc_region"]["n_regions"] == 2
+    assert adjusted_rand_score(adata.obs["half"], adata.obs["msc_region"]) > 0.97
+
+
+def test_a_long_table_keeps_every_digit(tmp_path):
+    values = np.append(np.random.default_rng(0).normal(size=50_001) ** 9, np.nan)
+    table = pd.DataFrame({"double": values, "single": values.astype(np.float32), "name": "a"})
+    write_table(table, tmp_path / "long.tsv")
+    read = pd.read_csv(tmp_path / "long.tsv", sep="\t", dtype={"single": "f4"}, float_precision="round_trip")
+    pd.testing.assert_frame_equal(read, table, check_exact=True)

@@ -82,7 +82,8 @@ class Counts(Family):
         """Roughly the intercept that fits each signal."""
         offset = _offset(tile)
         top = offset.max(axis=1)
-        exposure = np.exp(offset - top[:, None]).sum(axis=1).astype(np.float64)
+        relative = offset - top[:, None]
+        exposure = np.exp(relative, out=relative).sum(axis=1).astype(np.float64)
         return np.log((_totals(tile) + 1e-3) / exposure) - top
 
     def initial_state(self, tile: Block) -> State:

@@ -10,7 +10,16 @@ from sklearn.metrics.cluster import contingency_matrix
 
 from mscapps.tissue.adapter import Spots
 from mscapps.tissue.pools import Pools
-from mscapps.tissue.regions.mixture import Division, Mixture, divided, fit_mixture, one_hot, without_blurs
+from mscapps.tissue.regions.mixture import (
+    Division,
+    Mixture,
+    divided,
+    fit_mixture,
+    n_used,
+    one_hot,
+    resettled,
+    without_blurs,
+)
 from mscapps.tissue.regions.neighbourhoods import Tissue, sampled
 
 REPEATS = 5
@@ -20,6 +29,7 @@ SIZES, BARS = (1000, 10_000), (0.7, 0.55)
 # Which of several real regions a fit picks out is partly chance, so a repeat may have a few more.
 _LEEWAY = 2
 _PATCHES, _MOST_REFITTED = 40, 2000
+_MOST_TRIED, _TRIED_PATCH = 50_000, 900
 
 
 class Level(NamedTuple):
@@ -43,10 +53,12 @@ def nested_levels(
     """
     repeats = [_perturbed(tissue, spots, np.random.default_rng([seed, 0, n])) for n in range(1, REPEATS + 1)]
 
+    part = _tried_part(spots)
+
     # A stream for each count, so that its regions do not depend on which others are asked for.
     @cache
     def divide(count: int) -> Division:
-        return divided(tissue, mixes, count, np.random.default_rng([seed, count]))
+        return divided(tissue, mixes, count, np.random.default_rng([seed, count]), part)
 
     @cache
     def refits(count: int) -> list[np.ndarray]:
@@ -71,6 +83,8 @@ def nested_levels(
         return Level(labels, found, float(np.sum(found - stability_bar(len(labels))) - n_blurs[count]))
 
     anchor = max(free, key=lambda count: judged(free[count]).support)
+    if part is not None and n_used(odds := resettled(tissue, mixes, one_hot(free[anchor], anchor))) == anchor:
+        free[anchor] = odds.argmax(axis=1)
     levels = {anchor: judged(free[anchor])}
     for side in ([n for n in reversed(free) if n < anchor], [n for n in free if n > anchor]):
         labels = free[anchor]
@@ -81,6 +95,14 @@ def nested_levels(
                 labels = split(labels, free[count], mixes)
             levels[count] = judged(labels)
     return dict(sorted(levels.items())), anchor
+
+
+def _tried_part(spots: Spots) -> np.ndarray | None:
+    """Patches all over a large tissue, so that only the division that is kept has to be settled everywhere."""
+    if (stride := len(spots.order) // _MOST_TRIED) < 2:
+        return None
+    patch = Pools.of(spots, _TRIED_PATCH).label
+    return np.flatnonzero(np.random.default_rng(0).permutation(patch.max() + 1)[patch] % stride == 0)
 
 
 def _perturbed(tissue: Tissue, spots: Spots, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ _COHESION = 3.0
 _TRUST_IN_MIXES = 0.2
 _MEAN_FIELD_STEPS, _LOWEST_LOG_ODDS = 10, -60.0
 # A component is only the blur of a border if its spots' own expression keeps less than this share in it.
-_SURVIVING, _MOST_BLURS = 0.3, 6
+_SURVIVING, _MOST_BLURS, _FEWEST_JUDGED = 0.3, 6, 50
 
 
 class Mixture(NamedTuple):
@@ -74,10 +74,25 @@ class Division(NamedTuple):
     real: np.ndarray
 
 
-def divided(tissue: Tissue, mixes: np.ndarray, count: int, rng: np.random.Generator) -> Division:
-    """A mixture of `count` components. Some are empty only if the spots are too much alike."""
+def divided(
+    tissue: Tissue, mixes: np.ndarray, count: int, rng: np.random.Generator, part: np.ndarray | None = None
+) -> Division:
+    """A mixture of `count` components. Some are empty only if the spots are too much alike.
+
+    Given a `part` of the spots, blurs are sought there alone, and no border is settled.
+    """
     sample = mixes[sampled(len(mixes), rng)] if count < 1000 else mixes
     log_odds = fit_mixture(sample, count, rng, starts=8).log_odds(mixes)
+    if part is None:
+        return _sharpened(tissue, log_odds)
+    within = Tissue(tissue.own[part], tissue.graph[part][:, part], tissue.rounds)
+    labels, real = log_odds.argmax(axis=1), _sharpened(within, log_odds[part]).real
+    # A region that is hardly in the part is no border of others, since those run all through the tissue.
+    return Division(labels, real | (np.bincount(labels[part], minlength=count) < _FEWEST_JUDGED))
+
+
+def _sharpened(tissue: Tissue, log_odds: np.ndarray) -> Division:
+    count = log_odds.shape[1]
     sharper = settled(tissue, _TRUST_IN_MIXES * log_odds, softmax(log_odds, axis=1))
     labels = (sharper if n_used(sharper) == count else log_odds).argmax(axis=1)
     # Averaging turns a sharp border into a band of its own, which its spots' own expression disowns.

@@ -47,9 +47,10 @@ class Tissue:
         centres = states.cluster_centers_
         # Soft states, since spots lie along gradients more often than in clumps.
         width = 2 * states.inertia_ / (len(states.labels_) * centres.shape[1]) + 1e-9
-        shares = softmax((self.own @ centres.T - 0.5 * np.sum(centres**2, axis=1)) / width, axis=1)
-        around = average_neighbours(self.graph, shares.astype(np.float32), self.rounds, _OWN_WEIGHT)
-        return unit_spread(_rotated(np.sqrt(around, dtype=np.float64))[:, :_MIX_COMPONENTS])
+        log_odds = (centres / width) @ self.own.T - 0.5 * np.sum(centres**2, axis=1, keepdims=True) / width
+        shares = softmax(log_odds.astype(np.float32), axis=0).T.copy()
+        around = average_neighbours(self.graph, shares, self.rounds, _OWN_WEIGHT)
+        return unit_spread(_rotated(np.sqrt(around, dtype=np.float64), _MIX_COMPONENTS))
 
 
 def best_reach(values: np.ndarray, graph: sparse.csr_array) -> tuple[int, float]:
@@ -84,10 +85,10 @@ def unit_spread(values: np.ndarray) -> np.ndarray:
     return centred / (np.sqrt(centred.var(axis=0).sum()) + 1e-12)
 
 
-def _rotated(values: np.ndarray) -> np.ndarray:
+def _rotated(values: np.ndarray, most: int | None = None) -> np.ndarray:
     """Principal components, the largest first."""
     centred = values - values.mean(axis=0)
-    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :most].copy()
 
 
 def _weighted(scores: np.ndarray) -> np.ndarray:

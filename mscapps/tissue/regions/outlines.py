@@ -20,7 +20,7 @@ def region_outlines(places: np.ndarray, codes: np.ndarray) -> dict[int, list[lis
     reach = max(0.8 * spacing, pixel)
     margin = reach + 2 * pixel
     x, y = (np.arange(axis.min() - margin, axis.max() + margin, pixel) for axis in places.T)
-    nearest = tree.query(np.stack(np.meshgrid(x, y), axis=-1), distance_upper_bound=reach)[1]
+    nearest = tree.query(np.stack(np.meshgrid(x, y), axis=-1), distance_upper_bound=reach, workers=-1)[1]
     # The tree answers "no spot" with the index one past the end.
     painted = np.append(codes, -1)[nearest]
     outlines = {}
