@@ -1,7 +1,7 @@
 """The speed of tissue fits, from one Visium section to Visium HD size.
 
-Run ``python benchmarks/counts.py [visium] [types] [hd] [--quick]`` while nothing else runs. ``visium``
-needs MSCAPPS_DATA, and ``hd`` a git checkout, from which it takes release 0.1.
+Run ``python benchmarks/counts.py [visium] [types] [hd] [growth] [--quick]`` while nothing else runs.
+``visium`` needs MSCAPPS_DATA, and ``hd`` a git checkout, from which it takes release 0.1.
 """
 
 import os
@@ -125,12 +125,18 @@ def hd() -> None:
         rows = {"from file to report": apart(command, path, 10)}
         if not QUICK:
             rows["release 0.1, fit and regions"] = apart(fit_and_divide, path, release_source(Path(name)))
-            rows["from file to report, K = 30"] = apart(command, path, 30)
-            apart(write_bins, path := Path(name) / "fewer.h5ad", n_bins // 10)
-            rows["from file to report, a tenth of the bins"] = apart(command, path, 10)
     show(f"{n_bins:,} bins × {GENES:,} genes", pd.DataFrame(rows).T)
+
+
+def growth() -> None:
+    rows, many = {}, 1000 if QUICK else 500_000
+    with tempfile.TemporaryDirectory() as name:
+        for n_bins, n_components in [(many, 10)] if QUICK else [(many // 10, 10), (many, 10), (many, 30)]:
+            apart(write_bins, path := Path(name) / f"{n_bins}.h5ad", n_bins)
+            rows[f"{n_bins:,} bins, K = {n_components}"] = apart(command, path, n_components)
+    show("From file to report", pd.DataFrame(rows).T)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(visium, types, hd)
+    run_parts(visium, types, hd, growth)

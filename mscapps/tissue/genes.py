@@ -98,7 +98,8 @@ def _autocorrelation(
     shared = np.zeros(values.shape[0])
     _add_neighbour_products(
         values.indptr.astype(np.int64), values.indices.astype(np.int32, copy=False), values.data,
-        graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), np.zeros(len(depth)), shared,
+        graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), np.zeros(len(depth)),
+        shared,
     )  # fmt: skip
     shared -= np.sum(
         level * (2 * (values @ spread_baseline).toarray() - level @ (baseline.T @ spread_baseline)), axis=1

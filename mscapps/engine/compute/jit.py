@@ -16,11 +16,12 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.options import DefaultOptions
 from numba.extending import intrinsic, overload
 from tqdm import tqdm
 
 _PACKAGE = __name__.split(".")[0]
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: Any = {
     # Sums may be reordered, but infinities and NaN keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
@@ -29,6 +30,8 @@ _OPTIONS: dict[str, Any] = {
     "forceinline": True,
     "no_cfunc_wrapper": True,
 }
+# numba does not promise to keep this option.
+_UNCOUNTED = {"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {}
 _ALLOCATORS = {"empty", "empty_like", "zeros", "zeros_like", "full", "ones", "copy"}
 # This file counts whole: no kernel names the options or the overloads that it is compiled with.
 _COMPILER = (numba.__version__, np.__version__, Path(__file__).read_bytes())
@@ -41,7 +44,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     # Without arrays of its own it needs no reference counts, which are a fifth of the compiler's work.
     allocates = _ALLOCATORS & set(function.__code__.co_names)
-    options = _OPTIONS if allocates else _OPTIONS | {"_nrt": False}
+    options = _OPTIONS if allocates else _OPTIONS | _UNCOUNTED
     compiled: Any = numba.njit(nogil=True, **options)(function)
     compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):

@@ -98,7 +98,7 @@ def nested_levels(
 
 
 def _tried_part(spots: Spots) -> np.ndarray | None:
-    """Patches all over a large tissue, so that only the division that is kept has to be settled everywhere."""
+    """Patches all over a large tissue, so that only the division that is kept is settled everywhere."""
     if (stride := len(spots.order) // _MOST_TRIED) < 2:
         return None
     patch = Pools.of(spots, _TRIED_PATCH).label
