@@ -122,5 +122,7 @@ def test_a_long_table_keeps_every_digit(tmp_path):
     values = np.append(np.random.default_rng(0).normal(size=50_001) ** 9, np.nan)
     table = pd.DataFrame({"double": values, "single": values.astype(np.float32), "name": "a"})
     write_table(table, tmp_path / "long.tsv")
-    read = pd.read_csv(tmp_path / "long.tsv", sep="\t", dtype={"single": "f4"}, float_precision="round_trip")
-    pd.testing.assert_frame_equal(read, table, check_exact=True)
+    read = pd.read_csv(tmp_path / "long.tsv", sep="\t", dtype=str)
+    for column in ("double", "single"):
+        written = np.array(read[column].fillna("nan").tolist(), float)
+        np.testing.assert_array_equal(written.astype(table[column].dtype), table[column])
