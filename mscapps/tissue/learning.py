@@ -90,8 +90,8 @@ class Learner:
         typical_change = atoms.T * np.sqrt(np.mean(found.mean_codes.astype(np.float64) ** 2, axis=0))
         features = np.column_stack([typical_change, signals.design[:, 1:]])
         pools = Pools.of(signals.spots, max(atoms.shape[1] // _POOLS_OF_ALIKE, 1), features)
-        pooled = pools.signals(signals)
-        pooled, _ = on_spots(pooled, np.arange(len(pools.sizes)))
+        # Pooling can merge the levels of a covariate.
+        pooled, _ = on_spots(pools.signals(signals), np.arange(len(pools.sizes)))
         depth = np.ones((atoms.shape[1], 1)) if signals.depth is None else signals.depth[:, None]
         means = pools.mean(atoms.T * depth) / pools.mean(depth)
         return encoding_on(self.model, means.T, self._problem(pooled), SUPPORTS)
