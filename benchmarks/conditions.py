@@ -9,7 +9,7 @@ from common import QUICK, run_parts, show
 from scipy import stats
 
 import mscapps as msc
-from mscapps.tissue.conditions import t_test
+from mscapps.tissue.compare.conditions import t_test
 
 N_TABLES, N_FEATURES = 10 if QUICK else 10_000, 10
 N_COHORTS, N_SHUFFLES = (1, 1) if QUICK else (30, 10)

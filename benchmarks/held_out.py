@@ -13,7 +13,7 @@ from sklearn.decomposition import NMF
 from tqdm import tqdm
 
 import mscapps as msc
-from mscapps.tissue.count_model import held_out_gain, split_reads
+from mscapps.tissue.fit.count_model import held_out_gain, split_reads
 
 K = 3 if QUICK else 10
 # Stopping early acts as a penalty. The peer gets whichever of these scores better on the held-out reads.

@@ -19,12 +19,11 @@ from mscapps.engine.apply.encode import Encoding, codes_of, encode_fitted, encod
 from mscapps.engine.apply.predict import log_density, predictor
 from mscapps.engine.compute.blocks import Block
 from mscapps.engine.compute.memory import require_room_to_code
-from mscapps.engine.compute.progress import progress_bar
 from mscapps.engine.compute.threads import Workers, start_workers
 from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import Settings, State
-from mscapps.engine.fit.schedule import Result, Schedule
-from mscapps.engine.fit.session import start_em
+from mscapps.engine.learn.schedule import Result, Schedule
+from mscapps.engine.learn.session import start_em
 from mscapps.engine.model import Fit, Model, from_arrays, in_standard_form, standardised, to_arrays
 from mscapps.engine.positions import Positions, numeric
 from mscapps.engine.problem import Problem
@@ -53,6 +52,7 @@ from mscapps.engine.signals import (
     unobserved,
 )
 from mscapps.engine.supports.candidates import scatter
+from mscapps.messages import InputError, progress_bar
 from mscapps.storage.archive import write_archive
 from mscapps.storage.checkpoints import CheckpointFolder
 
@@ -444,14 +444,14 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         design = self._arrays["design"]
         codes = numeric(X, "X", np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64)
         if codes.ndim != 2 or codes.shape[1] != len(model.atoms):
-            raise ValueError(
+            raise InputError(
                 f"X has shape {codes.shape}; give codes with {len(model.atoms)} columns, as transform does."
             )
         linear = codes @ model.atoms.astype(codes.dtype)
         if effects is not None:
             effects = numeric(effects, "effects")
             if effects.shape != (len(codes), len(design)):
-                raise ValueError(
+                raise InputError(
                     f"effects has shape {effects.shape}, not {(len(codes), len(design))}. Take it from "
                     "encode."
                 )
@@ -476,9 +476,9 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         model = engine_model(self)
         x = self._as_matrix(X)
         if is_dask(x):
-            raise ValueError("impute returns all of X in memory. Call X.compute(), in batches if need be.")
+            raise InputError("impute returns all of X in memory. Call X.compute(), in batches if need be.")
         if missing is None and not is_masked(X):
-            raise ValueError("Say which entries to fill in, for example with missing=np.isnan(X).")
+            raise InputError("Say which entries to fill in, for example with missing=np.isnan(X).")
         mask = unobserved(X, missing, x.shape)
         if sparse.issparse(x):
             x = x.toarray()
@@ -513,7 +513,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         held = check_missing(held_out, x.shape, "held_out")
         unscored = None if held is None else either(~held, mask)
         if unscored is None or unscored.all():
-            raise ValueError("held_out marks no observed entry. Set it to True at the entries to score.")
+            raise InputError("held_out marks no observed entry. Set it to True at the entries to score.")
         predicted = self._predict(self._signals(x, offset, trials, either(held, mask)))
         with start_workers(self.n_jobs, self.block_size) as workers:
             scores = log_density(model, self._signals(x, offset, trials, unscored), predicted, workers)
@@ -538,10 +538,10 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         model = engine_model(self)
         if "correlation" not in model.family.takes:
             family = self._settings["family"]
-            raise ValueError(f"Only family='gaussian' can have correlated noise, and this is {family!r}.")
+            raise InputError(f"Only family='gaussian' can have correlated noise, and this is {family!r}.")
         x = self._as_matrix(X)
         if unobserved(X, None, x.shape) is not None:
-            raise ValueError("The test needs whole signals. Leave out those that have masked entries.")
+            raise InputError("The test needs whole signals. Leave out those that have masked entries.")
         signals = self._signals(x, offset, None, None)
         with start_workers(self.n_jobs, self.block_size) as workers:
             return residual_test(model, signals, self._positions(), workers)
@@ -568,7 +568,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         for name, given in known.items():
             kept = self._arrays.get(name)
             if given is None and kept is not None and not kept.size:
-                raise ValueError(
+                raise InputError(
                     f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
                 )
             known[name] = kept if given is None else given

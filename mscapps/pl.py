@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mscapps.brain.plot.maps import network_matches, networks, view_networks
     from mscapps.brain.plot.time_courses import time_courses
     from mscapps.figures.diagnostics import bic, selection, stability
-    from mscapps.image.plot import atom_usage, denoised, mosaic
+    from mscapps.image.plot.results import atom_usage, denoised, mosaic
     from mscapps.tissue.plot.atlas import atlas
     from mscapps.tissue.plot.levels import section_levels
     from mscapps.tissue.plot.maps import atoms, regions
@@ -21,7 +21,7 @@ __all__, __getattr__, __dir__ = exports(
         "brain.plot.maps": "network_matches networks view_networks",
         "brain.plot.time_courses": "time_courses",
         "figures.diagnostics": "bic selection stability",
-        "image.plot": "atom_usage denoised mosaic",
+        "image.plot.results": "atom_usage denoised mosaic",
         "tissue.plot.atlas": "atlas",
         "tissue.plot.levels": "section_levels",
         "tissue.plot.maps": "atoms regions",

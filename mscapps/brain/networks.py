@@ -11,23 +11,23 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.brain.adapter import Runs
-from mscapps.brain.cleaning import Cleaner
-from mscapps.brain.courses import time_courses, unmixing
-from mscapps.brain.fitting import count_kept, fit_joined, fit_reduced, join, reduce
-from mscapps.brain.from_nilearn import maps_masker, placed_first_maps, read_first_maps, refuse_arguments
-from mscapps.brain.maps import engine_for, own_maps
-from mscapps.brain.opening import BoldRun, gather_runs, per_run
-from mscapps.brain.options import changed_options, checked_options
-from mscapps.brain.reduction import as_signals
-from mscapps.brain.series import CleanRun
-from mscapps.brain.shelf import open_shelf
+from mscapps.brain.fit.courses import time_courses, unmixing
+from mscapps.brain.fit.fitting import count_kept, fit_joined, fit_reduced, join, reduce
+from mscapps.brain.fit.from_nilearn import maps_masker, placed_first_maps, read_first_maps, refuse_arguments
+from mscapps.brain.fit.maps import engine_for, own_maps
+from mscapps.brain.prepare.cleaning import Cleaner
+from mscapps.brain.prepare.options import changed_options, checked_options
+from mscapps.brain.prepare.reduction import as_signals
+from mscapps.brain.prepare.run_cache import open_shelf
+from mscapps.brain.prepare.runs import Runs
+from mscapps.brain.prepare.series import CleanRun
+from mscapps.brain.read.opening import BoldRun, gather_runs, per_run
 from mscapps.brain.spaces import restore_space
 from mscapps.engine import COUNT, FINDINGS, FLAG, check_arguments, numeric
 from mscapps.estimator import MSC, warn_of_limits
+from mscapps.messages import InputError, InputTypeError, note, warn
 from mscapps.storage.archive import write_archive
 from mscapps.storage.checkpoints import CheckpointFolder, check_checkpoint
-from mscapps.text.files import note, warn
 
 T = TypeVar("T")
 
@@ -209,7 +209,7 @@ class BrainNetworks(BaseEstimator):
     ) -> None:
         refuse_arguments(others, TypeError)
         if others:
-            raise TypeError(f"BrainNetworks got an unexpected keyword argument {next(iter(others))!r}.")
+            raise InputTypeError(f"BrainNetworks got an unexpected keyword argument {next(iter(others))!r}.")
         self.n_components = n_components
         self.max_components = max_components
         self.stability = stability
@@ -395,7 +395,7 @@ class BrainNetworks(BaseEstimator):
         n_networks = len(self.components_)
         loadings = list(loadings)
         if any(np.ndim(run) != 2 or np.shape(run)[1] != n_networks for run in loadings):
-            raise ValueError(f"loadings must be a list of time × {n_networks} arrays, as transform returns.")
+            raise InputError(f"loadings must be a list of time × {n_networks} arrays, as transform returns.")
         runs = (numeric(run, "loadings", self.components_.dtype) for run in loadings)
         return [self._image(run @ self.components_, self.t_r_[0]) for run in runs]
 
@@ -458,7 +458,7 @@ class BrainNetworks(BaseEstimator):
         by_subject: dict[Hashable, list[BoldRun]] = {}
         for run, label in zip(runs, labels, strict=True):
             if not isinstance(label, Hashable):
-                raise ValueError(
+                raise InputError(
                     f"subjects needs one label for each of the {len(runs)} run(s), not {label!r}."
                 )
             by_subject.setdefault(label, []).append(run)
@@ -575,4 +575,4 @@ def _float_type(dtype: Any) -> np.dtype:
         chosen = np.dtype(np.float32 if dtype is None or str(dtype) == "auto" else dtype)
         if chosen in (np.float32, np.float64):
             return chosen
-    raise ValueError(f"dtype={dtype!r} cannot hold maps. Pass float32, float64 or None.")
+    raise InputError(f"dtype={dtype!r} cannot hold maps. Pass float32, float64 or None.")

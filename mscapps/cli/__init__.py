@@ -3,7 +3,10 @@
 import click
 
 from mscapps import __version__
-from mscapps.cli import brain, demo, denoise, tissue
+from mscapps.cli.brain import command as brain
+from mscapps.cli.demo import command as demo
+from mscapps.cli.denoise import command as denoise
+from mscapps.cli.tissue import command as tissue
 
 
 @click.group(

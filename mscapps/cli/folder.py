@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mscapps.messages import InputError
+
 RECORD = "run.json"
 
 
@@ -41,7 +43,7 @@ def files_in(folder: Path) -> list[str]:
 
 def require_outside(path: Path, out: Path) -> None:
     if path.expanduser().resolve().is_relative_to(out.expanduser().resolve()):
-        raise ValueError(f"{path} is in {out}, where a result could replace it. Choose another --out.")
+        raise InputError(f"{path} is in {out}, where a result could replace it. Choose another --out.")
 
 
 def _check_free(out: Path, overwrite: bool) -> None:

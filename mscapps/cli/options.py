@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
+from mscapps.cli.command import MAY_BE_NONE
+
 Decorator = Callable[[Any], Any]
 
-# Elsewhere "none" could be the name of a layer or a column.
-_MAY_BE_NONE = ("correlation", "hrf_model", "n_reduced")
 # The options of `model` that go to any fit under their own names.
 FOR_ANY_FIT = "max_components stability sparsity max_sparsity max_iter"
 
@@ -58,7 +58,7 @@ def given(asked: SimpleNamespace, names: str) -> dict[str, Any]:
     for name in names.split():
         value = getattr(asked, name)
         if value not in (None, ()) and value is not False:
-            values[name] = None if value == "none" and name in _MAY_BE_NONE else value
+            values[name] = None if value == "none" and name in MAY_BE_NONE else value
     return values
 
 

@@ -2,24 +2,22 @@
 
 import hashlib
 import json
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import click
 import matplotlib
 import pandas as pd
-from tqdm import tqdm
 
+from mscapps.cli.command import Command
 from mscapps.cli.folder import RECORD, files_in, require_outside, results_folder
-from mscapps.cli.messages import one_line
+from mscapps.messages import announce, listening, write_line
 from mscapps.report.page import Page, versions, write_page
-from mscapps.text.files import notes_to
 from mscapps.text.tables import write_table
 
 _FORMAT_VERSION = 1
@@ -38,6 +36,10 @@ class CommandRun:
     closing: list[str] = field(default_factory=list)
 
     @property
+    def command(self) -> Command:
+        return cast(Command, self.context.command)
+
+    @property
     def progress(self) -> bool:
         return not self.context.params["quiet"]
 
@@ -54,20 +56,19 @@ class CommandRun:
             self.inputs.append(path)
 
     def say(self, text: str) -> None:
-        if self.progress:
-            _echo(text)
+        announce(text, self.progress)
 
     def note(self, message: str) -> None:
-        text = one_line(message, self.context.command)
+        text = self.command.wording(message)
         if text not in self.notes:
             self.notes.append(text)
             self.say(text)
 
     def warn(self, message: object, *where: Any) -> None:
-        text = one_line(message, self.context.command)
+        text = self.command.wording(message)
         if text not in self.warnings:
             self.warnings.append(text)
-            _echo(f"Warning: {text}")
+            write_line(f"Warning: {text}")
 
     def table(self, name: str, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
         write_table(table, self.folder / f"{name}.tsv")
@@ -104,7 +105,7 @@ def start_run(*inputs: Any) -> Iterator[CommandRun]:
     with results_folder(context.params["out"].expanduser(), context.params["overwrite"]) as folder:
         run = CommandRun(context, folder)
         run.reads(*inputs)
-        with notes_to(run.note), warnings.catch_warnings(action="always"):
+        with listening(run.note, run.progress), warnings.catch_warnings(action="always"):
             # These concern the program's code, not the user's data.
             for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning):
                 warnings.simplefilter("ignore", category)
@@ -113,12 +114,6 @@ def start_run(*inputs: Any) -> Iterator[CommandRun]:
         _write_record(run, started)
     for line in run.closing:
         click.echo(line)
-
-
-def _echo(text: str) -> None:
-    """On standard error, clear of any progress bar."""
-    with tqdm.external_write_mode(sys.stderr):
-        click.echo(text, err=True)
 
 
 def _write_record(run: CommandRun, started: datetime) -> None:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pooch
 
+from mscapps.messages import InputError
+
 
 def data_folder() -> Path:
     return Path(os.environ.get("MSCAPPS_DATA") or pooch.os_cache("mscapps")).expanduser().absolute()
@@ -19,7 +21,7 @@ def is_intact(path: Path, sha256: str | None) -> bool:
         return True
     # A damaged file in the cache is fetched again, but one in the user's own folder may be their edit.
     if os.environ.get("MSCAPPS_DATA"):
-        raise ValueError(
+        raise InputError(
             f"{path} does not have the expected SHA-256. Move it away, and the data will be downloaded again."
         )
     return False
@@ -46,7 +48,7 @@ def download(url: str, path: Path, sha256: str | None, progress: bool) -> Path:
             f"get the file another way and save it as {path}."
         ) from error
     except ValueError as error:
-        raise ValueError(
+        raise InputError(
             f"The download of {url} does not have the expected SHA-256, and was deleted. Try again; if "
             "it fails again, a proxy or the host is serving another file."
         ) from error

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from mscapps.datasets.download import data_folder, download, is_intact
-from mscapps.text.files import warn
+from mscapps.messages import InputError, warn
 
 _FORMAT_VERSION = 2
 # A wheel carries the manifests inside the package; a checkout has them beside it.
@@ -45,7 +45,7 @@ class Conversion:
         try:
             return from_originals(*paths)
         except (OSError, EOFError, KeyError, ValueError) as error:
-            raise ValueError(
+            raise InputError(
                 f"The files from {self.source} cannot be read ({error}). Delete {self._path('')}, and they "
                 "will be downloaded again."
             ) from error
@@ -83,7 +83,7 @@ class Manifest:
         path = _MANIFESTS / f"{name}.toml"
         fields = tomllib.loads(path.read_text(encoding="utf-8"))
         if (version := fields.pop("format_version")) > _FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}, which is too new. Upgrade mscapps.")
+            raise InputError(f"{path} has format version {version}, which is too new. Upgrade mscapps.")
         files = fields.pop("files", {})
         conversions = {
             key: Conversion(**entry, folder=fields["folder"])

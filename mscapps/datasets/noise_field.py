@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft
 
 from mscapps.engine import as_generator
-from mscapps.image.noise import Kernel, check_noise
+from mscapps.image.noise.model import Kernel, check_noise
+from mscapps.messages import InputError
 
 # The most by which any correlation may differ from the one asked for.
 _TOLERANCE = 1e-3
@@ -52,9 +53,9 @@ def make_noise(
     (128, 128)
     """
     if np.ndim(shape) != 1 or len(shape) < 2 or not all(isinstance(n, Integral) and n > 0 for n in shape):
-        raise ValueError(f"shape must be two or more positive integers, such as (128, 128), not {shape!r}.")
+        raise InputError(f"shape must be two or more positive integers, such as (128, 128), not {shape!r}.")
     if correlation not in (None, "exponential", "gaussian"):
-        raise ValueError(f"correlation must be 'exponential', 'gaussian' or None, not {correlation!r}.")
+        raise InputError(f"correlation must be 'exponential', 'gaussian' or None, not {correlation!r}.")
     check_noise(sigma, omega, nugget)
     rng = as_generator(random_state)
     if correlation is None:
@@ -78,4 +79,4 @@ def _embedding(kernel: Kernel, plane: Sequence[int]) -> tuple[list[int], np.ndar
             if np.minimum(spectrum, 0).mean() > -_TOLERANCE / 2:
                 return torus, np.sqrt(np.maximum(spectrum, 0))
         padding *= 2
-    raise ValueError(f"With omega={kernel.omega}, the correlation reaches too far to simulate. Raise omega.")
+    raise InputError(f"With omega={kernel.omega}, the correlation reaches too far to simulate. Raise omega.")

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from sklearn.utils import Bunch
 
 from mscapps.datasets.sizes import check_sizes
+from mscapps.messages import InputError
 
 
 def make_gaussian(
@@ -43,7 +44,7 @@ def make_gaussian(
         ``X`` (n, m), ``coords`` (m, 2), ``components`` (K, m), ``codes`` (n, K) and ``noise_variance`` (n,).
     """
     if not snr > 0 or not (omega is None or omega > 0):
-        raise ValueError(
+        raise InputError(
             f"snr and omega must be positive, not {snr} and {omega}. For white noise pass omega=None."
         )
     rng = np.random.default_rng(random_state)
@@ -102,7 +103,7 @@ def subspace_distance(components: Any, other: Any) -> float:
         ‖P - Q‖ / √(2K), in the Frobenius norm, where P and Q project onto the two spans.
     """
     if np.ndim(components) != 2 or np.shape(components) != np.shape(other):
-        raise ValueError(
+        raise InputError(
             f"Give two dictionaries of one shape (K, m), not {np.shape(components)} and {np.shape(other)}."
         )
     first, second = (orth(np.asarray(atoms, dtype=np.float64).T) for atoms in (components, other))

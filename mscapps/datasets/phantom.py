@@ -12,6 +12,8 @@ from nilearn.glm.first_level import spm_hrf
 from scipy import ndimage, signal
 from sklearn.utils import Bunch
 
+from mscapps.messages import InputError
+
 # Centres in MNI millimetres, placed roughly where these networks lie.
 _LEFT_RIGHT = {
     "visual": [(12, -82, 4), (34, -80, 0)],
@@ -74,11 +76,11 @@ def make_brain(
     """
     for name, count, least in (("n_volumes", n_volumes, 2), ("n_runs", n_runs, 1)):
         if not isinstance(count, Integral) or count < least:
-            raise ValueError(f"{name} must be a whole number of {least} or more, not {count!r}.")
+            raise InputError(f"{name} must be a whole number of {least} or more, not {count!r}.")
     if not isinstance(resolution, Integral) or not 1 <= resolution <= 20:
-        raise ValueError(f"resolution must be a whole number of millimetres, 1 to 20, not {resolution!r}.")
+        raise InputError(f"resolution must be a whole number of millimetres, 1 to 20, not {resolution!r}.")
     if not (snr >= 0 and 0 < t_r <= 10 and 0 <= autocorrelation < 1):
-        raise ValueError(
+        raise InputError(
             f"Got snr={snr}, t_r={t_r} and autocorrelation={autocorrelation}. Give an snr of 0 or more, "
             "a t_r of up to 10 seconds, and an autocorrelation from 0 to below 1."
         )

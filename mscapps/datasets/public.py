@@ -8,6 +8,7 @@ from sklearn.utils import Bunch
 from mscapps import io
 from mscapps.datasets import readers
 from mscapps.datasets.manifests import Manifest
+from mscapps.messages import InputError
 
 _HAXBY_RUNS = 12
 _CNI_T_R = 2.5
@@ -34,9 +35,9 @@ def fetch_breast_cancer(section: int = 1, *, image: bool = False, progress: bool
         Raw counts, as from `mscapps.io.read_spatial`. ``uns["source"]`` has the licence and the citation.
     """
     if section not in (1, 2):
-        raise ValueError(f"section must be 1 or 2, not {section!r}.")
+        raise InputError(f"section must be 1 or 2, not {section!r}.")
     if image and section != 1:
-        raise ValueError("Only section 1 has a photograph. Leave image out.")
+        raise InputError("Only section 1 has a photograph. Leave image out.")
     manifest = Manifest.named("breast_cancer")
     number = int(section)
     adata = io.read_spatial(
@@ -67,7 +68,7 @@ def fetch_her2st(section: str = "H1", *, progress: bool = True) -> AnnData:
         As from `fetch_breast_cancer`.
     """
     if section not in ("A1", "C1", "E1", "H1", "C5"):
-        raise ValueError(f"section must be 'A1', 'C1', 'E1', 'H1' or 'C5', not {section!r}.")
+        raise InputError(f"section must be 'A1', 'C1', 'E1', 'H1' or 'C5', not {section!r}.")
     manifest = Manifest.named("her2st")
     if section in manifest.conversions:
         conversion = manifest.conversions[section]
@@ -159,9 +160,9 @@ def fetch_haxby_subset(n_runs: int = 12, *, extent: str = "slice", progress: boo
         ``description``, ``licence`` and ``citation``.
     """
     if n_runs not in range(1, _HAXBY_RUNS + 1):
-        raise ValueError(f"n_runs must be from 1 to {_HAXBY_RUNS}, not {n_runs!r}.")
+        raise InputError(f"n_runs must be from 1 to {_HAXBY_RUNS}, not {n_runs!r}.")
     if extent not in ("slice", "brain"):
-        raise ValueError(f"extent must be 'slice' or 'brain', not {extent!r}.")
+        raise InputError(f"extent must be 'slice' or 'brain', not {extent!r}.")
     manifest = Manifest.named("haxby_subset")
     cut, mask = ("1slice", "mask_1slice") if extent == "slice" else ("25mm", "mask_25mm_brain")
 

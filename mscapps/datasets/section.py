@@ -8,6 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from mscapps.datasets.sizes import check_sizes
+from mscapps.messages import InputError
 
 _PITCH = 100.0
 _DISPERSION = 0.15
@@ -46,9 +47,9 @@ def make_section(
     """
     check_sizes(n_spots=n_spots, n_genes=n_genes, n_regions=n_regions, n_sections=n_sections)
     if n_spots < n_regions:
-        raise ValueError(f"{n_spots} spots cannot hold {n_regions} regions. Raise n_spots.")
+        raise InputError(f"{n_spots} spots cannot hold {n_regions} regions. Raise n_spots.")
     if not 0 < reads_per_spot < np.inf:
-        raise ValueError(f"reads_per_spot must be a positive number, not {reads_per_spot!r}.")
+        raise InputError(f"reads_per_spot must be a positive number, not {reads_per_spot!r}.")
     rng = np.random.default_rng(random_state)
     codes = np.zeros((n_genes, n_regions))
     for count in (n_genes // 10, n_genes // 2):

@@ -7,6 +7,7 @@ from scipy.special import expit, softmax
 from sklearn.utils import Bunch
 
 from mscapps.datasets.sizes import check_sizes
+from mscapps.messages import InputError
 
 _FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "categorical")
 _DISPERSION = 0.2
@@ -49,10 +50,10 @@ def make_signals(
         position and each of its levels but 0, as in `MSC`.
     """
     if family not in _FAMILIES:
-        raise ValueError(f"family must be one of {_FAMILIES}, not {family!r}.")
+        raise InputError(f"family must be one of {_FAMILIES}, not {family!r}.")
     check_sizes(n_signals=n_signals, n_positions=n_positions, n_components=n_components, sparsity=sparsity)
     if not 0 <= strength < np.inf:
-        raise ValueError(f"strength must be a number of 0 or more, not {strength!r}.")
+        raise InputError(f"strength must be a number of 0 or more, not {strength!r}.")
     present = _levels_present(family, n_levels, n_positions)
     n_columns = int(present.sum())
     rng = np.random.default_rng(random_state)
@@ -69,11 +70,11 @@ def _levels_present(family: str, n_levels: Any, n_positions: int) -> np.ndarray:
     """Positions × levels above 0: True where the predictor has a column."""
     if family != "categorical":
         if n_levels is not None:
-            raise ValueError(f"n_levels is for family='categorical', not {family!r}. Leave it out.")
+            raise InputError(f"n_levels is for family='categorical', not {family!r}. Leave it out.")
         return np.ones((n_positions, 1), dtype=bool)
     counts = np.asarray(3 if n_levels is None else n_levels)
     if counts.dtype.kind not in "iu" or counts.shape not in ((), (n_positions,)) or counts.min() < 2:
-        raise ValueError(f"n_levels must be an integer of 2 or more, or one per position, not {n_levels!r}.")
+        raise InputError(f"n_levels must be an integer of 2 or more, or one per position, not {n_levels!r}.")
     return np.arange(1, counts.max()) < np.full(n_positions, counts)[:, None]
 
 

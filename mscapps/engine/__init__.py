@@ -15,13 +15,12 @@ from mscapps.engine.compute.blocks import (
 )
 from mscapps.engine.compute.jit import kernel
 from mscapps.engine.compute.memory import memory_bytes
-from mscapps.engine.compute.progress import progress_bar
 from mscapps.engine.compute.threads import Workers, start_workers
 from mscapps.engine.em import score_supports, update_tile, without_atoms
 from mscapps.engine.families.base import Settings
 from mscapps.engine.families.correlation import HIGHEST_INDEX, KERNEL_POWERS, LOWEST_INDEX, Correlation
-from mscapps.engine.fit.schedule import Schedule, fit_problem
-from mscapps.engine.fit.session import as_generator, start_em
+from mscapps.engine.learn.schedule import Schedule, fit_problem
+from mscapps.engine.learn.session import as_generator, start_em
 from mscapps.engine.model import Fit, Model, from_arrays, in_standard_form, to_arrays
 from mscapps.engine.positions import Positions, check_positions, numeric, reduced_positions
 from mscapps.engine.problem import Problem

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mscapps.engine.compute.jit import squared_norms
+from mscapps.messages import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +71,14 @@ def numeric(values: Any, name: str, dtype: Any = np.float64) -> np.ndarray:
     if hasattr(values, "compute"):
         values = values.compute()
     if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. Fill them in: only X may have a mask.")
+        raise InputError(f"{name} has masked entries. Fill them in: only X may have a mask.")
     try:
         array = np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=dtype)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numeric ({error}). Convert it to an array of numbers.") from None
+        raise InputError(f"{name} must be numeric ({error}). Convert it to an array of numbers.") from None
     if not np.isfinite(array).all():
         count = np.count_nonzero(~np.isfinite(array))
-        raise ValueError(
+        raise InputError(
             f"{name} has {count} missing (NaN) or infinite values. Fill them in or drop those entries."
         )
     return array
@@ -95,13 +96,13 @@ def check_positions(
         columns.append(_one_row_per_position(covariates, "covariates", n_positions))
     design = np.ascontiguousarray(np.hstack(columns).T)
     if len(design) >= n_positions:
-        raise ValueError(
+        raise InputError(
             f"{len(design)} covariates, counting any intercept, leave nothing of the {n_positions} "
             "feature(s) of a signal for the atoms. Use fewer covariates."
         )
     scaled = design / (np.linalg.norm(design, axis=1, keepdims=True) + 1e-300)
     if len(design) and np.linalg.matrix_rank(scaled, tol=1e-6) < len(design):
-        raise ValueError(
+        raise InputError(
             "covariates are linearly dependent, on each other or on the intercept. Drop constant or repeated "
             "columns and one from each full set of indicators, and centre any that lie far from zero."
         )
@@ -111,13 +112,13 @@ def check_positions(
 def _numbered_segments(segments: Any, n_positions: int) -> np.ndarray:
     labels = np.asarray(segments)
     if labels.shape != (n_positions,):
-        raise ValueError(
+        raise InputError(
             f"segments has shape {labels.shape}; give one label for each of the {n_positions} columns of X."
         )
     try:
         return np.unique(labels, return_inverse=True)[1]
     except TypeError:
-        raise ValueError(
+        raise InputError(
             "segments has missing labels, or mixes text with numbers. Give each column a label of one kind."
         ) from None
 
@@ -125,7 +126,7 @@ def _numbered_segments(segments: Any, n_positions: int) -> np.ndarray:
 def _one_row_per_position(values: Any, name: str, n_positions: int) -> np.ndarray:
     array = numeric(values, name)
     if array.ndim not in (1, 2) or len(array) != n_positions or not array.size:
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {array.shape}, but X has {n_positions} columns. Give one row for each column "
             f"of X: shape ({n_positions},) or ({n_positions}, p)."
         )
@@ -136,7 +137,7 @@ def check_distinct(positions: Positions) -> None:
     keyed = np.column_stack([positions.segments, positions.coords])
     repeats = len(keyed) - len(np.unique(keyed, axis=0))
     if repeats:
-        raise ValueError(
+        raise InputError(
             f"coords has {repeats} duplicate position(s), whose noise would be perfectly correlated. Merge "
             "them, tell separate runs apart with segments=, or pass a nugget such as nugget=0.1."
         )
@@ -145,12 +146,12 @@ def check_distinct(positions: Positions) -> None:
 def check_graph(graph: Any, n_positions: int) -> sparse.csr_array:
     weights = sparse.csr_array(graph if sparse.issparse(graph) else numeric(graph, "graph"), dtype=np.float64)
     if weights.shape != (n_positions, n_positions):
-        raise ValueError(
+        raise InputError(
             f"graph has shape {weights.shape}; give a row and a column for each of the {n_positions} "
             "columns of X."
         )
     if not (np.isfinite(weights.data) & (weights.data >= 0)).all():
-        raise ValueError("graph has negative or missing edge weights. Give finite weights of 0 or more.")
+        raise InputError("graph has negative or missing edge weights. Give finite weights of 0 or more.")
     return weights
 
 

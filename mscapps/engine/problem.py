@@ -15,6 +15,7 @@ from mscapps.engine.model import Model
 from mscapps.engine.positions import Positions, check_graph, check_positions
 from mscapps.engine.settings import build_initial_model, check_settings
 from mscapps.engine.signals import allowing_gaps, read_signals
+from mscapps.messages import InputError
 
 _SAMPLE, _SAMPLE_PER_ATOM = 5000, 50
 
@@ -52,7 +53,7 @@ class Problem:
         """From the arguments of `MSC.fit`, with `x` as a matrix of floats and `missing` checked."""
         settings = check_settings(settings)
         if missing is not None and missing.all():
-            raise ValueError("missing is True everywhere. It marks the entries to leave out, so invert it.")
+            raise InputError("missing is True everywhere. It marks the entries to leave out, so invert it.")
         positions = check_positions(x.shape[1], coords, segments, covariates, settings["fit_intercept"])
         signals, given, layout = read_signals(settings, x, offset, trials, missing)
         graph = None if graph is None else check_graph(graph, x.shape[1])
@@ -92,13 +93,13 @@ class Problem:
         n_atoms = settings["n_components"]
         lowest = settings["min_sparsity"]
         if n_atoms > n:
-            raise ValueError(
+            raise InputError(
                 f"n_components={n_atoms} atoms cannot be learned from n_samples={n} signals (rows of X). "
                 "Lower n_components, or transpose X if its signals are columns."
             )
         if not lowest <= self.sparsities[0] <= self.n_observations:
             name = "min_sparsity" if settings["sparsity"] == "bic" else "sparsity"
-            raise ValueError(
+            raise InputError(
                 f"{name}={settings[name]} is too many for the {self.n_observations} feature(s) that a signal "
                 f"has beside its covariates, or for so few signals. Lower {name}."
             )

@@ -9,7 +9,7 @@ import numpy as np
 
 from mscapps import __version__
 from mscapps.engine.families.base import Settings
-from mscapps.engine.fit.schedule import Result
+from mscapps.engine.learn.schedule import Result
 from mscapps.engine.problem import Problem
 from mscapps.engine.select.stability import count_splits
 

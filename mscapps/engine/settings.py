@@ -15,6 +15,7 @@ from mscapps.engine.model import Model
 from mscapps.engine.positions import Positions, laplacian_of, numeric
 from mscapps.engine.priors import AtomPrior, CodePrior, ShrinkToMean, SmoothOnGraph
 from mscapps.engine.supports.search import PerSignalSearch, Search, SharedSearch
+from mscapps.messages import InputError
 
 # The defaults of these limits yield to a fixed value above them.
 MAX_COMPONENTS, MAX_SPARSITY = 64, 10
@@ -68,7 +69,7 @@ def check_arguments(given: dict[str, Any], **allowed: list[Any]) -> dict[str, An
             wanted = " or ".join(
                 option[0] if isinstance(option, tuple) else repr(option) for option in options
             )
-            raise ValueError(f"{name} must be {wanted}, not {given[name]!r}.")
+            raise InputError(f"{name} must be {wanted}, not {given[name]!r}.")
     return {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
 
 
@@ -89,7 +90,7 @@ def check_settings(settings: Settings) -> Settings:
         check_taken(settings["family"], name, settings[name])
     _check_limits(settings)
     if settings["n_components"] == "auto" and settings["dict_init"] is not None:
-        raise ValueError(
+        raise InputError(
             "dict_init fixes the number of atoms. Leave it out, or give n_components as a number."
         )
     _check_noise(settings)
@@ -99,25 +100,25 @@ def check_settings(settings: Settings) -> Settings:
 def _check_noise(settings: Settings) -> None:
     estimated_omega = isinstance(settings["omega"], str)
     if settings["correlation"] == "auto" and not (estimated_omega and settings["noise_variance"] is None):
-        raise ValueError("A known omega or noise_variance needs a known kernel. Name one as correlation.")
+        raise InputError("A known omega or noise_variance needs a known kernel. Name one as correlation.")
     if settings["correlation"] is None:
         if settings["omega"] != "shared" or settings["nugget"] is not None:
-            raise ValueError(
+            raise InputError(
                 "omega and nugget describe correlated noise. Set correlation too, or leave them out."
             )
     elif settings["noise_variance"] is not None and estimated_omega:
-        raise ValueError(
+        raise InputError(
             "A known noise_variance needs a known omega. Give omega as a number, or estimate both."
         )
     elif settings["correlation"] == "ar1" and not estimated_omega and settings["omega"] <= 1:
-        raise ValueError("With correlation='ar1', omega is 1/ρ and must exceed 1. For ρ = 0.5 pass omega=2.")
+        raise InputError("With correlation='ar1', omega is 1/ρ and must exceed 1. For ρ = 0.5 pass omega=2.")
 
 
 def check_taken(family: str, name: str, value: Any) -> None:
     """Refuse an argument that only other families take."""
     if value is not None and name not in FAMILIES[family].takes:
         takers = " or ".join(repr(other) for other, kind in FAMILIES.items() if name in kind.takes)
-        raise ValueError(
+        raise InputError(
             f"{name} is for family={takers}, not {family!r}. Set {name}=None, or change the family."
         )
 
@@ -133,7 +134,7 @@ def _check_limits(settings: Settings) -> None:
         pairs.append(("n_components", "max_components"))
     for low, high in pairs:
         if not isinstance(settings[low], str) and settings[low] > settings[high]:
-            raise ValueError(f"{low}={settings[low]} is more than {high}={settings[high]}. Lower {low}.")
+            raise InputError(f"{low}={settings[low]} is more than {high}={settings[high]}. Lower {low}.")
 
 
 def _allows(options: Sequence[Any], value: Any) -> bool:
@@ -174,8 +175,8 @@ def build_initial_model(settings: Settings, positions: Positions, graph: Any = N
 def _given_atoms(dict_init: Any, shape: tuple[int, ...], covariate_basis: np.ndarray) -> np.ndarray:
     atoms = numeric(dict_init, "dict_init")
     if atoms.shape != shape:
-        raise ValueError(f"dict_init has shape {atoms.shape}; give one row per atom: {shape}.")
+        raise InputError(f"dict_init has shape {atoms.shape}; give one row per atom: {shape}.")
     remainder = outside(atoms, covariate_basis)
     if (np.linalg.norm(remainder, axis=1) <= 1e-9 * np.linalg.norm(atoms, axis=1)).any():
-        raise ValueError("dict_init has an atom that is zero or that the covariates explain. Replace it.")
+        raise InputError("dict_init has an atom that is zero or that the covariates explain. Replace it.")
     return normalise(atoms, covariate_basis)

@@ -13,6 +13,7 @@ from mscapps.engine.families.base import Layout, Settings
 from mscapps.engine.model import Model
 from mscapps.engine.positions import numeric
 from mscapps.engine.settings import check_taken
+from mscapps.messages import InputError
 
 
 def read_signals(
@@ -21,7 +22,7 @@ def read_signals(
     """The signals that the engine scores, the same before any entries were hidden, and their layout."""
     family = FAMILIES[settings["family"]]
     if missing is not None and settings["correlation"] is not None:
-        raise ValueError(
+        raise InputError(
             f"Missing entries cannot be combined with correlation={settings['correlation']!r}, since each "
             "signal would need its own factorisation. Set correlation=None. If all signals lack the same "
             "positions, drop those columns and give the coords of the rest, which is exact."
@@ -43,12 +44,12 @@ def _lowest_of_finite(x: Any) -> float:
     extremes = np.array(each_part(_extremes, x))
     lowest, highest = extremes.min(), extremes.max()
     if not np.isfinite([lowest, highest]).all():
-        raise ValueError(
+        raise InputError(
             f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}. Drop those signals or positions, or "
             "mark the entries as unobserved with missing=~np.isfinite(X)."
         )
     if max(-lowest, highest) > np.finfo(x.dtype).max ** 0.4:
-        raise ValueError(
+        raise InputError(
             f"X has values up to {max(-lowest, highest):.1e}, too large to square safely. Rescale it."
         )
     return lowest
@@ -69,7 +70,7 @@ def check_known(family: str, offset: Any, trials: Any, x: Any) -> tuple[np.ndarr
     check_taken(family, "trials", trials)
     offset = _per_entry(offset, "offset", x.shape, x.dtype)
     if offset is not None and np.abs(offset).max() > FAMILIES[family].largest_offset:
-        raise ValueError(
+        raise InputError(
             f"offset reaches {np.abs(offset).max():g}, but it is on the scale of the link. Pass the log of "
             "the exposure, not the exposure."
         )
@@ -82,7 +83,7 @@ def _per_entry(values: Any, name: str, shape: tuple[int, int], dtype: Any) -> np
     given = numeric(values, name, dtype)
     array = np.atleast_2d(given)
     if array.ndim != 2 or array.shape[0] not in (1, shape[0]) or array.shape[1] not in (1, shape[1]):
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {given.shape}, which does not fit {shape[0]} signals of {shape[1]} columns. "
             f"Give a number, one value per column ({shape[1]},), one per signal ({shape[0]}, 1), or one per "
             "entry."
@@ -93,11 +94,11 @@ def _per_entry(values: Any, name: str, shape: tuple[int, int], dtype: Any) -> np
 def as_float_chunks(x: Any) -> Any:
     """A Dask array as floats, with the checks that scikit-learn would make of its shape and type."""
     if x.ndim != 2 or x.dtype.kind not in "biuf":
-        raise ValueError(f"X has {x.ndim} dimension(s) and type {x.dtype}. Give a matrix of real numbers.")
+        raise InputError(f"X has {x.ndim} dimension(s) and type {x.dtype}. Give a matrix of real numbers.")
     if np.isnan(x.shape).any():
         x = x.copy().compute_chunk_sizes()
     if 0 in x.shape:
-        raise ValueError(f"X has shape {x.shape}. Give at least one signal and one feature.")
+        raise InputError(f"X has shape {x.shape}. Give at least one signal and one feature.")
     return x if x.dtype == np.float32 else x.astype(np.float64)
 
 
@@ -107,13 +108,13 @@ def check_missing(missing: Any, shape: tuple[int, int], name: str = "missing") -
         return None
     given = np.asarray(missing.toarray() if sparse.issparse(missing) else missing)
     if given.dtype != bool:
-        raise ValueError(
+        raise InputError(
             f"{name} must be boolean, with True at the entries that are left out, not of type {given.dtype}. "
             "Convert it with astype(bool)."
         )
     mask = np.atleast_2d(given)
     if mask.shape not in (shape, (1, shape[1])):
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {given.shape}. Give one value for each entry of X, {shape}, or for each "
             f"position, ({shape[1]},)."
         )

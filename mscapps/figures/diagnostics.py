@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from mscapps.engine import STABLE
 from mscapps.figures.colours import BLUE, VERMILION
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
+from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.anndata_record import fit_record
 
 _MOST_LABELS = 20
@@ -48,7 +49,7 @@ def bic(
     path = np.asarray(path, dtype=float)
     tried = np.flatnonzero(np.isfinite(path))
     if not len(tried):
-        raise ValueError("This fit holds no BIC. Fit again with sparsity='bic'.")
+        raise InputError("This fit holds no BIC. Fit again with sparsity='bic'.")
 
     axes = output.panels([(0, 0), (0, 1)] if trace else [(0, 0)], (3.8, 2.9))
     axes[0].plot(tried + 1, path[tried], marker="o", color=BLUE)
@@ -75,8 +76,8 @@ def _history(fitted: Any, key: str) -> tuple[Any, int, Any]:
     if hasattr(fitted, "bic_"):
         return fitted.bic_, int(fitted.sparsity_), fitted.objective_trace_
     if hasattr(fitted, "fit"):
-        raise ValueError(f"This {type(fitted).__name__} has no BIC yet. Call its fit method first.")
-    raise TypeError(f"Expected a fitted AnnData or msc.MSC, not {type(fitted).__name__}.")
+        raise InputError(f"This {type(fitted).__name__} has no BIC yet. Call its fit method first.")
+    raise InputTypeError(f"Expected a fitted AnnData or msc.MSC, not {type(fitted).__name__}.")
 
 
 def selection(
@@ -170,11 +171,11 @@ def _finding(fitted: Any, key: str, name: str, setting: str) -> Any:
     elif hasattr(fitted, f"{name}_"):
         found = getattr(fitted, f"{name}_")
     elif hasattr(fitted, "stability"):
-        raise ValueError(f"This {type(fitted).__name__} is not fitted yet. Call its fit method first.")
+        raise InputError(f"This {type(fitted).__name__} is not fitted yet. Call its fit method first.")
     else:
-        raise TypeError(
+        raise InputTypeError(
             f"Expected a fitted AnnData, msc.MSC or msc.BrainNetworks, not {type(fitted).__name__}."
         )
     if found is None:
-        raise ValueError(f"This fit holds no {name}. Fit again with {setting}.")
+        raise InputError(f"This fit holds no {name}. Fit again with {setting}.")
     return found

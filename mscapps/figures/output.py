@@ -16,6 +16,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.atomic import atomic_path
 
 GivenAxes: TypeAlias = Axes | Sequence[Axes] | NDArray[np.object_] | None
@@ -32,7 +33,7 @@ class Output:
     def __init__(self, name: str, *, ax: GivenAxes, show: bool | None, save: Save) -> None:
         self.given = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
         if self.given is not None and not all(isinstance(axes, Axes) for axes in self.given):
-            raise TypeError(f"`ax` must be a Matplotlib Axes or a list of them, not {ax!r}.")
+            raise InputTypeError(f"`ax` must be a Matplotlib Axes or a list of them, not {ax!r}.")
         self.show = _scanpy_setting("autoshow", True) if show is None else show
         self.path, self.makes_folder = _destination(name, save)
 
@@ -42,7 +43,7 @@ class Output:
         """Return the caller's axes, or new ones at these (row, column) cells. Sizes are in inches."""
         if self.given is not None:
             if len(self.given) != len(cells):
-                raise ValueError(
+                raise InputError(
                     f"This plot has {len(cells)} panels, but `ax` holds {len(self.given)}. "
                     "Pass one Axes for each, ask for fewer panels, or leave `ax` out."
                 )
@@ -88,7 +89,7 @@ def _destination(name: str, save: Save) -> tuple[Path | None, bool]:
     if isinstance(save, os.PathLike) or (isinstance(save, str) and os.path.dirname(save)):
         path = Path(save).expanduser()
         if path.suffix[1:].lower() not in formats:
-            raise ValueError(f"Cannot tell the format of {path}. End its name in .pdf, .svg or .png.")
+            raise InputError(f"Cannot tell the format of {path}. End its name in .pdf, .svg or .png.")
         if not path.parent.is_dir():
             raise FileNotFoundError(
                 f"Cannot write {path}: the folder {path.parent} does not exist. Create it."

@@ -21,17 +21,18 @@ from mscapps.engine import (
     start_workers,
     to_arrays,
 )
-from mscapps.image import defaults
-from mscapps.image.adapter import PatchGrid
-from mscapps.image.coding import PatchCoder, PatchSpace, cosine_atoms
-from mscapps.image.defects import Mended, mend
-from mscapps.image.doubts import warn_if_alpha_is_noisy, warn_of_failure
-from mscapps.image.files import open_image
-from mscapps.image.measuring import measure_noise
-from mscapps.image.noise import Curve, Kernel, Noise
-from mscapps.image.passes import Passes
-from mscapps.image.pixels import ChannelAxis, Picture, fingerprint
+from mscapps.image.files.opening import open_image
+from mscapps.image.noise.checks import warn_if_alpha_is_noisy, warn_of_failure
+from mscapps.image.noise.measuring import measure_noise
+from mscapps.image.noise.model import Curve, Kernel, Noise
+from mscapps.image.patches import defaults
+from mscapps.image.patches.coding import PatchCoder, PatchSpace, cosine_atoms
+from mscapps.image.patches.cutting import PatchGrid
+from mscapps.image.patches.passes import Passes
+from mscapps.image.pixels.defects import Mended, mend
+from mscapps.image.pixels.picture import ChannelAxis, Picture, fingerprint
 from mscapps.image.series import denoise_file, fit_file
+from mscapps.messages import InputError
 from mscapps.storage.archive import write_archive
 
 
@@ -236,7 +237,7 @@ class Denoiser(BaseEstimator):
         picture = self._open_fitted(image).picture
         chosen = np.ravel(atoms)
         if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < len(self._atoms))).all():
-            raise ValueError(
+            raise InputError(
                 f"This denoiser has {len(self._atoms)} atoms, numbered from 0; {atoms!r} is not among them."
             )
         with start_workers(self.n_jobs, None) as workers:
@@ -295,7 +296,7 @@ class Denoiser(BaseEstimator):
         mended = self._open(image)
         extent, needed = mended.picture.volume.shape, self.components_.shape[1:]
         if extent[3] != needed[3] or np.less(extent, needed).any():
-            raise ValueError(
+            raise InputError(
                 f"The image has (planes, rows, columns, channels) = {extent}, and the patches {needed}. "
                 "Give one with the same channels and at least that size, or fit a new Denoiser."
             )

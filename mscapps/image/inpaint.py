@@ -6,14 +6,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from mscapps.engine import as_generator, check_arguments, start_workers
-from mscapps.image import defaults
-from mscapps.image.adapter import PatchGrid
-from mscapps.image.coding import PatchSpace
-from mscapps.image.files import open_image
-from mscapps.image.filling import PATCHES_AT_ONCE, PatchFiller
-from mscapps.image.noise import Kernel
-from mscapps.image.passes import Estimates, Passes
-from mscapps.image.pixels import ChannelAxis, Picture
+from mscapps.image.files.opening import open_image
+from mscapps.image.noise.model import Kernel
+from mscapps.image.patches import defaults
+from mscapps.image.patches.coding import PatchSpace
+from mscapps.image.patches.cutting import PatchGrid
+from mscapps.image.patches.filling import PATCHES_AT_ONCE, PatchFiller
+from mscapps.image.patches.passes import Estimates, Passes
+from mscapps.image.pixels.picture import ChannelAxis, Picture
+from mscapps.messages import InputError
 
 _DICTIONARY = defaults.Dictionary(side=10, most_values=192, most_atoms=64, sparsity=12, n_iter=6)
 _SAMPLE_SIZE = 1500
@@ -106,24 +107,24 @@ def _with_gaps(
     picture = open_image(image, channel_axis, alpha)
     pixels, axis = picture.pixels, picture.channel_axis
     if missing is None and picture.missing is None:
-        raise ValueError("No pixel is NaN or masked. Say which pixels to fill in, with missing=.")
+        raise InputError("No pixel is NaN or masked. Say which pixels to fill in, with missing=.")
     mask = np.zeros(pixels.shape, bool) if missing is None else np.asarray(missing)
     if mask.dtype != bool:
-        raise ValueError(
+        raise InputError(
             f"missing must be boolean, with True at the pixels to fill in, not of type {mask.dtype}. Convert "
             "it, for example with mask > 0."
         )
     if axis is not None and mask.shape == pixels.shape[:axis] + pixels.shape[axis + 1 :]:
         mask = np.broadcast_to(np.expand_dims(mask, axis), pixels.shape)
     if mask.shape != pixels.shape:
-        raise ValueError(
+        raise InputError(
             f"missing has shape {mask.shape}, and the image {pixels.shape}. Give a value per pixel."
         )
     if picture.missing is not None:
         mask = mask | picture.missing
     gaps = picture.as_volume(mask)
     if gaps.all(axis=(0, 1, 2)).any():
-        raise ValueError("A whole channel is missing. missing marks the pixels to fill in: is it inverted?")
+        raise InputError("A whole channel is missing. missing marks the pixels to fill in: is it inverted?")
     blanked = pixels.copy()
     picture.as_volume(blanked)[gaps] = 0
     return Picture(blanked, axis, picture.alpha, mask), gaps
@@ -155,7 +156,7 @@ def _fill_rim(filler: PatchFiller, passes: Passes, gaps: np.ndarray, stride: int
 
     least = _ENOUGH * max(known_share(tile.patches(gaps)).max() for tile in tiles)
     if not least:
-        raise ValueError("Some missing pixels share no patch with a known one. Lower stride, or crop them.")
+        raise InputError("Some missing pixels share no patch with a known one. Lower stride, or crop them.")
 
     def estimate(tile: PatchGrid) -> Estimates:
         patches, holes = tile.patches(volume), tile.patches(gaps)

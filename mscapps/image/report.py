@@ -10,17 +10,18 @@ import pandas as pd
 
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, Output
-from mscapps.image import plot
-from mscapps.image.defaults import is_instrumental
-from mscapps.image.defects import mend
 from mscapps.image.denoise import Denoiser
-from mscapps.image.noise import MEASURED
-from mscapps.image.noise_plot import draw_noise
-from mscapps.image.pixels import Picture, fingerprint
+from mscapps.image.noise.model import MEASURED
+from mscapps.image.noise.spectrum import FIRST_OMEGA
+from mscapps.image.patches.defaults import is_instrumental
+from mscapps.image.pixels.defects import mend
+from mscapps.image.pixels.picture import Picture, fingerprint
+from mscapps.image.plot import results as plot
+from mscapps.image.plot.noise import draw_noise
 from mscapps.image.series import open_pair
-from mscapps.image.spectrum import FIRST_OMEGA
+from mscapps.messages import counted
 from mscapps.report.page import Page, Plot, Section, Table, write_page
-from mscapps.report.phrases import EM, counted, kernel_name, listed, method, paragraph, seed_sentence, when
+from mscapps.report.phrases import EM, kernel_name, listed, method, paragraph, seed_sentence, when
 
 _ZOOM = 64
 _DEVIATIONS_SHOWN = 4

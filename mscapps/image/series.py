@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.base import clone
 
-from mscapps.engine import progress_bar
-from mscapps.image.files import open_file, open_image
-from mscapps.image.pixels import ChannelAxis, Picture
-from mscapps.image.scenes import ImageFile, Scene, scenes_of
-from mscapps.text.files import require_memory, warn
+from mscapps.image.files.opening import open_file, open_image
+from mscapps.image.files.scenes import ImageFile, Scene, scenes_of
+from mscapps.image.pixels.picture import ChannelAxis, Picture
+from mscapps.messages import InputError, progress_bar, warn
+from mscapps.text.files import require_memory
 
 if TYPE_CHECKING:
     from mscapps.image.denoise import Denoiser
@@ -139,4 +139,4 @@ def _result_shape(image: ImageFile) -> tuple[int, ...]:
 
 def _check_result(shape: tuple[int, ...], clean: np.ndarray) -> None:
     if clean.shape != shape:
-        raise ValueError(f"The images have shapes {shape} and {clean.shape}. Give an image and its result.")
+        raise InputError(f"The images have shapes {shape} and {clean.shape}. Give an image and its result.")

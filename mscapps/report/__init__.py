@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from mscapps.lazy import exports
 
 if TYPE_CHECKING:
-    from mscapps.brain.report import brain
+    from mscapps.brain.report.page import brain
     from mscapps.image.report import denoising
-    from mscapps.tissue.report import tissue
+    from mscapps.tissue.report.page import tissue
 
 __all__, __getattr__, __dir__ = exports(
-    __name__, {"brain.report": "brain", "image.report": "denoising", "tissue.report": "tissue"}
+    __name__, {"brain.report.page": "brain", "image.report": "denoising", "tissue.report.page": "tissue"}
 )

@@ -9,8 +9,9 @@ import pandas as pd
 
 from mscapps.engine import STABLE, FitRecord
 from mscapps.figures import diagnostics
+from mscapps.messages import counted
 from mscapps.report.page import Plot, Section
-from mscapps.report.phrases import EM, counted, kernel_name, paragraph, when
+from mscapps.report.phrases import EM, kernel_name, paragraph, when
 
 _CRITERIA = {"marginal": "a BIC-type penalised marginal likelihood", "bic": "a BIC-type criterion"}
 

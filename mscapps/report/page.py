@@ -1,7 +1,7 @@
 """What a report holds, and writing it as HTML."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata, resources
 from pathlib import Path
@@ -10,11 +10,11 @@ from typing import Any
 
 import jinja2
 import pandas as pd
-from tqdm import tqdm
 
 from mscapps import __version__
+from mscapps.messages import Advice, message_of, sentences, with_progress
 from mscapps.report.figures import render
-from mscapps.report.phrases import REFERENCES
+from mscapps.report.phrases import REFERENCES, paragraph
 from mscapps.storage.atomic import atomic_path
 
 _LIBRARIES = "anndata matplotlib nibabel nilearn numba numpy pandas pillow scikit-learn scipy"
@@ -43,6 +43,28 @@ Section = list[Plot | Table | str]
 
 
 @dataclass
+class Part:
+    """What goes under one heading of a report.
+
+    Attributes
+    ----------
+    items
+        The figures, tables and paragraphs to show. A part without any gets no heading.
+    tables
+        The full results by file name, of which the items show the gist.
+    methods
+        The sentences that this part adds to the methods paragraph.
+    warnings
+        What the reader should know before trusting this part.
+    """
+
+    items: Section = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    methods: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
 class Page:
     """`tables` are the full results, by file name, of which the sections show the gist."""
 
@@ -63,6 +85,35 @@ class Page:
         return [work for citation, work in REFERENCES.items() if citation in self.methods]
 
 
+def build_page(
+    title: str,
+    facts: dict[str, str],
+    parts: Iterable[tuple[str, Part]],
+    *,
+    methods: str,
+    parameters: Mapping[str, Any],
+    converged: bool = True,
+    methods_note: str = "",
+) -> Page:
+    """Assemble a report from pairs of a heading and a part. Parts with the same heading follow each other.
+
+    `methods` opens the methods paragraph, and the parts' sentences follow it in order. `methods_note` tells
+    the author what that paragraph cannot know.
+    """
+    sections: dict[str, Section] = {}
+    tables: dict[str, pd.DataFrame] = {}
+    warnings: list[str] = []
+    for heading, part in parts:
+        if part.items:
+            sections.setdefault(heading, []).extend(part.items)
+        tables |= part.tables
+        warnings += part.warnings
+        methods = paragraph(methods, part.methods)
+    return Page(
+        title, facts, sections, methods, parameters, tables, converged, methods_note, warnings=warnings
+    )
+
+
 def versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in _LIBRARIES.split()}
     return {"mscapps": __version__, "python": python_version()} | libraries
@@ -79,7 +130,7 @@ def write_page(
     """Draw the figures and write the page. `warnings` is read last, so it may grow during the drawing."""
     with atomic_path(path) as scratch:
         plots = [item for section in page.sections.values() for item in section if isinstance(item, Plot)]
-        bar = tqdm(plots, desc="Drawing", unit=" figures", delay=2, leave=False, disable=not progress)
+        bar = with_progress(plots, "Drawing", "figures", progress)
         images = {plot.name: render(plot.draw, figure_folder and figure_folder / plot.name) for plot in bar}
         messages = _messages(page, warnings)
         source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
@@ -93,9 +144,13 @@ def write_page(
 def _messages(page: Page, warnings: Sequence[Any]) -> list[str]:
     """Each once. `warnings` may be texts, or what `warnings.catch_warnings` records."""
     given = [warnings] if isinstance(warnings, str) else warnings
-    messages = [str(getattr(entry, "message", entry)) for entry in [*given, *page.warnings]]
+    messages = [message_of(getattr(entry, "message", entry)) for entry in [*given, *page.warnings]]
     if not page.converged and not any("converge" in message for message in messages):
-        messages.append("EM stopped at its limit on iterations before it converged. Raise max_iter.")
+        messages.append(
+            sentences(
+                "EM stopped at its limit on iterations before it converged.", Advice("raise `max_iter`")
+            )
+        )
     return list(dict.fromkeys(messages))
 
 

@@ -57,10 +57,6 @@ def method(version: str) -> str:
     return f"model-based sparse coding (Xing et al. 2021) in mscapps {version}"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def listed(words: Iterable[str]) -> str:
     *most, last = list(filter(None, words)) or [""]
     return f"{', '.join(most)} and {last}" if most else last

@@ -5,6 +5,8 @@ from typing import Any
 
 from anndata import AnnData
 
+from mscapps.messages import InputError, InputKeyError, InputTypeError
+
 FIELDS_VERSION = 1
 
 
@@ -15,7 +17,7 @@ def fit_call(key: str) -> str:
 def fit_record(adata: AnnData, key: str) -> Mapping[str, Any]:
     """Return ``uns[key]``, having checked that it is a fit which this version can read."""
     if not isinstance(adata, AnnData):
-        raise TypeError(f"Expected an AnnData fitted with msc.tl.fit, not {type(adata).__name__}.")
+        raise InputTypeError(f"Expected an AnnData fitted with msc.tl.fit, not {type(adata).__name__}.")
     fits = [
         name
         for name, entry in adata.uns.items()
@@ -28,10 +30,10 @@ def fit_record(adata: AnnData, key: str) -> Mapping[str, Any]:
             remedy = f"If it was lost in anndata.concat, pass uns_merge='same'; or run {fit_call(key)}."
         else:
             remedy = f"Run {fit_call(key)} first."
-        raise KeyError(f"No fit is stored in adata.uns[{key!r}]. {remedy}")
+        raise InputKeyError(f"No fit is stored in adata.uns[{key!r}]. {remedy}")
     version = int(adata.uns[key]["format_version"])
     if version > FIELDS_VERSION:
-        raise ValueError(
+        raise InputError(
             f"adata.uns[{key!r}] has format version {version}, and this mscapps reads up to "
             f"{FIELDS_VERSION}. Upgrade mscapps, or run {fit_call(key)} again."
         )

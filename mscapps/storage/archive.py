@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mscapps import __version__
+from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.atomic import atomic_path
 
 # The newest that can be read. Each kind of model is written in the oldest version that holds it.
@@ -28,7 +29,7 @@ def write_archive(
         if isinstance(value, np.generic):
             return value.item()
         if not (isinstance(value, Sequence) or hasattr(value, "__array__")):
-            raise TypeError(
+            raise InputTypeError(
                 f"Cannot save a value of type {type(value).__name__}. Use numbers, text or arrays."
             )
         array = np.asarray(value)
@@ -65,11 +66,11 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
                 header = json.loads(text, object_hook=lambda entry: _resolve(archive, entry))
                 return header["kind"], header["contents"]
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, MemoryError) as error:
-        raise ValueError(
+        raise InputError(
             f"{source} is damaged or is not a model saved by mscapps ({error}). Copy it again, or save it "
             "anew."
         ) from None
-    raise ValueError(
+    raise InputError(
         f"{source} has format version {version}, but mscapps {__version__} reads up to {FORMAT_VERSION}. "
         "Upgrade mscapps."
     )

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.archive import read_archive, write_archive
 
 CHECKPOINT_VERSION = 1
@@ -15,7 +16,7 @@ def check_checkpoint(path: Any) -> None:
     if path is None:
         return
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a folder, not {path!r}.")
+        raise InputTypeError(f"checkpoint must be the path of a folder, not {path!r}.")
     folder = Path(path).expanduser()
     if any(place.is_file() for place in (folder, *folder.parents)):
         raise NotADirectoryError(f"checkpoint={str(path)!r} is a file, or in one. Give a folder, old or new.")
@@ -46,9 +47,9 @@ class CheckpointFolder:
         try:
             kind, record = read_archive(path)
         except ValueError as error:
-            raise ValueError(f"{error} Or delete it, and that part of the fit is done again.") from None
+            raise InputError(f"{error} Or delete it, and that part of the fit is done again.") from None
         if kind != _KIND or record["version"] > CHECKPOINT_VERSION:
-            raise ValueError(
+            raise InputError(
                 f"{path} is not a checkpoint that this mscapps reads. Upgrade it, or give another folder."
             )
         return record

@@ -4,6 +4,7 @@ import os
 from importlib import import_module
 from typing import Any
 
+from mscapps.messages import InputError
 from mscapps.storage.archive import read_archive
 
 # Only these classes can be named by a file.
@@ -29,11 +30,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     kind, contents = read_archive(path)
     if kind not in _KINDS:
-        raise ValueError(
+        raise InputError(
             f"{path} holds a {kind!r}, which is no model that this mscapps knows. Give a file that save "
             "wrote, or upgrade mscapps."
         )
     try:
         return getattr(import_module(_KINDS[kind]), kind)._from_contents(contents)
     except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}. Copy it again, or save it anew.") from None
+        raise InputError(f"{path} is damaged: it lacks {error}. Copy it again, or save it anew.") from None

@@ -3,19 +3,15 @@
 import bz2
 import codecs
 import gzip
-import inspect
 import io
 import lzma
 import os
 import re
-import sys
 import tempfile
 import threading
-import warnings
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +19,7 @@ from PIL import Image
 from tqdm import tqdm
 
 from mscapps.engine import memory_bytes
+from mscapps.messages import InputError, InputTypeError, warn
 
 _COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -43,50 +40,11 @@ _END_OF_FILE = "\x1a"
 _DECODER_ERRORS = (OSError, EOFError, ValueError, KeyError, zlib.error, lzma.LZMAError)
 
 _PIXEL_LIMIT_LOCK = threading.Lock()
-_LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
-
-
-class InputError(ValueError):
-    """A refusal that already names its cause and remedy."""
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that started the reading."""
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("mscapps."):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, UserWarning, stacklevel=level)
-
-
-def note(message: str) -> None:
-    """Tell of a routine decision, on standard error. What may well be wrong goes to `warn` instead."""
-    if (listener := _LISTENER.get()) is None:
-        print(message, file=sys.stderr)
-    else:
-        listener(message)
-
-
-@contextmanager
-def notes_to(listener: Callable[[str], None]) -> Iterator[None]:
-    """Hand the notes of a block to a function, in place of printing them."""
-    token = _LISTENER.set(listener)
-    try:
-        yield
-    finally:
-        _LISTENER.reset(token)
-
-
-def examples(names: Sequence[Any] | Any) -> str:
-    """Quote the first few names for a message."""
-    shown = ", ".join(repr(str(name)[:40]) for name in names[:3])
-    return shown + (", ..." if len(names) > 3 else "")
 
 
 def existing_path(path: Any, argument: str) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"`{argument}` must be a path, not {type(path).__name__}.")
+        raise InputTypeError(f"`{argument}` must be a path, not {type(path).__name__}.")
     found = Path(os.path.abspath(Path(path).expanduser()))
     if not found.exists():
         raise FileNotFoundError(f"{found} does not exist. Check the `{argument}` argument.")

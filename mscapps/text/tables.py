@@ -15,8 +15,9 @@ import pandas as pd
 import pyarrow
 from numpy.typing import NDArray
 
+from mscapps.messages import InputError
 from mscapps.storage.atomic import atomic_path
-from mscapps.text.files import InputError, text_lines
+from mscapps.text.files import text_lines
 
 # A comma may also be a decimal mark, and a space part of a name, so they are tried late.
 _DELIMITERS = "\t;,| "

@@ -6,10 +6,10 @@ import pytest
 from scipy import signal
 
 import mscapps as msc
-from mscapps.brain.opening import gather_runs
-from mscapps.brain.options import changed_options, checked_options
-from mscapps.brain.overview import overview
-from mscapps.brain.survey import survey_study
+from mscapps.brain.prepare.options import changed_options, checked_options
+from mscapps.brain.prepare.overview import overview
+from mscapps.brain.prepare.survey import survey_study
+from mscapps.brain.read.opening import gather_runs
 
 SHAPE = (10, 10, 6)
 AFFINE = np.array([[4.0, 0, 0, -20], [0, 4, 0, -30], [0, 0, 4, 0], [0, 0, 0, 1]])

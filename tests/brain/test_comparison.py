@@ -13,8 +13,8 @@ import mscapps as msc
 from mscapps.brain.compare.design import plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.permutation import run_tests
-from mscapps.brain.measures import Measures, measure
 from mscapps.brain.plot.connectivity import differences
+from mscapps.brain.results.measures import Measures, measure
 
 N = 24
 LABELS = [f"{number:02}" for number in range(1, N + 1)]

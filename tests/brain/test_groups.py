@@ -10,10 +10,10 @@ from scipy import linalg, ndimage, signal
 from scipy.optimize import linear_sum_assignment
 
 import mscapps as msc
-from mscapps.brain import reduction
-from mscapps.brain.opening import BoldRun
-from mscapps.brain.series import CleanRun
-from mscapps.brain.shelf import Shelf
+from mscapps.brain.prepare import reduction
+from mscapps.brain.prepare.run_cache import Shelf
+from mscapps.brain.prepare.series import CleanRun
+from mscapps.brain.read.opening import BoldRun
 from mscapps.estimator import record_of
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from scipy import signal
 
+from mscapps.brain.prepare.series import volumes_per_sample
 from mscapps.brain.read.runs import list_runs
 from mscapps.brain.read.tables import confounds_table, read_confounds, read_events
-from mscapps.brain.series import volumes_per_sample
 
 
 def assert_same(found, expected, atol=1e-4):

@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from mscapps.brain.opening import gather_runs
 from mscapps.brain.read.bids import parse_name
+from mscapps.brain.read.opening import gather_runs
 from mscapps.brain.read.runs import list_runs
 from mscapps.brain.read.sidecars import stated_timing
 from mscapps.brain.read.tables import read_confounds

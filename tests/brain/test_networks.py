@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import mscapps as msc
-from mscapps.brain import series as brain_series
+from mscapps.brain.prepare import series as brain_series
 
 
 def test_finds_maps_time_courses_and_overlap(toy, run):
@@ -277,7 +277,7 @@ def test_a_lone_run_is_held_once(toy, run, monkeypatch):
         return signals
 
     shared = []
-    monkeypatch.setattr("mscapps.brain.fitting.joined", joined)
+    monkeypatch.setattr("mscapps.brain.fit.fitting.joined", joined)
     toy.nets(sparsity=1).fit(run.img)
     assert shared == [True]
 

@@ -7,11 +7,11 @@ from nilearn import datasets
 from scipy import ndimage
 
 import mscapps as msc
-from mscapps.brain.derivatives import name_of, run_names
-from mscapps.brain.motion import read_motion
 from mscapps.brain.plot.standard_surfaces import fsaverage5_vertices
-from mscapps.brain.quality import RunQuality, network_quality
+from mscapps.brain.read.motion import read_motion
 from mscapps.brain.read.study import RunFiles
+from mscapps.brain.results.derivatives import name_of, run_names
+from mscapps.brain.results.quality import RunQuality, network_quality
 from mscapps.report import figures
 
 PARAMETERS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]

@@ -9,8 +9,8 @@ from nilearn.maskers import NiftiLabelsMasker
 from sklearn.base import clone
 
 import mscapps as msc
-from mscapps.brain.opening import gather_runs
 from mscapps.brain.read.atlases import with_atlas
+from mscapps.brain.read.opening import gather_runs
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.spaces import Regions
 

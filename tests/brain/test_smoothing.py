@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from nilearn.image import smooth_img
 
-from mscapps.brain.smoothing import smoothed_series
+from mscapps.brain.prepare.smoothing import smoothed_series
 
 
 @pytest.mark.parametrize("fwhm", [None, 5, 40, [6, None, 3]])

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from nilearn.maskers import NiftiMasker
 
-from mscapps.brain.opening import gather_runs
-from mscapps.brain.options import changed_options, checked_options
-from mscapps.brain.overview import overview
+from mscapps.brain.prepare.options import changed_options, checked_options
+from mscapps.brain.prepare.overview import overview
+from mscapps.brain.prepare.survey import survey_study
 from mscapps.brain.read import images as brain_images
-from mscapps.brain.survey import survey_study
-from mscapps.text.files import InputError
+from mscapps.brain.read.opening import gather_runs
+from mscapps.messages import InputError
 
 
 def cleaned(nets, path, streamed, confounds=None, sample_mask=None):

@@ -12,8 +12,8 @@ from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 
 import mscapps as msc
 from mscapps.brain.read.bids import ACQUISITION
-from mscapps.cli.brain import command
-from mscapps.cli.brain_study import find_study, tables_per_run
+from mscapps.cli.brain.command import command
+from mscapps.cli.brain.study import find_study, tables_per_run
 
 MNI = "space-MNI152NLin2009cAsym"
 PREPROC = f"{MNI}_desc-preproc_bold.nii.gz"

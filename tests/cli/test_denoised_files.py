@@ -15,8 +15,8 @@ from PIL import Image, ImageCms
 from PIL.PngImagePlugin import PngInfo
 
 import mscapps as msc
-from mscapps.cli import denoise_analysis
-from mscapps.image import writing
+from mscapps.cli.denoise import analysis as denoise_analysis
+from mscapps.image.files import writing
 from mscapps.report.page import Page
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

@@ -10,10 +10,13 @@ import pytest
 from click.testing import CliRunner
 
 import mscapps as msc
-from mscapps.cli import denoise, denoise_analysis, main, tissue
+from mscapps.cli import main
+from mscapps.cli.command import one_line
+from mscapps.cli.denoise import analysis as denoise_analysis
+from mscapps.cli.denoise import command as denoise
 from mscapps.cli.folder import results_folder
-from mscapps.cli.messages import one_line
-from mscapps.text.files import note
+from mscapps.cli.tissue import command as tissue
+from mscapps.messages import note
 
 DENOISE = "denoise noisy.png -k 16"
 COPY = "denoise noisy.png --sigma 0"

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import mscapps as msc
-from mscapps.cli import tissue_analysis
+from mscapps.cli.tissue import analysis as tissue_analysis
 
 # For tests of something other than what the fit chooses.
 QUICK = "-k 3 --family poisson --sparsity 1 --n-regions 2"

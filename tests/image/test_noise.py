@@ -4,10 +4,10 @@ from scipy import optimize
 from skimage import data
 
 import mscapps as msc
-from mscapps.image.floor import Spectra
-from mscapps.image.noise import Curve, Kernel, Noise
-from mscapps.image.pixels import as_picture
-from mscapps.image.spectrum import FreeSpectrum, NamedSpectrum, Request
+from mscapps.image.noise.floor import Spectra
+from mscapps.image.noise.model import Curve, Kernel, Noise
+from mscapps.image.noise.spectrum import FreeSpectrum, NamedSpectrum, Request
+from mscapps.image.pixels.picture import as_picture
 
 
 def estimate(image, **options):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mscapps as msc
-from mscapps.image.coding import cosine_atoms
+from mscapps.image.patches.coding import cosine_atoms
 from mscapps.image.report import image_page
 
 

@@ -7,7 +7,7 @@ import tifffile
 from scipy import ndimage
 
 import mscapps as msc
-from mscapps.image.pixels import Picture
+from mscapps.image.pixels.picture import Picture
 from mscapps.image.series import denoise_file, fit_file, open_pair
 
 

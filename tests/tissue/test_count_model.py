@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse, stats
 
 import mscapps as msc
-from mscapps.tissue.count_model import COUNT_MODELS, better_count_model, held_out_gain, split_reads
+from mscapps.tissue.fit.count_model import COUNT_MODELS, better_count_model, held_out_gain, split_reads
 
 
 def test_reads_are_split_without_loss_and_in_proportion():
@@ -61,6 +61,6 @@ def test_a_checkpoint_keeps_the_family_that_it_was_begun_with(section, fitted_se
 
 def test_a_resumed_fit_does_not_try_the_count_models_again(section, tmp_path, monkeypatch):
     begun = msc.tl.fit(section, 3, checkpoint=tmp_path, copy=True).uns["msc"]["record"]
-    monkeypatch.delattr("mscapps.tissue.count_model.rough_fit")
+    monkeypatch.delattr("mscapps.tissue.fit.count_model.rough_fit")
     msc.tl.fit(section, 3, checkpoint=tmp_path)
     assert section.uns["msc"]["record"]["count_model_gains"] == begun["count_model_gains"]

@@ -103,7 +103,7 @@ def test_genes_are_picked_by_name_symbol_or_mask(fitted):
 
 
 def test_too_large_a_table_is_refused_but_some_genes_are_given(fitted, monkeypatch):
-    monkeypatch.setattr("mscapps.tissue.expected.memory_bytes", lambda: 20_000)
+    monkeypatch.setattr("mscapps.tissue.results.expected.memory_bytes", lambda: 20_000)
     with pytest.raises(MemoryError, match="genes="):
         msc.tl.expected_counts(fitted)
     assert msc.tl.expected_counts(fitted, genes=fitted.var_names[:2]).shape == (300, 2)

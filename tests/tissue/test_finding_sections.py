@@ -7,8 +7,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mscapps as msc
-from mscapps.tissue.sections import find_sections
-from mscapps.tissue.spots import Spots
+from mscapps.tissue.spots.neighbours import Spots
+from mscapps.tissue.spots.sections import find_sections
 
 N = 400
 ROW, COLUMN = np.divmod(np.arange(N), 20)

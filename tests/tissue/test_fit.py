@@ -8,10 +8,10 @@ import scanpy as sc
 from scipy import sparse
 
 import mscapps as msc
-from mscapps.tissue.adapter import tissue_signals
-from mscapps.tissue.design import design_matrix
-from mscapps.tissue.genes import _autocorrelation
-from mscapps.tissue.spots import Spots, average_neighbours, spot_graph
+from mscapps.tissue.prepare.design import design_matrix
+from mscapps.tissue.prepare.genes import _autocorrelation
+from mscapps.tissue.prepare.signals import tissue_signals
+from mscapps.tissue.spots.neighbours import Spots, average_neighbours, spot_graph
 
 
 def region_match(adata):

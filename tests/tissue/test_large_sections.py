@@ -10,11 +10,12 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import mscapps as msc
 from mscapps.text.tables import write_table
-from mscapps.tissue import components, learning, tiles
-from mscapps.tissue.patches import spots_in_patches
+from mscapps.tissue.fit import learning, tiles
+from mscapps.tissue.fit.patches import spots_in_patches
+from mscapps.tissue.prepare import components
 from mscapps.tissue.regions import levels
-from mscapps.tissue.report import tissue_page
-from mscapps.tissue.spots import Spots
+from mscapps.tissue.report.page import tissue_page
+from mscapps.tissue.spots.neighbours import Spots
 
 SIDE, GENES = 70, 120
 OPTIONS = {"n_components": 8, "family": "negative_binomial", "copy": True, "progress": False}

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mscapps as msc
-from mscapps.tissue.conditions import t_test
+from mscapps.tissue.compare.conditions import t_test
 
 N_SPOTS = 20
 

@@ -3,9 +3,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mscapps as msc
-from mscapps.tissue.adapter import tissue_signals
-from mscapps.tissue.pools import Pools
-from mscapps.tissue.spots import Spots
+from mscapps.tissue.prepare.pools import Pools
+from mscapps.tissue.prepare.signals import tissue_signals
+from mscapps.tissue.spots.neighbours import Spots
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ from sklearn.decomposition import NMF
 from sklearn.metrics import roc_auc_score
 
 import mscapps as msc
-from mscapps.tissue.count_model import held_out_gain, split_reads
-from mscapps.tissue.sections import find_sections
+from mscapps.tissue.fit.count_model import held_out_gain, split_reads
+from mscapps.tissue.spots.sections import find_sections
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -15,7 +15,7 @@ from mscapps.tissue.regions import mixture
 from mscapps.tissue.regions.guided import fitted_temperature
 from mscapps.tissue.regions.levels import stability
 from mscapps.tissue.regions.neighbourhoods import best_reach
-from mscapps.tissue.spots import spot_graph
+from mscapps.tissue.spots.neighbours import spot_graph
 
 
 def agreement(adata):

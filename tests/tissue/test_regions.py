@@ -7,8 +7,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mscapps as msc
-from mscapps.tissue.diffusion import diffuse
-from mscapps.tissue.spots import average_neighbours, spot_graph
+from mscapps.tissue.fit.diffusion import diffuse
+from mscapps.tissue.spots.neighbours import average_neighbours, spot_graph
 
 
 def recovery(adata):

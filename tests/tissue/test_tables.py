@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import jaccard_score, roc_auc_score
 
 from mscapps.text.tables import write_table
-from mscapps.tissue.tables import match_annotation, rank_genes
+from mscapps.tissue.results.tables import match_annotation, rank_genes
 
 
 def fitted(seed=0):

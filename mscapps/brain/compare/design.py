@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mscapps.brain.compare.participants import Participants
-from mscapps.text.files import InputError, examples, warn
+from mscapps.messages import InputError, examples, warn
 
 LEVEL = 0.05
 _SMALLEST_GROUP, _MOST_GROUPS = 3, 10
@@ -54,10 +54,10 @@ def plan(
     """`subjects` has the label of each run. `measured` are further columns of amounts, by subject."""
     covariates = list(dict.fromkeys(covariates))
     if column in covariates:
-        raise ValueError(f"{column!r} is tested, so it cannot also be a covariate. Take it out of those.")
+        raise InputError(f"{column!r} is tested, so it cannot also be a covariate. Take it out of those.")
     kinds = dict.fromkeys(categorical, True) | dict.fromkeys(continuous, False)
     if odd := sorted((kinds.keys() - {column, *covariates}) | (set(categorical) & set(continuous))):
-        raise ValueError(
+        raise InputError(
             f"{odd[0]!r} must be the tested column or a covariate, and only one of `categorical` and "
             "`continuous`. Check its spelling."
         )

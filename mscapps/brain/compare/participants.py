@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mscapps.brain.opening import per_run
-from mscapps.text.files import InputError, examples, existing_path, reading, text_lines, warn
+from mscapps.brain.read.opening import per_run
+from mscapps.messages import InputError, examples, warn
+from mscapps.text.files import existing_path, reading, text_lines
 from mscapps.text.tables import is_missing, plain_name, squeezed_name
 
 _ID_COLUMNS = ("participantid", "participant", "subjectid", "subject", "subjid", "subj", "subid", "sub", "id")
@@ -108,7 +109,7 @@ class Participants:
 def subject_labels(subjects: Any, n_runs: int) -> list[str]:
     labels = list(map(_label, per_run(subjects, n_runs, "subjects")))
     if not all(labels):
-        raise ValueError(f"subjects has no label for run {labels.index('')}. Give one for each run.")
+        raise InputError(f"subjects has no label for run {labels.index('')}. Give one for each run.")
     return labels
 
 

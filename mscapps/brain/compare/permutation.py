@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 from mscapps.brain.compare.design import Contrast, Design, plan
 from mscapps.brain.compare.participants import Participants, subject_labels
-from mscapps.brain.measures import Measures, measure
+from mscapps.brain.results.measures import Measures, measure
 from mscapps.engine import check_arguments, numeric
-from mscapps.text.files import warn
+from mscapps.messages import InputError, warn
 from mscapps.text.tables import write_table
 
 N_PERMUTATIONS = 10_000
@@ -98,7 +98,7 @@ def _time_courses(nets: Any) -> list[np.ndarray]:
     given = getattr(nets, "time_courses_", nets)
     courses = [numeric(run, "nets") for run in given] if isinstance(given, list | tuple | np.ndarray) else []
     if any(run.ndim != 2 or len(run) < 2 for run in courses) or len({run.shape[1] for run in courses}) != 1:
-        raise ValueError("nets must be a fitted msc.BrainNetworks, or a list of time × K arrays.")
+        raise InputError("nets must be a fitted msc.BrainNetworks, or a list of time × K arrays.")
     return courses
 
 
@@ -158,7 +158,7 @@ def _test(values: pd.DataFrame, contrast: Contrast, n_permutations: int, rng: An
     targets, tested = (_adjusted(x.to_numpy(), contrast.covariates) for x in (values, contrast.tested))
     varies = targets.std(axis=0) > 1e-9
     if not varies.any():
-        raise ValueError("No measure differs between subjects. Check that each has runs of its own.")
+        raise InputError("No measure differs between subjects. Check that each has runs of its own.")
     targets = targets[:, varies]
     covariates = contrast.covariates if contrast.covariates.size else None
     largest = []

@@ -7,11 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from nilearn import plotting
 
-from mscapps.brain.fitted import SHARE_OF_PEAK, check_threshold, chosen_networks, fitted_maps, template_maps
 from mscapps.brain.plot.panels import COLOURS, Canvas, add_colour_bar, canvas_for, write_across
-from mscapps.brain.tables import LEAST_CORRELATION, matched
+from mscapps.brain.results.fitted import (
+    SHARE_OF_PEAK,
+    check_threshold,
+    chosen_networks,
+    fitted_maps,
+    template_maps,
+)
+from mscapps.brain.results.tables import LEAST_CORRELATION, matched
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, numbered, shorten
+from mscapps.messages import InputError
 
 _TITLE_POINTS = 10
 
@@ -157,7 +164,7 @@ def view_networks(
     maps = fitted_maps(nets)
     chosen = chosen_networks(network, len(maps.values))
     if len(chosen) > 1 or kind in ("glass", "profile") or not maps.has_anatomy:
-        raise ValueError("A view shows one network, on slices or a surface. For more, use msc.pl.networks.")
+        raise InputError("A view shows one network, on slices or a surface. For more, use msc.pl.networks.")
     check_threshold(threshold)
     canvas = canvas_for(replace(maps, values=maps.values[chosen]), kind, bg_img, mesh)
     row = canvas.maps.values[0]
@@ -178,7 +185,7 @@ def view_networks(
 def _panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: float) -> list[Axes]:
     check_threshold(threshold)
     if not isinstance(ncols, int | np.integer) or ncols < 1:
-        raise ValueError(f"ncols must be a positive whole number, not {ncols!r}.")
+        raise InputError(f"ncols must be a positive whole number, not {ncols!r}.")
     panels = output.panels([divmod(i, ncols) for i in range(count)], canvas.size)
     if output.given is None:
         # nilearn places its cuts from where a panel is now, so the layout must not move afterwards.

@@ -12,9 +12,10 @@ from nilearn import datasets, plotting
 from nilearn.surface import PolyMesh, SurfaceImage
 from scipy import ndimage
 
-from mscapps.brain.fitted import Maps
 from mscapps.brain.plot.standard_surfaces import FSAVERAGE5, fsaverage5_vertices
+from mscapps.brain.results.fitted import Maps
 from mscapps.brain.spaces import Grayordinates, Grid, Hemispheres, Scan, Space
+from mscapps.messages import InputError, InputTypeError
 
 COLOURS = "RdBu_r"
 _LABEL_POINTS = 9
@@ -141,23 +142,23 @@ def add_colour_bar(panel: Axes, row: np.ndarray, threshold: float) -> None:
 
 def canvas_for(maps: Maps, kind: str | None, background: Any, mesh: Any) -> Canvas:
     if kind not in (None, "slices", "glass", "surface", "profile"):
-        raise ValueError(f"kind must be 'slices', 'glass', 'surface' or 'profile', not {kind!r}.")
+        raise InputError(f"kind must be 'slices', 'glass', 'surface' or 'profile', not {kind!r}.")
     if not maps.has_anatomy and (kind not in (None, "profile") or mesh is not None):
-        raise ValueError("To draw regions on a brain, fit them with their atlas: pass labels_img.")
+        raise InputError("To draw regions on a brain, fit them with their atlas: pass labels_img.")
     if kind == "profile" or not maps.has_anatomy:
         return Canvas(maps, "profile", None)
     kind = kind or ("slices" if isinstance(maps.space, Grid) else "surface")
     if kind == "surface":
         return _surface_canvas(maps, background, mesh)
     if mesh is not None:
-        raise ValueError("mesh is for kind='surface'. Pass that too, or leave mesh out.")
+        raise InputError("mesh is for kind='surface'. Pass that too, or leave mesh out.")
     return _volume_canvas(maps, kind, background)
 
 
 def _volume_canvas(maps: Maps, kind: str, background: Any) -> Canvas:
     mask = _on_voxels(maps.space, maps.mask)
     if mask is None:
-        raise ValueError(f"These maps have no voxels to draw as kind={kind!r}. Use kind='surface'.")
+        raise InputError(f"These maps have no voxels to draw as kind={kind!r}. Use kind='surface'.")
     assert isinstance(mask.space, Grid)
     axis = mask.space.slice_axis
     mode = "xyz"[axis] if axis is not None and kind == "slices" else "ortho"
@@ -201,7 +202,7 @@ def _surface_canvas(maps: Maps, background: Any, mesh: Any) -> Canvas:
         background = shading if background is None else background
     parts = {} if mesh is None else _as_mesh(mesh).parts
     if not sizes or [getattr(parts.get(side), "n_vertices", 0) for side in sides] != list(sizes.values()):
-        raise ValueError(
+        raise InputError(
             f"To draw these maps, pass a mesh with the vertices {sizes}, such as "
             'mesh={"left": "L.inflated.surf.gii", "right": "R.inflated.surf.gii"}.'
         )
@@ -227,5 +228,7 @@ def _on_fsaverage5(maps: Maps) -> Maps | None:
 
 def _as_mesh(mesh: Any) -> PolyMesh:
     if not isinstance(mesh, PolyMesh | dict):
-        raise TypeError('mesh must be a nilearn PolyMesh, or a dictionary of the "left" and "right" meshes.')
+        raise InputTypeError(
+            'mesh must be a nilearn PolyMesh, or a dictionary of the "left" and "right" meshes.'
+        )
     return mesh if isinstance(mesh, PolyMesh) else PolyMesh(**mesh)

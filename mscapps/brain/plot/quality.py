@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from nilearn import plotting
 from sklearn.preprocessing import normalize
 
-from mscapps.brain.quality import FASTEST_BOLD, SUSPECT, NetworkQuality, RunQuality
+from mscapps.brain.results.quality import FASTEST_BOLD, SUSPECT, NetworkQuality, RunQuality
 from mscapps.brain.spaces import Grid
 from mscapps.figures.output import Drawn, Output
 from mscapps.figures.text import LITERAL, shorten

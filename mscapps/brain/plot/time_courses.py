@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mscapps.brain.fitted import chosen_networks
 from mscapps.brain.read.tables import read_events
-from mscapps.brain.tables import repetition_times
+from mscapps.brain.results.fitted import chosen_networks
+from mscapps.brain.results.tables import repetition_times
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten
+from mscapps.messages import InputError
 
 
 def time_courses(
@@ -51,12 +52,12 @@ def time_courses(
     output = Output("time_courses", ax=ax, show=show, save=save)
     steps = repetition_times(nets, t_r)
     if run not in range(len(steps)):
-        raise ValueError(f"The fit has the runs 0 to {len(steps) - 1}; choose among them, not {run!r}.")
+        raise InputError(f"The fit has the runs 0 to {len(steps) - 1}; choose among them, not {run!r}.")
     chosen = chosen_networks(which, len(nets.components_))
     kept = nets.volumes_[run]
     timed = not np.isnan(steps[run])
     if events is not None and not timed:
-        raise ValueError("Events are timed in seconds, and the header gave no repetition time. Pass t_r.")
+        raise InputError("Events are timed in seconds, and the header gave no repetition time. Pass t_r.")
     table = None if events is None else read_events(events, column)
 
     lines = np.full((kept[-1] + 1, len(chosen)), np.nan)

@@ -10,7 +10,7 @@ from mscapps.brain.read.images import file_of
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.tables import read_label_names
 from mscapps.brain.spaces import MOST_REGIONS, Atlas, Regions, Scan, finite
-from mscapps.text.files import InputError, examples, note, warn
+from mscapps.messages import InputError, examples, note, warn
 from mscapps.text.tables import plain_name
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 
 from mscapps.brain.read.bids import ACQUISITION, VERSION, Name, unaligned
-from mscapps.text.files import InputError, warn
+from mscapps.messages import InputError, warn
 
 # XCP-D and HCP join the runs that differ in these, and leave them out of the name.
 _JOINED_OVER = ("dir", "run")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mscapps.brain.read.bids import VERSION, Name, in_counting_order, parse_name, unaligned
 from mscapps.brain.read.copies import is_denoised, joined_runs
-from mscapps.text.files import InputError, examples, note, warn
+from mscapps.messages import InputError, examples, note, warn
 
 # Where subjects' folders lie. Before version 21, fMRIPrep wrote into a folder of its own name.
 _ROOTS = ("", "fmriprep/", "derivatives/fmriprep/", "xcp_d/", "derivatives/xcp_d/")

@@ -19,7 +19,8 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 from nilearn.surface import SurfaceImage
 
-from mscapps.text.files import InputError, existing_path, reading, require_memory
+from mscapps.messages import InputError, InputTypeError
+from mscapps.text.files import existing_path, reading, require_memory
 
 # Repetition times outside this range, in seconds, are taken for mistakes.
 SHORTEST_T_R, LONGEST_T_R = 0.02, 30.0
@@ -82,7 +83,7 @@ def open_image(source: Any) -> Any:
         with reading(path, "a brain image", *_NIBABEL_ERRORS):
             source = nib.load(path, **({} if ".gii" in path.suffixes else {"mmap": False}))
     if not isinstance(source, SpatialImage | nib.Cifti2Image | nib.GiftiImage):
-        raise TypeError(
+        raise InputTypeError(
             "Expected a path, a nibabel image, a nilearn SurfaceImage or a time × region table, not this "
             f"{type(source).__name__}. Wrap an array of voxels in nibabel.Nifti1Image."
         )

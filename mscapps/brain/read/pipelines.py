@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from nilearn.interfaces.fmriprep import load_confounds_strategy
 
-from mscapps.brain.coverage import Coverage
+from mscapps.brain.prepare.coverage import Coverage
 from mscapps.brain.read.bids import Name, parse_name
 from mscapps.brain.read.copies import is_denoised
 from mscapps.brain.read.folders import VOLUMES, pipeline_of
@@ -18,7 +18,7 @@ from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.sidecars import beside
 from mscapps.brain.read.study import RunFiles, StudyFiles, files_of
 from mscapps.brain.read.tables import read_outliers
-from mscapps.text.files import InputError, note, warn
+from mscapps.messages import InputError, note, warn
 
 _STRATEGIES = {
     "simple": "cosine drifts, 24 motion terms and the mean white matter and cerebrospinal fluid signals",

@@ -12,7 +12,8 @@ import pandas as pd
 from mscapps.brain.read.images import is_path
 from mscapps.brain.read.tables import all_rows, as_numbers
 from mscapps.brain.spaces import Regions, Scan
-from mscapps.text.files import InputError, examples, existing_path, reading, require_memory
+from mscapps.messages import InputError, examples
+from mscapps.text.files import existing_path, reading, require_memory
 from mscapps.text.tables import TextTable, is_missing, is_number
 
 _TABLE_FILE = re.compile(r"\.(tsv|csv|txt|1d|np[yz]|netts|dat)(\.(gz|bz2|xz))?$", re.IGNORECASE)

@@ -15,7 +15,7 @@ from mscapps.brain.read.bids import in_counting_order, parse_name
 from mscapps.brain.read.copies import check_copies
 from mscapps.brain.read.images import count_volumes, file_of, is_path, name_of, open_image
 from mscapps.brain.read.region_tables import is_table
-from mscapps.text.files import InputError, note
+from mscapps.messages import InputError, note
 
 FEWEST_VOLUMES = 4
 # The other half of a two-file image, and files that sit beside images.

@@ -29,7 +29,7 @@ from mscapps.brain.spaces import (
     Scan,
     regions_of_parcels,
 )
-from mscapps.text.files import InputError, examples
+from mscapps.messages import InputError, examples
 
 _MESH_INTENTS = [nib.nifti1.intent_codes.code[name] for name in ("pointset", "triangle")]
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from mscapps.brain.read.bids import ACQUISITION, Name, parse_name
 from mscapps.brain.read.images import LONGEST_T_R, SHORTEST_T_R, file_of
-from mscapps.text.files import InputError, text_lines, warn
+from mscapps.messages import InputError, warn
+from mscapps.text.files import text_lines
 
 
 def stated_timing(source: Any) -> tuple[float | None, float]:

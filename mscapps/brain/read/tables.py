@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mscapps.brain.read.images import is_path
-from mscapps.text.files import InputError, examples, existing_path, text_lines, warn
+from mscapps.messages import InputError, InputTypeError, examples, warn
+from mscapps.text.files import existing_path, text_lines
 from mscapps.text.tables import NumberReader, Row, TextTable, is_missing, is_number, squeezed_name
 
 # Nobody would choose all of these, so together they mark fMRIPrep's whole table.
@@ -98,7 +99,7 @@ def read_events(source: Any, column: str | None) -> pd.DataFrame:
         events = source
         timing = _numeric_table(events.iloc[:, _places(events, ["onset", "duration"], name)])
     else:
-        raise TypeError(f"Events must be a path or a DataFrame, not {type(source).__name__}.")
+        raise InputTypeError(f"Events must be a path or a DataFrame, not {type(source).__name__}.")
     onset, duration = timing.to_numpy(np.float64).T
     if (duration < 0).any() or np.isinf([onset, duration]).any():
         raise InputError(f"{name} has a negative duration or an infinite time. Correct it.")

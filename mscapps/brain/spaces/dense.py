@@ -11,7 +11,7 @@ from nilearn.image import resample_img
 from nilearn.image.resampling import BoundingBoxError
 from nilearn.surface import PolyMesh, SurfaceImage, vol_to_surf
 
-from mscapps.text.files import InputError
+from mscapps.messages import InputError
 
 GIFTI_STRUCTURES = {"left": "CortexLeft", "right": "CortexRight"}
 _CIFTI_CORTEX = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_CORTEX_RIGHT"}

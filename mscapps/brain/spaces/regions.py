@@ -10,7 +10,7 @@ import pandas as pd
 from nibabel.cifti2 import BrainModelAxis, ParcelsAxis
 
 from mscapps.brain.spaces.dense import Grayordinates, Scan, Space, cifti_image, finite
-from mscapps.text.files import InputError, examples
+from mscapps.messages import InputError, examples
 
 # A table that has less of a study's regions than this is taken to be of another atlas.
 MOST_REGIONS = 0.9

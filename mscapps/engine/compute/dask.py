@@ -28,6 +28,7 @@ from mscapps.engine.compute.blocks import (
     stack_rows,
 )
 from mscapps.engine.compute.threads import Workers
+from mscapps.messages import InputTypeError
 
 T = TypeVar("T")
 
@@ -58,7 +59,7 @@ class DaskRows(RemoteRows):
         return cls(parts, np.cumsum([0, *sizes]), (n, m), np.dtype(dtype))
 
     def __reduce__(self) -> Any:
-        raise TypeError("A task must not refer to the whole data set.")
+        raise InputTypeError("A task must not refer to the whole data set.")
 
     def __getitem__(self, rows: slice | np.ndarray) -> "DaskRows":
         rows = np.arange(self.shape[0])[rows]

@@ -6,7 +6,7 @@ import math
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -18,7 +18,8 @@ from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.options import DefaultOptions
 from numba.extending import intrinsic, overload
-from tqdm import tqdm
+
+from mscapps.messages import is_showing_progress, write_line
 
 _PACKAGE = __name__.split(".")[0]
 _OPTIONS: Any = {
@@ -75,17 +76,16 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, compilation: event.Event) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(_PACKAGE):
+        is_ours = compilation.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
+        if is_ours and not self.given and is_showing_progress():
             _Notice.given = True
-            tqdm.write("Compiling for this computer, which a first run does for some seconds.", sys.stderr)
+            write_line("Compiling for this computer, which a first run does for some seconds.")
 
     def on_end(self, compilation: event.Event) -> None:
         return
 
 
-def announcing_compilation(wanted: bool) -> AbstractContextManager[object]:
-    """Within this, the first kernel of the process that has to be compiled says so on stderr."""
-    return event.install_listener("numba:compile", _Notice()) if wanted and sys.stderr else nullcontext()
+event.register("numba:compile", _Notice())
 
 
 class _KernelCache(FunctionCache):

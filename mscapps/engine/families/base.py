@@ -14,6 +14,7 @@ from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Candidates, Quadratic
 from mscapps.engine.supports.search import Search
+from mscapps.messages import InputError
 
 State = dict[str, np.ndarray]
 # The parameters of `MSC`, by name.
@@ -104,7 +105,7 @@ class Family(ABC):
     def check_values(cls, signals: Block, lowest: float) -> None:
         """Refuse finite values that the family cannot give. `lowest` is the least of them."""
         if lowest < 0 and not cls.signed:
-            raise ValueError(
+            raise InputError(
                 f"Negative values in data: this family needs counts, but X goes down to {lowest:g}. Pass raw "
                 "counts, or use family='gaussian' for normalised data."
             )

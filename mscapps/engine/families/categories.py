@@ -10,6 +10,7 @@ from scipy import sparse
 from mscapps.engine.compute.blocks import RemoteRows
 from mscapps.engine.families.base import Layout
 from mscapps.engine.positions import Positions, check_positions
+from mscapps.messages import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,30 +23,30 @@ class Categories(Layout):
     def of(cls, x: Any, n_levels: Any) -> "Categories":
         """As many levels as are given, or else as each column of the checked matrix `x` reaches."""
         if isinstance(x, RemoteRows):
-            raise ValueError(
+            raise InputError(
                 "family='categorical' needs X in memory, dense or sparse. Call X.compute() first."
             )
         if x.min() < 0:
-            raise ValueError(
+            raise InputError(
                 f"Negative values in data: X goes down to {x.min():g}. Number the levels from 0, and mark "
                 "unobserved entries with missing=."
             )
         if n_levels is not None:
             counts = np.asarray(n_levels)
             if counts.dtype.kind not in "iu" or counts.shape not in ((), x.shape[1:]) or counts.min() < 2:
-                raise ValueError(
+                raise InputError(
                     f"n_levels must be an integer of 2 or more, or one for each of the {x.shape[1]} columns "
                     f"of X, not {n_levels!r}."
                 )
             return cls(np.full(x.shape[1], counts, np.int64))
         highest = np.ravel(x.max(axis=0).toarray() if sparse.issparse(x) else x.max(axis=0))
         if highest.max() >= max(x.shape[0], 2):
-            raise ValueError(
+            raise InputError(
                 f"X goes up to {highest.max():g}, which makes more levels than there are signals. Number "
                 "the levels 0, 1, 2, ..., as sklearn's OrdinalEncoder does, or choose a family for counts."
             )
         if x.min() > 0:
-            raise ValueError(
+            raise InputError(
                 "No entry of X is 0, the level that the others are compared with. Number the levels from 0."
             )
         return cls(np.maximum(highest.astype(np.int64) + 1, 2))
@@ -70,7 +71,7 @@ class Categories(Layout):
         wrong = (entries.data >= self.n_levels[entries.col]) | (entries.data % 1 != 0)
         if wrong.any():
             value, column = entries.data[wrong][0], entries.col[wrong][0]
-            raise ValueError(
+            raise InputError(
                 f"X has the value {value:g} in column {column}, whose levels are the whole numbers 0 to "
                 f"{self.n_levels[column] - 1}. Number the levels from 0, and give n_levels if some are "
                 "absent from the fit."

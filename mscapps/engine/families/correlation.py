@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from mscapps.engine.compute.jit import kernel, squared_norms
+from mscapps.messages import InputError
 
 KERNEL_POWERS = {"ar1": 1, "exponential": 1, "gaussian": 2}
 
@@ -45,7 +46,7 @@ class DenseWhitener(Whitener):
         try:
             lower = linalg.cholesky(correlation, lower=True, check_finite=False)
         except linalg.LinAlgError:
-            raise ValueError(
+            raise InputError(
                 "The correlation matrix is numerically singular, since some positions are almost perfectly "
                 "correlated. Pass a larger nugget, such as nugget=0.01."
             ) from None

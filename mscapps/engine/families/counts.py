@@ -24,6 +24,7 @@ from mscapps.engine.families.expansion import (
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Candidates, Quadratic
+from mscapps.messages import InputError
 
 # Limits on the log of the negative binomial's size, and the prior's standard deviation around its centre.
 _LOG_SIZE_RANGE = (np.log(1e-3), np.log(1e5))
@@ -145,7 +146,7 @@ class Binomial(Counts):
 
         if Workers().stack(too_many, signals)["any"].any():
             default = ", which is 1 by default" if signals.trials is None else ""
-            raise ValueError(
+            raise InputError(
                 f"X has more successes than trials{default}. Pass the number of trials behind each entry as "
                 "trials=."
             )

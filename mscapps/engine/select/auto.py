@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mscapps.engine.em import EM
-from mscapps.engine.fit.schedule import Result, Schedule, fit_problem
+from mscapps.engine.learn.schedule import Result, Schedule, fit_problem
 from mscapps.engine.model import in_standard_form
 from mscapps.engine.problem import Problem
 from mscapps.engine.select.kernel import choose_kernel, with_kernel

@@ -8,11 +8,12 @@ from mscapps.engine.apply.encode import encoder
 from mscapps.engine.compute.blocks import Block, Sums, add_sums
 from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import EM, with_sparsity
-from mscapps.engine.fit.schedule import FEW_ATOMS, Schedule, fit_problem
+from mscapps.engine.learn.schedule import FEW_ATOMS, Schedule, fit_problem
 from mscapps.engine.model import Fit, Model, relabelled
 from mscapps.engine.problem import Problem
 from mscapps.engine.select.rough import rough_fit
 from mscapps.engine.supports.candidates import Quadratic
+from mscapps.messages import InputError
 
 _HELD_OUT = 0.25
 _FEWEST_SIGNALS, _SIGNALS_PER_ATOM = 8, 2
@@ -80,7 +81,7 @@ def choose_size(problem: Problem, em: EM) -> tuple[int, dict[str, np.ndarray]]:
     """The fewest atoms that predict held-out signals as well as any number tried, and the curve."""
     settings = problem.settings
     if len(problem.signals) < _FEWEST_SIGNALS:
-        raise ValueError(
+        raise InputError(
             f"n_components='auto' holds signals out, and needs {_FEWEST_SIGNALS} or more, not "
             f"n_samples={len(problem.signals)}. Give n_components as a number."
         )

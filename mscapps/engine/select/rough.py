@@ -1,7 +1,7 @@
 """Rough fits, on which choices are tried out."""
 
 from mscapps.engine.em import EM
-from mscapps.engine.fit.schedule import Schedule, fit_problem
+from mscapps.engine.learn.schedule import Schedule, fit_problem
 from mscapps.engine.model import Fit
 from mscapps.engine.problem import Problem
 

@@ -7,9 +7,10 @@ from mscapps.engine.apply.encode import encoder
 from mscapps.engine.compute.blocks import Block
 from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import EM
-from mscapps.engine.fit.schedule import Schedule, fit_problem
+from mscapps.engine.learn.schedule import Schedule, fit_problem
 from mscapps.engine.model import Model
 from mscapps.engine.problem import Problem
+from mscapps.messages import InputError
 
 STABLE = 0.7
 _DEFAULT_SPLITS = 4
@@ -24,7 +25,7 @@ Parts = tuple[np.ndarray, np.ndarray]
 def check_halves(problem: Problem) -> None:
     n, n_atoms = len(problem.signals), problem.settings["n_components"]
     if problem.settings["stability"] and n // 2 < n_atoms:
-        raise ValueError(
+        raise InputError(
             f"stability refits on halves of the signals, so n_components={n_atoms} needs {2 * n_atoms} or "
             f"more, not n_samples={n}. Lower n_components, or set stability=False."
         )

@@ -8,12 +8,13 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.engine import POSITIVE, check_arguments
-from mscapps.text.files import examples, existing_path, text_lines
-from mscapps.tissue.fields import fitted_sections, fitted_spatial_key, stored_regions
+from mscapps.messages import InputError, InputTypeError, examples
+from mscapps.text.files import existing_path, text_lines
 from mscapps.tissue.labels.loupe import read_loupe, write_loupe
 from mscapps.tissue.labels.qupath import read_geojson, write_geojson
 from mscapps.tissue.plot.layers import as_bytes, region_palette
-from mscapps.tissue.sections import LibraryKey, Sections, find_sections, spot_coordinates
+from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key, stored_regions
+from mscapps.tissue.spots.sections import LibraryKey, Sections, find_sections, spot_coordinates
 
 
 def read_labels(
@@ -51,7 +52,7 @@ def read_labels(
         `mscapps.tl.regions`; ``Series.combine_first`` joins those of several sections.
     """
     if not isinstance(adata, AnnData):
-        raise TypeError(f"The first argument is the AnnData to label, not {type(adata).__name__}.")
+        raise InputTypeError(f"The first argument is the AnnData to label, not {type(adata).__name__}.")
     check_arguments({"pixels_per_unit": pixels_per_unit}, pixels_per_unit=[POSITIVE])
     file = existing_path(path, "path")
     sections = find_sections(adata, library_key)
@@ -71,7 +72,7 @@ def read_labels(
             names = [list(adata.obs_names[spots]), _barcodes(adata, sections, spots)]
             remedy = "Check that the file is of this section."
         if not adata.obs_names[spots].is_unique:
-            raise ValueError(
+            raise InputError(
                 "Some spots share a name. Set library_id, or call adata.obs_names_make_unique()."
             )
         labels[spots] = read_loupe(file, names, label_column, remedy)
@@ -115,7 +116,7 @@ def write_regions(
         names = list(map(str, regions.categories))
         write_geojson(file, places[spots, :2] * pixels_per_unit, regions.codes[spots], names, colours)
     else:
-        raise ValueError(f"Cannot tell the format of {file}. End its name in .csv or .geojson.")
+        raise InputError(f"Cannot tell the format of {file}. End its name in .csv or .geojson.")
 
 
 def _spots_of(sections: Sections, library_id: str | None) -> np.ndarray:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mscapps.text.files import InputError, examples, reading, text_lines, warn
+from mscapps.messages import InputError, examples, warn
+from mscapps.text.files import reading, text_lines
 from mscapps.text.tables import write_table
 
 # "None" and "-" are left alone, since they may be what a pathologist meant.

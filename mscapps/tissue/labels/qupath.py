@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.path import Path as Polyline
 from scipy.spatial import KDTree
 
+from mscapps.messages import InputError, examples, note, warn
 from mscapps.storage.atomic import atomic_path
-from mscapps.text.files import InputError, examples, note, reading, text_lines, warn
+from mscapps.text.files import reading, text_lines
 from mscapps.tissue.regions.outlines import region_outlines
 
 

@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 
 from mscapps.figures.output import Drawn, Output, Save
 from mscapps.figures.text import LITERAL
-from mscapps.tissue.fields import stored_atoms, stored_regions
+from mscapps.messages import InputError
 from mscapps.tissue.plot import layers
 from mscapps.tissue.plot.atlas_plan import PAGE_WIDTH, TEXT, Box, Card, plan_atlas
 from mscapps.tissue.plot.outlines import draw_outlines
 from mscapps.tissue.plot.sections import Section, read_sections
 from mscapps.tissue.plot.shading import shadings
 from mscapps.tissue.regions.markers import marker_genes
-from mscapps.tissue.tables import group_auc
+from mscapps.tissue.results.fields import stored_atoms, stored_regions
+from mscapps.tissue.results.tables import group_auc
 
 
 def atlas(
@@ -149,5 +150,5 @@ def _cards(
         mix = standard[regions.codes == region].mean(axis=0)
         cards.append(Card(region, name, markers.get(region, []), mix, atom, auc[region, atom], genes[atom]))
     if not cards:
-        raise ValueError("None of the spots to draw has a region. Run msc.tl.regions(adata) again.")
+        raise InputError("None of the spots to draw has a region. Run msc.tl.regions(adata) again.")
     return cards

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from mscapps.figures.colours import NO_CATEGORY, distinct_colours
 from mscapps.figures.text import LITERAL, shorten
-from mscapps.tissue.fields import gene_names
+from mscapps.messages import InputError, InputKeyError
 from mscapps.tissue.plot.sections import Section
-from mscapps.tissue.tables import top_genes
+from mscapps.tissue.results.fields import gene_names
+from mscapps.tissue.results.tables import top_genes
 
 Palette: TypeAlias = Sequence[Any] | Mapping[Any, Any] | None
 
@@ -33,7 +34,7 @@ def chosen_atoms(components: int | Sequence[int] | None, n_atoms: int) -> list[i
         return list(range(n_atoms))
     chosen = np.atleast_1d(components).tolist()
     if not chosen or not all(isinstance(atom, Integral) and 0 <= int(atom) < n_atoms for atom in chosen):
-        raise ValueError(f"`components` must be atom numbers from 0 to {n_atoms - 1}, not {components!r}.")
+        raise InputError(f"`components` must be atom numbers from 0 to {n_atoms - 1}, not {components!r}.")
     return chosen
 
 
@@ -63,11 +64,11 @@ def region_palette(
     if isinstance(palette, Mapping):
         for name, colour in palette.items():
             if str(name) not in names:
-                raise KeyError(f"`palette` names {name!r}, which is not one of the regions {names}.")
+                raise InputKeyError(f"`palette` names {name!r}, which is not one of the regions {names}.")
             colours[names.index(str(name))] = to_rgba(colour)
     elif palette is not None:
         if isinstance(palette, str) or len(palette) < len(names):
-            raise ValueError(
+            raise InputError(
                 f"`palette` must be a list of {len(names)} colours, or a dict of them by region."
             )
         colours = to_rgba_array(list(palette)[: len(names)])

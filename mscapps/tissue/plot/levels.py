@@ -11,11 +11,11 @@ from matplotlib.ticker import PercentFormatter
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten, text_width, wrap
-from mscapps.text.files import warn
-from mscapps.tissue.conditions import compare_levels, sample_means, subject_doubts
-from mscapps.tissue.levels import Levels, measure_levels
+from mscapps.messages import warn
+from mscapps.tissue.compare.conditions import compare_levels, sample_means, subject_doubts
+from mscapps.tissue.compare.levels import Levels, measure_levels
 from mscapps.tissue.plot.layers import gene_captions
-from mscapps.tissue.units import is_log_scale
+from mscapps.tissue.results.units import is_log_scale
 
 _TEXT = 8  # points
 _WIDEST_ROW = 10.0  # inches

@@ -10,12 +10,13 @@ from matplotlib.colors import Colormap
 
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, numbered, shorten, text_width, wrap
+from mscapps.messages import InputError
 from mscapps.storage.anndata_record import fit_record
-from mscapps.tissue.fields import stored_atoms, stored_confidence, stored_regions
 from mscapps.tissue.plot import layers
 from mscapps.tissue.plot.outlines import draw_outlines
 from mscapps.tissue.plot.sections import read_sections
 from mscapps.tissue.plot.shading import shadings
+from mscapps.tissue.results.fields import stored_atoms, stored_confidence, stored_regions
 
 # Inches
 _ATOM_PANEL = 2.2
@@ -216,7 +217,7 @@ def regions(
     output = Output("regions", ax=ax, show=show, save=save)
     _check_style(ncols, alpha)
     if outlines and confidence:
-        raise ValueError("`confidence` fades spots, and `outlines` draws none. Leave one out.")
+        raise InputError("`confidence` fades spots, and `outlines` draws none. Leave one out.")
     assigned = stored_regions(adata, key)
     sections = read_sections(adata, key, library_id, img_key, size)
     region_colours = layers.region_palette(adata, key, assigned, palette)
@@ -262,6 +263,6 @@ def regions(
 
 def _check_style(ncols: int, alpha: float) -> None:
     if not isinstance(ncols, int | np.integer) or ncols < 1:
-        raise ValueError(f"`ncols` must be a whole number, 1 or more, not {ncols!r}.")
+        raise InputError(f"`ncols` must be a whole number, 1 or more, not {ncols!r}.")
     if not 0 <= alpha <= 1:
-        raise ValueError(f"`alpha` must be between 0 and 1, not {alpha!r}.")
+        raise InputError(f"`alpha` must be between 0 and 1, not {alpha!r}.")

@@ -11,9 +11,10 @@ from matplotlib.colors import Colormap
 
 from mscapps.figures.output import Drawn, Output, Save
 from mscapps.figures.text import LITERAL, shorten, text_width
-from mscapps.tissue.fields import gene_names, stored_gene_matrix
+from mscapps.messages import InputError
 from mscapps.tissue.plot.layers import chosen_atoms
-from mscapps.tissue.tables import top_genes
+from mscapps.tissue.results.fields import gene_names, stored_gene_matrix
+from mscapps.tissue.results.tables import top_genes
 
 _BAR_TITLES = {"codes": "Code", "scores": "Code / s.e.", "probability": "Probability"}
 _TEXT = 8  # points
@@ -60,7 +61,7 @@ def programmes(
     """
     output = Output("programmes", ax=ax, show=show, save=save)
     if values not in _BAR_TITLES:
-        raise ValueError(f"`values` must be one of {list(_BAR_TITLES)}, not {values!r}.")
+        raise InputError(f"`values` must be one of {list(_BAR_TITLES)}, not {values!r}.")
     scores = stored_gene_matrix(adata, key, "scores")
     chosen = chosen_atoms(components, scores.shape[1])
     up, down = (top_genes(adata, key, n_genes, direction) for direction in ("up", "down"))
@@ -70,7 +71,7 @@ def programmes(
             if gene not in home or abs(scores[gene, atom]) > abs(scores[gene, home[gene]]):
                 home[gene] = atom
     if not home:
-        raise ValueError(
+        raise InputError(
             f"There are no genes to draw for atoms {chosen}. Raise `n_genes`, choose other `components`, "
             "or pass an AnnData that still has the fitted genes."
         )

@@ -12,10 +12,11 @@ from sklearn.metrics.cluster import contingency_matrix
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten
-from mscapps.tissue.fields import stored_regions
+from mscapps.messages import InputKeyError
 from mscapps.tissue.plot.layers import as_bytes
 from mscapps.tissue.plot.sections import read_sections
 from mscapps.tissue.regions.levels import outwards
+from mscapps.tissue.results.fields import stored_regions
 
 _PANEL = 1.7  # inches
 _TEXT = 8  # points
@@ -56,7 +57,7 @@ def region_levels(
     output = Output("region_levels", ax=ax, show=show, save=save)
     stored_regions(adata, key)  # Refuses an object without regions.
     if not has_levels(adata, key):
-        raise KeyError(
+        raise InputKeyError(
             "The regions have only one level. Run msc.tl.regions without labels, and with several numbers as "
             "n_regions or none."
         )

@@ -14,10 +14,10 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from mscapps.text.files import warn
-from mscapps.tissue.fields import fitted_sections, fitted_spatial_key
-from mscapps.tissue.sections import entry_named_in_obs, spatial_libraries, spot_coordinates
-from mscapps.tissue.spots import usual_spacing
+from mscapps.messages import InputError, InputKeyError, warn
+from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key
+from mscapps.tissue.spots.neighbours import usual_spacing
+from mscapps.tissue.spots.sections import entry_named_in_obs, spatial_libraries, spot_coordinates
 
 # Beyond this many in a section, spots are painted into one image and not drawn one by one.
 _MOST_SHAPES_IN_PANEL = 20_000
@@ -155,14 +155,14 @@ def read_sections(
     With `touching`, spots are as wide as their spacing: in a small panel, gaps wash the colours out.
     """
     if not size > 0:
-        raise ValueError(f"`size` scales the spots and must be above zero, not {size!r}.")
+        raise InputError(f"`size` scales the spots and must be above zero, not {size!r}.")
     spatial_key = fitted_spatial_key(adata, key)
     xy = spot_coordinates(adata, spatial_key)[:, :2]
     found = fitted_sections(adata, key)
     codes, names = found.codes, found.names
     wanted = names if library_id is None else [str(name) for name in np.atleast_1d(library_id)]
     if not wanted or not set(wanted) <= set(names):
-        raise KeyError(f"`library_id` must be among the sections {names}, not {library_id!r}.")
+        raise InputKeyError(f"`library_id` must be among the sections {names}, not {library_id!r}.")
 
     libraries = spatial_libraries(adata)
     if not np.array_equal(adata.obsm.get("spatial", adata.obsm[spatial_key]), adata.obsm[spatial_key]):
@@ -182,7 +182,7 @@ def read_sections(
         )
     if img_key not in (None, "auto") and all(section.image is None for section in sections):
         stored = sorted({name for library in libraries.values() for name in library.get("images", {})})
-        raise KeyError(
+        raise InputKeyError(
             f"No section has a usable image called {img_key!r} (uns['spatial'] has {stored}). "
             "Set `img_key` to another, or to None."
         )

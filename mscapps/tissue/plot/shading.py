@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 from numpy.typing import NDArray
 
 from mscapps.figures.colours import ONE_SIDED, TWO_SIDED, robust_scale
-from mscapps.tissue.units import against_average, is_log_scale, leading_codes, top_codes
+from mscapps.tissue.results.units import against_average, is_log_scale, leading_codes, top_codes
 
 # Beyond this a log fold change is an artefact, and its exponential might overflow.
 _LARGEST_LOG = 20.0

@@ -8,10 +8,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.text.files import InputError, examples, warn
-from mscapps.tissue.fields import drop_fit, stored_fits
+from mscapps.messages import InputError, examples, warn
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.storable import storable_frame
+from mscapps.tissue.results.fields import drop_fit, stored_fits
 
 
 def combine_sections(parts: Sequence[AnnData], join: Literal["inner", "outer"]) -> AnnData:

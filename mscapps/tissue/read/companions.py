@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mscapps.text.files import ends_mid_line, warn
+from mscapps.messages import warn
+from mscapps.text.files import ends_mid_line
 from mscapps.text.tables import TextTable
 from mscapps.tissue.read.file_names import files_ending, prefix_of, sample_in
 from mscapps.tissue.read.positions import SpotPositions, find_axes, read_positions

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mscapps.text.files import InputError, note
+from mscapps.messages import InputError, note
 from mscapps.tissue.read.companions import companion_positions
 from mscapps.tissue.read.count_table import section_of
 from mscapps.tissue.read.joining import as_text

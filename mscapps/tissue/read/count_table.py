@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
 
-from mscapps.text.files import InputError, examples, note, warn
+from mscapps.messages import InputError, examples, note, warn
 from mscapps.text.tables import plain_name
-from mscapps.tissue.features import is_annotation
+from mscapps.tissue.prepare.features import is_annotation
 from mscapps.tissue.read.counts import new_anndata, set_aside
 from mscapps.tissue.read.joining import (
     Names,

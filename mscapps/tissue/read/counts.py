@@ -9,8 +9,8 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from mscapps.text.files import InputError, examples, note
-from mscapps.tissue.features import feature_kinds
+from mscapps.messages import InputError, examples, note
+from mscapps.tissue.prepare.features import feature_kinds
 from mscapps.tissue.read.storable import storable_name
 
 # Beyond this many spots × features, a table of the controls would outweigh the genes.

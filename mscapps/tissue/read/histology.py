@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from mscapps.text.files import InputError, open_bytes, reading, require_memory, warn, without_pixel_limit
-from mscapps.tissue.backdrop import spot_spacing
+from mscapps.messages import InputError, warn
+from mscapps.text.files import open_bytes, reading, require_memory, without_pixel_limit
+from mscapps.tissue.spots.blank_image import spot_spacing
 
 _LONGEST_SIDES = {"hires": 2000, "lowres": 600}
 # The first Spatial Transcriptomics slides have 33 × 35 spots, numbered from 1.

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from mscapps.text.files import InputError, examples
+from mscapps.messages import InputError, examples
 from mscapps.text.tables import plain_name
 from mscapps.tissue.read.positions import (
     SpotPositions,
@@ -18,7 +18,7 @@ from mscapps.tissue.read.positions import (
     is_unheaded,
     positions_in_names,
 )
-from mscapps.tissue.sections import may_name_sections
+from mscapps.tissue.spots.sections import may_name_sections
 
 Rows = NDArray[np.intp]
 

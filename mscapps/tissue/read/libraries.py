@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.text.files import examples, note, warn
-from mscapps.tissue.layout import Layout, Neighbourhoods
+from mscapps.messages import examples, note, warn
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.source import Reading
 from mscapps.tissue.read.storable import storable_name
-from mscapps.tissue.sections import (
+from mscapps.tissue.spots.layout import Layout, Neighbourhoods
+from mscapps.tissue.spots.sections import (
     LibraryKey,
     Sections,
     entry_named_in_obs,

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mscapps.text.files import InputError
+from mscapps.messages import InputError
 from mscapps.tissue.read.companions import companion_positions
 from mscapps.tissue.read.count_table import section_of
 from mscapps.tissue.read.number_table import read_number_table

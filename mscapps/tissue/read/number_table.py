@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 from tqdm import tqdm
 
-from mscapps.text.files import InputError, examples, warn
+from mscapps.messages import InputError, examples, warn
 from mscapps.text.tables import TOTALS, NumberReader, Row, TextTable, is_missing, is_number, plain_name
-from mscapps.tissue.features import is_annotation
+from mscapps.tissue.prepare.features import is_annotation
 from mscapps.tissue.read.positions import (
     AXES,
     distinct_headings,

@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import NDArray
 
-from mscapps.text.files import InputError, examples, note, warn
+from mscapps.messages import InputError, examples, note, warn
 from mscapps.tissue.read.joining import Names, Rows, match_spots, name_columns, names_spots
 from mscapps.tissue.read.positions import SpotPositions
 from mscapps.tissue.read.storable import storable_column, storable_name

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mscapps.text.files import InputError, examples, first_bytes
+from mscapps.messages import InputError, examples
+from mscapps.text.files import first_bytes
 from mscapps.tissue.read import cosmx, merscope, slideseq, stereoseq
 from mscapps.tissue.read.count_table import read_count_table
 from mscapps.tissue.read.file_names import entries, prefix_of, stem, trimmed

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mscapps.text.files import InputError, first_bytes, open_bytes, reading, require_memory, warn
+from mscapps.messages import InputError, warn
+from mscapps.text.files import first_bytes, open_bytes, reading, require_memory
 from mscapps.text.tables import (
     TOTALS,
     NumberReader,
@@ -21,7 +22,7 @@ from mscapps.text.tables import (
     plain_name,
     text_column,
 )
-from mscapps.tissue.sections import may_name_sections
+from mscapps.tissue.spots.sections import may_name_sections
 
 _SPACE_RANGER = ("barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres")
 # Names of the x and y columns, best first.

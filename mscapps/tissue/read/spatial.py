@@ -11,8 +11,8 @@ import numpy as np
 from anndata import AnnData
 from tqdm import tqdm
 
-from mscapps.text.files import InputError, examples, existing_path, warn
-from mscapps.tissue.backdrop import with_backdrop
+from mscapps.messages import InputError, examples, warn
+from mscapps.text.files import existing_path
 from mscapps.tissue.read.combining import combine_sections
 from mscapps.tissue.read.histology import attach_image
 from mscapps.tissue.read.libraries import name_libraries
@@ -20,7 +20,8 @@ from mscapps.tissue.read.platforms import recognise
 from mscapps.tissue.read.positions import read_positions
 from mscapps.tissue.read.source import Request, Source
 from mscapps.tissue.read.storable import storable_name
-from mscapps.tissue.sections import SETTLED_KEY, LibraryKey
+from mscapps.tissue.spots.blank_image import with_backdrop
+from mscapps.tissue.spots.sections import SETTLED_KEY, LibraryKey
 
 _APPLIES_TO = {
     "bin_size": "Visium HD folders and Stereo-seq files",
@@ -116,18 +117,18 @@ def read_spatial(
     >>> atlas = msc.io.read_spatial({"front": "a.h5ad", "back": "b.h5ad"})  # doctest: +SKIP
     """
     if genes_in not in (None, "rows", "columns"):
-        raise ValueError(f"`genes_in` must be 'rows' or 'columns', not {genes_in!r}.")
+        raise InputError(f"`genes_in` must be 'rows' or 'columns', not {genes_in!r}.")
     if join not in ("inner", "outer"):
-        raise ValueError(f"`join` must be 'inner' or 'outer', not {join!r}.")
+        raise InputError(f"`join` must be 'inner' or 'outer', not {join!r}.")
     if bin_size is not None and not (isinstance(bin_size, Real) and bin_size >= 1 and bin_size % 1 == 0):
-        raise ValueError(f"`bin_size` must be a whole number of 1 or more, not {bin_size!r}.")
+        raise InputError(f"`bin_size` must be a whole number of 1 or more, not {bin_size!r}.")
     if spatial_key is not None and coordinates is not None:
-        raise ValueError("`spatial_key` and `coordinates` both give the positions. Leave one out.")
+        raise InputError("`spatial_key` and `coordinates` both give the positions. Leave one out.")
     paths, names = _paths_and_names(path, library_id)
     sources = [recognise(one, bin_size) for one in paths]
     for option, value in {"bin_size": bin_size, "genes_in": genes_in, "spatial_key": spatial_key}.items():
         if value is not None and all(source.option != option for source in sources):
-            raise ValueError(f"`{option}` applies to {_APPLIES_TO[option]} only. Leave it out.")
+            raise InputError(f"`{option}` applies to {_APPLIES_TO[option]} only. Leave it out.")
     keys = names or _default_names(paths, sources)
     position_files = _files_per_section(coordinates, "coordinates", keys)
     images = _files_per_section(image, "image", keys)
@@ -136,7 +137,7 @@ def read_spatial(
     else:
         alignments = [alignment if picture or not any(images) else None for picture in images]
     if any(how is not None and picture is None for how, picture in zip(alignments, images, strict=True)):
-        raise ValueError("`alignment` places the spots on an `image`. Pass that too, or leave it out.")
+        raise InputError("`alignment` places the spots on an `image`. Pass that too, or leave it out.")
 
     parts = []
     for i in tqdm(range(len(paths)), "Reading sections", delay=3, leave=False, disable=len(paths) == 1):
@@ -157,18 +158,18 @@ def read_spatial(
 def _paths_and_names(path: Any, library_id: Any) -> tuple[list[Path], list[str] | None]:
     if isinstance(path, Mapping):
         if library_id is not None:
-            raise ValueError("The keys of `path` already name the sections. Leave `library_id` out.")
+            raise InputError("The keys of `path` already name the sections. Leave `library_id` out.")
         path, library_id = list(path.values()), list(path)
     paths = [existing_path(one, "path") for one in _as_list(path)]
     if not paths:
-        raise ValueError("`path` is empty. Give at least one section.")
+        raise InputError("`path` is empty. Give at least one section.")
     if library_id is None:
         return paths, None
     names = [str(name) for name in _as_list(library_id)]
     if len(names) != len(paths) or len(set(names)) != len(names):
-        raise ValueError(f"The {len(paths)} paths need as many distinct names, not {names}.")
+        raise InputError(f"The {len(paths)} paths need as many distinct names, not {names}.")
     if unusable := [name for name in names if name != storable_name(name)]:
-        raise ValueError(
+        raise InputError(
             f"{examples(unusable)} cannot name a section in an h5ad file. Choose a name without slashes."
         )
     return paths, names
@@ -185,10 +186,10 @@ def _per_section(value: Any, argument: str, keys: list[str]) -> list[Any]:
     if isinstance(value, Mapping):
         by_name = {str(name): item for name, item in value.items()}
         if unknown := [name for name in by_name if name not in keys]:
-            raise ValueError(f"`{argument}` names {examples(unknown)}, but the sections are {keys}.")
+            raise InputError(f"`{argument}` names {examples(unknown)}, but the sections are {keys}.")
         return [by_name.get(key) for key in keys]
     if len(values := _as_list(value)) != len(keys):
-        raise ValueError(
+        raise InputError(
             f"`{argument}` has {len(values)} entries for {len(keys)} sections. Give one per section, "
             "with None for those that have none, or a dict by section name."
         )

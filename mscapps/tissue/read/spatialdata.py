@@ -13,7 +13,8 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from mscapps.text.files import InputError, examples, note, reading
+from mscapps.messages import InputError, examples, note
+from mscapps.text.files import reading
 from mscapps.tissue.read.file_names import entries
 from mscapps.tissue.read.joining import as_text
 from mscapps.tissue.read.outlines import wkb_centroid

@@ -13,17 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from tqdm import tqdm
 
-from mscapps.text.files import (
-    InputError,
-    ends_mid_line,
-    note,
-    open_bytes,
-    reading,
-    require_memory,
-    text_encoding,
-    text_lines,
-    warn,
-)
+from mscapps.messages import InputError, note, warn
+from mscapps.text.files import ends_mid_line, open_bytes, reading, require_memory, text_encoding, text_lines
 from mscapps.text.tables import TOTALS, plain_name
 from mscapps.tissue.read.companions import check_last_line
 from mscapps.tissue.read.counts import new_anndata, set_aside
@@ -85,7 +76,7 @@ def is_gem(path: Path, start: bytes) -> bool:
 
 def read_gem(path: Path, request: Request) -> Reading:
     if request.positions is not None:
-        raise ValueError(
+        raise InputError(
             f"{path} is a Stereo-seq file, which holds its own positions. Leave `coordinates` out."
         )
     if (header := _header(path)) is None:

@@ -13,9 +13,9 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mscapps.text.files import InputError, first_bytes, reading, require_memory, unpacked, warn
+from mscapps.messages import InputError, InputKeyError, warn
+from mscapps.text.files import first_bytes, reading, require_memory, unpacked
 from mscapps.text.tables import plain_name
-from mscapps.tissue.fields import stored_fits
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.file_names import prefix_of
 from mscapps.tissue.read.joining import Names, name_columns, within_groups
@@ -24,7 +24,8 @@ from mscapps.tissue.read.positions import find_axes, is_id_heading, positions_in
 from mscapps.tissue.read.source import Reading, Request
 from mscapps.tissue.read.storable import storable_column, storable_name
 from mscapps.tissue.read.tenx_matrix import declared_bytes
-from mscapps.tissue.sections import spatial_libraries
+from mscapps.tissue.results.fields import stored_fits
+from mscapps.tissue.spots.sections import spatial_libraries
 
 _OBSM_KEYS = ("spatial", "X_spatial", "spatial_coords", "coordinates", "coords")
 # AnnData has error classes of its own for an element that it cannot decode.
@@ -140,7 +141,7 @@ def _candidate_names(adata: AnnData) -> list[Names]:
 
 def _set_coordinates(adata: AnnData, path: Path, spatial_key: str | None, locate: Locator) -> None:
     if spatial_key is not None and spatial_key not in adata.obsm:
-        raise KeyError(
+        raise InputKeyError(
             f"{path} has no obsm[{spatial_key!r}]. Set `spatial_key` to one of {list(adata.obsm)}."
         )
     xy = _find_coordinates(adata, path, spatial_key, locate)

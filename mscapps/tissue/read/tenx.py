@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.text.files import InputError, reading, text_lines, warn
+from mscapps.messages import InputError, warn
+from mscapps.text.files import reading, text_lines
 from mscapps.tissue.read.companions import check_last_line
 from mscapps.tissue.read.file_names import files_ending
 from mscapps.tissue.read.histology import read_picture

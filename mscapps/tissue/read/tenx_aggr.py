@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mscapps.text.files import InputError, warn
+from mscapps.messages import InputError, warn
 from mscapps.text.tables import TextTable, plain_name
 from mscapps.tissue.read.storable import storable_name
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from mscapps.text.files import InputError, examples, note
+from mscapps.messages import InputError, examples, note
 from mscapps.tissue.read.file_names import entries, files_ending, sample_in, stem, trimmed, unpacked_name
 
 _KIND = r"(?P<kind>filtered|raw)_feature_(?:bc|cell)_matrix|cell_feature_matrix"

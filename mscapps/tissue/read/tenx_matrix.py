@@ -12,18 +12,9 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.io import mmread
 
-from mscapps.text.files import (
-    InputError,
-    first_bytes,
-    note,
-    open_bytes,
-    reading,
-    require_memory,
-    text_lines,
-    unpacked,
-    warn,
-)
-from mscapps.tissue.features import GENE_TYPE
+from mscapps.messages import InputError, note, warn
+from mscapps.text.files import first_bytes, open_bytes, reading, require_memory, text_lines, unpacked
+from mscapps.tissue.prepare.features import GENE_TYPE
 from mscapps.tissue.read.companions import check_last_line
 from mscapps.tissue.read.counts import new_anndata, set_aside
 from mscapps.tissue.read.file_names import entries, files_ending, prefix_of, sample_in, stem, unpacked_name

@@ -10,16 +10,16 @@ from anndata import AnnData
 from threadpoolctl import threadpool_limits
 
 from mscapps.engine import COUNT, FLAG, GENERATOR, WHOLE, as_generator, check_arguments
+from mscapps.messages import InputError, examples, warn
 from mscapps.storage.anndata_record import fit_record
-from mscapps.text.files import examples, warn
-from mscapps.tissue.fields import check_writable, target_of
 from mscapps.tissue.regions.fields import Regions, colours_of, stored_scores, write_regions_to
 from mscapps.tissue.regions.guided import described, filled_in, with_new_regions
 from mscapps.tissue.regions.levels import REPEATS, Level, nested_levels, stability_bar
 from mscapps.tissue.regions.mixture import probability_of
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
-from mscapps.tissue.spots import Spots
-from mscapps.tissue.tables import checked_labels
+from mscapps.tissue.results.fields import check_writable, target_of
+from mscapps.tissue.results.tables import checked_labels
+from mscapps.tissue.spots.neighbours import Spots
 
 _MOST_CHOSEN = 15
 _SPOTS_PER_REGION = 20
@@ -101,7 +101,7 @@ def regions(
             levels, anchor = nested_levels(tissue, mixes, spots, counts, seed, progress)
             needed = counts if n_regions is not None else [level or 1]
             if missing := [count for count in needed if count not in levels]:
-                raise ValueError(
+                raise InputError(
                     f"The spots fall into fewer than {missing[0]} distinct groups. Lower n_regions."
                 )
             found = _unguided(tissue, mixes, levels, level)
@@ -143,32 +143,32 @@ def checked_request(
     counts = [] if n_regions is None else np.unique(n_regions).tolist()
     if labels is None:
         if discover:
-            raise ValueError("`discover` adds regions to those of `labels`. Give both, or neither.")
+            raise InputError("`discover` adds regions to those of `labels`. Give both, or neither.")
         most = min(max(adata.n_obs // _SPOTS_PER_REGION, 1), _MOST_CHOSEN)
         counts = counts or list(range(1, most + 1))
         if level is not None and level not in counts:
-            raise ValueError(f"level={level} is not among the numbers tried, {counts}. Add it to n_regions.")
+            raise InputError(f"level={level} is not among the numbers tried, {counts}. Add it to n_regions.")
         return counts, None
 
     known = checked_labels(adata, labels, (), argument="labels", compared=False)
     n_labels = len(known.categories)
     if level is not None or len(counts) > 1:
-        raise ValueError(
+        raise InputError(
             "Regions that follow `labels` have one level. Give n_regions as one number, or none."
         )
     if discover and counts:
-        raise ValueError("`discover` and n_regions both say how many regions to add. Give one of them.")
+        raise InputError("`discover` and n_regions both say how many regions to add. Give one of them.")
     if not n_labels:
-        raise ValueError(f"adata.obs[{labels!r}] labels no spot. Label a few spots of each region.")
+        raise InputError(f"adata.obs[{labels!r}] labels no spot. Label a few spots of each region.")
     if n_labels == 1 and max(counts, default=1) == 1:
-        raise ValueError(
+        raise InputError(
             f"adata.obs[{labels!r}] has only the label {examples(known.categories)}, which would fill the "
             "whole tissue. Label a second region too, or set n_regions to 2 or more."
         )
     if counts and counts[0] < n_labels:
-        raise ValueError(f"adata.obs[{labels!r}] has {n_labels} labels, so n_regions cannot be {counts[0]}.")
+        raise InputError(f"adata.obs[{labels!r}] has {n_labels} labels, so n_regions cannot be {counts[0]}.")
     if n_labels > max(adata.n_obs / 3, 2):
-        raise ValueError(
+        raise InputError(
             f"adata.obs[{labels!r}] has {n_labels} labels for {adata.n_obs} spots, too many for regions. "
             "Choose another column."
         )
@@ -222,7 +222,7 @@ def _guided(
     seeded = codes if n_new == 0 else with_new_regions(features, codes, n_new, rng)
     n_added = int(seeded.max()) + 1 - len(names)
     if n_new is not None and n_added < n_new:
-        raise ValueError(
+        raise InputError(
             f"The unlabelled spots give only {n_added} region(s) beside the labels, not {n_new}. "
             "Lower n_regions."
         )

@@ -10,9 +10,10 @@ from anndata import AnnData
 from matplotlib.colors import to_hex
 
 from mscapps.figures.colours import distinct_colours
+from mscapps.messages import InputKeyError
 from mscapps.storage.anndata_record import FIELDS_VERSION, fit_call
-from mscapps.tissue.fields import stored_atoms
-from mscapps.tissue.spots import Spots
+from mscapps.tissue.results.fields import stored_atoms
+from mscapps.tissue.spots.neighbours import Spots
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,9 @@ def stored_scores(adata: AnnData, key: str) -> np.ndarray:
     stored_atoms(adata, key)  # Refuses a fit that is missing, or joined from several.
     scores = np.asarray(adata.obsm.get(f"{key}_expression", np.nan), np.float64)
     if not np.isfinite(scores).all():
-        raise KeyError(f"adata.obsm['{key}_expression'] is missing or has gaps. Run {fit_call(key)} again.")
+        raise InputKeyError(
+            f"adata.obsm['{key}_expression'] is missing or has gaps. Run {fit_call(key)} again."
+        )
     return scores
 
 

@@ -7,10 +7,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import LogisticRegression
 
-from mscapps.engine import evenly_spaced, progress_bar
+from mscapps.engine import evenly_spaced
+from mscapps.messages import progress_bar
 from mscapps.tissue.regions.mixture import one_hot, settled
 from mscapps.tissue.regions.neighbourhoods import Tissue, k_means, sampled, unit_spread
-from mscapps.tissue.spots import average_neighbours
+from mscapps.tissue.spots.neighbours import average_neighbours
 
 _FOLDS = 5
 # The weight of a spot's own expression, beside that of its surroundings.

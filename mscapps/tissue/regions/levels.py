@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.metrics.cluster import contingency_matrix
 
-from mscapps.engine import progress_bar
-from mscapps.tissue.pools import Pools
+from mscapps.messages import progress_bar
+from mscapps.tissue.prepare.pools import Pools
 from mscapps.tissue.regions.mixture import (
     Division,
     Mixture,
@@ -20,7 +20,7 @@ from mscapps.tissue.regions.mixture import (
     without_blurs,
 )
 from mscapps.tissue.regions.neighbourhoods import Tissue, sampled
-from mscapps.tissue.spots import Spots
+from mscapps.tissue.spots.neighbours import Spots
 
 REPEATS = 5
 # A region is supported in so far as its stability exceeds a bar, which falls between these sizes of tissue:

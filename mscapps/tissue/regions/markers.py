@@ -8,9 +8,9 @@ from anndata import AnnData
 
 from mscapps.engine import each_part, evenly_spaced, stack_rows
 from mscapps.storage.anndata_record import fit_record
-from mscapps.tissue.expression import Values, expression_matrix, numbered, values_of
-from mscapps.tissue.fields import gene_names, stored_regions
-from mscapps.tissue.normalising import LARGEST_LOG, are_whole_counts
+from mscapps.tissue.prepare.expression import Values, expression_matrix, numbered, values_of
+from mscapps.tissue.prepare.normalising import LARGEST_LOG, are_whole_counts
+from mscapps.tissue.results.fields import gene_names, stored_regions
 
 _MOST_SPOTS = 5000
 _FEWEST_OF_A_REGION = 100

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from mscapps.tissue.spots import average_neighbours, averaging, morans_i
+from mscapps.tissue.spots.neighbours import average_neighbours, averaging, morans_i
 
 # benchmarks/regions.py chooses this by leaving tissues out.
 STATES = 24

@@ -4,7 +4,7 @@ import numpy as np
 from contourpy import contour_generator
 from scipy.spatial import KDTree
 
-from mscapps.tissue.spots import usual_spacing
+from mscapps.tissue.spots.neighbours import usual_spacing
 
 _PIXELS_PER_SPACING = 8
 _MOST_PIXELS = 2500

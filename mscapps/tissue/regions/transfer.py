@@ -9,12 +9,12 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from mscapps.storage.anndata_record import fit_record
-from mscapps.tissue.components import Components
-from mscapps.tissue.fields import stored_atoms, stored_regions
+from mscapps.tissue.prepare.components import Components
 from mscapps.tissue.regions.fields import Regions, stored_scores
 from mscapps.tissue.regions.guided import described, filled_in
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
-from mscapps.tissue.spots import Spots
+from mscapps.tissue.results.fields import stored_atoms, stored_regions
+from mscapps.tissue.spots.neighbours import Spots
 
 
 def transferred(

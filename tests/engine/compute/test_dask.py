@@ -146,7 +146,7 @@ def test_subjects_spread_over_a_client_give_the_local_networks(client, tmp_path,
     censored = [np.arange(70) != 30, None]
     expected = msc.BrainNetworks(4, **options).fit(paths, sample_mask=censored)
     # The workers are other processes, so only a read in this one can fail.
-    monkeypatch.setattr("mscapps.brain.adapter.BoldRun.read", None)
+    monkeypatch.setattr("mscapps.brain.prepare.runs.BoldRun.read", None)
     nets = msc.BrainNetworks(4, **options).fit(paths, sample_mask=censored, client=client)
     np.testing.assert_allclose(nets.components_, expected.components_, atol=1e-4)
     for found, wanted in zip(nets.time_courses_, expected.time_courses_, strict=True):

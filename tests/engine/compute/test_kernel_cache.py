@@ -13,7 +13,7 @@ import pytest
 
 import mscapps
 from mscapps.engine.compute import jit
-from mscapps.engine.compute.progress import progress_bar
+from mscapps.messages import progress_bar
 
 SOURCES = {
     "__init__": "",

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import mscapps as msc
 from mscapps.engine.em import EM
-from mscapps.engine.fit import checkpoint
+from mscapps.engine.learn import checkpoint
 
 CASES = {
     "correlated, sampled": ("gaussian", {"correlation": "ar1", "sample_size": 60}),

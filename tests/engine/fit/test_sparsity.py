@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import mscapps as msc
 from mscapps.engine.compute.threads import Workers
-from mscapps.engine.fit.sparsity import Criterion
+from mscapps.engine.learn.sparsity import Criterion
 from mscapps.engine.model import Fit
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import mscapps as msc
-from mscapps.tissue.sections import find_sections, section_codes, spot_coordinates
+from mscapps.tissue.spots.sections import find_sections, section_codes, spot_coordinates
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from mscapps.io import read_spatial
-from mscapps.tissue.sections import spatial_libraries
+from mscapps.tissue.spots.sections import spatial_libraries
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Fit maps and time courses to prepared runs."""

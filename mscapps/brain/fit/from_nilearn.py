@@ -1,0 +1,82 @@
+"""What users of DictLearning and CanICA bring along: first maps, a maps masker, and other arguments."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nilearn.maskers import NiftiMapsMasker, SurfaceMapsMasker
+
+from mscapps.brain.fit.maps import skew_signs
+from mscapps.brain.prepare.cleaning import Cleaner, has_masker
+from mscapps.brain.read.runs import expand
+from mscapps.brain.read.scans import read_scan
+from mscapps.brain.spaces import Grid, Scan, finite
+from mscapps.engine import numeric
+from mscapps.messages import InputError
+
+_INSTEAD = {
+    "alpha": "BIC chooses how sparse the maps are. To choose yourself, set sparsity, the most networks in "
+    "one voxel: lower is sparser",
+    "n_epochs": "EM runs until it converges; max_iter and tol set its limits",
+    "batch_size": "EM takes no steps on batches, so there is nothing to set",
+    "method": "networks are chosen by their probability and not by a lasso, so there is nothing to set",
+    "reduction_ratio": "n_reduced is the number of components that a group is reduced to, or None for all",
+    "do_cca": "each run is weighed by its own noise, so there is nothing to set",
+    "threshold": "the maps are sparse already. Set sparsity, or threshold them by probability_img_",
+}
+
+
+def refuse_arguments(names: Iterable[str], error: type[Exception]) -> None:
+    """Say what to do in place of those that only DictLearning or CanICA take."""
+    if advice := [f"{name}: {_INSTEAD[name]}." for name in names if name in _INSTEAD]:
+        raise error(
+            "\n".join(["These arguments of nilearn mean nothing to BrainNetworks. Leave them out.", *advice])
+        )
+
+
+def read_first_maps(dict_init: Any, n_components: int) -> list[Scan] | np.ndarray:
+    """Images of maps, or an array with a row for each."""
+    if isinstance(dict_init, np.ndarray | pd.DataFrame) and dict_init.ndim == 2:
+        maps: Any = numeric(dict_init, "dict_init")
+        count = len(maps)
+    else:
+        maps = [read_scan(source) for source in expand(dict_init)]
+        count = sum(scan.values.shape[-1] for scan in maps)
+    if count != n_components:
+        raise InputError(
+            f"dict_init has {count} map(s), but n_components={n_components}. Give one map for each network, "
+            f"or set n_components={count}."
+        )
+    return maps
+
+
+def placed_first_maps(given: list[Scan] | np.ndarray, cleaner: Cleaner) -> np.ndarray:
+    """A row for each map and a column for each voxel."""
+    if isinstance(given, list):
+        given = np.vstack([finite(cleaner.space.take(scan, "linear")[cleaner.mask]).T for scan in given])
+    if given.shape[1] != cleaner.mask.sum():
+        raise InputError(
+            f"dict_init has {given.shape[1]} columns, but {cleaner.mask.sum()} {cleaner.space.unit} are "
+            "fitted. Give a column for each, as in components_, or give images."
+        )
+    norms = np.linalg.norm(given, axis=1, keepdims=True)
+    if not norms.all():
+        raise InputError(
+            f"Map {norms.argmin()} of dict_init is empty within the mask. Check that the maps are in the "
+            "space of the data, or leave that one out and lower n_components."
+        )
+    maps = (given / norms).astype(np.float32)
+    return maps * skew_signs(maps)[:, None]
+
+
+def maps_masker(maps_img: Any, mask_img: Any, cleaner: Cleaner, dtype: Any) -> Any:
+    if not has_masker(cleaner.space):
+        raise AttributeError(
+            "Only volumes and SurfaceImages have a maps masker. Use transform and inverse_transform."
+        )
+    if isinstance(cleaner.space, Grid):
+        return NiftiMapsMasker(
+            maps_img, mask_img, resampling_target="maps", standardize=None, dtype=dtype
+        ).fit()
+    return SurfaceMapsMasker(maps_img, mask_img, standardize=None, dtype=dtype).fit()

@@ -1,0 +1,96 @@
+"""Check the arguments that say how runs are masked and cleaned."""
+
+import inspect
+import os
+from typing import Any
+
+import numpy as np
+from nilearn.maskers import NiftiMasker, SurfaceMasker
+
+from mscapps.brain.prepare.cleaning import CLEANING
+from mscapps.brain.prepare.masks import STRATEGIES
+from mscapps.brain.read.images import LONGEST_T_R
+from mscapps.engine import FLAG, NOT_NEGATIVE, POSITIVE, WHOLE, check_arguments, counts_per_axis, numeric
+from mscapps.messages import InputError, warn
+
+_MASKING = ("target_affine", "target_shape", "mask_strategy", "mask_args")
+CACHING = ("memory", "memory_level", "verbose")
+_ALLOWED: dict[str, list[Any]] = {
+    "omega": ["per_signal", "shared"],
+    "smoothing_fwhm": ["auto", None, False, NOT_NEGATIVE],
+    "standardize": [*FLAG, "zscore_sample", "zscore", "psc"],
+    "target_shape": [None, counts_per_axis(3)],
+    "mask_strategy": list(STRATEGIES),
+    "mask_args": [None, ("a dict", lambda v: isinstance(v, dict))],
+    "memory": [
+        None,
+        ("a folder or a Memory", lambda v: isinstance(v, str | os.PathLike) or hasattr(v, "cache")),
+    ],
+    **{name: FLAG for name in ("standardize_confounds", "detrend")},
+    **{name: [None, POSITIVE] for name in ("t_r", "high_pass", "low_pass")},
+    **{name: [WHOLE, True, False] for name in ("memory_level", "verbose")},
+}
+
+
+def changed_options(estimator: Any) -> dict[str, Any]:
+    """The arguments of a `BrainNetworks` or a masker that concern the runs and are not at their defaults."""
+    defaults = inspect.signature(type(estimator)).parameters
+    return {
+        name: value
+        for name, value in estimator.get_params(deep=False).items()
+        if name in CLEANING + _MASKING + CACHING and not np.array_equal(value, defaults[name].default)
+    }
+
+
+def checked_options(params: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
+    """The parameters in the forms that nilearn takes, with those of a masker that is given as the mask."""
+    options: dict[str, Any] = {"high_variance_confounds": False, "clean_args": None}
+    options |= check_arguments(params, **_ALLOWED)
+    if isinstance(masker := params["mask"], NiftiMasker | SurfaceMasker):
+        options = check_arguments(options | _from_masker(masker, params, changed), **_ALLOWED)
+    if not isinstance(options["standardize"], str):
+        options["standardize"] = "zscore_sample" if options["standardize"] else None
+    options |= {name: bool(options[name]) for name in ("standardize_confounds", "detrend")}
+    options["smoothing_fwhm"] = options["smoothing_fwhm"] or None
+    if (options["t_r"] or 0) > LONGEST_T_R:
+        raise InputError(f"t_r={options['t_r']} looks like milliseconds. Give it in seconds.")
+    if (options["high_pass"] or 0) >= (options["low_pass"] or np.inf):
+        raise InputError(
+            f"high_pass={options['high_pass']} is not below low_pass={options['low_pass']}, so no frequency "
+            "would pass. Swap them."
+        )
+    return options | _checked_grid(options["target_affine"], options["target_shape"])
+
+
+def _checked_grid(affine: Any, shape: Any) -> dict[str, Any]:
+    if affine is not None:
+        affine = numeric(affine, "target_affine")
+        if affine.shape not in ((3, 3), (4, 4)) or not np.linalg.det(affine[:3, :3]):
+            raise InputError("target_affine must be invertible and 3 × 3 or 4 × 4, as np.diag([3, 3, 3]).")
+    if shape is not None:
+        if affine is None or len(affine) != 4:
+            raise InputError("target_shape needs a 4 × 4 target_affine. Give both, or leave it out.")
+        shape = tuple(map(int, shape))
+    return {"target_affine": affine, "target_shape": shape}
+
+
+def _from_masker(masker: Any, params: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
+    """A masker's mask and arguments. The caller's own stand where the masker's are at their defaults."""
+    if getattr(masker, "runs", None) is not None:
+        raise InputError("The masker has `runs`. Leave that out, and pass the runs as a list of images.")
+    ours = changed.copy()
+    theirs = changed_options(masker)
+    if params["dtype"] is not None:
+        ours["dtype"] = params["dtype"]
+    if masker.dtype is not None:
+        theirs["dtype"] = masker.dtype
+    lost = [name for name in ours if not np.array_equal(ours[name], theirs.get(name, ours[name]))]
+    own = masker.get_params(deep=False)
+    usual = {name: value for name, value in own.items() if name in CLEANING + _MASKING}
+    # A masker's defaults are to do nothing, and a default cannot be told from a choice.
+    off = [name for name in ("detrend", "standardize") if params[name] and not (usual | changed)[name]]
+    causes = [f"The masker's own {', '.join(lost)} win."] if lost else []
+    causes += [f"The masker has {' and '.join(off)} off, which wins."] if off else []
+    if causes:
+        warn(f"{' '.join(causes)} Set both alike, or pass the masker's mask.")
+    return usual | changed | theirs | {"mask": getattr(masker, "mask_img_", masker.mask_img)}

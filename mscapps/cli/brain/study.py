@@ -1,0 +1,120 @@
+"""From what was typed after ``mscapps brain`` to the runs of a study."""
+
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from mscapps.brain.read.bids import in_counting_order, parse_entities
+from mscapps.brain.read.folders import Selection, find_runs
+from mscapps.brain.read.opening import per_run
+from mscapps.brain.read.pipelines import read_study
+from mscapps.brain.read.runs import list_runs
+from mscapps.brain.read.sidecars import paired_by_name
+from mscapps.brain.read.study import RunFiles, StudyFiles, files_of
+from mscapps.cli.options import given
+from mscapps.cli.run import CommandRun
+from mscapps.messages import InputError, counted, warn
+
+_FOR_FOLDERS = "subject session task select exclude space atlas strategy"
+_ENTITIES = {"subject": "sub", "session": "ses", "task": "task"}
+
+
+def find_study(asked: SimpleNamespace, run: CommandRun) -> StudyFiles:
+    """Find the runs, and list them."""
+    settings = given(asked, "mask t_r labels_img")
+    find = _in_folder if any(map(os.path.isdir, asked.runs)) else _named
+    study = find(asked, settings)
+    run.reads(study.settings.get("labels_img"))
+    for line in _listing(study):
+        run.say(line)
+    return study
+
+
+def tables_per_run(patterns: Sequence[str], runs: list[Any], option: str) -> list[str] | None:
+    """One table for each run: the one that is named for it, or else in the order given."""
+    paths = []
+    for pattern in map(os.path.expanduser, patterns):
+        found = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+        if not found:
+            raise FileNotFoundError(f"No file matches {pattern}. Check {option}.")
+        paths += sorted(found, key=in_counting_order)
+    if not paths:
+        return None
+    order, conflict = paired_by_name(runs, per_run(paths, len(runs), option))
+    # Subjects can share a design, but never their confounds, which the fit refuses.
+    if conflict and option != "--confounds":
+        warn(f"{conflict} Check {option}.")
+    if order != sorted(order):
+        warn(f"The files of {option} were not in the order of the runs, and were paired with them by name.")
+    return [paths[place] for place in order]
+
+
+def _named(asked: SimpleNamespace, settings: dict[str, Any]) -> StudyFiles:
+    if unused := list(given(asked, _FOR_FOLDERS)):
+        raise InputError(
+            f"--{unused[0]} is for an fMRIPrep folder, or one of XCP-D or HCP. Leave it out, or give one."
+        )
+    runs = [parts if len(parts) > 1 else parts[0] for parts in list_runs(list(asked.runs), on_purpose=False)]
+    confounds = tables_per_run(asked.confounds, runs, "--confounds")
+    found = list(map(RunFiles.of, runs, per_run(confounds, len(runs), "--confounds")))
+    return StudyFiles(found, settings, confounds, tables=confounds or [])
+
+
+def _in_folder(asked: SimpleNamespace, settings: dict[str, Any]) -> StudyFiles:
+    if len(asked.runs) > 1:
+        raise InputError("Give either runs or one folder. To choose subjects in it, use --subject.")
+    if asked.confounds:
+        raise InputError("A folder's confounds are found by name. Choose among them with --strategy.")
+    folder = Path(asked.runs[0])
+    return read_study(folder, find_runs(folder, _selection(asked)), asked.strategy, settings)
+
+
+def _selection(asked: SimpleNamespace) -> Selection:
+    texts = [
+        f"{key}-{label.removeprefix(f'{key}-')}"
+        for option, key in _ENTITIES.items()
+        for label in _split(getattr(asked, option))
+    ]
+    if asked.atlas:
+        texts.append(f"atlas-{asked.atlas.removeprefix('atlas-').removeprefix('seg-')}")
+    wanted: dict[str, list[str]] = {}
+    for text in (*texts, *_split(asked.select)):
+        for key, label in _entities(text, "--select").items():
+            wanted.setdefault(key, []).append(label)
+    labels = [label if {"-", "="} & set(label) else f"sub-{label}" for label in _split(asked.exclude)]
+    unwanted = [_entities(text, "--exclude") for text in labels]
+    return Selection(wanted, unwanted, asked.space, regions=asked.labels_img is not None)
+
+
+def _split(values: Sequence[str]) -> list[str]:
+    return [part for value in values for part in value.replace(",", " ").split()]
+
+
+def _entities(text: str, option: str) -> dict[str, str]:
+    entities, words = parse_entities(text.replace("=", "-"))
+    if words:
+        raise InputError(f"{text!r} is not a BIDS entity with its label, as run-1 is. Check {option}.")
+    return entities
+
+
+def _listing(study: StudyFiles) -> Iterator[str]:
+    subjects = {run.subject for run in study.found}
+    heading = f"Found {counted(len(study.found), 'run')}"
+    if None not in subjects:
+        heading += f" of {counted(len(subjects), 'subject')}"
+    if study.folder:
+        heading += f" from {study.pipeline} in {study.folder}"
+    yield f"{heading}:"
+    for run in study.found:
+        first, *others = files_of(run.source)
+        line = os.path.relpath(first, study.folder) if study.folder else first
+        if others:
+            line += f" and {counted(len(others), 'more file')}"
+        if run.t_r and "t_r" not in study.settings:
+            line += f", TR {run.t_r:g} s"
+        if study.confounds and run.confounds_file:
+            line += f", with {run.confounds_file.name}"
+        yield f"  {line}"

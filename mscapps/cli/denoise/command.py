@@ -1,0 +1,82 @@
+"""The options of ``mscapps denoise``."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from mscapps.cli import options
+from mscapps.cli.command import Command
+from mscapps.cli.options import COUNT, POSITIVE
+
+
+@click.command("denoise", cls=Command, short_help="Remove noise from an image, a series or a folder.")
+@click.argument("image", type=click.Path(exists=True, path_type=Path))
+@options.out
+@click.option(
+    "--sigma",
+    multiple=True,
+    type=options.NOT_NEGATIVE,
+    metavar="NUMBER",
+    help="The noise's standard deviation, in the image's units. May be repeated, for each channel.",
+)
+@click.option(
+    "--gain",
+    multiple=True,
+    type=POSITIVE,
+    metavar="NUMBER",
+    help="The camera's gain, in the image's units per photon. May be repeated likewise.",
+)
+@click.option(
+    "--offset",
+    multiple=True,
+    type=float,
+    metavar="NUMBER",
+    help="The value of a pixel without light. May be repeated likewise.",
+)
+@click.option(
+    "--correlation",
+    type=click.Choice(["auto", "measured", "exponential", "gaussian", "none"]),
+    help="How the noise of nearby pixels is correlated; by default chosen from the image.",
+)
+@click.option("--omega", type=POSITIVE, metavar="NUMBER", help="How fast that correlation decays, per pixel.")
+@click.option(
+    "--family",
+    type=click.Choice(["gaussian", "poisson"]),
+    help="Choose poisson if the values are photon counts.",
+)
+@click.option(
+    "--keep-outliers", is_flag=True, help="Take lone bright or dark pixels for real, not for defects."
+)
+@click.option(
+    "--channel-axis", type=int, metavar="AXIS", help="The axis of channels, if the file does not say."
+)
+@click.option(
+    "--alpha/--no-alpha",
+    default=None,
+    help="Whether the last channel is transparency, and so left as it is; by default the file says.",
+)
+@click.option("--patch-size", type=COUNT, metavar="PIXELS", help="The side of a patch.")
+@click.option("-k", "--n-components", type=COUNT, metavar="N", help="The number of atoms.")
+@click.option(
+    "--float",
+    "as_float",
+    is_flag=True,
+    help="Write a floating-point TIFF, without rounding. Photon counts always get one.",
+)
+@options.running
+def command(**values: Any) -> None:
+    """Remove white, correlated or photon noise from an image. What is not given is estimated.
+
+    IMAGE is a PNG, JPEG or TIFF file: grey, colour, a stack, or an OME-TIFF or ImageJ series. The result has
+    its size, bit depth, calibration and colours. Give a folder to denoise each image in it.
+
+    \b
+      mscapps denoise photo.png --out results
+      mscapps denoise stack.tif --family poisson --out results
+      mscapps denoise images/ --out results
+    """
+    from mscapps.cli.denoise.analysis import analyse
+
+    analyse(SimpleNamespace(**values))

@@ -1,0 +1,1 @@
+"""The ``mscapps tissue`` command."""

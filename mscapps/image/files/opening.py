@@ -1,0 +1,111 @@
+"""Open a PNG, JPEG or TIFF with its values as stored, turned the way a viewer shows it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
+
+from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
+from mscapps.image.files.tiff import TURNED, decoding, is_tiff, open_tiff, upright
+from mscapps.image.pixels.picture import ChannelAxis, Picture, as_picture
+from mscapps.messages import InputError, warn
+from mscapps.text.files import existing_path, require_memory, without_pixel_limit
+
+_PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16B", "I;16L")
+# Where a PNG's header keeps these.
+_BIT_DEPTH = 24
+_COLOUR_TYPE = 25
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Photo(Position):
+    """A PNG or JPEG. `info` is Pillow's, for the upright image."""
+
+    info: dict[Any, Any]
+    cmyk: bool
+
+
+@contextmanager
+def open_file(path: Any, to_write: bool = False) -> Iterator[ImageFile]:
+    """`to_write` keeps what an array is not expected to have: CMYK inks, and a transparent colour."""
+    path = existing_path(path, "image")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give one file, or use the command: mscapps denoise FOLDER.")
+    with ExitStack() as stack:
+        with decoding(path):
+            if is_tiff(path):
+                image = open_tiff(path, stack, to_write)
+            else:
+                image = ImageFile(path, [_read_photo(path, to_write)], [path.resolve()])
+        yield image
+
+
+def open_image(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None) -> Picture:
+    """Take all of a file, a Pillow image or an array. A file's own layout stands where none is given."""
+    if isinstance(image, Picture):
+        return image
+    if isinstance(image, Image.Image):
+        return _whole(_from_pillow(image), channel_axis, alpha)
+    if not isinstance(image, str | PathLike):
+        return as_picture(image, channel_axis, alpha)
+    with open_file(image) as stored:
+        first, *others = stored.positions
+        if others:
+            warn(f"{stored.path} holds {1 + len(others)} separate images, and only the first is used.")
+        require_memory(stored.path, BYTES_PER_VALUE * int(np.prod(first.shape)))
+        return _whole(first, channel_axis, alpha)
+
+
+def _whole(position: Position, channel_axis: ChannelAxis, alpha: bool | None) -> Picture:
+    channels = position.channel_axis(channel_axis)
+    return position.picture(position.read(position.planes), channels, position.has_alpha(channels, alpha))
+
+
+def _read_photo(path: Path, to_write: bool) -> Photo:
+    with path.open("rb") as file:
+        header = file.read(_COLOUR_TYPE + 1)
+    with without_pixel_limit(), Image.open(path, formats=["PNG", "JPEG"]) as stored:
+        require_memory(path, BYTES_PER_VALUE * stored.width * stored.height * len(stored.getbands()))
+        if stored.format == "PNG" and getattr(stored, "n_frames", 1) > 1:
+            raise InputError(f"{path} is an animation. Save its frames as a multi-page TIFF.")
+        photo = _from_pillow(stored, to_write)
+        if stored.format != "PNG" or header[_BIT_DEPTH] != 16 or header[_COLOUR_TYPE] == 0:
+            return photo
+        # Pillow keeps only the high bytes of a 16-bit PNG that is more than grey.
+        pixels = imagecodecs.png_decode(path.read_bytes())[..., : photo.shape[2]]
+        pixels = upright(pixels, stored.getexif().get(ExifTags.Base.Orientation, 1))
+        return _photo(pixels, photo.alpha, photo.info)
+
+
+def _from_pillow(stored: Image.Image, to_write: bool = False) -> Photo:
+    shown = ImageOps.exif_transpose(stored)
+    info = dict(shown.info)
+    if "dpi" in info and stored.getexif().get(ExifTags.Base.Orientation) in TURNED:
+        info["dpi"] = info["dpi"][::-1]
+    # Without a profile, a JPEG's inks say no more than RGB does.
+    cmyk = to_write and shown.mode == "CMYK" and bool(info.get("icc_profile"))
+    # One colour may stand for transparency, which it would cease to do once denoised.
+    if to_write and shown.mode in ("L", "RGB") and shown.has_transparency_data:
+        shown = shown.convert(f"{shown.mode}A")
+    if shown.mode not in _PLAIN_MODES and not cmyk:
+        opaque = "L" if shown.mode == "1" else "RGB"
+        shown = shown.convert("RGBA" if shown.has_transparency_data else opaque)
+    return _photo(np.asarray(shown), shown.mode in ("LA", "RGBA"), info, cmyk)
+
+
+def _photo(pixels: np.ndarray, alpha: bool | None, info: dict[Any, Any], cmyk: bool = False) -> Photo:
+    return Photo(
+        shape=pixels.shape,
+        axes="YXS"[: pixels.ndim],
+        dtype=pixels.dtype.newbyteorder("="),
+        plane=lambda _: pixels,
+        alpha=alpha,
+        info=info,
+        cmyk=cmyk,
+    )

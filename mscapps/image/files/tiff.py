@@ -1,0 +1,272 @@
+"""Find the images in a TIFF, and read them a plane at a time."""
+
+import logging
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+from xml.parsers.expat import ExpatError
+
+import numpy as np
+import tifffile
+from PIL import ExifTags, Image
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from mscapps.image.files import ome
+from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
+from mscapps.messages import InputError, examples, warn
+from mscapps.text.files import reading, require_memory
+
+# Other kinds of series are a vendor's, whose metadata point into the file and cannot be copied.
+OPEN_KINDS = ("ome", "imagej", "shaped", "generic", "uniform")
+# The EXIF orientations that exchange rows and columns.
+TURNED = (5, 6, 7, 8)
+_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_COLOUR_SPACES = [
+    PHOTOMETRIC[name] for name in ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR")
+]
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TiffPosition(Position):
+    """Its planes are pages, turned upright. `samples_first` says that their samples were moved last."""
+
+    series: Any
+    ome_xml: str | None
+    photometric: PHOTOMETRIC
+    orientation: int
+    samples_first: bool
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _SIGNATURES
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Refuse a damaged file by name. On a broken chain of pages, tifffile only logs an error."""
+    errors: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        # What an OME set lacks is worked out separately, and need not be fatal.
+        if record.levelno >= logging.ERROR and "OME series" not in record.getMessage():
+            errors.append(record.getMessage())
+        return False
+
+    faults = (SyntaxError, struct.error, IndexError, RuntimeError, TypeError, ArithmeticError, ExpatError)
+    with reading(path, "a PNG, JPEG or TIFF image", *faults):
+        tifffile.logger().addFilter(note)
+        try:
+            yield
+        finally:
+            tifffile.logger().removeFilter(note)
+        if errors:
+            raise ValueError(errors[0])
+
+
+@contextmanager
+def opened(page: Any) -> Iterator[Any]:
+    """The handle of a page's file. Those of a set stay closed, since it can have thousands."""
+    handle = page.parent.filehandle
+    with ExitStack() as stack:
+        if handle.closed:
+            handle.open()
+            stack.callback(handle.close)
+        yield handle
+
+
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Apply one of the eight EXIF orientations to the first two axes."""
+    if orientation in TURNED:
+        pixels = pixels.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        pixels = pixels[:, ::-1]
+    return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
+
+
+def is_level(series: Any) -> bool:
+    """Whether a level of a pyramid really is one: tifffile takes any page of the right size for it."""
+    return series.keyframe.is_reduced or series.keyframe.is_subifd or series.keyframe.is_tiled
+
+
+def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
+    """The file stays open until `stack` closes."""
+    tiff = _with_metadata(path, stack)
+    found = [each for top in tiff.series for each in top.levels if each is top or not is_level(each)]
+    full = [series for series in found if not series.keyframe.is_reduced and not series.keyframe.is_mask]
+    images = full if full and found[0].kind != "ome" else found
+    xml = _checked_xml(path, tiff, images) if tiff.ome_metadata else None
+    pages = [_pages(path, series) for series in images]
+    all_pages = [page for own in pages for page in own]
+    if _were_appended(images):
+        positions = [_position(path, images[0], all_pages, len(all_pages), xml, to_write)]
+    else:
+        positions = [
+            _position(path, series, own, 1, xml, to_write) for series, own in zip(images, pages, strict=True)
+        ]
+    left_out = []
+    if len(images) < len(found):
+        left_out.append(f"{len(found) - len(images)} preview(s) or mask(s)")
+    if images[0].kind not in OPEN_KINDS:
+        left_out.append(f"metadata of the {images[0].kind.upper()} format, which may hold the calibration")
+    if "ExifTag" in images[0].keyframe.tags:
+        left_out.append("EXIF data")
+    holders = dict.fromkeys([tiff.filehandle.path, *(page.parent.filehandle.path for page in all_pages)])
+    files = list(dict.fromkeys([path.resolve(), *map(Path, holders)]))
+    return ImageFile(path, positions, files, left_out)
+
+
+def _with_metadata(path: Path, stack: ExitStack) -> tifffile.TiffFile:
+    # Micro-Manager's files are OME-TIFF too, and only as that can their metadata be written again.
+    def open_one(file: Path, xml: str | None = None) -> tifffile.TiffFile:
+        return stack.enter_context(tifffile.TiffFile(file, omexml=xml, is_mmstack=False))
+
+    tiff = open_one(path)
+    other = ome.metadata_file(tiff.ome_metadata or "", path)
+    if other is None or not other.is_file():
+        return tiff
+    return open_one(other) if is_tiff(other) else open_one(path, other.read_text(encoding="utf-8-sig"))
+
+
+def _checked_xml(path: Path, tiff: tifffile.TiffFile, images: list[Any]) -> str | None:
+    """The OME-XML, if it describes these images."""
+    xml = str(tiff.ome_metadata)
+    absent = ome.absent_files(xml, path)
+    if images[0].kind != "ome":
+        other = ome.metadata_file(xml, path)
+        lacking = [other.name] if other and not absent else absent
+        reason = f"refer to {examples(lacking)}, not found beside it" if lacking else "do not fit its pages"
+        warn(f"The OME metadata of {path} {reason}. It is read without them.")
+        return None
+    if ome.count_at_hand(xml, path) != len(images):
+        if not absent:
+            raise ValueError("some of the images that its OME metadata list are missing")
+        raise InputError(
+            f"{path} is one of a set of OME-TIFF files, and some of its planes are in {examples(absent)}. "
+            "Put the whole set in one folder, under its original names."
+        )
+    if absent:
+        warn(f"{path} is one of a set. The positions in {examples(absent)}, not found, are left out.")
+    return xml
+
+
+def _were_appended(images: list[Any]) -> bool:
+    """Nameless pages that were added one by one each count as a series, but make one stack."""
+    first = images[0]
+    return len(images) > 1 and all(
+        (other.kind, other.name, other.shape, other.dtype)
+        == ("shaped", "", first.keyframe.shape, first.dtype)
+        for other in images
+    )
+
+
+def _is_unbroken(series: Any) -> bool:
+    """Whether planes follow each other as they are. Above 4 GB, ImageJ gives a page to the first alone."""
+    return series.size > series.keyframe.size and not series.is_multifile and series.dataoffset is not None
+
+
+def _pages(path: Path, series: Any) -> list[Any]:
+    """A series' pages, once it is clear that all of their pixels are there."""
+    key = series.keyframe
+    require_memory(path, BYTES_PER_VALUE * key.size)
+    if not key.size:
+        raise ValueError("it has no pixels")
+    if key.photometric not in _COLOUR_SPACES:
+        space = getattr(key.photometric, "name", key.photometric)
+        raise InputError(f"{path} is in the colour space {space}. Convert it to grey or RGB.")
+    if _is_unbroken(series):
+        pages, ends = [key], [series.dataoffset + series.nbytes]
+    else:
+        pages = [page for page in series if page is not None]
+        if len(pages) * key.size != series.size:
+            raise InputError(
+                f"{path} holds {len(pages)} of the {series.size // key.size} planes that it declares: it is "
+                "truncated, or its recording was stopped. Export the planes that it has."
+            )
+        ends = [max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) for page in pages]
+    if any(end > page.parent.filehandle.size for page, end in zip(pages, ends, strict=True)):
+        raise ValueError("its pixels run past its end")
+    return pages
+
+
+def _position(
+    path: Path, series: Any, pages: list[Any], n_appended: int, xml: str | None, to_write: bool
+) -> TiffPosition:
+    key = series.keyframe
+    sizes = [("I", n_appended), *zip(series.axes, series.shape, strict=True)]
+    sizes = [(axis, n) for axis, n in sizes if n > 1 or axis in "YX"]
+    axes = "".join(axis for axis, _ in sizes)
+    shape = tuple(n for _, n in sizes)
+    # The axes that are left after these make one page.
+    n_outer = [prod(shape[start:]) for start in range(len(shape))].index(key.size)
+    samples_first = axes[n_outer] == "S"
+    # Regions and calibration in microscopists' metadata refer to the pixels as they are stored.
+    turnable = series.kind not in ("ome", "imagej") and axes[n_outer:].replace("S", "") == "YX"
+    with opened(key):
+        orientation = key.tags.valueof(ExifTags.Base.Orientation, 1) if turnable else 1
+        palette = _palette(series)
+    cmyk = key.photometric == PHOTOMETRIC.SEPARATED and key.samplesperpixel == 4 and "S" in axes
+    to_rgb = cmyk and key.dtype == np.uint8 and not to_write
+
+    def as_shown(pixels: np.ndarray) -> np.ndarray:
+        pixels = upright(np.moveaxis(pixels, 0, -1) if samples_first else pixels, orientation)
+        if to_rgb:
+            return np.asarray(Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes()).convert("RGB"))
+        return pixels if palette is None else palette.take(pixels, axis=0)
+
+    def plane(number: int) -> np.ndarray:
+        page = key if _is_unbroken(series) else pages[number]
+        with decoding(path), opened(page) as handle:
+            if _is_unbroken(series):
+                handle.seek(series.dataoffset + number * key.nbytes)
+                pixels = handle.read_array(key.parent.byteorder + key.dtype.char, key.size)
+            else:
+                pixels = page.asarray(maxworkers=1)
+            pixels = pixels if series.transform is None else series.transform(pixels)
+            return as_shown(pixels.reshape(shape[n_outer:]))
+
+    blank = as_shown(np.zeros(shape[n_outer:], series.dtype))
+    # JPEG is decoded to RGB.
+    from_jpeg = key.photometric == PHOTOMETRIC.YCBCR and key.compression in tifffile.TIFF.IMAGE_COMPRESSIONS
+    return TiffPosition(
+        shape=shape[:n_outer] + blank.shape,
+        axes=axes.replace("S", "") + "S" if samples_first or palette is not None else axes,
+        dtype=blank.dtype,
+        plane=plane,
+        n_outer=n_outer,
+        alpha=_alpha(series),
+        no_data=key.nodata if "GDAL_NODATA" in key.tags else None,
+        name=series.name,
+        series=series,
+        ome_xml=xml,
+        photometric=PHOTOMETRIC.RGB if to_rgb or from_jpeg or palette is not None else key.photometric,
+        orientation=orientation,
+        samples_first=samples_first,
+    )
+
+
+def _palette(series: Any) -> np.ndarray | None:
+    """The colours that values stand for; None if they are intensities, with a colour for display only."""
+    if series.keyframe.photometric != PHOTOMETRIC.PALETTE or series.kind in ("ome", "imagej"):
+        return None
+    colours = np.asarray(series.keyframe.colormap, int).T
+    steps = np.diff(colours, axis=0)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return None
+    return (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)
+
+
+def _alpha(series: Any) -> bool | None:
+    extra = series.keyframe.extrasamples
+    if "S" not in series.axes or not extra or extra[-1] not in _ALPHAS:
+        return False
+    # tifffile marks the fourth of any four channels as alpha unasked, so there the pixels must decide.
+    by_default = series.keyframe.software == "tifffile.py" and extra == (EXTRASAMPLE.UNASSALPHA,)
+    if by_default and series.keyframe.samplesperpixel == 4 and series.dtype != np.uint8:
+        return None
+    return True

@@ -1,0 +1,1 @@
+"""The model of an image's noise, and how it is measured."""

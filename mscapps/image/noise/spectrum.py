@@ -1,0 +1,165 @@
+"""The spectrum of noise over bands of a patch's cosines: that of a named kernel, or one of any shape."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from mscapps.image.noise.model import LAGS, MEASURED, Kernel
+
+# A free log spectrum is interpolated between these shares of the highest frequency, along each axis.
+_FREQUENCY_KNOTS = np.array([0, 0.12, 0.24, 0.38, 0.54, 0.7, 0.85, 1])
+# Penalties on its second differences: per patch in the likelihood, and in the least squares that start it.
+_ROUGH_PENALTY = 0.003
+_FIRST_ROUGH_PENALTY = 0.001
+# Where the search for a named kernel starts, and its limits. Beyond them, a patch cannot tell the noise from
+# its own mean, or from white noise.
+FIRST_OMEGA = 0.4
+_FIRST_NUGGET = 0.1
+_RANGES = {"omega": (0.02, 3.0), "nugget": (0.002, 0.9)}
+_FINITE_DIFFERENCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is known of the noise. `name` is a kernel's, or "auto"; None elsewhere means unknown."""
+
+    name: str | None
+    omega: float | None = None
+    nugget: float | None = None
+    sigma: float | None = None
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the form of the kernel is known, if not its parameters."""
+        return self.name not in ("auto", MEASURED)
+
+    @property
+    def unknown(self) -> list[str]:
+        """The parameters of a named kernel that are to be estimated."""
+        has = {"exponential": ["omega"], "gaussian": ["omega", "nugget"]}.get(str(self.name), [])
+        return [name for name in has if getattr(self, name) is None]
+
+    @property
+    def first_guess(self) -> Kernel:
+        if not self.is_settled:
+            return Kernel()
+        nugget = _FIRST_NUGGET if "nugget" in self.unknown else self.nugget or 0.0
+        return Kernel(self.name, self.omega or FIRST_OMEGA, nugget)
+
+
+def interpolation_matrix(places: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Takes values at the knots to those of their linear interpolation at the places."""
+    return np.transpose([np.interp(places, knots, row) for row in np.eye(len(knots))])
+
+
+class Bands:
+    """Cosines of a patch other than its mean, with the higher frequencies pooled in pairs along each axis.
+
+    `members` says which cosines are in each band, `count` how many, and `weight` what share of all.
+    `by_lag` takes a flattened table of covariances, whose lags are `distance` long, to each band's variance.
+    """
+
+    def __init__(self, side: int) -> None:
+        self.side = side
+        frequency = np.arange(side)
+        pooled = np.minimum(frequency, 2 + frequency // 2)
+        band = np.add.outer(pooled * (pooled.max() + 1), pooled).ravel()
+        self.members = np.eye(band.max() + 1)[band][:, 1:]
+        self.count = self.members.sum(axis=0)
+        self.weight = self.count / self.count.sum()
+
+        basis = fft.dct(np.eye(side), axis=0, norm="ortho")
+        lag = np.abs(np.subtract.outer(range(side), range(side)))
+        along_one_axis = np.einsum("ui,uj,ijl->ul", basis, basis, np.eye(side)[lag])
+        self.by_lag = (self.members / self.count).T @ np.kron(along_one_axis, along_one_axis)
+        self.distance = np.hypot(*np.indices((side, side))).ravel()
+
+    def level(self, spectra: np.ndarray) -> np.ndarray:
+        """The geometric mean over frequencies, which the data fix far better than they fix σ."""
+        return np.exp(np.log(spectra) @ self.weight)
+
+
+class NamedSpectrum:
+    """Its parameters, a `point`, are the logs of its level and of what is unknown of the kernel."""
+
+    # The size of a step that changes the likelihood about as much as one in any other parameter.
+    step = 0.2
+
+    def __init__(self, bands: Bands, request: Request) -> None:
+        self.bands = bands
+        self.request = request
+        self.bounds = [(-14, 4), *(np.log(_RANGES[name]) for name in request.unknown)]
+
+    def start(self, flattest: np.ndarray) -> np.ndarray:
+        """A first point, given the mean spectrum of the flattest patches."""
+        level = self.bands.level(flattest) if self.request.name else flattest.min()
+        return np.log([level, *(getattr(self.request.first_guess, name) for name in self.request.unknown)])
+
+    def noise(self, point: np.ndarray) -> tuple[float, Kernel]:
+        """The variance of a pixel, and the kernel."""
+        found = dict(zip(self.request.unknown, np.exp(point[1:]).tolist(), strict=True))
+        kernel = replace(self.request.first_guess, **found)
+        if self.request.sigma:
+            return self.request.sigma**2, kernel
+        return np.exp(point[0]) / self.bands.level(self._shape(kernel)), kernel
+
+    def _shape(self, kernel: Kernel) -> np.ndarray:
+        return np.maximum(self.bands.by_lag @ kernel.at(self.bands.distance), 1e-12)
+
+    def at(self, point: np.ndarray) -> np.ndarray:
+        """The variance in each band."""
+        variance, kernel = self.noise(point)
+        return variance * self._shape(kernel)
+
+    def gradient(self, point: np.ndarray, by_band: np.ndarray) -> np.ndarray:
+        """With respect to the point, given that with respect to each band's variance."""
+        moved = [self.at(other) for other in point + _FINITE_DIFFERENCE * np.eye(len(point))]
+        return (moved - self.at(point)) @ by_band / _FINITE_DIFFERENCE
+
+    def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value and gradient."""
+        return 0.0, np.zeros_like(point)
+
+
+class FreeSpectrum:
+    """As `NamedSpectrum`, with the log spectrum at the knots as its point. Any gives a valid correlation."""
+
+    step = 1.0
+
+    def __init__(self, bands: Bands) -> None:
+        frequencies = (np.arange(LAGS) + 0.5) / LAGS
+        # Interpolating in the squared frequency makes a spectrum level at zero, as a finite reach does.
+        self._from_knots = interpolation_matrix(frequencies**2, _FREQUENCY_KNOTS**2)
+        self._to_lags = np.cos(np.pi * np.outer(np.arange(LAGS), frequencies)) / LAGS
+        within_patch = self._to_lags[: bands.side]
+        self._to_bands = bands.by_lag @ np.kron(within_patch, within_patch)
+
+        identity = np.eye(len(_FREQUENCY_KNOTS))
+        # The spectrum is mirrored at frequency zero.
+        second = np.diff(np.vstack([identity[1], identity]), 2, axis=0)
+        self._roughness = np.kron(second.T @ second, identity) + np.kron(identity, second.T @ second)
+        self.bounds = [(-16, 10)] * len(self._roughness)
+
+    def start(self, flattest: np.ndarray) -> np.ndarray:
+        design = self._to_bands @ np.kron(self._from_knots, self._from_knots)
+        gram = design.T @ design + _FIRST_ROUGH_PENALTY * self._roughness
+        return np.linalg.solve(gram, design.T @ np.log(flattest))
+
+    def _power(self, point: np.ndarray) -> np.ndarray:
+        return np.exp(self._from_knots @ point.reshape(len(_FREQUENCY_KNOTS), -1) @ self._from_knots.T)
+
+    def noise(self, point: np.ndarray) -> tuple[float, Kernel]:
+        table = self._to_lags @ self._power(point) @ self._to_lags.T
+        return table[0, 0], Kernel(MEASURED, table=table[None] / table[0, 0])
+
+    def at(self, point: np.ndarray) -> np.ndarray:
+        return self._to_bands @ self._power(point).ravel()
+
+    def gradient(self, point: np.ndarray, by_band: np.ndarray) -> np.ndarray:
+        by_log = (by_band @ self._to_bands).reshape(LAGS, LAGS) * self._power(point)
+        return (self._from_knots.T @ by_log @ self._from_knots).ravel()
+
+    def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        half = _ROUGH_PENALTY * self._roughness @ point
+        return point @ half, 2 * half

@@ -1,0 +1,218 @@
+"""Learn atoms for image patches, and estimate clean patches with them, on the shared EM loop.
+
+A patch is a row of (plane, row, column, channel) values. Gaussian patches come scaled to σ = 1.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from mscapps.engine import (
+    KERNEL_POWERS,
+    Block,
+    Fit,
+    FitRecord,
+    Positions,
+    Problem,
+    Schedule,
+    Settings,
+    Workers,
+    build_initial_model,
+    fit_problem,
+    from_arrays,
+    score_supports,
+    start_em,
+    update_tile,
+    without_atoms,
+)
+from mscapps.estimator import MSC
+from mscapps.image.noise.model import Kernel
+
+# Overlapping patches average out what a narrow search misses.
+_BEAM_WIDTH = 1
+_PATCHES_AT_ONCE = 512
+# The noise left in an estimate grows with its atoms, but what they miss is as bad as this many more.
+_BASE_ERROR = 10
+# Keep a dark patch's expected counts from overflowing or vanishing, and from seeming free of noise.
+_LARGEST_LOG = 30
+_LEAST_VARIANCE = 0.1
+# Cosines are a good start, and a few iterations at the full sparsity do most of what more would.
+_SCHEDULE = Schedule(climb=False, moves=False, warm_up=(), scored=False)
+
+
+@dataclass(frozen=True)
+class PatchSpace:
+    """The shape of a patch and its noise. Planes and channels have independent noise."""
+
+    shape: tuple[int, ...]
+    family: str
+    kernel: Kernel
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @cached_property
+    def intercepts(self) -> np.ndarray:
+        """A row for each channel, which is 1 at its values."""
+        return np.tile(np.eye(self.shape[3], dtype=np.float32), self.size // self.shape[3])
+
+    @cached_property
+    def positions(self) -> Positions:
+        plane, row, column, channel = np.indices(self.shape).reshape(4, -1)
+        coords = np.column_stack([row, column]).astype(float)
+        segments = plane * self.shape[3] + channel
+        return Positions(coords, segments, self.for_engine(self.intercepts).astype(float))
+
+    def for_engine(self, rows: np.ndarray) -> np.ndarray:
+        """The engine knows kernels by name. Under a measured one it is given whitened rows instead."""
+        return rows if self.kernel.table is None else rows @ self.whitening[0]
+
+    def from_engine(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.kernel.table is None else rows @ self.whitening[1]
+
+    @cached_property
+    def whitening(self) -> tuple[np.ndarray, np.ndarray]:
+        """Matrices that take rows of Gaussian noise to independent unit values, and back."""
+        plane, row, column, channel = np.indices(self.shape).reshape(4, -1)
+        table = self.kernel.lags(self.shape[3], max(self.shape[1:3]))
+        correlation = table[channel, abs(row[:, None] - row), abs(column[:, None] - column)]
+        correlation *= (plane[:, None] == plane) & (channel[:, None] == channel)
+        variance, axes = np.linalg.eigh(correlation)
+        root = np.sqrt(np.maximum(variance, 1e-9))
+        return (axes / root).astype(np.float32), np.ascontiguousarray((axes * root).T, np.float32)
+
+    @cached_property
+    def to_cosines(self) -> np.ndarray:
+        """The rotation from whitened rows, or from rows of white noise as they are, to whitened cosines."""
+        waves = [fft.dct(np.eye(side), norm="ortho") for side in self.shape[:3]]
+        cosines = reduce(np.kron, [*waves, np.eye(self.shape[3])])
+        if self.kernel.name is not None:
+            cosines = (self.whitening[0] / np.linalg.norm(self.whitening[0], axis=0)).T @ cosines
+        return cosines.astype(np.float32)
+
+    def settings(self, atoms: np.ndarray, **changes: Any) -> Settings:
+        """The engine's settings for starting from these atoms."""
+        noise: Settings = {"noise_variance": 1.0} if self.family == "gaussian" else {}
+        if self.kernel.name in KERNEL_POWERS:
+            noise |= {
+                "correlation": self.kernel.name,
+                "omega": self.kernel.omega,
+                "nugget": self.kernel.nugget,
+            }
+        model = MSC(len(atoms), family=self.family, beam_width=_BEAM_WIDTH, dict_init=atoms, **noise)
+        return model.get_params() | changes
+
+    def learn(
+        self, patches: np.ndarray, atoms: np.ndarray, gaps: np.ndarray | None = None, **settings: Any
+    ) -> tuple[Fit, FitRecord]:
+        """Run EM from these atoms. `settings` are parameters of `MSC`."""
+        settings = self.settings(atoms, sample_size=_PATCHES_AT_ONCE, **settings)
+        problem = Problem.of(
+            settings,
+            patches,
+            coords=self.positions.coords,
+            segments=self.positions.segments,
+            covariates=self.positions.design.T,
+            missing=gaps,
+        )
+        with start_em(problem) as em:
+            result = fit_problem(problem, replace(_SCHEDULE, learned_from=len(patches)), em)
+        return result.fit, FitRecord.of(settings, problem, result)
+
+    def signals(self, patches: np.ndarray) -> np.ndarray:
+        """Patches as the engine takes them. Gaussian ones lose each channel's mean, to keep precision."""
+        if self.family == "gaussian":
+            by_channel = patches.reshape(len(patches), -1, self.shape[3])
+            patches = patches - np.tile(by_channel.mean(axis=1), by_channel.shape[1])
+        return self.for_engine(patches)
+
+
+def cosine_atoms(space: PatchSpace, patches: np.ndarray, count: int) -> np.ndarray:
+    """The `count` smoothest of an overcomplete set of cosines, in each principal mix of the channels."""
+    *sides, n_channels = space.shape
+    pixels = patches.reshape(len(patches), -1, n_channels).astype(np.float64)
+    pixels = (pixels - pixels.mean(axis=1, keepdims=True)).reshape(-1, n_channels)
+    colours = np.linalg.eigh(pixels.T @ pixels)[1].T[::-1]
+
+    n_axes = np.count_nonzero(np.greater(sides, 1))
+    density = max(((count + n_channels) / space.size) ** (1 / n_axes), 1)
+    waves, roughness = [], np.zeros(1)
+    for side in sides:
+        frequencies = np.linspace(0, 1, math.ceil(side * density) if side > 1 else 1, endpoint=False)
+        waves.append(np.cos(np.pi * np.outer(frequencies, np.arange(side) + 0.5)))
+        roughness = np.add.outer(roughness, frequencies**2)
+    # The weaker mixes of channels hold less detail.
+    roughness = np.outer(roughness, np.arange(1, n_channels + 1)).ravel()
+    # The smoothest of all are constant, as the intercepts are.
+    chosen = np.argsort(roughness, kind="stable")[n_channels : n_channels + count]
+    factors = [*waves, colours]
+    picks = np.unravel_index(chosen, [len(factor) for factor in factors])
+    rows = [factor[pick] for factor, pick in zip(factors, picks, strict=True)]
+    return np.einsum("kz,ky,kx,kc->kzyxc", *rows).reshape(len(chosen), -1)
+
+
+class PatchCoder:
+    """Applies learned atoms. One may be shared between threads."""
+
+    def __init__(self, space: PatchSpace, atoms: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+        self.space = space
+        self.model = from_arrays(build_initial_model(space.settings(atoms), space.positions), atoms, arrays)
+        self.scorer = self.model.family.scorer(self.model.atoms, np.dtype(np.float32))
+        self.atoms = space.from_engine(atoms).astype(np.float32)
+
+    def _posterior(self, tile: Block) -> tuple[np.ndarray, np.ndarray]:
+        model = self.model
+        if model.family.has_signal_state:
+            # Counts are scored around their present fit, so they need one first.
+            update_tile(model, self.scorer, tile, update_noise=False)
+        quadratic, candidates = score_supports(model, self.scorer, tile)
+        candidates.weigh()
+        codes = candidates.spread(candidates.mean, *quadratic.linear.shape)
+        codes *= model.family.code_unit(tile.state)[:, None]
+        return codes.astype(np.float32), np.bincount(candidates.signal, candidates.weight * candidates.size)
+
+    def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean codes over supports, and the expected number of atoms."""
+        signals = Block(self.space.signals(patches), np.arange(len(patches)))
+        signals = without_atoms(self.model.family, signals, self.model.search.sparsity, Workers())
+        codes, sizes = zip(*map(self._posterior, signals.split(_PATCHES_AT_ONCE)), strict=True)
+        return np.concatenate(codes), np.concatenate(sizes)
+
+    def estimate(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Clean patches, and a weight for each that falls with the noise left in it."""
+        codes, sizes = self.encode(patches)
+        fitted = codes @ self.atoms
+        design = self.space.intercepts
+        if self.space.family == "gaussian":
+            whiten = self.space.whitening[0]
+            white, level = (patches - fitted) @ whiten, design @ whiten
+            intercepts = white @ np.linalg.pinv(level)
+            fitted += intercepts @ design
+            white -= intercepts @ level
+        else:
+            # The intercepts that maximise the likelihood keep each channel's total count.
+            fitted = expected_counts(fitted)
+            fitted *= ((patches @ design.T) / (fitted @ design.T)) @ design
+            white = (patches - fitted) / np.sqrt(fitted + _LEAST_VARIANCE)
+        # Compressed noise is stronger near edges, so there a large residual is no sign of detail.
+        if self.space.kernel.table is None:
+            fitted += excess_share(white) * (patches - fitted)
+        return fitted, (1 / (_BASE_ERROR + sizes)).astype(np.float32)
+
+
+def expected_counts(log_means: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(log_means, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def excess_share(white: np.ndarray) -> np.ndarray:
+    """The share of each whitened residual that is clearly more than noise, and so is detail to give back."""
+    size = white.shape[-1]
+    energy = np.einsum("...j,...j->...", white, white)[..., None]
+    # Two deviations above the mean of χ².
+    most_from_noise = size + 2 * (2 * size) ** 0.5
+    return np.maximum(1 - most_from_noise / np.maximum(energy, 1e-6), 0)

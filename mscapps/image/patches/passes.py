@@ -1,0 +1,114 @@
+"""The passes of denoising over a volume, a tile at a time so that memory stays bounded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from mscapps.engine import Workers
+from mscapps.image.patches.coding import PatchCoder, PatchSpace
+from mscapps.image.patches.cutting import PatchGrid
+from mscapps.image.patches.nonlocal_bayes import filter_groups
+from mscapps.messages import progress_bar
+
+_CODED_PER_TILE = 2048
+_GROUPS_PER_TILE = 1024
+# How far look-alikes are sought along planes, rows and columns, in a single image and in a stack.
+_REACH = np.array([0, 20, 20])
+_STACK_REACH = np.array([3, 7, 7])
+_GROUP_STRIDE = 3
+# At half the resolution: the noise that is assumed, as in `Refinement`, and the correction's blur in pixels.
+_COARSE_NOISE_FACTOR = 0.8
+_COARSE_BLUR = 0.6
+
+# What a tile yields: a grid, a flattened patch for each of its places, and their weights.
+Estimates = tuple[PatchGrid, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Passes:
+    """Runs passes over a float32 volume of (plane, row, column, channel)."""
+
+    volume: np.ndarray
+    workers: Workers
+    progress: bool
+
+    def average(
+        self, name: str, tiles: list[PatchGrid], estimate: Callable[[PatchGrid], Estimates], n_channels: int
+    ) -> np.ndarray:
+        """The weighted mean at each pixel. Tiles are added in order, so threads cannot change it."""
+
+        def overlay(tile: PatchGrid) -> tuple[tuple[slice, ...], np.ndarray, np.ndarray]:
+            grid, patches, weights = estimate(tile)
+            return grid.window, *grid.overlay(patches, weights)
+
+        total = np.zeros((*self.volume.shape[:3], n_channels), np.float32)
+        weight = np.zeros(self.volume.shape[:3], np.float32)
+        with progress_bar(name, "tiles", self.progress, len(tiles)) as bar:
+            for window, tile_total, tile_weight in self.workers.each(overlay, tiles):
+                total[window] += tile_total
+                weight[window] += tile_weight
+                bar.update()
+        total /= weight[..., None]
+        return total
+
+    def _coded_tiles(self, coder: PatchCoder, stride: int) -> list[PatchGrid]:
+        return PatchGrid.covering(self.volume.shape, coder.space.shape, stride).tiles(_CODED_PER_TILE)
+
+    def code(self, coder: PatchCoder, stride: int) -> np.ndarray:
+        """Replace each patch by its posterior mean under the sparse model."""
+
+        def estimate(tile: PatchGrid) -> Estimates:
+            return tile, *coder.estimate(tile.patches(self.volume))
+
+        return self.average("Coding", self._coded_tiles(coder, stride), estimate, self.volume.shape[3])
+
+    def usage(self, coder: PatchCoder, stride: int, atoms: np.ndarray) -> np.ndarray:
+        """For each of `atoms`, as a channel, the root mean square of what it adds to each pixel."""
+        squares = (coder.atoms[atoms] ** 2).reshape(len(atoms), -1, self.volume.shape[3]).mean(axis=2)
+
+        def estimate(tile: PatchGrid) -> Estimates:
+            codes, _ = coder.encode(tile.patches(self.volume))
+            return tile, codes[:, None, atoms] ** 2 * squares.T, np.ones(len(tile), np.float32)
+
+        return np.sqrt(self.average("Coding", self._coded_tiles(coder, stride), estimate, len(atoms)))
+
+    def refine(
+        self, space: PatchSpace, pilot: np.ndarray, noise_factor: float, refit_means: bool
+    ) -> np.ndarray:
+        """Filter the volume again, with groups of patches that look alike in `pilot`."""
+        extent = self.volume.shape
+        reach = _REACH if extent[0] == 1 else _STACK_REACH
+
+        def estimate(tile: PatchGrid) -> Estimates:
+            grid = tile.surroundings(extent, reach)
+            centres = tile.corners() - [starts[0] for starts in grid.starts]
+            noisy, first = (grid.patches(source).reshape(*grid.counts, -1) for source in (self.volume, pilot))
+            return grid, *filter_groups(space, noisy, first, centres, reach, noise_factor, refit_means)
+
+        # A stack's tiles are smaller, since their surroundings span several planes.
+        per_tile = _GROUPS_PER_TILE // min(extent[0], 4)
+        tiles = PatchGrid.covering(extent, space.shape, _GROUP_STRIDE).tiles(per_tile)
+        return self.average("Refining", tiles, estimate, extent[3])
+
+    def refine_coarsely(self, space: PatchSpace, clean: np.ndarray) -> None:
+        """Filter again at half the resolution, to reach wider noise, and correct `clean` in place."""
+        noisy, pilot = _binned(self.volume), _binned(clean)
+        if np.less(noisy.shape[1:3], np.multiply(2, space.shape[1:3])).any():
+            return
+        coarse = replace(space, kernel=space.kernel.binned(space.shape[3]))
+        refined = replace(self, volume=noisy).refine(coarse, pilot, _COARSE_NOISE_FACTOR, refit_means=True)
+        change = refined - pilot
+        for plane, channel in np.ndindex(len(clean), clean.shape[3]):
+            # Only the lower frequencies are better known there.
+            smooth = ndimage.gaussian_filter(change[plane, ..., channel], _COARSE_BLUR)
+            wide = ndimage.zoom(smooth, 2, order=1, mode="nearest", grid_mode=True)
+            clean[plane, : wide.shape[0], : wide.shape[1], channel] += wide
+
+
+def _binned(volume: np.ndarray) -> np.ndarray:
+    """Means of 2 × 2 pixels. An odd last row or column is left out."""
+    n_planes, n_rows, n_columns, n_channels = volume.shape
+    even = volume[:, : n_rows // 2 * 2, : n_columns // 2 * 2]
+    return even.reshape(n_planes, n_rows // 2, 2, n_columns // 2, 2, n_channels).mean(axis=(2, 4))

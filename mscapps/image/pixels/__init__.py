@@ -1,0 +1,1 @@
+"""An image's planes, channels and defective pixels."""

@@ -1,0 +1,1 @@
+"""Figures of denoised images, their noise and their atoms."""

@@ -1,0 +1,1 @@
+"""Compare programmes and regions between sections and conditions."""

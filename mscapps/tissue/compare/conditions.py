@@ -1,0 +1,184 @@
+"""Test programmes and regions between conditions, with sections or subjects as the samples."""
+
+import os
+import re
+from itertools import combinations
+from math import comb
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+from scipy import stats
+
+from mscapps.messages import InputTypeError, examples, warn
+from mscapps.text.tables import write_table
+from mscapps.tissue.compare.levels import Levels, measure_levels
+from mscapps.tissue.results.fields import fitted_sections
+
+FEWEST_SAMPLES = 3
+_SUBJECT_COLUMN = re.compile(r"(patient|donor|subject|individual|animal|mouse|case)[\W_]?(id|name)?", re.I)
+_ROUNDING = 1e-12
+
+
+def compare_conditions(
+    adata: AnnData,
+    condition: str,
+    *,
+    subject: str | None = None,
+    key: str = "msc",
+    save: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Test each programme's level and each region's share between each pair of conditions.
+
+    The samples are sections, or subjects, and never spots; each condition needs three. Samples that have
+    both conditions get a paired t-test. Others get Welch's t, with the degrees of freedom of the smaller
+    group. Levels are tested only if the fit had ``section_effects=False``.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Fitted with `mscapps.tl.fit`. Shares need `mscapps.tl.regions` too.
+    condition : str
+        Column of ``adata.obs`` with each spot's condition, which must not be derived from the same
+        counts. The order of its categories decides which of a pair is the reference.
+    subject : str, optional
+        Column of ``adata.obs`` with the patient or animal. Give it if one has several sections, which are
+        then averaged into one sample.
+    key, save
+        As in `section_levels`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per pair of conditions and ``feature``, a column of `section_levels`: ``condition`` and
+        ``reference``; ``n`` and ``n_reference``, their samples; ``mean``, ``mean_reference`` and
+        ``difference``; ``p_value``; ``q_value``, the false discovery rate over the whole table (Benjamini
+        and Hochberg); ``test``, which is "paired", "unpaired" or "too few samples"; ``samples``, which is
+        "sections" or "subjects"; and ``maps``, the kind of fit. Both p and q are NaN where there are too
+        few samples or all values are equal.
+    """
+    if condition is None:
+        raise InputTypeError("`condition` must name a column of adata.obs. Without one, use section_levels.")
+    levels = measure_levels(adata, key, condition, subject)
+    levels.say_doubts()
+    table, notes = compare_levels(levels)
+    for text in notes + subject_doubts(adata, key, subject):
+        warn(text)
+    if save is not None:
+        write_table(table, save)
+    return table
+
+
+def subject_doubts(adata: AnnData, key: str, subject: str | None) -> list[str]:
+    """Name a column which suggests that the sections are not independent."""
+    if subject is not None:
+        return []
+    sections = pd.Series(fitted_sections(adata, key).codes)
+    for column in filter(_SUBJECT_COLUMN.fullmatch, map(str, adata.obs.columns)):
+        if sections.groupby(pd.Categorical(adata.obs[column]), observed=True).nunique().max() > 1:
+            return [
+                f"Each section was counted as a sample, but some share a value of adata.obs[{column!r}]. "
+                f"If they are from one individual the p-values are wrong: pass subject={column!r}."
+            ]
+    return []
+
+
+def sample_means(levels: Levels) -> pd.DataFrame:
+    """Return the values for each condition and sample. A subject's sections count equally."""
+    sample = "subject" if "subject" in levels.groups else "section"
+    by = [levels.groups["condition"], levels.groups[sample]]
+    return levels.values.groupby(by, observed=True).mean()
+
+
+def compare_levels(levels: Levels) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table of tests, and what the user must be told about it."""
+    means = sample_means(levels)
+    samples = f"{means.index.names[1]}s"
+    parts = []
+    notes = []
+    untested = []
+    for reference, condition in combinations(means.index.unique("condition"), 2):
+        pair = f"{condition} against {reference}"
+        for columns, are_shares in ((levels.atoms.columns, False), (levels.shares.columns, True)):
+            if columns.empty:
+                continue
+            ours, theirs = (means.xs(name)[columns].dropna() for name in (condition, reference))
+            part, left_out = _compare(ours, theirs, are_shares)
+            part.insert(1, "condition", condition)
+            part.insert(2, "reference", reference)
+            parts.append(part)
+            if part["test"].iloc[0] == "too few samples":
+                untested.append(pair)
+            elif left_out:
+                notes.append(
+                    f"Some {samples} have both conditions and some only one, so the {part['test'].iloc[0]} "
+                    f"test of {pair} leaves out {len(left_out)}: {examples(left_out)}."
+                )
+    if untested:
+        notes.append(
+            f"A test needs {FEWEST_SAMPLES} {samples} in each condition alone, or as many with both, however "
+            f"many spots they have. So these have no p-values: {examples(list(dict.fromkeys(untested)))}"
+        )
+    table = pd.concat(parts, ignore_index=True)
+    tested = table["p_value"].dropna()
+    q_values = pd.Series(stats.false_discovery_control(tested.to_numpy()), tested.index, dtype=float)
+    table.insert(table.columns.get_loc("p_value") + 1, "q_value", q_values)
+    return table.assign(samples=samples, maps=levels.maps), list(dict.fromkeys(notes))
+
+
+def _compare(ours: pd.DataFrame, theirs: pd.DataFrame, are_shares: bool) -> tuple[pd.DataFrame, list[str]]:
+    """Test two tables of samples × features. Also return the samples that were left out."""
+    both = [name for name in ours.index if name in theirs.index]
+    apart = ours.drop(both), theirs.drop(both)
+    n_apart = min(map(len, apart))
+    test = "too few samples"
+    left_out = []
+    p_values = np.full(ours.shape[1], np.nan)
+    # The design alone chooses the test: whichever has more degrees of freedom.
+    if len(both) >= max(n_apart, FEWEST_SAMPLES):
+        test = "paired"
+        left_out = [*apart[0].index, *apart[1].index]
+        ours, theirs = ours.loc[both], theirs.loc[both]
+    elif n_apart >= FEWEST_SAMPLES:
+        test = "unpaired"
+        left_out = both
+        ours, theirs = apart
+    if test != "too few samples":
+        values = [side.to_numpy() for side in (ours, theirs)]
+        if are_shares:
+            # This evens out the variance of shares, and unlike the logit it allows zero.
+            values = [np.arcsin(np.sqrt(side.clip(0, 1))) for side in values]
+        p_values = t_test(values[0], values[1], paired=test == "paired")
+    columns = {
+        "feature": ours.columns,
+        "n": len(ours),
+        "n_reference": len(theirs),
+        "mean": ours.mean().to_numpy(),
+        "mean_reference": theirs.mean().to_numpy(),
+        "difference": (ours.mean() - theirs.mean()).to_numpy(),
+        "p_value": p_values,
+        "test": test,
+    }
+    return pd.DataFrame(columns), left_out
+
+
+def t_test(ours: NDArray[np.float64], theirs: NDArray[np.float64], *, paired: bool) -> NDArray[np.float64]:
+    """Return two-sided p-values for arrays of samples × features.
+
+    Welch's own degrees of freedom find too much in a few sections whose values are skewed or fall into
+    clusters. Those of the smaller group are a bound for any two variances (Mickey and Brown 1966).
+    """
+    n, m = len(ours), len(theirs)
+    difference = np.abs(ours.mean(axis=0) - theirs.mean(axis=0))
+    if paired:
+        error = stats.sem(ours - theirs)
+        chance_of_split = 2 / 2**n
+    else:
+        error = np.hypot(stats.sem(ours), stats.sem(theirs))
+        chance_of_split = 2 / comb(n + m, n)
+    # A region that fills one group and is absent from the other has no spread, and t would be infinite.
+    p_values = np.where(difference > _ROUNDING, chance_of_split, np.nan)
+    varies = error > _ROUNDING
+    p_values[varies] = 2 * stats.t.sf(difference[varies] / error[varies], min(n, m) - 1)
+    return p_values

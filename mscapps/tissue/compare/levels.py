@@ -1,0 +1,188 @@
+"""Each programme's level and each region's share, by section and by condition."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from mscapps.messages import InputError, counted, warn
+from mscapps.report.phrases import listed
+from mscapps.storage.anndata_record import fit_record
+from mscapps.text.tables import write_table
+from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
+from mscapps.tissue.results.tables import checked_labels
+from mscapps.tissue.results.units import against_average, is_log_scale, leading_codes
+
+KEPT, CENTRED = "section differences kept", "centred in each section"
+# A mean this near zero, in standard deviations and on every map, is no accident.
+_EXACTLY_CENTRED = 1e-4
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Three tables with the same rows: groups of spots, their programmes' levels, their regions' shares.
+
+    `atoms` has no columns if the fit took out the differences between the groups; `withheld` then says so.
+    `maps` names the kind of fit, and `notes` are whatever else the user must be told.
+    """
+
+    groups: pd.DataFrame
+    atoms: pd.DataFrame
+    shares: pd.DataFrame
+    maps: str
+    withheld: str
+    notes: list[str]
+
+    @property
+    def values(self) -> pd.DataFrame:
+        return self.atoms.join(self.shares)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.groups.assign(maps=self.maps).join(self.values)
+
+    def say_doubts(self) -> None:
+        """Warn of all that was left out, or refuse if that is everything."""
+        if self.values.empty:
+            raise InputError(f"{self.withheld} For the shares of regions, run msc.tl.regions first.")
+        for text in filter(None, [self.withheld, *self.notes]):
+            warn(text)
+
+
+def section_levels(
+    adata: AnnData,
+    *,
+    condition: str | None = None,
+    subject: str | None = None,
+    key: str = "msc",
+    save: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Tabulate each programme's level and each region's share in each section.
+
+    Levels need a fit with ``section_effects=False``. Maps that were centred in each section have none to
+    compare, so those columns are left out, with a warning.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Fitted with `mscapps.tl.fit`. Shares need `mscapps.tl.regions` too.
+    condition : str, optional
+        Column of ``adata.obs`` with each spot's condition. A section with several gets a row for each.
+        Spots without one are left out, with a warning.
+    subject : str, optional
+        Column of ``adata.obs`` with the patient or animal that each spot came from.
+    key : str
+        The `key_added` of the fit.
+    save : path-like, optional
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``section``; ``subject`` and ``condition``, if given; ``n_spots``; ``maps``, the kind of fit;
+        ``atom_0``, ...: the mean log2 fold change that the atom gives its top five genes, against the
+        average spot (with the Gaussian family, their change in the data's units); and ``region_0``, ...:
+        the region's share of the spots that have one.
+    """
+    levels = measure_levels(adata, key, condition, subject)
+    levels.say_doubts()
+    if save is not None:
+        write_table(levels.table, save)
+    return levels.table
+
+
+def checked_design(adata: AnnData, key: str, condition: str | None, subject: str | None) -> pd.DataFrame:
+    """Return each spot's subject and condition, of those that were named. It needs no fit."""
+    if isinstance(condition, str) and condition == f"{key}_region":
+        raise InputError(
+            "Regions are drawn from the maps, so they are bound to differ in them. Set `condition` to a "
+            "column that does not come from the fit."
+        )
+    design = pd.DataFrame(index=pd.RangeIndex(adata.n_obs))
+    if subject is not None:
+        design["subject"] = checked_labels(adata, subject, (), argument="subject", compared=False)
+    if condition is not None:
+        design["condition"] = checked_labels(adata, condition, (), argument="condition")
+    if subject is not None:
+        lacking = design["subject"].isna() & design.drop(columns="subject").notna().all(axis=1)
+        if lacking.any():
+            raise InputError(
+                f"adata.obs[{subject!r}] names no subject for {counted(lacking.sum(), 'spot')}. Fill it in, "
+                "or remove those spots."
+            )
+    return design
+
+
+def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str | None) -> Levels:
+    maps = stored_atoms(adata, key).astype(np.float64)
+    design = checked_design(adata, key, condition, subject)
+    design.insert(0, "section", fitted_sections(adata, key).labels)
+    by = [design[column] for column in design]
+    groups = design.groupby(by, observed=True).size().rename("n_spots").reset_index()
+
+    def means(values: pd.DataFrame) -> pd.DataFrame:
+        return values.groupby(by, observed=True).mean().reset_index(drop=True)
+
+    atoms, shares = pd.DataFrame(index=groups.index), pd.DataFrame(index=groups.index)
+    kind, withheld = _kind_of_maps(adata, key, maps, design)
+    if not withheld:
+        unit = np.log(2) if is_log_scale(adata, key) else 1.0
+        changes = against_average(adata, key) * leading_codes(adata, key) / unit
+        atoms = means(pd.DataFrame(changes)).add_prefix("atom_")
+    if f"{key}_region" in adata.obs:
+        regions = pd.Series(stored_regions(adata, key))
+        shares = means(pd.get_dummies(regions, prefix="region", dtype=float).mask(regions.isna(), axis=0))
+
+    notes = []
+    if n_unlabelled := adata.n_obs - groups["n_spots"].sum():
+        notes.append(f"Left out for having no {condition!r}: {counted(n_unlabelled, 'spot')}.")
+    if not withheld and is_log_scale(adata, key) and not _design_of(adata, key).get("size_factors", True):
+        notes.append("The fit modelled no depth, so the levels also follow each section's sequencing depth.")
+    return Levels(groups, atoms, shares, kind, withheld, notes)
+
+
+def _design_of(adata: AnnData, key: str) -> dict:
+    """What was modelled beside the maps of these very spots, and not those of a reference."""
+    record = fit_record(adata, key)
+    return dict(record.get("projection", record["params"]))
+
+
+def _kind_of_maps(
+    adata: AnnData, key: str, maps: NDArray[np.float64], design: pd.DataFrame
+) -> tuple[str, str]:
+    """Return a name for the kind of fit, and the reason if its levels must not be compared."""
+    params = fit_record(adata, key)["params"]
+    sections = design["section"]
+    covariates = [str(name) for name in _design_of(adata, key).get("covariates", ())]
+    adjusted = f", less effects of {listed(covariates)}" if covariates else ""
+    for name in covariates:
+        for noun in ("section", "condition"):
+            if name in adata.obs and noun in design and _settles(adata.obs[name], design[noun]):
+                return f"centred in each {noun}", (
+                    f"The covariate {name!r} took the differences between {noun}s out of the maps, so no "
+                    "programme levels are given. For those, fit without it."
+                )
+
+    said_centred = params.get("section_effects", True) and params.get("fit_intercept", True)
+    # A joined object may keep the record of only one part. One centred section may just be the reference.
+    offsets = pd.DataFrame(maps).groupby(sections, observed=True).mean().abs()
+    seen_centred = (offsets <= _EXACTLY_CENTRED * maps.std(axis=0)).all(axis=1).sum() > 1
+    if not said_centred and not seen_centred:
+        return KEPT + adjusted, ""
+    # Parts of a single section, such as the cores of a tissue array, were all centred together.
+    if len(offsets) == 1 and len(design.dropna().drop_duplicates()) > 1:
+        return CENTRED + adjusted, ""
+    return CENTRED + adjusted, (
+        "The maps are centred in each section, so no programme levels are given. For those, fit the "
+        "sections together with section_effects=False."
+    )
+
+
+def _settles(covariate: pd.Series, labels: pd.Series) -> bool:
+    """Whether a covariate can stand for these labels: it has categories, each within one label."""
+    if labels.nunique() < 2 or (pd.api.types.is_numeric_dtype(covariate) and covariate.nunique() > 2):
+        return False
+    return bool(labels.groupby(covariate.to_numpy()).nunique().max() == 1)

@@ -1,0 +1,1 @@
+"""Learn gene programmes and their maps, or map known programmes onto new sections."""

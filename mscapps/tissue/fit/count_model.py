@@ -1,0 +1,107 @@
+"""Choose between the Poisson and the negative binomial, by how well each predicts reads that it has not seen.
+
+Their likelihoods cannot decide. The negative binomial always has the higher one, and gets it even by taking
+a cell type for noise. But where counts do vary for no shared reason, the Poisson overfits.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mscapps.engine import Problem, each_part, rough_fit, scatter, stack_rows, start_em
+from mscapps.estimator import MSC
+from mscapps.messages import note
+from mscapps.storage.checkpoints import CheckpointFolder
+from mscapps.tissue.prepare.signals import TissueSignals
+
+COUNT_MODELS = ("poisson", "negative_binomial")
+_FITTED_SHARE = 0.8
+# The trial takes the most read genes, in a strip of one section with about so many spots × genes.
+_MOST_GENES, _ENTRIES = 400, 500_000
+# These stand in for what the fit itself is to choose.
+_ATOMS_IF_AUTO, _SPARSITY_IF_BIC = 10, 4
+# Mixed into each prediction, so that a few reads where none were expected cannot decide.
+_SHARE_OF_NULL = 0.01
+# The Poisson is also credited for fitting a gene's own noise, which both parts of the reads share. So the
+# negative binomial, whose programmes are cleaner, is kept unless the Poisson leads by this share.
+_CLEAR_LEAD = 0.1
+
+
+def choose_count_model(
+    model: MSC, signals: TissueSignals, smooth: bool, checkpoint: Any
+) -> tuple[str, dict[str, float] | None]:
+    """The family, and the gains that chose it. A checkpoint that has been begun keeps its own."""
+    folder = None if checkpoint is None else CheckpointFolder(checkpoint)
+    if folder is not None and (begun := folder.read("fit")) and begun["identity"]["family"] in COUNT_MODELS:
+        family = begun["identity"]["family"]
+        trial = folder.read("count_model")
+        if trial and better_count_model(trial["gains"]) == family:
+            return family, trial["gains"]
+        note(f"The checkpoint is of a fit with family={family!r}, which is therefore kept.")
+        return family, None
+    gains = _held_out_gains(model, signals, smooth)
+    if folder is not None and not folder.holds("fit"):
+        folder.write("count_model", {"gains": gains})
+    return better_count_model(gains), gains
+
+
+def split_reads(counts: Any, share: float, rng: np.random.Generator) -> tuple[Any, Any]:
+    """Give each read of a CSR matrix to the first part with this probability. Fractions are shared out."""
+    whole = np.floor(counts.data)
+    taken = rng.binomial(whole.astype(np.int64), share) + share * (counts.data - whole)
+    first = counts.copy()
+    first.data = taken.astype(counts.dtype)
+    second = counts - first
+    first.eliminate_zeros()
+    return first, second
+
+
+def held_out_gain(means: np.ndarray, depth: np.ndarray, held_out: Any) -> float:
+    """The log-likelihood per 1,000 held-out reads, above that of each gene following depth alone.
+
+    `means` and `held_out` are genes × spots. Each gene's total is taken as known, so only its pattern counts.
+    """
+    reads = sparse.coo_array(held_out)
+    totals = np.maximum(means.sum(axis=1, dtype=np.float64), 1e-300)
+    predicted = means[reads.row, reads.col] / totals[reads.row]
+    ratio = (1 - _SHARE_OF_NULL) * predicted * depth.sum() / depth[reads.col] + _SHARE_OF_NULL
+    return float(1000 * reads.data @ np.log(ratio) / max(reads.data.sum(), 1))
+
+
+def _held_out_gains(model: MSC, signals: TissueSignals, smooth: bool) -> dict[str, float]:
+    """The held-out gain of a rough fit with each count model, and otherwise with the settings of `model`."""
+    n_atoms = _ATOMS_IF_AUTO if isinstance(model.n_components, str) else model.n_components
+    most_read = np.argsort(-signals.reads_per_gene, kind="stable")[: max(_MOST_GENES, 4 * n_atoms)]
+    strip = _strip(signals.spots.sections, _ENTRIES // min(len(most_read), _MOST_GENES))
+    counts = stack_rows(each_part(lambda genes, _: genes[:, strip], signals.matrix[np.sort(most_read)]))
+    # A fixed seed, so that the choice follows from the data alone.
+    fitted, held_out = split_reads(counts, _FITTED_SHARE, np.random.default_rng(0))
+    depth = signals.depth_or_ones[strip]
+    graph = signals.spots.graph[strip, strip] if smooth else None
+    sparsity = _SPARSITY_IF_BIC if isinstance(model.sparsity, str) else model.sparsity
+    shared = ("positive_code", "fit_intercept", "rejection_threshold", "n_jobs", "progress")
+    settings = MSC(n_atoms, random_state=0, **{name: getattr(model, name) for name in shared}).get_params()
+    gains = {}
+    for family in COUNT_MODELS:
+        problem = Problem.of(settings | {"family": family}, fitted, graph=graph, offset=np.log(depth))
+        with start_em(problem) as em:
+            fit = rough_fit(problem, min(sparsity, problem.highest_sparsity), em)
+        change = scatter(fit.signals.state["support"], fit.signals.state["code"], n_atoms) @ fit.model.atoms
+        means = depth * np.exp(change - change.max(axis=1, keepdims=True))
+        gains[family] = held_out_gain(means, depth, held_out)
+    return gains
+
+
+def better_count_model(gains: dict[str, float]) -> str:
+    lead = gains["poisson"] - gains["negative_binomial"]
+    return "poisson" if lead > _CLEAR_LEAD * abs(gains["negative_binomial"]) else "negative_binomial"
+
+
+def _strip(sections: np.ndarray, most: int) -> slice:
+    """The middle of the largest section. Spots in their canonical order run across it row by row."""
+    spots = np.flatnonzero(sections == np.bincount(sections).argmax())
+    if len(spots) < 3:
+        spots = np.arange(len(sections))
+    first = spots[0] + max(len(spots) - most, 0) // 2
+    return slice(first, first + min(len(spots), most))

@@ -1,0 +1,202 @@
+"""Map known gene programmes onto new sections."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Literal
+
+import numpy as np
+from anndata import AnnData
+
+from mscapps import __version__
+from mscapps.engine import FLAG, check_arguments
+from mscapps.estimator import MSC
+from mscapps.messages import InputError, note, warn
+from mscapps.storage.anndata_record import fit_record
+from mscapps.tissue.fit.diffusion import diffuse
+from mscapps.tissue.fit.maps import gene_effects, map_programmes, section_shifts
+from mscapps.tissue.prepare.components import projected_components
+from mscapps.tissue.prepare.expression import values_of
+from mscapps.tissue.prepare.gene_matching import same_genes
+from mscapps.tissue.prepare.normalising import are_whole_counts
+from mscapps.tissue.prepare.signals import tissue_signals
+from mscapps.tissue.regions.fields import colours_of, stored_scores, write_regions_to
+from mscapps.tissue.regions.transfer import transferred
+from mscapps.tissue.results.fields import (
+    GeneResults,
+    check_writable,
+    design_of,
+    stored_atoms,
+    stored_effects,
+    stored_gene_matrix,
+    target_of,
+    write_fit,
+)
+from mscapps.tissue.spots.neighbours import Spots
+
+
+def project(
+    adata: AnnData,
+    reference: AnnData,
+    *,
+    key: str = "msc",
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    size_factors: str | np.ndarray | bool | None = None,
+    covariates: str | Sequence[str] | None = None,
+    spatial_key: str = "spatial",
+    library_key: str | Literal[False] | None = None,
+    section_effects: bool | None = None,
+    copy: bool = False,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> AnnData | None:
+    """Map the programmes of a fitted reference onto new sections, and its regions too if it has any.
+
+    Genes are matched by id, name or symbol, and keep their codes. Each gets a new level in each new section.
+
+    Parameters
+    ----------
+    adata : AnnData
+        The new sections, with the same kind of values that the reference was fitted to.
+    reference : AnnData
+        An object that `fit` has been run on, in memory or read back from a file.
+    key : str
+        The `key_added` of that fit. The results are stored under it too.
+    layer, use_raw
+        As in `fit`, for `adata`. By default the layer or ``.raw`` that the reference was fitted to, if
+        `adata` has it too. With ``use_raw=False`` and no layer, ``X``.
+    size_factors, covariates, spatial_key, library_key, copy
+        As in `fit`, for `adata`. By default depth is each spot's total if the reference modelled depth.
+    section_effects : bool, optional
+        True centres each map in each section. With False, a map is also raised all over a section in
+        which its genes are higher than in the reference. By default as in the reference.
+    n_jobs : int, optional
+        Threads; by default one per core.
+    progress : bool
+        Show a progress bar once the work has taken two seconds.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if one was asked for. The fields are those of `fit`, and of `regions` if that was run on
+        the reference. ``uns[key]`` keeps the reference's diagnostics, and gains "projected" and
+        "projection", the record of this call.
+    """
+    given = {
+        "size_factors": size_factors,
+        "n_jobs": n_jobs,
+        "progress": progress,
+        "copy": copy,
+        "use_raw": use_raw,
+        "section_effects": section_effects,
+    }
+    given = check_arguments(given, progress=FLAG, copy=FLAG, use_raw=FLAG, section_effects=FLAG)
+    record = dict(fit_record(reference, key))
+    params = dict(record["params"])
+    spots = Spots.of(adata, spatial_key, library_key)
+    check_writable(adata, key, copy)
+    depth = bool(params["size_factors"]) if size_factors is None else given["size_factors"]
+    family = str(params["family"])
+    intercept = bool(params["fit_intercept"])
+    if section_effects is None:
+        section_effects = params.get("section_effects", True)
+    known_levels = _mean_levels(reference, key) if intercept and not section_effects else None
+    if layer is None and use_raw is None:
+        layer, use_raw = _values_like(reference, params, adata)
+    signals = tissue_signals(
+        adata, spots, layer=layer, counts=family != "gaussian", size_factors=depth,
+        covariates=covariates, section_effects=True, intercept=intercept,
+        use_raw=bool(use_raw), projecting=True,
+    )  # fmt: skip
+    genes, rows = _known_genes(adata, reference, key, present=signals.spots_per_gene > 0)
+    codes, noise = genes.codes, genes.noise
+
+    model = MSC(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress)
+    signals = signals.of_genes(genes.used)
+    known = stored_atoms(reference, key)
+    maps = map_programmes(signals, codes, noise, known, model, smooth=bool(params["smooth"]))
+    has_axes = f"{key}_expression_axes" in reference.varm
+    axes = stored_gene_matrix(reference, key, "expression_axes")[rows] if has_axes else None
+    expression = projected_components(signals, axes, maps)
+    maps = diffuse(maps, spots.graph, int(params["diffusion"]))
+    effects = gene_effects(signals, maps, codes, noise, model)
+    if known_levels is not None:
+        shifts = section_shifts(signals, effects, codes, known_levels[rows])
+        maps = maps + shifts
+        expression = expression.shifted(shifts, known, stored_scores(reference, key))
+        effects = gene_effects(signals, maps, codes, noise, model)
+    regions = transferred(reference, key, spots, maps, expression, progress)
+    colours = colours_of(reference, f"{key}_region") if regions else {}
+
+    # This turns NumPy's strings into Python's, which can be stored.
+    own = check_arguments({"layer": layer, "spatial_key": spatial_key, "library_key": spots.library_key})
+    own["section_effects"] = intercept and known_levels is None
+    own["use_raw"] = True if use_raw else None
+    # Spots are not counted, since equal counts would survive anndata.concat and then be wrong.
+    done = design_of(signals, depth) | {"n_genes": len(rows), "version": __version__}
+    done["shifted"] = known_levels is not None
+    record |= {"params": params | own, "projected": True, "projection": done}
+    adata = target_of(adata, copy)
+    write_fit(adata, key, signals, maps, expression, genes, effects, record)
+    if regions:
+        write_regions_to(adata, key, spots, regions, colours)
+    return adata if copy else None
+
+
+def _mean_levels(reference: AnnData, key: str) -> np.ndarray:
+    design, effects = stored_effects(reference, key)
+    return effects[:, :-1] @ design[:, :-1].mean(axis=0)
+
+
+def _values_like(reference: AnnData, params: dict[str, Any], adata: AnnData) -> tuple[str | None, bool]:
+    """Return the `layer` and `use_raw` that give `adata` the values that the reference was fitted to."""
+    layer, use_raw = params.get("layer"), bool(params.get("use_raw"))
+    if (layer is not None and layer in adata.layers) or (use_raw and adata.raw is not None):
+        return layer, use_raw
+    fitted_to = "adata.raw" if use_raw else "adata.X"
+    if layer is not None:
+        fitted_to = f"the layer {layer!r}"
+    # Count families check the values themselves.
+    if params["family"] == "gaussian" and are_whole_counts(values_of(adata, None, False)):
+        with suppress(KeyError, ValueError):
+            if are_whole_counts(values_of(reference, layer, use_raw)):
+                return None, False
+        raise InputError(
+            f"The reference was fitted to normalised values, in {fitted_to}, and adata.X holds counts. "
+            "Normalise adata in the same way, and pass `layer` if that is where you store the result. To "
+            "take adata.X as it is, pass use_raw=False."
+        )
+    if layer is not None or use_raw:
+        say = warn if params["family"] == "gaussian" else note
+        say(f"The reference was fitted to {fitted_to}, which adata lacks, so adata.X was taken.")
+    return None, False
+
+
+def _known_genes(
+    adata: AnnData, reference: AnnData, key: str, present: np.ndarray
+) -> tuple[GeneResults, np.ndarray]:
+    """The reference's results for its fitted genes that are `present` in `adata`, and their rows there."""
+    fitted = reference.var[f"{key}_used"].to_numpy(bool)
+    source = same_genes(adata.var, reference.var)
+    used = (source >= 0) & fitted[source] & present
+    rows = source[used]
+    codes, scores, probability = (
+        stored_gene_matrix(reference, key, name) for name in ("codes", "scores", "probability")
+    )
+    if not codes[rows].any():
+        raise InputError(
+            f"adata has reads for none of the genes in the reference's programmes. Its genes are named like "
+            f"{list(adata.var_names[:2])} and the reference's like {list(reference.var_names[:2])}; give "
+            "both the same kind of var_names, or the same ids in var['gene_ids']."
+        )
+    if len(rows) < fitted.sum() / 2:
+        warn(
+            f"adata has reads for only {len(rows):,} of the reference's {fitted.sum():,} fitted genes, so "
+            "its maps will be noisier."
+        )
+    if lost := np.flatnonzero(codes.any(axis=0) & ~codes[rows].any(axis=0)).tolist():
+        warn(f"adata has none of the genes of atoms {lost}; their maps are zero.")
+    noise = None
+    if fit_record(reference, key)["params"]["family"] != "poisson":
+        noise = reference.var[f"{key}_noise"].to_numpy(np.float64)[rows]
+    return GeneResults(used, codes[rows], scores[rows], probability[rows], noise), rows

@@ -1,0 +1,1 @@
+"""Turn an AnnData into signals: a gene is a signal, and a spot is a position."""

@@ -1,0 +1,104 @@
+"""What is modelled beside the atoms: each spot's depth, its section and its covariates."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from mscapps.messages import InputError, InputKeyError, InputTypeError, examples, note
+from mscapps.tissue.prepare.expression import aligned
+from mscapps.tissue.spots.neighbours import Spots
+
+# The depth of a spot without reads, as a share of the lowest of the others.
+_EMPTY_SPOT = 1e-3
+# A column is accounted for by others if they leave less than this share of its norm.
+_NEGLIGIBLE = 1e-4
+
+
+def relative_depth(adata: AnnData, size_factors: Any, totals: np.ndarray) -> np.ndarray:
+    """Each spot's depth over the median. `size_factors` is True for `totals`, a column's name or an array."""
+    if isinstance(size_factors, str):
+        size_factors = _obs_column(adata, size_factors, "size_factors")
+    depth = totals
+    if size_factors is not True:
+        depth = aligned(size_factors, adata.obs_names, "size_factors").squeeze()
+    if depth.shape != totals.shape or depth.dtype.kind not in "fiu":
+        raise InputError(f"size_factors needs one number for each of the {len(totals)} spots.")
+    if not np.all(np.isfinite(depth) & ((depth > 0) | ((depth == 0) & (totals == 0)))):
+        raise InputError(
+            "size_factors must be positive and finite for every spot with reads. Do not take their log."
+        )
+    if not depth.any():
+        raise InputError("adata has no reads at all. Check the layer, and the filters that made it.")
+    positive = depth[depth > 0]
+    return np.where(depth > 0, depth, _EMPTY_SPOT * positive.min()) / np.median(positive)
+
+
+def covariate_names(covariates: Any) -> list[str]:
+    if covariates is None:
+        return []
+    several = isinstance(covariates, Iterable) and not isinstance(covariates, str | pd.DataFrame)
+    names = list(covariates) if several else [covariates]
+    if not all(isinstance(name, str) for name in names):
+        raise InputTypeError("covariates are names of columns of adata.obs. Store the values there first.")
+    return list(map(str, names))
+
+
+def design_matrix(
+    adata: AnnData, spots: Spots, names: list[str], section_effects: bool
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """Section indicators and covariates, less any that the others account for; and the names left."""
+    columns = [np.ones(len(spots))]
+    if section_effects:
+        columns += [spots.sections == section for section in range(1, spots.sections.max() + 1)]
+    name_of = {}
+    for name in names:
+        for column in _covariate_columns(_obs_column(adata, name, "covariates").iloc[spots.order]):
+            name_of[len(columns)] = name
+            columns.append(column)
+    design = np.column_stack(columns)
+    kept = independent_columns(design)[1:]
+    used = tuple(dict.fromkeys(name_of[number] for number in kept if number in name_of))
+    if needless := [name for name in names if name not in used]:
+        note(
+            f"The covariates {examples(needless)} were left out, as they are constant or follow from the "
+            "sections and the other covariates."
+        )
+    return (np.ascontiguousarray(design[:, kept]) if len(kept) else None), used
+
+
+def independent_columns(design: np.ndarray) -> np.ndarray:
+    """The numbers of the columns that those before them do not account for, starting with 0."""
+    kept = [0]
+    for number, values in enumerate(design.T[1:], 1):
+        left = values - design[:, kept] @ np.linalg.lstsq(design[:, kept], values, rcond=None)[0]
+        if np.linalg.norm(left) > _NEGLIGIBLE * np.linalg.norm(values):
+            kept.append(number)
+    return np.array(kept)
+
+
+def _covariate_columns(column: pd.Series) -> list[np.ndarray]:
+    """Standardised numbers, or an indicator of each category but the first."""
+    field = f"adata.obs[{column.name!r}]"
+    if pd.api.types.is_numeric_dtype(column):
+        values = column.to_numpy(np.float64)
+        if not np.isfinite(values).all():
+            raise InputError(f"{field} has infinite values. Replace them, or remove those spots.")
+        return [(values - values.mean()) / (values.std() or 1)]
+    labels = pd.Categorical(column).remove_unused_categories()
+    if len(labels.categories) > len(labels) / 3:
+        raise InputError(
+            f"{field} has {len(labels.categories)} categories for {len(labels)} spots, too many for a "
+            "covariate. If it holds numbers as text, convert it with astype(float)."
+        )
+    return [labels.codes == code for code in range(1, len(labels.categories))]
+
+
+def _obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
+    if name not in adata.obs:
+        raise InputKeyError(f"adata.obs has no column {name!r}. Set {argument} from {list(adata.obs)}.")
+    if adata.obs[name].isna().any():
+        raise InputError(f"adata.obs[{name!r}] is missing for some spots. Fill it in, or remove those spots.")
+    return adata.obs[name]

@@ -1,0 +1,153 @@
+"""Tell counts from normalised values.
+
+Counts may be fractional, as kallisto's and alevin's are, so look for the traces that normalising leaves.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from mscapps.engine import RemoteRows, each_part, per_row, stack_rows
+from mscapps.messages import InputError
+from mscapps.tissue.prepare.expression import Values, all_values, as_csr
+
+Matrix: TypeAlias = sparse.csr_array | RemoteRows
+
+_SPOTS_INSPECTED = 300
+# No count, however normalised, has a larger logarithm: to the base e, and to any usual base.
+_LARGEST_NATURAL_LOG = 16
+LARGEST_LOG = 30
+# Shares of the values that are whole numbers.
+_FEW_WHOLE, _MOSTLY_WHOLE, _ALL_BUT_WHOLE = 0.2, 0.9, 0.99
+
+
+def require_counts(adata: AnnData, values: Values, matrix: Matrix, *, projecting: bool) -> None:
+    """Refuse values that have been normalised, and point to the counts if the object still has them."""
+    symptom = _sign_of_normalising(matrix, logged=values.name == "adata.X" and "log1p" in adata.uns)
+    if symptom is None:
+        return
+    others = (one for one in all_values(adata) if one.name != values.name and one.stored is not None)
+    counts = next((one for one in others if _holds_counts(one)), None)
+    remedy = _switch(values, counts) if counts else "Load the raw counts"
+    if not projecting:
+        remedy += ", or pass family='gaussian' to fit these values as they are"
+    elif counts and counts.name == "adata.X":
+        # A projection that is told nothing follows its reference.
+        remedy = "adata.X holds counts: pass use_raw=False and no layer"
+    raise InputError(f"A count model needs raw counts, but {values.name} {symptom}. {remedy}.")
+
+
+def _switch(values: Values, counts: Values) -> str:
+    """Say which arguments to change, to get from `values` to `counts`."""
+    steps = []
+    if values.use_raw:
+        steps.append("leave use_raw out")
+    if values.layer is not None and counts.layer is None:
+        steps.append("leave layer out")
+    if counts.use_raw:
+        steps.append("pass use_raw=True")
+    if counts.layer is not None:
+        steps.append(f"pass layer={counts.layer!r}")
+    holder = counts.name if counts.layer is None else f"The layer {counts.layer!r}"
+    return f"{holder} holds counts: {' and '.join(steps)}"
+
+
+def are_whole_counts(values: Values) -> bool:
+    def whole(part: sparse.csr_array, _: Any) -> bool:
+        return bool(np.all((part.data > 0) & _is_whole(part.data)))
+
+    return all(each_part(whole, as_csr(values.stored)))
+
+
+def _holds_counts(values: Values) -> bool:
+    return _sign_of_normalising(as_csr(values.stored), logged=False) is None
+
+
+def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
+    """What shows that spots × genes are no counts, if anything. `logged` is Scanpy's note of a logarithm."""
+    if min(each_part(lambda part, _: part.data.min(initial=0), matrix)) < 0:
+        return "has negative values, as after scaling"
+    filled = np.flatnonzero(per_row(lambda part: np.diff(part.indptr), matrix))
+    if not len(filled):
+        return None
+    chosen = matrix[filled[:: max(len(filled) // _SPOTS_INSPECTED, 1)]]
+    sample = stack_rows(each_part(lambda part, _: part, chosen)).astype(np.float64)
+    values = sample.data
+    whole = _share_whole(values)
+    if whole == 1:
+        return None
+    if whole < _FEW_WHOLE and values.max() < LARGEST_LOG:
+        # The note also stays on counts that are taken back from .raw or from a layer.
+        noted = logged and not _vary_like_counts(sample)
+        if noted or _are_logs_of_counts(sample):
+            return "looks log-transformed"
+    if _totals_are_equal(values, sample) or (whole < _FEW_WHOLE and _spots_have_own_units(sample)):
+        if values.max() < _LARGEST_NATURAL_LOG:
+            return "looks normalised by depth and log-transformed"
+        return "looks normalised by depth"
+    if whole < _MOSTLY_WHOLE and _share_whole(values**2) > _ALL_BUT_WHOLE:
+        return "looks like the square roots of counts"
+    return "looks scaled to unit variance" if _has_unit_variance(matrix) else None
+
+
+def _are_logs_of_counts(sample: sparse.csr_array) -> bool:
+    """Undoing a logarithm gives whole numbers, or the same total in every spot."""
+    undone = (np.expm1(sample.data * np.log(base)) for base in (np.e, 2, 10))
+    return any(_totals_are_equal(values, sample) or _share_whole(values) > _MOSTLY_WHOLE for values in undone)
+
+
+def _totals_are_equal(values: np.ndarray, sample: sparse.csr_array) -> bool:
+    """`values` stand in for the entries of the `sample`."""
+    totals = np.add.reduceat(values, sample.indptr[:-1])
+    return len(totals) > 2 and bool(np.ptp(totals) < 1e-3 * totals.mean())
+
+
+def _spots_have_own_units(sample: sparse.csr_array) -> bool:
+    """Dividing by depth turns each spot's many single reads into one odd value of its own."""
+    lowest = _lowest(sample)
+    is_lowest = sample.data == np.repeat(lowest, np.diff(sample.indptr))
+    repeated = np.add.reduceat(is_lowest, sample.indptr[:-1]) > 1
+    differ = len(np.unique(lowest)) > max(len(lowest) / 10, 5)
+    return differ and bool(np.mean(repeated & ~_is_whole(lowest)) > 0.5)
+
+
+def _vary_like_counts(sample: sparse.csr_array) -> bool:
+    """Counts vary about as much as their mean or more, and start from one read. Logarithms seldom do both."""
+    if sample.max() > _LARGEST_NATURAL_LOG:
+        return True
+    mean = sample.mean(axis=0)
+    top_tenth = np.argsort(-mean)[: max(np.count_nonzero(mean) // 10, 1)]
+    dispersion = sample[:, top_tenth].toarray().var(axis=0) / mean[top_tenth]
+    return bool(np.median(dispersion) > 0.6 and np.median(_lowest(sample)) <= 1)
+
+
+def _has_unit_variance(matrix: Matrix) -> bool:
+    """Scaling without centring leaves no negative value, but gives every gene a deviation of 1."""
+
+    def sums(part: sparse.csr_array, _: Any) -> np.ndarray:
+        return np.array([np.bincount(part.indices, part.data**power, part.shape[1]) for power in (1, 2)])
+
+    mean, square = np.sum(each_part(sums, matrix), axis=0) / matrix.shape[0]
+    variance = square - mean**2
+    varies = variance > 1e-9
+    if varies.sum() < 5:
+        return False
+    # In a subset of the spots the deviation is only near 1, as it also is for counts with a mean near 1.
+    means_near_one = np.median(np.abs(np.log(mean[varies]))) <= 0.7
+    tolerance = 0.02 if means_near_one else 0.15
+    return bool(np.mean(np.abs(np.sqrt(variance[varies]) - 1) < tolerance) > 0.6)
+
+
+def _lowest(sample: sparse.csr_array) -> np.ndarray:
+    """Each spot's lowest value above zero."""
+    return np.minimum.reduceat(sample.data, sample.indptr[:-1])
+
+
+def _share_whole(values: np.ndarray) -> float:
+    return float(np.mean(_is_whole(values)))
+
+
+def _is_whole(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - np.round(values)) < 1e-3

@@ -1,0 +1,105 @@
+"""The parts of the tissue report on differences between sections and on gene sets."""
+
+from functools import partial
+
+import pandas as pd
+from anndata import AnnData
+
+from mscapps.messages import counted
+from mscapps.report.page import Part, Plot, Table
+from mscapps.report.phrases import listed, paragraph, when
+from mscapps.tissue.compare.conditions import FEWEST_SAMPLES, compare_levels, subject_doubts
+from mscapps.tissue.compare.levels import Levels, measure_levels
+from mscapps.tissue.plot.levels import draw_levels
+from mscapps.tissue.results.gene_sets import FEWEST_GENES, N_GENES, MatchedSets, enrichment, left_out
+from mscapps.tissue.results.units import N_TOP_GENES, is_log_scale
+
+_CORRECTED = "were corrected together for the false discovery rate (Benjamini and Hochberg 1995)."
+_SETS_SHOWN, _SETS_WRITTEN = 3, 50
+_SIGNIFICANT = 0.05
+_MOST_ROWS = 60
+
+
+def sections_part(
+    adata: AnnData, key: str, condition: str | None, subject: str | None, gene_symbols: str | None
+) -> Part:
+    levels = measure_levels(adata, key, condition, subject)
+    if len(levels.groups) == 1:
+        return Part()
+    part = Part([levels.withheld or f"Maps: {levels.maps}."], warnings=levels.notes)
+    if levels.values.empty:
+        return part
+    if levels.withheld and not levels.shares.empty:
+        part.items.append("Regions were drawn on those maps, so their shares may understate a difference.")
+    unit = "log2 fold change" if is_log_scale(adata, key) else "change"
+    level = f"the mean {unit} that its atom gives its top {N_TOP_GENES} genes"
+    caption = paragraph(
+        when(not levels.atoms.empty, f"A programme's level is {level}, against the average spot."),
+        when(not levels.shares.empty, "A region's value is its share of the spots."),
+    )
+    part.tables["sections"] = levels.table
+    part.items.append(Plot("sections", caption, partial(draw_levels, adata, levels, key, gene_symbols)))
+    part.items.append(_first_rows("The same for each section.", levels.table.drop(columns="maps")))
+    if condition is not None:
+        part.tables["conditions"], notes = compare_levels(levels)
+        tests = part.tables["conditions"].sort_values("p_value", kind="stable")
+        part.warnings = [*part.warnings, *notes, *subject_doubts(adata, key, subject)]
+        caption = f"Tests between the values of “{condition}”. The samples are {tests['samples'].iloc[0]}."
+        part.items.append(_first_rows(caption, tests.drop(columns=["samples", "maps"])))
+        part.methods = _test_methods(levels, tests.dropna(subset="p_value"), condition, level)
+    return part
+
+
+def _first_rows(caption: str, table: pd.DataFrame) -> Table:
+    cut = when(len(table) > _MOST_ROWS, f"The first {_MOST_ROWS} of {len(table):,} rows are shown.")
+    return Table(paragraph(caption, cut), table.head(_MOST_ROWS))
+
+
+def _test_methods(levels: Levels, tests: pd.DataFrame, condition: str, level: str) -> str:
+    if tests.empty:
+        return ""
+    measures = [
+        when(not levels.atoms.empty, f"each programme's level ({level})"),
+        when(not levels.shares.empty, "the arcsine square root of each region's share of the spots"),
+    ]
+    names = {
+        "paired": "a paired t-test (Student 1908)",
+        "unpaired": "Welch's t (Welch 1947) with the degrees of freedom of the smaller group (Mickey and "
+        "Brown 1966)",
+    }
+    samples = "subjects, each the mean of its sections," if "subject" in levels.groups else "sections"
+    return (
+        f"With {samples} as the samples, {listed(measures)} {'were' if all(measures) else 'was'} compared "
+        f"between each two values of {condition} that had at least {FEWEST_SAMPLES} samples, by "
+        f"{' or '.join(names[test] for test in sorted(set(tests['test'])))}. The two-sided p-values "
+        f"({len(tests):,} in all) {_CORRECTED}"
+    )
+
+
+def gene_sets_part(adata: AnnData, key: str, matched: MatchedSets | None) -> Part:
+    if matched is None:
+        return Part()
+    table, n_tested = enrichment(adata, key, matched, N_GENES, _SETS_WRITTEN)
+    part = Part(tables={"gene_sets": table})
+    if n_tested < len(matched.sets):
+        part.items.append(left_out(matched, n_tested))
+    if not n_tested:
+        part.warnings.append(left_out(matched, n_tested))
+        return part
+    best = table[(table["rank"] <= _SETS_SHOWN) & (table["q_value"] < _SIGNIFICANT)]
+    if best.empty:
+        part.items.append(f"No gene set is enriched in any programme at q < {_SIGNIFICANT}.")
+    else:
+        caption = (
+            f"Up to {_SETS_SHOWN} sets with q < {_SIGNIFICANT} for the genes that go up or down with each "
+            f"atom, against a background of {counted(best['n_background'].iloc[0], 'fitted gene')}."
+        )
+        columns = ["atom", "direction", "gene_set", "n_shared", "n_set", "q_value", "genes"]
+        part.items.insert(0, Table(caption, best[columns]))
+    part.methods = (
+        f"Up to {N_GENES} top genes of each atom, by code over standard error and for each sign apart, were "
+        f"tested for enrichment in {counted(n_tested, 'supplied gene set')} with at least {FEWEST_GENES} "
+        "fitted genes, by a one-sided exact test (Fisher 1935) with the fitted genes as the background. "
+        f"The p-values of all atoms and sets {_CORRECTED}"
+    )
+    return part

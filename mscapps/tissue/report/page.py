@@ -1,0 +1,249 @@
+"""The report on a tissue fit."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from mscapps.engine import FitRecord
+from mscapps.report.fit_summary import FitSummary
+from mscapps.report.page import Page, Part, Plot, Table, write_page
+from mscapps.report.phrases import paragraph, when
+from mscapps.storage.anndata_record import fit_record
+from mscapps.tissue.plot.atlas import atlas
+from mscapps.tissue.plot.maps import atoms as plot_atoms
+from mscapps.tissue.plot.programmes import programmes as plot_programmes
+from mscapps.tissue.plot.region_levels import has_levels, region_levels
+from mscapps.tissue.regions.markers import marker_genes
+from mscapps.tissue.report.extras import gene_sets_part, sections_part
+from mscapps.tissue.report.methods import fit_methods, projection_methods
+from mscapps.tissue.report.region_methods import region_methods
+from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
+from mscapps.tissue.results.gene_sets import MatchedSets, match_gene_sets
+from mscapps.tissue.results.gmt import GeneSets
+from mscapps.tissue.results.tables import group_auc, match_annotation, rank_genes
+from mscapps.tissue.spots.sections import spatial_libraries
+
+_GENES_NAMED = 12
+# Every atom is drawn on each section, so more would make a figure too large to read.
+_MOST_SECTIONS = 8
+# Visium and ST spots are about half as wide as their spacing, which would leave a map mostly blank.
+_ENLARGED = 1.6
+
+
+def tissue(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    key: str = "msc",
+    annotation: str | None = None,
+    ignore: str | Collection[object] = (),
+    gene_symbols: str | None = None,
+    condition: str | None = None,
+    subject: str | None = None,
+    gene_sets: GeneSets | None = None,
+    title: str = "Gene programmes",
+    warnings: Sequence[Any] = (),
+) -> None:
+    """Write a page with the atoms on the tissue, their genes, the regions, diagnostics and methods.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Fitted with `mscapps.tl.fit`. Regions are shown if `mscapps.tl.regions` was run.
+    path : path-like
+        The HTML file, written whole or not at all. One that exists is replaced.
+    key : str
+        The `key_added` of the fit.
+    annotation, ignore
+        A column of labels to compare with, as in `mscapps.tl.match_annotation`.
+    gene_symbols : str, optional
+        Column of ``adata.var`` with the names to show.
+    condition, subject : str, optional
+        Columns of ``adata.obs`` to test between, as in `mscapps.tl.compare_conditions`.
+    gene_sets : path-like or dict, optional
+        Gene sets to name the programmes by, as in `mscapps.tl.rank_gene_sets`.
+    title : str
+        The page's heading.
+    warnings : list, optional
+        Messages to list, such as those that ``warnings.catch_warnings(record=True)`` collected during the
+        fit. A fit that did not converge is always flagged.
+    """
+    fit_record(adata, key)
+    # Doubts about the gene sets belong on the page, where its readers see them.
+    with catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        matched = None if gene_sets is None else match_gene_sets(adata, gene_sets, gene_symbols)
+    page = tissue_page(adata, title, key, annotation, ignore, gene_symbols, condition, subject, matched)
+    page.warnings = [*page.warnings, *(str(doubt.message) for doubt in doubts or ())]
+    write_page(page, path, warnings)
+
+
+def tissue_page(
+    adata: AnnData,
+    title: str,
+    key: str = "msc",
+    annotation: str | None = None,
+    ignore: str | Collection[object] = (),
+    gene_symbols: str | None = None,
+    condition: str | None = None,
+    subject: str | None = None,
+    gene_sets: MatchedSets | None = None,
+) -> Page:
+    stored = fit_record(adata, key)
+    fit, done = _fit_summary(adata, key)
+    names = fitted_sections(adata, key).names
+    genes = rank_genes(adata, n_genes=None, key=key, gene_symbols=gene_symbols)
+    n_atoms = stored_atoms(adata, key).shape[1]
+    programmes = fit.with_stability(_programmes(genes, n_atoms))
+    parts = {
+        "Atoms": _atoms_part(adata, key, names, gene_symbols),
+        "Genes": _genes_part(adata, key, genes, programmes, gene_symbols),
+        "Regions": _regions_part(adata, key, names, programmes, gene_symbols),
+        "Annotation": _annotation_part(adata, key, annotation, ignore),
+        "Gene sets": gene_sets_part(adata, key, gene_sets),
+        "Sections": sections_part(adata, key, condition, subject, gene_symbols),
+        "Fit": Part(fit.section(adata, key), fit.tables),
+    }
+    tables = {name: table for part in parts.values() for name, table in part.tables.items()}
+
+    facts = {"Spots": f"{adata.n_obs:,}"}
+    if len(names) > 1:
+        facts["Sections"] = str(len(names))
+    if fit.record.n_signals:
+        whose = when(stored.get("projected"), " in the reference")
+        facts[f"Genes fitted{whose}"] = f"{fit.record.n_signals:,} of {done['n_measured']:,}"
+    facts["Atoms"] = str(n_atoms)
+    if "regions" in tables:
+        facts["Regions"] = str(len(tables["regions"]))
+
+    methods = fit_methods(done, fit)
+    note = ""
+    if stored.get("projected"):
+        parts["Fit"].items.insert(0, "These diagnostics, and the parameters below, are the reference's.")
+        methods = f"Gene programmes were learned from a reference, as follows. {methods} "
+        methods += projection_methods(stored.get("projection", {}), done, fit.record)
+    elif done.get("n_spots") != adata.n_obs:
+        note = f"It describes the whole fit, while the figures show the {adata.n_obs:,} spots now present."
+    return Page(
+        title,
+        facts | fit.facts,
+        {heading: part.items for heading, part in parts.items() if part.items},
+        paragraph(methods, *(part.methods for part in parts.values())),
+        stored["params"],
+        tables,
+        fit.record.converged,
+        note,
+        warnings=[text for part in parts.values() for text in part.warnings],
+    )
+
+
+def _fit_summary(adata: AnnData, key: str) -> tuple[FitSummary, Mapping[str, Any]]:
+    """What the engine did, and what was done around it."""
+    stored = fit_record(adata, key)
+    if "record" in stored:
+        done = stored["record"]
+        record = FitRecord.restored(done["model"])
+    else:
+        # Earlier releases stored only parameters, whose names for smoothing, pooling and design are the same.
+        done = stored["params"]
+        record = FitRecord.recovered(done, {"n_components": stored_atoms(adata, key).shape[1], **stored})
+    bic = np.asarray(stored["bic"])
+    return FitSummary("gene", "atom", record, bic, stored.get("selection"), stored.get("stability")), done
+
+
+def _shown(names: list[str]) -> tuple[list[str] | None, str]:
+    """The `library_id` for a figure, and what its caption must add."""
+    if len(names) <= _MOST_SECTIONS:
+        return None, ""
+    return names[:_MOST_SECTIONS], f" The first {_MOST_SECTIONS} of {len(names)} sections are shown."
+
+
+def _atoms_part(adata: AnnData, key: str, names: list[str], gene_symbols: str | None) -> Part:
+    library_id, remark = _shown(names)
+    libraries = spatial_libraries(adata).values()
+    diameters = [library.get("scalefactors", {}).get("spot_diameter_fullres") for library in libraries]
+    size = _ENLARGED if diameters and all(diameters) else 1.0
+    draw = partial(plot_atoms, adata, key=key, library_id=library_id, gene_symbols=gene_symbols)
+    # An image competes with the colours, so the maps are first shown without it.
+    caption = "Each atom's map shows where it raises its top genes above the average spot." + remark
+    part = Part([Plot("atoms", caption, partial(draw, img_key=None, size=size))])
+    if any(library.get("images") for library in libraries):
+        part.items.append(Plot("atoms_on_image", "The same maps, over the section's image.", draw))
+    return part
+
+
+def _genes_part(
+    adata: AnnData, key: str, genes: pd.DataFrame, programmes: pd.DataFrame, gene_symbols: str | None
+) -> Part:
+    table = Table("The genes that use each atom, by code over standard error.", programmes)
+    part = Part([table], {"atoms": programmes, "genes": genes})
+    if len(genes):
+        draw = partial(plot_programmes, adata, key=key, gene_symbols=gene_symbols)
+        part.items.append(Plot("programmes", "How the top genes use every atom.", draw))
+    return part
+
+
+def _regions_part(
+    adata: AnnData, key: str, names: list[str], programmes: pd.DataFrame, gene_symbols: str | None
+) -> Part:
+    if f"{key}_region" not in adata.obs:
+        return Part()
+    stored = fit_record(adata, key)
+    done = dict(adata.uns.get(f"{key}_region", {}))
+    # Earlier releases did not name their method.
+    if "record" not in stored and (done.get("chosen") or not stored.get("projected")):
+        done.setdefault("method", "clustered")
+    regions = _regions(adata, key, programmes, gene_symbols)
+    library_id, remark = _shown(names)
+    draw = partial(atlas, adata, key=key, library_id=library_id, outlines=True, gene_symbols=gene_symbols)
+    ranked = when("markers" in regions, " Markers are the fitted genes that lead Scanpy's t-test.")
+    part = Part(tables={"regions": regions}, methods=region_methods(done))
+    part.items = [
+        Plot("atlas", "The regions, with each one's marker genes and mix of atoms." + remark, draw),
+        Table("An AUC near 1 means that the atom is high in this region alone." + ranked, regions),
+    ]
+    if has_levels(adata, key):
+        part.tables["region_levels"] = done["levels"]
+        caption = "Nested regions, from coarse to fine. A stability of 1 means that refits agree exactly."
+        part.items.append(Plot("region_levels", caption, partial(region_levels, adata, key=key)))
+    return part
+
+
+def _annotation_part(
+    adata: AnnData, key: str, annotation: str | None, ignore: str | Collection[object]
+) -> Part:
+    if annotation is None:
+        return Part()
+    matches = match_annotation(adata, annotation, key=key, ignore=ignore)
+    caption = (
+        f"For each label of “{annotation}”: the atoms that are highest and lowest there, with their AUC, "
+        "and the closest region, if there are regions, with its Jaccard overlap."
+    )
+    return Part([Table(caption, matches)], {"annotation": matches})
+
+
+def _programmes(genes: pd.DataFrame, n_atoms: int) -> pd.DataFrame:
+    users = [genes[genes["atom"] == atom] for atom in range(n_atoms)]
+    top = [", ".join(map(str, own["gene"][own["score"] > 0][:_GENES_NAMED])) for own in users]
+    table = pd.DataFrame({"atom": range(n_atoms), "n_genes": list(map(len, users)), "top_genes": top})
+    down = [", ".join(map(str, own["gene"][own["score"] < 0][::-1][:_GENES_NAMED])) for own in users]
+    return table.assign(down_genes=down) if any(down) else table
+
+
+def _regions(adata: AnnData, key: str, programmes: pd.DataFrame, gene_symbols: str | None) -> pd.DataFrame:
+    regions = stored_regions(adata, key).remove_unused_categories()
+    table = pd.DataFrame({"region": regions.categories, "n_spots": regions.value_counts().to_numpy()})
+    if len(table) < 2:
+        return table
+    auc = group_auc(stored_atoms(adata, key), regions)
+    best = auc.argmax(axis=1)
+    table = table.assign(atom=best, auc=auc.max(axis=1), top_genes=programmes["top_genes"].to_numpy()[best])
+    if markers := marker_genes(adata, key, _GENES_NAMED, gene_symbols):
+        codes = stored_regions(adata, key).categories.get_indexer(regions.categories)
+        table["markers"] = [", ".join(markers.get(code, ())) for code in codes]
+    return table

@@ -1,0 +1,1 @@
+"""Where spots lie: their sections and their neighbours."""

@@ -1,0 +1,136 @@
+"""The spots of a tissue, and which of them are neighbours."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from mscapps.messages import InputError, InputTypeError
+from mscapps.tissue.spots.sections import LibraryKey, Sections, find_sections, spot_coordinates
+
+# Reaching a little past the fourth-nearest spot finds 4 neighbours on a square grid, 6 on a hexagonal one
+# and about 6 among cells. Unlike a fixed count it never has to break a tie, so units cannot matter.
+_RANK = 4
+_REACH = 1.27
+_MOST_NEIGHBOURS = 12
+# Edges this many times the usual length would bridge holes in the tissue.
+_LONGEST = 3.1
+_PROBES = 2000
+
+
+@dataclass(frozen=True)
+class Spots:
+    """The spots in canonical order: position j is row `order[j]` of the AnnData.
+
+    That order depends neither on how the spots were listed nor on the units. Pools and subsets belong to no
+    AnnData, so they have no `library_key` and no `found` sections.
+    """
+
+    order: np.ndarray
+    coords: np.ndarray
+    sections: np.ndarray
+    library_key: LibraryKey = None
+    found: Sections | None = None
+
+    @classmethod
+    def of(cls, adata: AnnData, spatial_key: str, library_key: LibraryKey) -> "Spots":
+        if not isinstance(adata, AnnData):
+            raise InputTypeError(
+                f"Expected an AnnData, not {type(adata).__name__}. For plain arrays use msc.MSC."
+            )
+        if adata.n_obs < 2 or adata.n_vars < 1:
+            raise InputError(
+                f"adata has {adata.n_obs} spots and {adata.n_vars} genes. Check the filters that made it."
+            )
+        for name in ("obs", "var"):
+            # anndata's read_lazy leaves even these tables on disk.
+            if not isinstance(table := getattr(adata, name), pd.DataFrame):
+                setattr(adata, name, table.to_memory())
+        coords = spot_coordinates(adata, spatial_key)
+        found = find_sections(adata, library_key, spatial_key)
+        order = np.lexsort((adata.obs_names.to_numpy().astype(str), *coords.T, found.codes))
+        switched_off = isinstance(library_key, bool | np.bool_)
+        return cls(order, coords[order], found.codes[order], False if switched_off else found.column, found)
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def subset(self, chosen: np.ndarray) -> "Spots":
+        return Spots(np.arange(len(chosen)), self.coords[chosen], self.sections[chosen])
+
+    def say_doubts(self) -> None:
+        """Warn of each guess at the sections, and of spots that still lie on top of each other."""
+        if self.found is not None and self.library_key is not False:
+            self.found.say_doubts(self.restore(self.coords))
+
+    @cached_property
+    def graph(self) -> sparse.csr_array:
+        return spot_graph(self.coords, self.sections)
+
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        """Put one row per position back in the AnnData's order."""
+        return values[np.argsort(self.order)]
+
+
+def spot_graph(coords: np.ndarray, sections: np.ndarray) -> sparse.csr_array:
+    """A symmetric matrix of ones between neighbouring spots of the same section."""
+    edges = [np.empty((2, 0), int)]
+    for section in np.unique(sections):
+        spots = np.flatnonzero(sections == section)
+        if len(spots) < 2:
+            continue
+        distance, index = KDTree(coords[spots]).query(coords[spots], min(_MOST_NEIGHBOURS + 1, len(spots)))
+        own_scale = distance[:, min(_RANK, distance.shape[1] - 1)]
+        radius = np.minimum(_REACH * own_scale, _LONGEST * np.median(own_scale))
+        row, rank = np.nonzero((distance <= radius[:, None]) & (index != np.arange(len(spots))[:, None]))
+        edges.append(spots[np.stack([row, index[row, rank]])])
+    # Older SciPy's graph routines take only 32-bit indices.
+    first, second = np.hstack(edges).astype(np.int32)
+    directed = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(coords), len(coords)))
+    return directed.maximum(directed.T).tocsr()
+
+
+def usual_spacing(tree: KDTree) -> float | None:
+    """The usual distance between neighbours, or None if all spots are in one place.
+
+    The third neighbour is as near as the first on a grid, and among scattered cells it is not
+    misled by close pairs.
+    """
+    sample = tree.data[np.random.default_rng(0).integers(tree.n, size=_PROBES)]
+    spacing = float(np.median(tree.query(sample, k=[min(4, tree.n)])[0]))
+    if spacing > 0:
+        return spacing
+    places = np.unique(tree.data, axis=0)  # Stacked planes repeat x and y.
+    return usual_spacing(KDTree(places)) if len(places) > 1 else None
+
+
+def average_neighbours(
+    graph: sparse.csr_array, values: np.ndarray, rounds: int, own: float = 1.0
+) -> np.ndarray:
+    """Repeatedly replace each row by the weighted mean of itself and its neighbours."""
+    step = averaging(graph, own).astype(np.promote_types(values.dtype, np.float32))
+    for _ in range(rounds):
+        values = step @ values
+    return values
+
+
+def averaging(graph: sparse.csr_array, own: float = 1.0) -> sparse.csr_array:
+    """The matrix of one such round."""
+    step = sparse.csr_array(graph + own * sparse.eye_array(graph.shape[0]))
+    step.data /= np.repeat(graph.sum(axis=1) + own, np.diff(step.indptr))
+    return step
+
+
+def morans_i(graph: sparse.csr_array, centred: np.ndarray) -> np.ndarray:
+    """The correlation between neighbours of each centred column, or 0 if it is constant."""
+    return np.sum(centred * (graph @ centred), axis=0) / (graph.sum(axis=1) @ centred**2 + 1e-12)
+
+
+def by_group(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
+    """A spots × groups matrix with each spot's value in its own group's column."""
+    n_spots = len(groups)
+    return sparse.csr_array((np.full(n_spots, values), groups, np.arange(n_spots + 1)))
