@@ -22,7 +22,7 @@ from scipy import ndimage
 from skimage import color, data, io, restoration, transform
 
 import mscapps as msc
-from mscapps.image.patches.cutting import PatchGrid
+from mscapps.image.pixels.cutting import PatchGrid
 
 PHOTOGRAPHS = ("coins",) if QUICK else ("astronaut", "camera", "chelsea", "coffee", "coins")
 SIDE, OMEGA = 24 if QUICK else 128, 0.25

@@ -24,8 +24,8 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 import mscapps as msc
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import block_sums, without_atoms
 from mscapps.engine.supports.beam import grow_supports
 from mscapps.engine.supports.candidates import Candidates

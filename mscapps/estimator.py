@@ -14,39 +14,32 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mscapps.arguments import COUNT, check_arguments, numeric
+from mscapps.compute.blocks import Block
+from mscapps.compute.lazy_arrays import as_rows, is_dask
+from mscapps.compute.memory import require_room_to_code
+from mscapps.compute.threads import Workers, start_workers
 from mscapps.engine.apply.calibration import Calibration, calibrate
 from mscapps.engine.apply.encode import Encoding, codes_of, encode_fitted, encoder
 from mscapps.engine.apply.predict import log_density, predictor
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.memory import require_room_to_code
-from mscapps.engine.compute.threads import Workers, start_workers
 from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import Settings, State
 from mscapps.engine.learn.schedule import Result, Schedule
 from mscapps.engine.learn.session import start_em
 from mscapps.engine.model import Fit, Model, from_arrays, in_standard_form, standardised, to_arrays
-from mscapps.engine.positions import Positions, numeric
+from mscapps.engine.positions import Positions
 from mscapps.engine.problem import Problem
 from mscapps.engine.record import FitRecord
 from mscapps.engine.select.auto import check_problem, solve
 from mscapps.engine.select.kernel import CorrelationTest, residual_test
 from mscapps.engine.select.n_components import has_spare_atoms
-from mscapps.engine.settings import (
-    COUNT,
-    MAX_COMPONENTS,
-    MAX_SPARSITY,
-    build_initial_model,
-    check_arguments,
-    omega_from_rate,
-)
+from mscapps.engine.settings import MAX_COMPONENTS, MAX_SPARSITY, build_initial_model, omega_from_rate
 from mscapps.engine.signals import (
     allowing_gaps,
     as_float_chunks,
-    as_rows,
     check_known,
     check_missing,
     either,
-    is_dask,
     is_masked,
     read_signals,
     unobserved,

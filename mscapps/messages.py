@@ -35,10 +35,7 @@ class Option:
     value: Any = ...
 
     def __str__(self) -> str:
-        if self.value is not ...:
-            return f"{self.name}={self.value!r}"
-        # Without its marks, a name such as `image` would read as an ordinary word.
-        return f"`{self.name}`" if self.name.isalpha() else self.name
+        return self.name if self.value is ... else f"{self.name}={self.value!r}"
 
 
 # Spells an option for one interface, or returns None if that interface lacks it.
@@ -75,9 +72,12 @@ class Message(str):
 
     @staticmethod
     def _text(parts: tuple[Any, ...], spell: Spelling) -> str:
-        return "".join(
-            (spell(part) or str(part)) if isinstance(part, Option) else spelled(part, spell) for part in parts
-        )
+        text = ""
+        for part in parts:
+            word = (spell(part) or str(part)) if isinstance(part, Option) else spelled(part, spell)
+            # Within a sentence, an unmarked name such as `image` would read as an ordinary word.
+            text += f"`{word}`" if isinstance(part, Option) and word.isalpha() and text else word
+        return text
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Errors are pickled on their way from Dask workers, and the text must not be parsed again.

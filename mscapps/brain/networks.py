@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from mscapps.arguments import COUNT, FLAG, check_arguments, numeric
 from mscapps.brain.fit.courses import time_courses, unmixing
 from mscapps.brain.fit.fitting import count_kept, fit_joined, fit_reduced, join, reduce
 from mscapps.brain.fit.from_nilearn import maps_masker, placed_first_maps, read_first_maps, refuse_arguments
@@ -23,7 +24,7 @@ from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import CleanRun
 from mscapps.brain.read.opening import BoldRun, gather_runs, per_run
 from mscapps.brain.spaces import restore_space
-from mscapps.engine import COUNT, FINDINGS, FLAG, check_arguments, numeric
+from mscapps.engine import FINDINGS
 from mscapps.estimator import MSC, warn_of_limits
 from mscapps.messages import InputError, InputTypeError, note, warn
 from mscapps.storage.archive import write_archive

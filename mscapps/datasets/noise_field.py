@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from mscapps.engine import as_generator
+from mscapps.arguments import as_generator
 from mscapps.image.noise.model import Kernel, check_noise
 from mscapps.messages import InputError
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import evenly_spaced
+from mscapps.compute.blocks import evenly_spaced
 
 Operator = Callable[[np.ndarray], np.ndarray]
 

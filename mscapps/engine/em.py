@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import step_atoms
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.families.base import Family, Scorer, State
 from mscapps.engine.model import Fit, Model, learned, with_learned, with_unit_atoms
 from mscapps.engine.supports.candidates import Candidates, Quadratic

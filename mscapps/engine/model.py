@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Block, Sums
+from mscapps.compute.blocks import Block, Sums
 from mscapps.engine.families.base import Family
 from mscapps.engine.positions import Positions
 from mscapps.engine.priors import AtomPrior, CodePrior

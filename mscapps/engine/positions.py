@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine.compute.jit import squared_norms
+from mscapps.arguments import numeric
+from mscapps.compute.jit import squared_norms
 from mscapps.messages import InputError
 
 
@@ -65,23 +66,6 @@ def reduced_positions(n_kept: int, n_discarded: int) -> Positions:
     columns = np.arange(n_kept + 1)
     on_norm = (columns == n_kept).astype(float)
     return Positions(columns[:, None].astype(float), np.zeros_like(columns), on_norm[None], n_discarded)
-
-
-def numeric(values: Any, name: str, dtype: Any = np.float64) -> np.ndarray:
-    if hasattr(values, "compute"):
-        values = values.compute()
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries. Fill them in: only X may have a mask.")
-    try:
-        array = np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=dtype)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numeric ({error}). Convert it to an array of numbers.") from None
-    if not np.isfinite(array).all():
-        count = np.count_nonzero(~np.isfinite(array))
-        raise InputError(
-            f"{name} has {count} missing (NaN) or infinite values. Fill them in or drop those entries."
-        )
-    return array
 
 
 def check_positions(

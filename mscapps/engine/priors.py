@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mscapps.compute.blocks import Sums
 from mscapps.engine.atoms import AtomSystem, solve_penalised
-from mscapps.engine.compute.blocks import Sums
 
 # A flat prior has this many times the mean square of the fitted one.
 _FLAT = 1e7

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from joblib import effective_n_jobs
 
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.memory import need_for_data, require
-from mscapps.engine.compute.threads import default_block_size
+from mscapps.compute.blocks import Block
+from mscapps.compute.memory import need_for_data, require
+from mscapps.compute.threads import default_block_size
 from mscapps.engine.families.base import Layout, Settings
 from mscapps.engine.model import Model
 from mscapps.engine.positions import Positions, check_graph, check_positions

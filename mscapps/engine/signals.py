@@ -1,17 +1,17 @@
 """Check a matrix of signals, with its mask, offset and trials, and put it in the engine's form."""
 
-import sys
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine.compute.blocks import Block, each_part
+from mscapps.arguments import numeric
+from mscapps.compute.blocks import Block, each_part
+from mscapps.compute.lazy_arrays import as_rows, is_dask
 from mscapps.engine.families import FAMILIES, WITH_GAPS
 from mscapps.engine.families.base import Layout, Settings
 from mscapps.engine.model import Model
-from mscapps.engine.positions import numeric
 from mscapps.engine.settings import check_taken
 from mscapps.messages import InputError
 
@@ -163,16 +163,3 @@ def allowing_gaps(model: Model, signals: Block) -> Model:
     """The model that can score these signals."""
     convert = None if signals.observed is None else WITH_GAPS.get(type(model.family))
     return model if convert is None else replace(model, family=convert(model.family))
-
-
-def is_dask(x: Any) -> bool:
-    return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
-
-
-def as_rows(x: Any, dtype: Any = None, keep_masks: bool = False) -> Any:
-    """A Dask array as `RemoteRows`; any other matrix as it is."""
-    if not is_dask(x):
-        return x
-    from mscapps.engine.compute.dask import DaskRows
-
-    return DaskRows.of(x, np.dtype(dtype or x.dtype), keep_masks)

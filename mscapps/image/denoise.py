@@ -11,24 +11,17 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mscapps import __version__
-from mscapps.engine import (
-    FLAG,
-    KERNEL_POWERS,
-    UNRECORDED_VERSION,
-    as_generator,
-    check_arguments,
-    in_standard_form,
-    start_workers,
-    to_arrays,
-)
+from mscapps.arguments import FLAG, as_generator, check_arguments
+from mscapps.compute.threads import start_workers
+from mscapps.engine import KERNEL_POWERS, UNRECORDED_VERSION, in_standard_form, to_arrays
 from mscapps.image.files.opening import open_image
 from mscapps.image.noise.checks import warn_if_alpha_is_noisy, warn_of_failure
 from mscapps.image.noise.measuring import measure_noise
 from mscapps.image.noise.model import Curve, Kernel, Noise
 from mscapps.image.patches import defaults
 from mscapps.image.patches.coding import PatchCoder, PatchSpace, cosine_atoms
-from mscapps.image.patches.cutting import PatchGrid
 from mscapps.image.patches.passes import Passes
+from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.image.pixels.defects import Mended, mend
 from mscapps.image.pixels.picture import ChannelAxis, Picture, fingerprint
 from mscapps.image.series import denoise_file, fit_file

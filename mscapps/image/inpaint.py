@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from mscapps.engine import as_generator, check_arguments, start_workers
+from mscapps.arguments import as_generator, check_arguments
+from mscapps.compute.threads import start_workers
 from mscapps.image.files.opening import open_image
 from mscapps.image.noise.model import Kernel
 from mscapps.image.patches import defaults
 from mscapps.image.patches.coding import PatchSpace
-from mscapps.image.patches.cutting import PatchGrid
 from mscapps.image.patches.filling import PATCHES_AT_ONCE, PatchFiller
 from mscapps.image.patches.passes import Estimates, Passes
+from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.image.pixels.picture import ChannelAxis, Picture
 from mscapps.messages import InputError
 

@@ -18,7 +18,7 @@ from typing import Any
 from PIL import Image
 from tqdm import tqdm
 
-from mscapps.engine import memory_bytes
+from mscapps.compute.memory import memory_bytes
 from mscapps.messages import InputError, InputTypeError, warn
 
 _COMPRESSIONS: dict[bytes, Any] = {

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import mscapps as msc
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import without_atoms
 from mscapps.engine.positions import check_positions
 from mscapps.engine.priors import CodePrior

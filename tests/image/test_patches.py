@@ -5,13 +5,13 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.feature_extraction.image import extract_patches_2d, reconstruct_from_patches_2d
 
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.threads import Workers
 from mscapps.engine.model import in_standard_form, to_arrays
 from mscapps.image.noise.model import Kernel
 from mscapps.image.patches import passes as image_passes
 from mscapps.image.patches.coding import PatchCoder, PatchSpace, cosine_atoms
-from mscapps.image.patches.cutting import PatchGrid
 from mscapps.image.patches.nonlocal_bayes import nearest_patches, wiener
+from mscapps.image.pixels.cutting import PatchGrid
 
 
 def test_cutting_and_averaging_agree_with_scikit_learn():

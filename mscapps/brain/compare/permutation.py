@@ -11,10 +11,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
+from mscapps.arguments import check_arguments, numeric
 from mscapps.brain.compare.design import Contrast, Design, plan
 from mscapps.brain.compare.participants import Participants, subject_labels
 from mscapps.brain.results.measures import Measures, measure
-from mscapps.engine import check_arguments, numeric
 from mscapps.messages import InputError, warn
 from mscapps.text.tables import write_table
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from nilearn.maskers import NiftiMapsMasker, SurfaceMapsMasker
 
+from mscapps.arguments import numeric
 from mscapps.brain.fit.maps import skew_signs
 from mscapps.brain.prepare.cleaning import Cleaner, has_masker
 from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.spaces import Grid, Scan, finite
-from mscapps.engine import numeric
 from mscapps.messages import InputError
 
 _INSTEAD = {

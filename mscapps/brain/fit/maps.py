@@ -9,7 +9,9 @@ from mscapps.brain.fit.courses import unmixing
 from mscapps.brain.prepare.cleaning import Cleaner
 from mscapps.brain.prepare.series import Signals
 from mscapps.brain.spaces import parcels
-from mscapps.engine import Block, Problem, Schedule, check_settings, encoder, start_workers
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import start_workers
+from mscapps.engine import Problem, Schedule, check_settings, encoder
 from mscapps.estimator import MSC, engine_model, fit_estimator, set_engine_model
 
 # BIC compares levels on this many voxels, or on so many for each network if that is more.

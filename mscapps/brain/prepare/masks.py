@@ -10,7 +10,7 @@ from nilearn.maskers import MultiNiftiMasker
 from scipy import ndimage
 from skimage.filters import threshold_otsu
 
-from mscapps.brain.prepare.coverage import Coverage
+from mscapps.brain.read.coverage import Coverage
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.spaces import Grid, Regions, Scan, Space, finite
 from mscapps.messages import InputError, warn

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from nilearn.maskers import NiftiMasker, SurfaceMasker
 
+from mscapps.arguments import FLAG, NOT_NEGATIVE, POSITIVE, WHOLE, check_arguments, counts_per_axis, numeric
 from mscapps.brain.prepare.cleaning import CLEANING
 from mscapps.brain.prepare.masks import STRATEGIES
 from mscapps.brain.read.images import LONGEST_T_R
-from mscapps.engine import FLAG, NOT_NEGATIVE, POSITIVE, WHOLE, check_arguments, counts_per_axis, numeric
 from mscapps.messages import InputError, warn
 
 _MASKING = ("target_affine", "target_shape", "mask_strategy", "mask_args")

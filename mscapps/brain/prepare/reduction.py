@@ -12,16 +12,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from mscapps.brain.prepare.series import CleanRun, Signals, unbroken
-from mscapps.engine import (
-    HIGHEST_INDEX,
-    KERNEL_POWERS,
-    LOWEST_INDEX,
-    Block,
-    Correlation,
-    Workers,
-    reduced_positions,
-    start_workers,
-)
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers, start_workers
+from mscapps.engine import HIGHEST_INDEX, KERNEL_POWERS, LOWEST_INDEX, Correlation, reduced_positions
 
 _VOXELS_AT_ONCE = 2048
 # Without a share of white noise the Gaussian kernel is singular.

@@ -9,7 +9,8 @@ from scipy import ndimage, signal
 from mscapps.brain.prepare.cleaning import Cleaner, run_t_r
 from mscapps.brain.read.opening import OpenRun
 from mscapps.brain.read.runs import FEWEST_VOLUMES
-from mscapps.engine import Positions, check_positions, evenly_spaced
+from mscapps.compute.blocks import evenly_spaced
+from mscapps.engine import Positions, check_positions
 
 _SHORTEST_FOR_SPECTRUM, _VOXELS_FOR_SPECTRUM = 32, 300
 # How far power must fall, by the highest frequencies, to show that a filter was applied.

@@ -6,7 +6,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from scipy.ndimage import gaussian_filter1d
 
-from mscapps.engine import start_workers
+from mscapps.compute.threads import start_workers
 
 
 def smoothed_series(values: np.ndarray, affine: np.ndarray, fwhm: Any, mask: np.ndarray) -> np.ndarray:

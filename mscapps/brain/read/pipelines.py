@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from nilearn.interfaces.fmriprep import load_confounds_strategy
 
-from mscapps.brain.prepare.coverage import Coverage
 from mscapps.brain.read.bids import Name, parse_name
 from mscapps.brain.read.copies import is_denoised
+from mscapps.brain.read.coverage import Coverage
 from mscapps.brain.read.folders import VOLUMES, pipeline_of
 from mscapps.brain.read.runs import paired_hemispheres
 from mscapps.brain.read.scans import read_scan

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import for_each_signal, score_supports, widened
 from mscapps.engine.families.base import Scorer, State
 from mscapps.engine.model import Fit, Model

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from mscapps.compute.blocks import Block, even_slices
+from mscapps.compute.threads import Workers
 from mscapps.engine.apply.calibration import Calibration
-from mscapps.engine.compute.blocks import Block, even_slices
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import for_each_signal, from_scratch, score_supports, settle
 from mscapps.engine.families.base import Scorer, State
 from mscapps.engine.model import Fit, Model

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from tqdm import trange
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import AtomSystem, step_atoms
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.families.base import Family, State
 from mscapps.engine.problem import Problem
 from mscapps.engine.supports.candidates import Candidates

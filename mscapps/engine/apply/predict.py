@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import from_scratch, score_supports, settle
 from mscapps.engine.families.base import State
 from mscapps.engine.model import Model

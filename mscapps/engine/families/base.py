@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mscapps.compute.blocks import Block, Sums
+from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.compute.blocks import Block, Sums
-from mscapps.engine.compute.memory import Need
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Candidates, Quadratic

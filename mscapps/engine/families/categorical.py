@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.jit import kernel
+from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.jit import kernel
-from mscapps.engine.compute.memory import Need
 from mscapps.engine.families.base import Family, Layout, Scorer, Settings, State
 from mscapps.engine.families.categories import Categories
 from mscapps.engine.families.count_kernels import EFFECT_RIDGE

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine.compute.blocks import RemoteRows
+from mscapps.compute.blocks import RemoteRows
 from mscapps.engine.families.base import Layout
 from mscapps.engine.positions import Positions, check_positions
 from mscapps.messages import InputError

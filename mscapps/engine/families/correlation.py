@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from mscapps.engine.compute.jit import kernel, squared_norms
+from mscapps.compute.jit import kernel, squared_norms
 from mscapps.messages import InputError
 
 KERNEL_POWERS = {"ar1": 1, "exponential": 1, "gaussian": 2}

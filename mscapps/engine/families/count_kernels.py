@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from mscapps.engine.compute.jit import invert_positive, kernel, vector_atanh, vector_exp
+from mscapps.compute.jit import invert_positive, kernel, vector_atanh, vector_exp
 from mscapps.engine.supports.candidates import support_size
 
 # Keeps the covariate effects of an all-zero signal finite.

@@ -8,10 +8,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.memory import Need
+from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.memory import Need
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.families import count_kernels as kernels
 from mscapps.engine.families.base import Family, Scorer, Settings, State, parabola_minimum
 from mscapps.engine.families.expansion import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Block, Sums
+from mscapps.compute.blocks import Block, Sums
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 
 # The quadratic holds while a typical signal's predictor moves by less than this.

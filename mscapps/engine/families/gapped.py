@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.memory import Need
 from mscapps.engine.families.base import Scorer, State
 from mscapps.engine.families.gaussian import Gaussian, GaussianScorer, per_sigma
 from mscapps.engine.positions import is_rounding_error

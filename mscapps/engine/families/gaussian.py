@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import polygamma
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.memory import Need
 from mscapps.engine.families.base import Family, Scorer, Settings, State, parabola_minimum
 from mscapps.engine.families.correlation import (
     HIGHEST_INDEX,

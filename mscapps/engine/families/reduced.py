@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Block
+from mscapps.compute.blocks import Block
 from mscapps.engine.families.base import Family, State
 from mscapps.engine.families.gaussian import Gaussian
 from mscapps.engine.positions import Positions

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.families.base import State
 from mscapps.engine.positions import Covariates
 from mscapps.engine.problem import Problem

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import normalise, outside
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import EM, with_sparsity
 from mscapps.engine.families.base import State
 from mscapps.engine.learn.start import residuals_of, spaced_out

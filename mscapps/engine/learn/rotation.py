@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import evenly_spaced
+from mscapps.compute.blocks import evenly_spaced
 
 # Widths, in standard deviations, of the bump at zero that a search climbs: wide first, then narrow.
 _WIDTHS = np.geomspace(0.5, 0.2, 30)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Block
+from mscapps.compute.blocks import Block
 from mscapps.engine.em import EM, with_sparsity, without_atoms
 from mscapps.engine.learn.moves import improve
 from mscapps.engine.learn.sparsity import Criterion, Score

@@ -2,23 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
-from sklearn.utils import check_random_state
-
-from mscapps.engine.compute.threads import start_workers
+from mscapps.arguments import as_generator
+from mscapps.compute.threads import start_workers
 from mscapps.engine.em import EM
 from mscapps.engine.learn.checkpoint import Checkpoint, Store, identity_of
 from mscapps.engine.problem import Problem
 from mscapps.messages import progress_bar
-
-
-def as_generator(random_state: Any) -> np.random.Generator:
-    """Accept what scikit-learn does, and NumPy's newer generators too."""
-    if isinstance(random_state, np.random.Generator):
-        return random_state
-    return np.random.default_rng(check_random_state(random_state).randint(2**31))
 
 
 @contextmanager

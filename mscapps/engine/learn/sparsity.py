@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import for_each_signal, from_scratch, score_supports, settle
 from mscapps.engine.families.base import Family, Scorer, State
 from mscapps.engine.model import Fit, Model

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from mscapps.compute.blocks import Block, evenly_spaced
+from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import normalise
-from mscapps.engine.compute.blocks import Block, evenly_spaced
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import without_atoms
 from mscapps.engine.families.base import Family, State
 from mscapps.engine.learn.rotation import sparse_unmixing

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, sparse, stats
 from scipy.spatial import KDTree
 
+from mscapps.compute.blocks import Block
+from mscapps.compute.jit import squared_norms
+from mscapps.compute.threads import Workers
 from mscapps.engine.apply.encode import encoder
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.jit import squared_norms
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import EM
 from mscapps.engine.model import Model
 from mscapps.engine.positions import Positions, is_rounding_error

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mscapps.compute.blocks import Block, Sums, add_sums
+from mscapps.compute.threads import Workers
 from mscapps.engine.apply.encode import encoder
-from mscapps.engine.compute.blocks import Block, Sums, add_sums
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import EM, with_sparsity
 from mscapps.engine.learn.schedule import FEW_ATOMS, Schedule, fit_problem
 from mscapps.engine.model import Fit, Model, relabelled

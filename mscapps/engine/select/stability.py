@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine.apply.encode import encoder
-from mscapps.engine.compute.blocks import Block
-from mscapps.engine.compute.threads import Workers
 from mscapps.engine.em import EM
 from mscapps.engine.learn.schedule import Schedule, fit_problem
 from mscapps.engine.model import Model

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from mscapps.engine.compute.jit import kernel
+from mscapps.compute.jit import kernel
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Quadratic
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Sums
-from mscapps.engine.compute.jit import kernel
+from mscapps.compute.blocks import Sums
+from mscapps.compute.jit import kernel
 from mscapps.engine.priors import CodePrior
 
 

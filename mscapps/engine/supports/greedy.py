@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mscapps.engine.compute.jit import kernel
+from mscapps.compute.jit import kernel
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.beam import entry_scores
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter

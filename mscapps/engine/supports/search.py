@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mscapps.engine.compute.blocks import Sums
+from mscapps.compute.blocks import Sums
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.beam import grow_supports
 from mscapps.engine.supports.candidates import Candidates, Quadratic

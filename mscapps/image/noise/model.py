@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from mscapps.engine import KERNEL_POWERS, POSITIVE, check_arguments
+from mscapps.arguments import POSITIVE, check_arguments
+from mscapps.engine import KERNEL_POWERS
 from mscapps.image.pixels.picture import Picture
 from mscapps.messages import InputError
 

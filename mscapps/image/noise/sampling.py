@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mscapps.image.patches.cutting import PatchGrid
+from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.image.pixels.picture import SMALLEST_SIDE, Picture
 
 # Wide enough to show how far noise reaches, and narrow enough for some patches to be free of texture.

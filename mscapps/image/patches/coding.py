@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers
 from mscapps.engine import (
     KERNEL_POWERS,
-    Block,
     Fit,
     FitRecord,
     Positions,
     Problem,
     Schedule,
     Settings,
-    Workers,
     build_initial_model,
     fit_problem,
     from_arrays,

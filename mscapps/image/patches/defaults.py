@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mscapps.engine import COUNT, FLAG, POSITIVE, check_arguments, counts_per_axis
+from mscapps.arguments import COUNT, FLAG, POSITIVE, check_arguments, counts_per_axis
 from mscapps.image.noise.model import MEASURED, Noise, check_noise
 from mscapps.image.patches.coding import PatchSpace
 from mscapps.image.pixels.picture import SMALLEST_SIDE, Picture

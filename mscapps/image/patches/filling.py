@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mscapps.engine import Block, Model, predictor
+from mscapps.compute.blocks import Block
+from mscapps.engine import Model, predictor
 from mscapps.image.patches.coding import PatchSpace, cosine_atoms, expected_counts
 
 # Each patch has its own Gram matrix, so few are scored at once.

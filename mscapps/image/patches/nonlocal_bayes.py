@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mscapps.engine import kernel
+from mscapps.compute.jit import kernel
 from mscapps.image.patches.coding import PatchSpace, excess_share
 
 _GROUP_SIZE = 32

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from mscapps.engine import Workers
+from mscapps.compute.threads import Workers
 from mscapps.image.patches.coding import PatchCoder, PatchSpace
-from mscapps.image.patches.cutting import PatchGrid
 from mscapps.image.patches.nonlocal_bayes import filter_groups
+from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.messages import progress_bar
 
 _CODED_PER_TILE = 2048

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from skimage.util import montage
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.engine import COUNT, check_arguments
+from mscapps.arguments import COUNT, check_arguments
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.image.denoise import Denoiser
 from mscapps.image.files.opening import open_image

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine import Problem, each_part, rough_fit, scatter, stack_rows, start_em
+from mscapps.compute.blocks import each_part, stack_rows
+from mscapps.engine import Problem, rough_fit, scatter, start_em
 from mscapps.estimator import MSC
 from mscapps.messages import note
 from mscapps.storage.checkpoints import CheckpointFolder

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.engine import COUNT, FINDINGS, FLAG, WHOLE, Schedule, check_arguments, check_settings, numeric
+from mscapps.arguments import COUNT, FLAG, WHOLE, check_arguments, numeric
+from mscapps.engine import FINDINGS, Schedule, check_settings
 from mscapps.estimator import MSC, record_of
 from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.checkpoints import check_checkpoint

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mscapps.engine import Encoding, Problem, Schedule, as_matrix
+from mscapps.compute.blocks import as_matrix
+from mscapps.engine import Encoding, Problem, Schedule
 from mscapps.estimator import MSC, encoding_of, encoding_on, fit_estimator, warn_of_limits
 from mscapps.messages import InputError
 from mscapps.tissue.fit.codes import SUPPORTS, likely_codes, scaled_for_use

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from mscapps.engine import Problem, as_matrix, fit_atoms, fit_effects, per_row, start_workers
+from mscapps.compute.blocks import as_matrix, per_row
+from mscapps.compute.threads import start_workers
+from mscapps.engine import Problem, fit_atoms, fit_effects
 from mscapps.estimator import MSC
 from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.spots.neighbours import by_group

@@ -8,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 from mscapps import __version__
-from mscapps.engine import FLAG, check_arguments
+from mscapps.arguments import FLAG, check_arguments
 from mscapps.estimator import MSC
 from mscapps.messages import InputError, note, warn
 from mscapps.storage.anndata_record import fit_record

@@ -8,7 +8,9 @@ from scipy import sparse
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from mscapps.engine import Problem, Workers, each_part, fit_atoms, start_workers
+from mscapps.compute.blocks import each_part
+from mscapps.compute.threads import Workers, start_workers
+from mscapps.engine import Problem, fit_atoms
 from mscapps.estimator import MSC
 from mscapps.messages import progress_bar
 from mscapps.tissue.prepare.pools import Pools

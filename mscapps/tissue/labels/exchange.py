@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.engine import POSITIVE, check_arguments
+from mscapps.arguments import POSITIVE, check_arguments
 from mscapps.messages import InputError, InputTypeError, examples
 from mscapps.text.files import existing_path, text_lines
 from mscapps.tissue.labels.loupe import read_loupe, write_loupe

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import orth
 
-from mscapps.engine import converted, each_part, evenly_spaced, per_row, stack_rows, start_workers
+from mscapps.compute.blocks import converted, each_part, evenly_spaced, per_row, stack_rows
+from mscapps.compute.threads import start_workers
 from mscapps.tissue.prepare.signals import TissueSignals
 
 _COMPONENTS = 30

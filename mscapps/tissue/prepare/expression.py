@@ -9,7 +9,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.engine import RemoteRows, as_rows, converted, each_part, is_dask
+from mscapps.compute.blocks import RemoteRows, converted, each_part
+from mscapps.compute.lazy_arrays import as_rows, is_dask
 from mscapps.messages import InputError, InputKeyError, examples, warn
 
 

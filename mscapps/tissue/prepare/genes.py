@@ -8,7 +8,8 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.engine import kernel, per_row
+from mscapps.compute.blocks import per_row
+from mscapps.compute.jit import kernel
 from mscapps.messages import InputError, InputKeyError, warn
 from mscapps.tissue.prepare.expression import aligned
 from mscapps.tissue.prepare.signals import TissueSignals

@@ -9,7 +9,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.engine import RemoteRows, each_part, per_row, stack_rows
+from mscapps.compute.blocks import RemoteRows, each_part, per_row, stack_rows
 from mscapps.messages import InputError
 from mscapps.tissue.prepare.expression import Values, all_values, as_csr
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine import converted, per_row
+from mscapps.compute.blocks import converted, per_row
 from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.spots.neighbours import Spots, by_group
 

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.engine import RemoteRows, converted, per_row
+from mscapps.compute.blocks import RemoteRows, converted, per_row
 from mscapps.messages import InputError, examples, warn
 from mscapps.tissue.prepare.design import covariate_names, design_matrix, independent_columns, relative_depth
 from mscapps.tissue.prepare.expression import Values, expression_matrix, in_order_of_var, values_of

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from threadpoolctl import threadpool_limits
 
-from mscapps.engine import COUNT, FLAG, GENERATOR, WHOLE, as_generator, check_arguments
+from mscapps.arguments import COUNT, FLAG, GENERATOR, WHOLE, as_generator, check_arguments
 from mscapps.messages import InputError, examples, warn
 from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.regions.fields import Regions, colours_of, stored_scores, write_regions_to

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import LogisticRegression
 
-from mscapps.engine import evenly_spaced
+from mscapps.compute.blocks import evenly_spaced
 from mscapps.messages import progress_bar
 from mscapps.tissue.regions.mixture import one_hot, settled
 from mscapps.tissue.regions.neighbourhoods import Tissue, k_means, sampled, unit_spread

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.engine import each_part, evenly_spaced, stack_rows
+from mscapps.compute.blocks import each_part, evenly_spaced, stack_rows
 from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.prepare.expression import Values, expression_matrix, numbered, values_of
 from mscapps.tissue.prepare.normalising import LARGEST_LOG, are_whole_counts

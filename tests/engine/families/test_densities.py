@@ -8,7 +8,7 @@ from scipy import integrate, linalg, stats
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import block_sums, score_supports, without_atoms
 from mscapps.engine.families import count_kernels
 

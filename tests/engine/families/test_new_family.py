@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import mscapps as msc
+from mscapps.compute.blocks import add_sums
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.compute.blocks import add_sums
 from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import Family, Scorer
 from mscapps.engine.supports.candidates import Quadratic, scatter

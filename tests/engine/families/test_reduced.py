@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 import mscapps as msc
-from mscapps.engine import Block, Problem, Schedule, check_positions, encoder, reduced_positions
+from mscapps.compute.blocks import Block
+from mscapps.engine import Problem, Schedule, check_positions, encoder, reduced_positions
 from mscapps.estimator import engine_model, fit_estimator
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy import sparse
 
-from mscapps.engine.compute.blocks import (
+from mscapps.compute.blocks import (
     Block,
     RemoteRows,
     Sums,
@@ -27,7 +27,7 @@ from mscapps.engine.compute.blocks import (
     even_slices,
     stack_rows,
 )
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.threads import Workers
 from mscapps.messages import InputTypeError
 
 T = TypeVar("T")

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import mscapps
-from mscapps.engine.compute import jit
+from mscapps.compute import jit
 from mscapps.messages import progress_bar
 
 SOURCES = {

@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mscapps.engine.compute.threads import start_workers
+from mscapps.compute.threads import start_workers
 
 
 def blas_threads():

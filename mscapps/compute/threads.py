@@ -14,7 +14,7 @@ import numpy as np
 from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
-from mscapps.engine.compute.blocks import Block, RemoteRows, Sums, add_sums
+from mscapps.compute.blocks import Block, RemoteRows, Sums, add_sums
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mscapps.engine.compute.blocks import Block
+from mscapps.compute.blocks import Block
 
 # Bytes of memory, what they are for, and how to need fewer.
 Need = tuple[int, str, str]

@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
 
 import mscapps as msc
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.threads import Workers
 from mscapps.engine.em import EM
 from mscapps.engine.model import Fit
 from mscapps.engine.supports.search import SharedSearch

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import mscapps as msc
-from mscapps.engine.compute.threads import Workers
+from mscapps.compute.threads import Workers
 from mscapps.engine.learn.sparsity import Criterion
 from mscapps.engine.model import Fit
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mscapps.engine import kernel
+from mscapps.compute.jit import kernel
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 
 import mscapps as msc
-from mscapps.engine.compute import memory
+from mscapps.compute import memory
 
 
 @pytest.mark.parametrize(
