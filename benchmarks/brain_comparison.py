@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 from common import QUICK, data_path, run_parts
-from mscapps.brain.results.measures import Measures, measure
 from numpy.random import RandomState
 from scipy import stats
 
@@ -19,6 +18,7 @@ import mscapps as msc
 from mscapps.brain.compare.design import plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.permutation import run_tests
+from mscapps.brain.results.measures import Measures, measure
 
 N_DRAWS, N_NETWORKS = (3, 4) if QUICK else (1000, 15)
 # With 99 permutations, a p of 0.05 or less has a chance of exactly 5% under the null.

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot as plt
-from mscapps.brain.results.measures import Measures, measure
 from nilearn.connectome import ConnectivityMeasure
 from scipy import stats
 
@@ -15,6 +14,7 @@ from mscapps.brain.compare.design import plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.permutation import run_tests
 from mscapps.brain.plot.connectivity import differences
+from mscapps.brain.results.measures import Measures, measure
 
 N = 24
 LABELS = [f"{number:02}" for number in range(1, N + 1)]

@@ -3,8 +3,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
-from mscapps.brain.results.derivatives import name_of, run_names
-from mscapps.brain.results.quality import RunQuality, network_quality
 from nilearn import datasets
 from scipy import ndimage
 
@@ -12,6 +10,8 @@ import mscapps as msc
 from mscapps.brain.plot.standard_surfaces import fsaverage5_vertices
 from mscapps.brain.read.motion import read_motion
 from mscapps.brain.read.study import RunFiles
+from mscapps.brain.results.derivatives import name_of, run_names
+from mscapps.brain.results.quality import RunQuality, network_quality
 from mscapps.report import figures
 
 PARAMETERS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]

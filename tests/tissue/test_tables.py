@@ -4,10 +4,10 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from mscapps.tissue.results.tables import match_annotation, rank_genes
 from sklearn.metrics import jaccard_score, roc_auc_score
 
 from mscapps.text.tables import write_table
+from mscapps.tissue.results.tables import match_annotation, rank_genes
 
 
 def fitted(seed=0):

@@ -1,0 +1,1 @@
+"""Tables, measures and files that describe fitted networks."""

@@ -1,0 +1,273 @@
+"""Write a fit into an AnnData, all at once, and read it back.
+
+Everything per spot or per gene lives in an aligned field, so a subset made after the fit reads
+just as well as the whole.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from mscapps.messages import InputError, InputKeyError, examples, note, warn
+from mscapps.storage.anndata_record import FIELDS_VERSION, fit_call, fit_record
+from mscapps.tissue.prepare.components import Components
+from mscapps.tissue.prepare.signals import TissueSignals
+from mscapps.tissue.spots.sections import Sections, find_sections
+
+# The fields of a fit and of what is derived from it. "{}" stands for the key.
+_FIELDS = {
+    "obsm": ("X_{}", "{}_expression", "{}_design", "{}_region_levels"),
+    "obs": ("{}_log_depth", "{}_fit", "{}_section", "{}_region", "{}_region_confidence"),
+    "varm": ("{}_codes", "{}_scores", "{}_probability", "{}_effects", "{}_expression_axes"),
+    "var": ("{}_used", "{}_noise"),
+    "uns": ("{}", "{}_region", "{}_region_colors", "dendrogram_{}_region"),
+}
+# A few reads say little about depth, so the stored log is that of no less than this share of the median.
+_LOWEST_DEPTH = 0.05
+
+
+def stored_fits(adata: AnnData) -> list[str]:
+    """Return the keys of the fits that have left their maps, with or without their record."""
+    keys = [name.removeprefix("X_") for name in adata.obsm if name.startswith("X_")]
+    return [key for key in keys if f"{key}_expression" in adata.obsm and f"{key}_log_depth" in adata.obs]
+
+
+def drop_fit(adata: AnnData, key: str) -> None:
+    """Remove a fit and all that was derived from it."""
+    for slot, names in _FIELDS.items():
+        for name in (pattern.format(key) for pattern in names):
+            if name in getattr(adata, slot):
+                del getattr(adata, slot)[name]
+
+
+def _require_one_fit(adata: AnnData, key: str) -> None:
+    """Refuse spots whose maps come from different fits, in which the same number is another programme."""
+    record = fit_record(adata, key)
+    fits = set(adata.obs[f"{key}_fit"].dropna().unique()) if f"{key}_fit" in adata.obs else set()
+    if "fit_id" in record:
+        fits.add(record["fit_id"])
+    # Joining with uns_merge="same" keeps only what the records share, and no two fits share their trace.
+    if len(fits) > 1 or ("converged" in record and "objective" not in record):
+        raise InputError(
+            "adata joins sections that were fitted apart, so their atoms are not the same. Run "
+            f"{fit_call(key)} on the joined object, or map one section's fit onto the others with "
+            "msc.tl.project."
+        )
+
+
+def _matrix(adata: AnnData, key: str, slot: str, name: str) -> NDArray[np.floating]:
+    _require_one_fit(adata, key)
+    if name not in getattr(adata, slot):
+        raise InputKeyError(f"adata.{slot}[{name!r}] is missing. Run {fit_call(key)} again.")
+    stored = getattr(adata, slot)[name]
+    matrix = np.asarray(stored.toarray() if hasattr(stored, "tocsr") else stored)
+    return matrix if matrix.dtype.kind == "f" else matrix.astype(np.float64)
+
+
+def stored_atoms(adata: AnnData, key: str) -> NDArray[np.floating]:
+    """Return the atoms, spots × K."""
+    atoms = _matrix(adata, key, "obsm", f"X_{key}")
+    if adata.n_obs == 0:
+        raise InputError("adata has no spots. Check the selection that made it.")
+    if not np.isfinite(atoms).all():
+        raise InputError(
+            f"adata.obsm['X_{key}'] holds NaN or infinite values, as when spots are added after the fit. "
+            f"Remove those spots, or run {fit_call(key)} again."
+        )
+    return atoms
+
+
+def stored_gene_matrix(adata: AnnData, key: str, name: str) -> NDArray[np.floating]:
+    """Return the genes × K matrix called "codes", "scores" or "probability"."""
+    return _matrix(adata, key, "varm", f"{key}_{name}")
+
+
+def stored_effects(adata: AnnData, key: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return spots × terms and genes × terms, whose product is all of the fit that is not in the maps.
+
+    The first term is the gene's level, and the last the offset for depth.
+    """
+    design, effects = adata.obsm.get(f"{key}_design"), adata.varm.get(f"{key}_effects")
+    if design is None:
+        raise InputKeyError(
+            f"This fit is of a release that did not store the genes' levels. Run {fit_call(key)} again."
+        )
+    # The first column is named after the effects, so those of two calls cannot be mixed up.
+    if effects is None or not design.columns.equals(effects.columns) or design.isna().any(axis=None):
+        raise InputError(
+            "adata joins sections that were fitted or projected apart, in which genes have other levels. "
+            "Use each by itself, or run msc.tl.project on the joined object."
+        )
+    return design.to_numpy(np.float64), effects.to_numpy(np.float64)
+
+
+def _region_column(adata: AnnData, key: str, column: str) -> pd.Series:
+    _require_one_fit(adata, key)
+    if column not in adata.obs:
+        call = "msc.tl.regions(adata)" if key == "msc" else f"msc.tl.regions(adata, key={key!r})"
+        raise InputKeyError(f"adata.obs[{column!r}] is missing. Run {call} first.")
+    return adata.obs[column]
+
+
+def stored_regions(adata: AnnData, key: str) -> pd.Categorical:
+    """Return each spot's region. Categories without spots are kept, so that colours stay put."""
+    return pd.Categorical(_region_column(adata, key, f"{key}_region"))
+
+
+def stored_confidence(adata: AnnData, key: str) -> NDArray[np.float64]:
+    """Return the confidence in each spot's region, from 0 to 1."""
+    return _region_column(adata, key, f"{key}_region_confidence").fillna(0).clip(0, 1).to_numpy(np.float64)
+
+
+def fitted_spatial_key(adata: AnnData, key: str) -> str:
+    return str(fit_record(adata, key)["params"].get("spatial_key") or "spatial")
+
+
+def fitted_sections(adata: AnnData, key: str) -> Sections:
+    library_key = fit_record(adata, key)["params"].get("library_key")
+    return find_sections(adata, library_key, fitted_spatial_key(adata, key))
+
+
+def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
+    """Return ``var[gene_symbols]``, with ``var_names`` wherever there is no symbol."""
+    names = adata.var_names.to_numpy(dtype=object)
+    if gene_symbols is None:
+        return names
+    if gene_symbols not in adata.var:
+        raise InputKeyError(
+            f"adata.var has no column {gene_symbols!r} (it has {list(adata.var.columns)}). "
+            "Set `gene_symbols` to one of those, or leave it out."
+        )
+    symbols = adata.var[gene_symbols].astype(object)
+    return np.array(
+        [name if pd.isna(s) or s == "" else str(s) for s, name in zip(symbols, names, strict=True)],
+        dtype=object,
+    )
+
+
+@dataclass(frozen=True)
+class GeneResults:
+    """One row for each gene that the boolean mask `used` selects."""
+
+    used: np.ndarray
+    codes: np.ndarray
+    scores: np.ndarray
+    probability: np.ndarray
+    noise: np.ndarray | None
+
+    def for_all_genes(self, values: np.ndarray | float, dtype: type = np.float32) -> np.ndarray:
+        """Fill in zeros for the genes that were left out."""
+        full: np.ndarray = np.zeros((len(self.used), *np.shape(values)[1:]), dtype)
+        full[self.used] = values
+        return full
+
+
+def check_writable(adata: AnnData, key: Any, copy: bool) -> None:
+    if not isinstance(key, str) or not key or "/" in key:
+        raise InputError(f"The key must be a name without '/', not {key!r}.")
+    if key in adata.uns and not (isinstance(adata.uns[key], Mapping) and "format_version" in adata.uns[key]):
+        raise InputError(f"adata.uns[{key!r}] holds something other than a fit. Choose another key.")
+    if adata.isbacked and adata.is_view and not copy:
+        raise InputError(
+            "A view of a backed AnnData cannot store results. Pass copy=True, or call .to_memory()."
+        )
+
+
+def target_of(adata: AnnData, copy: bool) -> AnnData:
+    if copy:
+        return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    return adata
+
+
+def design_of(signals: TissueSignals, size_factors: Any) -> dict[str, Any]:
+    """For the record: what was modelled beside the atoms."""
+    design: dict[str, Any] = {"size_factors": "(array)"}
+    if isinstance(size_factors, str | bool):
+        design["size_factors"] = size_factors
+    if signals.covariate_names:
+        design["covariates"] = list(signals.covariate_names)
+    return design
+
+
+def write_fit(
+    adata: AnnData,
+    key: str,
+    signals: TissueSignals,
+    maps: np.ndarray,
+    expression: Components,
+    genes: GeneResults,
+    effects: np.ndarray,
+    record: dict[str, Any],
+) -> None:
+    """`effects` are the fitted genes' on the terms of the signals' design."""
+    _clear_for_fit(adata, key)
+    restore = signals.spots.restore
+    log_depth = signals.residualise(np.log(np.maximum(signals.depth_or_ones, _LOWEST_DEPTH))[:, None])[:, 0]
+    adata.obsm[f"X_{key}"] = restore(maps).astype(np.float32)
+    adata.obsm[f"{key}_expression"] = restore(expression.scores).astype(np.float32)
+    adata.obs[f"{key}_log_depth"] = restore(log_depth).astype(np.float32)
+    if expression.axes is not None:
+        adata.varm[f"{key}_expression_axes"] = genes.for_all_genes(expression.axes)
+    for name in ("codes", "scores", "probability"):
+        adata.varm[f"{key}_{name}"] = genes.for_all_genes(getattr(genes, name))
+    adata.var[f"{key}_used"] = genes.used
+    adata.var[f"{key}_noise"] = genes.for_all_genes(0 if genes.noise is None else genes.noise)
+    _write_effects(adata, key, signals, genes, effects)
+    _write_record(adata, key, record, signals.spots.found)
+
+
+def _write_effects(
+    adata: AnnData, key: str, signals: TissueSignals, genes: GeneResults, effects: np.ndarray
+) -> None:
+    """The offset for depth becomes one more term, whose effect is 1."""
+    design = np.column_stack([signals.design, np.log(signals.depth_or_ones)])
+    effects = genes.for_all_genes(np.column_stack([effects, np.ones(len(effects))]), np.float64)
+    numbered = [f"term_{number}" for number in range(1, design.shape[1] - 1)]
+    terms = [f"level_{_digest(effects)[:8]}", *numbered, "log_depth"]
+    adata.obsm[f"{key}_design"] = pd.DataFrame(signals.spots.restore(design), adata.obs_names, terms)
+    adata.varm[f"{key}_effects"] = pd.DataFrame(effects, adata.var_names, terms)
+
+
+def _write_record(adata: AnnData, key: str, record: dict[str, Any], sections: Sections | None) -> None:
+    # Files have no portable way to hold None.
+    params = {name: value for name, value in record["params"].items() if value is not None}
+    if sections is not None and sections.column not in adata.obs and len(sections.names) > 1:
+        adata.obs[f"{key}_section"] = sections.labels
+        params["library_key"] = f"{key}_section"
+    # A projection keeps its reference's id, since it has the same programmes.
+    if not record.get("projected"):
+        record = record | {"fit_id": _digest(adata.varm[f"{key}_codes"])[:12]}
+    if "fit_id" in record:
+        adata.obs[f"{key}_fit"] = pd.Categorical([record["fit_id"]]).repeat(adata.n_obs)
+    adata.uns[key] = record | {"format_version": FIELDS_VERSION, "params": params}
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()
+
+
+def _clear_for_fit(adata: AnnData, key: str) -> None:
+    """Remove what an earlier fit under this key left, and name what other packages made of it."""
+    derived = [name for name, entry in adata.uns.items() if _is_derived(entry, key)]
+    if derived and f"X_{key}" in adata.obsm:
+        warn(
+            f"The entries {examples(derived)} of adata.uns were computed from the fit that is being "
+            "replaced. Compute them again, with all that builds on them."
+        )
+    if f"{key}_region" in adata.obs:
+        note(f"obs['{key}_region'] belonged to the fit that has been replaced, and was removed with it.")
+    drop_fit(adata, key)
+
+
+def _is_derived(entry: Any, key: str) -> bool:
+    """Whether this is Scanpy's record of a tool that was run on the fit's maps or regions."""
+    params = entry.get("params") if isinstance(entry, Mapping) else None
+    if not isinstance(params, Mapping):
+        return False
+    return any(str(params.get(name)) in (f"X_{key}", f"{key}_region") for name in ("use_rep", "groupby"))

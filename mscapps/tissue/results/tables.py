@@ -1,0 +1,196 @@
+"""Tables that say what the atoms and regions are."""
+
+import os
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+
+from mscapps.arguments import WHOLE, check_arguments
+from mscapps.messages import InputError, InputKeyError, InputTypeError
+from mscapps.text.tables import write_table
+from mscapps.tissue.results.fields import gene_names, stored_atoms, stored_gene_matrix, stored_regions
+
+# What a missing label turns into on its way through a text file or astype(str).
+_NO_LABEL = ("", "nan", "<NA>")
+
+
+def rank_genes(
+    adata: AnnData,
+    *,
+    n_genes: int | None = 20,
+    direction: str | None = None,
+    key: str = "msc",
+    gene_symbols: str | None = None,
+    save: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Rank the genes that use each atom.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Fitted with `mscapps.tl.fit`.
+    n_genes : int or None
+        Most genes to list for each atom; None lists all. Genes that do not use an atom are never
+        listed, and those with a negative code come last.
+    direction : {"up", "down"}, optional
+        "up" lists only the genes that rise with the atom; "down" only those that fall, the surest first.
+    key : str
+        The `key_added` of the fit.
+    gene_symbols : str, optional
+        Column of ``adata.var`` with the names to show.
+    save : path-like, optional
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per atom and gene: ``atom``, ``rank`` (from 1), ``gene``, ``gene_id`` (the entry of
+        ``var_names``, only with `gene_symbols`), ``score`` (the code over its standard error, which
+        sets the rank), ``code`` and ``probability`` (that the gene uses the atom).
+    """
+    ranked = top_genes(adata, key, n_genes, direction)
+    genes = np.concatenate(ranked)
+    atoms = np.repeat(np.arange(len(ranked)), [len(top) for top in ranked])
+    table = pd.DataFrame(
+        {
+            "atom": atoms,
+            "rank": np.concatenate([np.arange(1, len(top) + 1) for top in ranked]),
+            "gene": gene_names(adata, gene_symbols)[genes],
+        }
+    )
+    if gene_symbols is not None:
+        table["gene_id"] = gene_names(adata, None)[genes]
+    for column, stored in {"score": "scores", "code": "codes", "probability": "probability"}.items():
+        table[column] = stored_gene_matrix(adata, key, stored)[genes, atoms]
+    if save is not None:
+        write_table(table, save)
+    return table
+
+
+def top_genes(adata: AnnData, key: str, n_genes: int | None, direction: str | None) -> list[NDArray[np.intp]]:
+    """Return, for each atom, the positions of the genes that go "up" or "down" with it, the surest first.
+
+    Without a `direction`, all that use it are ranked from the highest score to the lowest.
+    """
+    given = {"n_genes": n_genes, "direction": direction}
+    check_arguments(given, n_genes=[None, WHOLE], direction=[None, "up", "down"])
+    ranked = []
+    for scores in stored_gene_matrix(adata, key, "scores").T:
+        users = np.flatnonzero(np.abs(scores) > 0)
+        users = users[np.argsort(-scores[users], kind="stable")]
+        if direction == "up":
+            users = users[scores[users] > 0]
+        elif direction == "down":
+            users = users[scores[users] < 0][::-1]
+        ranked.append(users[:n_genes])
+    return ranked
+
+
+def group_auc(atoms: NDArray[np.floating], groups: pd.Categorical) -> NDArray[np.float64]:
+    """Return groups × K: the chance that an atom is higher in a spot of the group than in another.
+
+    Spots in no group are ignored. A group with none of the other spots, or all, gets NaN.
+    """
+    grouped = groups.codes >= 0
+    codes = groups.codes[grouped]
+    inside = np.bincount(codes, minlength=len(groups.categories)).astype(np.float64)
+    pairs = inside * (len(codes) - inside)
+    pairs[pairs == 0] = np.nan
+    rank_sums = [np.bincount(codes, rankdata(atom[grouped]), len(inside)) for atom in atoms.T]
+    return ((np.array(rank_sums) - inside * (inside + 1) / 2) / pairs).T
+
+
+def match_annotation(
+    adata: AnnData,
+    annotation: str,
+    *,
+    key: str = "msc",
+    ignore: str | Collection[object] = (),
+    save: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Find the atom and the region that best match each label of an annotation.
+
+    Parameters
+    ----------
+    adata : AnnData
+        Fitted with `mscapps.tl.fit`.
+    annotation : str
+        Column of ``adata.obs`` with a label per spot. Spots without one count for nothing.
+    key : str
+        The `key_added` of the fit.
+    ignore : str or collection
+        Labels to treat as no label, such as ``"undetermined"``.
+    save : path-like, optional
+        Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per label: ``label``, ``n_spots``, ``atom`` and ``auc`` (the atom whose high values
+        best tell the label from the other labels, and its area under the ROC curve), and
+        ``low_atom`` and ``low_auc`` (the same for low values). After `mscapps.tl.regions`, also
+        ``region`` and ``overlap`` (spots in both over spots in either: the Jaccard index).
+    """
+    atoms = stored_atoms(adata, key)
+    labels = checked_labels(adata, annotation, [ignore] if isinstance(ignore, str) else ignore)
+    auc = group_auc(atoms, labels)
+    n_spots = np.bincount(labels.codes[labels.codes >= 0])
+    table = pd.DataFrame(
+        {
+            "label": labels.categories,
+            "n_spots": n_spots,
+            "atom": auc.argmax(axis=1),
+            "auc": auc.max(axis=1),
+            "low_atom": auc.argmin(axis=1),
+            "low_auc": 1 - auc.min(axis=1),
+        }
+    )
+    if f"{key}_region" in adata.obs:
+        regions = stored_regions(adata, key)
+        in_both = (labels.codes >= 0) & (regions.codes >= 0)
+        shared = np.zeros((len(labels.categories), len(regions.categories)))
+        np.add.at(shared, (labels.codes[in_both], regions.codes[in_both]), 1)
+        overlap = shared / (n_spots[:, None] + shared.sum(axis=0) - shared)
+        best = np.where(shared.any(axis=1), overlap.argmax(axis=1), -1)
+        table["region"] = pd.Categorical.from_codes(best, regions.categories)
+        table["overlap"] = overlap.max(axis=1)
+    if save is not None:
+        write_table(table, save)
+    return table
+
+
+def checked_labels(
+    adata: AnnData,
+    annotation: str,
+    ignore: Collection[object],
+    *,
+    argument: str = "annotation",
+    compared: bool = True,
+) -> pd.Categorical:
+    """Return a column of ``obs`` without the labels to `ignore`. Those to be `compared` must be several."""
+    if not isinstance(annotation, str):
+        raise InputTypeError(
+            f"`{argument}` must name a column of adata.obs, not be a {type(annotation).__name__}. "
+            "Store the labels there first."
+        )
+    if annotation not in adata.obs:
+        raise InputKeyError(
+            f"adata.obs has no column {annotation!r} (it has {list(adata.obs.columns)}). "
+            "Name the column that holds the labels."
+        )
+    column = adata.obs[annotation]
+    if pd.api.types.is_float_dtype(column) and (column.dropna() % 1 != 0).any():
+        raise InputError(f"adata.obs[{annotation!r}] holds measurements, not labels. Bin it with pandas.cut.")
+    labels = pd.Categorical(column)
+    ignored = [label for label in labels.categories if label in ignore or str(label).strip() in _NO_LABEL]
+    labels = labels.remove_categories(ignored).remove_unused_categories()
+    if compared and len(labels.categories) < 2:
+        raise InputError(
+            f"adata.obs[{annotation!r}] has only the labels {list(labels.categories)}. Labels are compared "
+            "with each other, so give the remaining spots one too, such as 'other'."
+        )
+    return labels

@@ -1,0 +1,35 @@
+"""Give a map, whose own scale is arbitrary, the units of its top genes."""
+
+import numpy as np
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from mscapps.storage.anndata_record import fit_record
+from mscapps.tissue.results.fields import stored_atoms, stored_gene_matrix
+from mscapps.tissue.results.tables import top_genes
+
+N_TOP_GENES = 5
+
+
+def is_log_scale(adata: AnnData, key: str) -> bool:
+    """Whether a map times a code is a log fold change, and not a difference in the data's own units."""
+    return fit_record(adata, key)["params"].get("family") != "gaussian"
+
+
+def against_average(adata: AnnData, key: str) -> NDArray[np.float64]:
+    """Return the maps, with zero at the average spot. Only a fit without gene levels needs centring."""
+    maps = stored_atoms(adata, key).astype(np.float64)
+    return maps if fit_record(adata, key)["params"].get("fit_intercept", True) else maps - maps.mean(axis=0)
+
+
+def top_codes(adata: AnnData, key: str, direction: str) -> NDArray[np.float64]:
+    """Return each atom's mean code over its top genes that go "up" or "down", or 0 if it has none."""
+    codes = stored_gene_matrix(adata, key, "codes").astype(np.float64)
+    tops = top_genes(adata, key, N_TOP_GENES, direction)
+    return np.array([codes[top, atom].mean() if len(top) else 0.0 for atom, top in enumerate(tops)])
+
+
+def leading_codes(adata: AnnData, key: str) -> NDArray[np.float64]:
+    """Return `top_codes` of the genes that go up or, for an atom without any, of those that go down."""
+    up = top_codes(adata, key, "up")
+    return np.where(up != 0, up, top_codes(adata, key, "down"))
