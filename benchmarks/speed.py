@@ -29,7 +29,6 @@ from mscapps.compute.threads import Workers
 from mscapps.engine.em import block_sums, without_atoms
 from mscapps.engine.supports.beam import grow_supports
 from mscapps.engine.supports.candidates import Candidates
-from mscapps.estimator import engine_model
 
 M, K, RHO = 284, 100, 0.5
 SETTINGS = {"correlation": "ar1", "random_state": 0, "progress": False}
@@ -108,7 +107,7 @@ def omp() -> None:
 
 
 def steps(model: Any, X: np.ndarray) -> pd.Series:
-    engine = engine_model(model)
+    engine = model._as_fitted().model
     tile = without_atoms(engine.family, Block(X, np.arange(len(X))), model.sparsity_, Workers())
     scorer, prior, search = engine.family.scorer(engine.atoms, X.dtype), engine.code_prior, engine.search
     quadratic, dictionary = scorer.expand(tile), model.components_.T

@@ -1,39 +1,24 @@
 """The public estimator."""
 
 import os
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mscapps import engine
 from mscapps.arguments import COUNT, check_arguments, numeric
 from mscapps.compute.blocks import Block
 from mscapps.compute.lazy_arrays import as_rows, is_dask
-from mscapps.compute.memory import require_room_to_code
 from mscapps.compute.threads import Workers, start_workers
-from mscapps.engine.apply.calibration import Calibration, calibrate
-from mscapps.engine.apply.encode import Encoding, codes_of, encode_fitted, encoder
-from mscapps.engine.apply.predict import log_density, predictor
+from mscapps.engine import Encoding, FitRecord, Fitted
+from mscapps.engine.apply.encode import codes_of
+from mscapps.engine.apply.predict import log_density
 from mscapps.engine.families import FAMILIES
-from mscapps.engine.families.base import Settings, State
-from mscapps.engine.learn.schedule import Result, Schedule
-from mscapps.engine.learn.session import start_em
-from mscapps.engine.model import Fit, Model, from_arrays, in_standard_form, standardised, to_arrays
-from mscapps.engine.positions import Positions
-from mscapps.engine.problem import Problem
-from mscapps.engine.record import FitRecord
-from mscapps.engine.select.auto import check_problem, solve
 from mscapps.engine.select.kernel import CorrelationTest, residual_test
-from mscapps.engine.select.n_components import has_spare_atoms
-from mscapps.engine.settings import MAX_COMPONENTS, MAX_SPARSITY, build_initial_model, omega_from_rate
+from mscapps.engine.settings import MAX_COMPONENTS, MAX_SPARSITY
 from mscapps.engine.signals import (
     allowing_gaps,
     as_float_chunks,
@@ -44,8 +29,7 @@ from mscapps.engine.signals import (
     read_signals,
     unobserved,
 )
-from mscapps.engine.supports.candidates import scatter
-from mscapps.messages import InputError, progress_bar
+from mscapps.messages import InputError
 from mscapps.storage.archive import write_archive
 from mscapps.storage.checkpoints import CheckpointFolder
 
@@ -299,14 +283,15 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         # Feature names and counts are noted on a stand-in, and kept only if the fit succeeds.
         seen = type(self)()
         x = seen._as_matrix(X, reset=True)
-        problem = Problem.of(
-            self.get_params(deep=False), x, coords=coords, segments=segments, covariates=covariates,
-            graph=graph, offset=offset, trials=trials, missing=unobserved(X, missing, x.shape),
+        problem = engine.Problem.of(
+            engine.Settings.from_params(self.get_params(deep=False)), x, coords=coords, segments=segments,
+            covariates=covariates, graph=graph, offset=offset, trials=trials,
+            missing=unobserved(X, missing, x.shape),
         )  # fmt: skip
-        fit_estimator(self, problem, Schedule(), checkpoint)
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(_fitted_only(vars(seen)))
-        warn_of_limits(self)
+        fitted = engine.fit(problem, engine.Climb(), CheckpointFolder.at(checkpoint))
+        self._keep(fitted, getattr(seen, "feature_names_in_", None))
+        self.n_features_in_ = seen.n_features_in_
+        fitted.warn_of_limits()
         return self
 
     def transform(self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None) -> np.ndarray:
@@ -330,13 +315,11 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             At most `sparsity_` entries of a row are not zero. A Dask array gives a lazy Dask array, whose
             values are checked when it is computed.
         """
-        model = engine_model(self)
+        fitted = self._as_fitted()
         x = self._as_matrix(X)
         if is_dask(x):
-            return self._transform_lazily(model, x, offset, trials, missing)
-        signals = self._signals(x, offset, trials, unobserved(X, missing, x.shape))
-        with self._coding(signals, n_tables=1) as (workers, report):
-            return codes_of(allowing_gaps(model, signals), signals, workers, report)
+            return _lazy_codes(fitted, x, offset, trials, missing)
+        return fitted.codes(fitted.read(x, offset, trials, unobserved(X, missing, x.shape)))
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
         """Call `fit`, then `transform` on the same signals.
@@ -373,13 +356,14 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             `standard_errors`, `log_likelihood`, `effects`, `noise_variance`, `omega` and `dispersion`.
         """
         check_arguments({"n_supports": n_supports}, n_supports=[COUNT])
-        fields = self._encode(X, offset, trials, missing, n_supports)
-        return Encoding(**_with_omega(fields, self._settings["correlation"]))
+        fitted = self._as_fitted()
+        x = self._as_matrix(X)
+        return fitted.encode(fitted.read(x, offset, trials, unobserved(X, missing, x.shape)), n_supports)
 
     def score_samples(
         self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None
     ) -> np.ndarray:
-        """Each signal's log-likelihood, with its support and coefficients integrated out.
+        """Compute each signal's log-likelihood, with its support and coefficients integrated out.
 
         Its own noise parameters and covariate effects are fitted to it.
 
@@ -393,12 +377,14 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         ndarray of shape (n,)
             The log-likelihoods.
         """
-        return self._encode(X, offset, trials, missing, None)["log_likelihood"]
+        fitted = self._as_fitted()
+        x = self._as_matrix(X)
+        return fitted.log_likelihood(fitted.read(x, offset, trials, unobserved(X, missing, x.shape)))
 
     def score(
         self, X: Any, y: Any = None, *, offset: Any = None, trials: Any = None, missing: Any = None
     ) -> float:
-        """The mean of `score_samples`.
+        """Compute the mean of `score_samples`.
 
         Parameters
         ----------
@@ -417,7 +403,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def inverse_transform(
         self, X: Any, *, effects: Any = None, offset: Any = None, trials: Any = None
     ) -> np.ndarray:
-        """The expected signals for given codes, on the scale of the data.
+        """Compute the expected signals for given codes, on the scale of the data.
 
         Parameters
         ----------
@@ -433,8 +419,9 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         ndarray of shape (n, m)
             If the family is categorical, the columns are those of the atoms, and hold probabilities.
         """
-        model = engine_model(self)
-        design = self._arrays["design"]
+        fitted = self._as_fitted()
+        model = fitted.model
+        design = fitted.positions.design
         codes = numeric(X, "X", np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64)
         if codes.ndim != 2 or codes.shape[1] != len(model.atoms):
             raise InputError(
@@ -449,7 +436,9 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                     "encode."
                 )
             linear += effects @ design
-        offset, trials = check_known(self._settings["family"], *self._remembered(offset, trials), linear)
+        offset, trials = check_known(
+            fitted.settings.family, *fitted.offset_and_trials(offset, trials), linear
+        )
         return model.family.mean(linear if offset is None else linear + offset, trials)
 
     def impute(self, X: Any, *, missing: Any = None, offset: Any = None, trials: Any = None) -> np.ndarray:
@@ -466,7 +455,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             X, with each missing entry replaced by its expected value at the signal's posterior mean codes
             or, if categorical, by its most probable level.
         """
-        model = engine_model(self)
+        fitted = self._as_fitted()
+        model = fitted.model
         x = self._as_matrix(X)
         if is_dask(x):
             raise InputError("impute returns all of X in memory. Call X.compute(), in batches if need be.")
@@ -475,8 +465,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         mask = unobserved(X, missing, x.shape)
         if sparse.issparse(x):
             x = x.toarray()
-        signals, _, layout = read_signals(self._settings, x, *self._remembered(offset, trials), mask)
-        found = self._predict(signals)["coefficients"]
+        signals, _, layout = read_signals(fitted.settings, x, *fitted.offset_and_trials(offset, trials), mask)
+        found = fitted.predict(signals)["coefficients"]
         codes, effects = np.hsplit(found, [len(model.atoms)])
         expected = self.inverse_transform(codes, effects=effects, offset=offset, trials=trials)
         return np.where(False if mask is None else mask, layout.entries(expected), x).astype(x.dtype)
@@ -484,7 +474,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def score_held_out(
         self, X: Any, held_out: Any, *, missing: Any = None, offset: Any = None, trials: Any = None
     ) -> float:
-        """The mean log-likelihood of some entries, each predicted from the other entries of its signal.
+        """Compute the mean log-likelihood of some entries, each predicted from the other entries of its signal.
 
         Fit with ``missing=held_out`` first, and this compares any settings on data that no fit has seen.
 
@@ -500,16 +490,17 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         float
             Per held-out entry, at each signal's posterior mean codes; higher is better.
         """
-        model = engine_model(self)
+        fitted = self._as_fitted()
+        model = fitted.model
         x = self._as_matrix(X)
         mask = unobserved(X, missing, x.shape)
         held = check_missing(held_out, x.shape, "held_out")
         unscored = None if held is None else either(~held, mask)
         if unscored is None or unscored.all():
             raise InputError("held_out marks no observed entry. Set it to True at the entries to score.")
-        predicted = self._predict(self._signals(x, offset, trials, either(held, mask)))
+        predicted = fitted.predict(fitted.read(x, offset, trials, either(held, mask)))
         with start_workers(self.n_jobs, self.block_size) as workers:
-            scores = log_density(model, self._signals(x, offset, trials, unscored), predicted, workers)
+            scores = log_density(model, fitted.read(x, offset, trials, unscored), predicted, workers)
         return float(scores.sum() / np.count_nonzero(~np.broadcast_to(unscored, x.shape)))
 
     def test_correlation(self, X: Any, *, offset: Any = None) -> CorrelationTest:
@@ -528,16 +519,17 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         CorrelationTest
             Has `statistic`, `pvalue` and `neighbour_correlation`.
         """
-        model = engine_model(self)
+        fitted = self._as_fitted()
+        model = fitted.model
         if "correlation" not in model.family.takes:
-            family = self._settings["family"]
+            family = fitted.settings.family
             raise InputError(f"Only family='gaussian' can have correlated noise, and this is {family!r}.")
         x = self._as_matrix(X)
         if unobserved(X, None, x.shape) is not None:
             raise InputError("The test needs whole signals. Leave out those that have masked entries.")
-        signals = self._signals(x, offset, None, None)
+        signals = fitted.read(x, offset, None, None)
         with start_workers(self.n_jobs, self.block_size) as workers:
-            return residual_test(model, signals, self._positions(), workers)
+            return residual_test(model, signals, fitted.positions, workers)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, whole or not at all; `mscapps.load` opens it.
@@ -547,68 +539,27 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         path : path-like
             The file to write, under exactly this name. One that exists is replaced.
         """
-        write_archive(path, "MSC", self._to_contents())
+        contents = self._as_fitted().stored()
+        if hasattr(self, "feature_names_in_"):
+            contents["fitted"]["feature_names_in_"] = self.feature_names_in_
+        write_archive(path, "MSC", contents)
 
-    def _positions(self) -> Positions:
-        arrays = self._arrays
-        return Positions(
-            arrays["coords"], arrays["segments"], arrays["design"], int(arrays.get("n_discarded", 0))
+    def _keep(self, fitted: Fitted, feature_names: np.ndarray | None) -> None:
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(fitted.attributes())
+        if feature_names is not None:
+            self.feature_names_in_ = feature_names.astype(object)
+        self._settings = fitted.settings.as_params()
+        self._arrays = dict(fitted.arrays)
+        self._record = fitted.record
+
+    def _as_fitted(self) -> Fitted:
+        """Build the engine's value from the attributes, so that a user's changes to them take effect."""
+        check_is_fitted(self, "components_")
+        contents = {"params": self.get_params(deep=False), "fitted": vars(self), "settings": self._settings}
+        return Fitted.restored(
+            contents | {"arrays": self._arrays, "record": self._record and self._record.stored()}
         )
-
-    def _remembered(self, offset: Any, trials: Any) -> tuple[Any, Any]:
-        """The offset and trials that are given, or else those of the fit."""
-        known = {"offset": offset, "trials": trials}
-        for name, given in known.items():
-            kept = self._arrays.get(name)
-            if given is None and kept is not None and not kept.size:
-                raise InputError(
-                    f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
-                )
-            known[name] = kept if given is None else given
-        return known["offset"], known["trials"]
-
-    def _signals(self, x: Any, offset: Any, trials: Any, missing: np.ndarray | None) -> Block:
-        return read_signals(self._settings, x, *self._remembered(offset, trials), missing)[0]
-
-    @contextmanager
-    def _coding(self, signals: Block, n_tables: int) -> Iterator[tuple[Workers, Callable[[int], object]]]:
-        require_room_to_code(signals, len(self.components_), n_tables)
-        with (
-            progress_bar("Coding", "signals", self.progress, len(signals)) as bar,
-            start_workers(self.n_jobs, self.block_size) as workers,
-        ):
-            yield workers, bar.update
-
-    def _encode(self, X: Any, offset: Any, trials: Any, missing: Any, n_supports: int | None) -> State:
-        model = engine_model(self)
-        x = self._as_matrix(X)
-        signals = self._signals(x, offset, trials, unobserved(X, missing, x.shape))
-        calibration = Calibration.from_arrays(self._arrays)
-        encode = encoder(allowing_gaps(model, signals), signals.x.dtype, n_supports, calibration)
-        with self._coding(signals, n_tables=3 if n_supports else 1) as (workers, report):
-            return workers.stack(encode, signals, report)
-
-    def _predict(self, signals: Block) -> State:
-        predict = predictor(allowing_gaps(engine_model(self), signals), signals.x.dtype)
-        with self._coding(signals, n_tables=1) as (workers, report):
-            return workers.stack(predict, signals, report)
-
-    def _transform_lazily(self, model: Model, x: Any, offset: Any, trials: Any, missing: Any) -> Any:
-        """Values are checked chunk by chunk, once they are computed."""
-        settings = self._settings
-
-        def code_part(part: Block) -> np.ndarray:
-            mask = unobserved(part.x, None if part.observed is None else ~part.observed, part.x.shape)
-            values = part.x.data if is_masked(part.x) else part.x
-            signals = read_signals(settings, values, part.offset, part.trials, mask)[0]
-            return codes_of(allowing_gaps(model, signals), signals, Workers())
-
-        rows = as_rows(x, keep_masks=True)
-        mask = check_missing(missing, x.shape)
-        like = np.broadcast_to(x.dtype.type(0), (len(x), model.atoms.shape[1]))
-        known = check_known(settings["family"], *self._remembered(offset, trials), like)
-        signals = Block(rows, np.arange(len(x)), *known, None if mask is None else ~mask)
-        return rows.deferred(code_part, signals, len(model.atoms))
 
     def _as_matrix(self, X: Any, reset: bool = False) -> Any:
         if is_dask(X):
@@ -628,155 +579,26 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _to_contents(self) -> dict[str, Any]:
-        check_is_fitted(self, "components_")
-        params = self.get_params(deep=False)
-        if not isinstance(self.random_state, Integral):
-            params["random_state"] = None
-        if self.dict_init is not None:
-            params["dict_init"] = np.asarray(self.dict_init)
-        fitted = _fitted_only(vars(self))
-        contents = {"params": params, "fitted": fitted, "settings": self._settings, "arrays": self._arrays}
-        return contents if self._record is None else contents | {"record": self._record.stored()}
-
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
         model = cls(**contents["params"])
-        model.__dict__.update(_fitted_only(contents["fitted"]))
-        if "feature_names_in_" in vars(model):
-            model.feature_names_in_ = contents["fitted"]["feature_names_in_"].astype(object)
-        # Parameters that are newer than the file take their defaults.
-        model._settings = cls().get_params() | contents["settings"]
-        model._arrays = contents["arrays"]
-        if stored := contents.get("record"):
-            model._record = FitRecord.restored(stored)
+        model._keep(Fitted.restored(contents), contents["fitted"].get("feature_names_in_"))
         return model
 
 
-def fit_estimator(estimator: MSC, problem: Problem, schedule: Schedule, checkpoint: Any) -> Fit:
-    """Give an estimator the fit of a problem that was made from its parameters, and return that fit."""
-    check_problem(problem)
-    asked = problem.settings
-    with start_em(problem, None if checkpoint is None else CheckpointFolder(checkpoint)) as em:
-        problem, result, findings = solve(problem, schedule, em)
-        fitted = _fitted_attributes(result, problem, em.workers) | findings
-    estimator.__dict__.update(fitted, _record=FitRecord.of(asked, problem, result))
-    return result.fit
+def _lazy_codes(fitted: Fitted, x: Any, offset: Any, trials: Any, missing: Any) -> Any:
+    """Code a Dask array lazily. Its values are checked chunk by chunk, as they are computed."""
+    model, settings = fitted.model, fitted.settings
 
+    def code_part(part: Block) -> np.ndarray:
+        mask = unobserved(part.x, None if part.observed is None else ~part.observed, part.x.shape)
+        values = part.x.data if is_masked(part.x) else part.x
+        signals = read_signals(settings, values, part.offset, part.trials, mask)[0]
+        return codes_of(allowing_gaps(model, signals), signals, Workers())
 
-def encoding_of(estimator: MSC, fit: Fit, n_supports: int) -> Encoding:
-    """What `MSC.encode` would find for the signals of the estimator's fit, without starting afresh."""
-    calibration = Calibration.from_arrays(estimator._arrays)
-    with start_workers(estimator.n_jobs, estimator.block_size) as workers:
-        fields = encode_fitted(standardised(fit), n_supports, calibration, workers)
-    return Encoding(**_with_omega(fields, estimator._settings["correlation"]))
-
-
-def encoding_on(estimator: MSC, atoms: np.ndarray, problem: Problem, n_supports: int) -> Encoding:
-    """Code signals on other positions, where the estimator's atoms take these values."""
-    model = engine_model(estimator).with_atoms(atoms, problem.positions)
-    encode = encoder(model, problem.signals.x.dtype, n_supports, Calibration.from_arrays(estimator._arrays))
-    with start_workers(estimator.n_jobs, estimator.block_size) as workers:
-        return Encoding(**workers.stack(encode, problem.signals))
-
-
-def _signal_parameters(fit: Fit, settings: Settings, workers: Workers) -> dict[str, Any]:
-    family, atoms = fit.model.family, fit.model.atoms
-    scorer = family.scorer(atoms, fit.signals.x.dtype)
-
-    def parameters(tile: Block) -> State:
-        codes = scatter(tile.state["support"], tile.state["code"], len(atoms))
-        return scorer.signal_parameters(tile, codes * family.code_unit(tile.state)[:, None])
-
-    own: dict[str, Any] = _with_omega(workers.stack(parameters, fit.signals), settings["correlation"])
-    if "omega" in own and settings["omega"] != "per_signal":
-        own["omega"] = float(own["omega"][0]) if settings["omega"] == "shared" else settings["omega"]
-    return {f"{name}_": own.get(name) for name in ("effects", "noise_variance", "omega", "dispersion")}
-
-
-def _kept_inputs(problem: Problem) -> dict[str, np.ndarray]:
-    """What coding other signals needs of the arguments of `MSC.fit`."""
-    positions = problem.positions
-    arrays = {"coords": positions.coords, "segments": positions.segments, "design": positions.design}
-    if positions.n_discarded:
-        arrays["n_discarded"] = np.asarray(positions.n_discarded)
-    for name, values in (("offset", problem.given.offset), ("trials", problem.given.trials)):
-        if values is not None:
-            # Per-signal values are not kept; an empty array notes that they must be given again.
-            arrays[name] = values.copy() if len(values) == 1 else np.empty((0, 0))
-    return arrays
-
-
-def _fitted_attributes(result: Result, problem: Problem, workers: Workers) -> dict[str, Any]:
-    fit, signals, settings = result.fit, problem.signals, problem.settings
-    model = in_standard_form(fit)
-    own = _signal_parameters(fit, settings, workers)
-    calibration = calibrate(fit, problem.sparsities[-1], workers)
-    return own | {
-        "components_": model.atoms.astype(signals.x.dtype),
-        "sparsity_": model.search.sparsity,
-        "bic_": result.bic,
-        "converged_": bool(fit.converged),
-        "n_iter_": len(fit.objective),
-        "objective_trace_": np.array(fit.objective),
-        "log_likelihood_trace_": np.array(fit.log_likelihood),
-        "size_probabilities_": model.search.size_probability,
-        "atom_penalty_": model.atom_prior.weight,
-        "n_levels_": settings["n_levels"],
-        "n_features_in_": signals.x.shape[1],
-        "_settings": settings | {"dict_init": None, "random_state": None},
-        "_arrays": _kept_inputs(problem) | to_arrays(model) | calibration.to_arrays(),
-    }
-
-
-def warn_of_limits(estimator: MSC) -> None:
-    """Warn the user wherever a limit, and not the data, ended a search."""
-    record = record_of(estimator)
-    messages = []
-    top = None if estimator.selection_ is None else estimator.selection_["n_components"].max()
-    if top and record.n_components > 1 and not has_spare_atoms(top, record.n_components):
-        messages.append(
-            f"Held-out likelihood was still rising near {top} atoms, the most that max_components and the "
-            "number of signals allow. Raise max_components, or set n_components from the selection curve."
-        )
-    if record.sparsity_set_by == "highest" and len(record.sparsities_tried) > 1:
-        messages.append(
-            f"BIC was still falling at max_sparsity={record.sparsity}. Raise max_sparsity, or set "
-            "correlation if the noise is correlated, since that also makes BIC ask for more atoms."
-        )
-    if not record.converged:
-        messages.append(
-            f"EM did not converge in max_iter={estimator.max_iter} iterations. Raise max_iter or tol."
-        )
-    for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def record_of(estimator: MSC) -> FitRecord:
-    """What the fit did; for a model that was saved without a record, what can still be known."""
-    if estimator._record is not None:
-        return estimator._record
-    found = {name.removesuffix("_"): value for name, value in _fitted_only(vars(estimator)).items()}
-    record = FitRecord.recovered(estimator.get_params(), found | {"objective": found["objective_trace"]})
-    return replace(record, n_positions=found["n_features_in"])
-
-
-def engine_model(estimator: MSC) -> Model:
-    check_is_fitted(estimator, "components_")
-    initial_model = build_initial_model(estimator._settings, estimator._positions())
-    return from_arrays(initial_model, estimator.components_, estimator._arrays)
-
-
-def set_engine_model(estimator: MSC, model: Model) -> None:
-    estimator.components_ = model.atoms.astype(estimator.components_.dtype)
-    estimator._arrays = estimator._arrays | to_arrays(model)
-
-
-def _fitted_only(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in attributes.items() if name.endswith("_")}
-
-
-def _with_omega(fields: State, correlation: str | None) -> State:
-    if correlation is not None:
-        fields["omega"] = omega_from_rate(correlation, fields.pop("rate"))
-    return fields
+    rows = as_rows(x, keep_masks=True)
+    mask = check_missing(missing, x.shape)
+    like = np.broadcast_to(x.dtype.type(0), (len(x), model.atoms.shape[1]))
+    known = check_known(settings.family, *fitted.offset_and_trials(offset, trials), like)
+    signals = Block(rows, np.arange(len(x)), *known, None if mask is None else ~mask)
+    return rows.deferred(code_part, signals, len(model.atoms))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
+from dataclasses import asdict
 from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import Any, Self, TypeVar
@@ -15,7 +16,7 @@ from mscapps.arguments import COUNT, FLAG, check_arguments, numeric
 from mscapps.brain.fit.courses import time_courses, unmixing
 from mscapps.brain.fit.fitting import count_kept, fit_joined, fit_reduced, join, reduce
 from mscapps.brain.fit.from_nilearn import maps_masker, placed_first_maps, read_first_maps, refuse_arguments
-from mscapps.brain.fit.maps import engine_for, own_maps
+from mscapps.brain.fit.maps import Maps, engine_settings, own_maps
 from mscapps.brain.prepare.cleaning import Cleaner
 from mscapps.brain.prepare.options import changed_options, checked_options
 from mscapps.brain.prepare.reduction import as_signals
@@ -24,13 +25,17 @@ from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import CleanRun
 from mscapps.brain.read.opening import BoldRun, gather_runs, per_run
 from mscapps.brain.spaces import restore_space
-from mscapps.engine import FINDINGS
-from mscapps.estimator import MSC, warn_of_limits
+from mscapps.engine import Fitted
 from mscapps.messages import InputError, InputTypeError, note, warn
 from mscapps.storage.archive import write_archive
-from mscapps.storage.checkpoints import CheckpointFolder, check_checkpoint
+from mscapps.storage.checkpoints import CheckpointFolder
 
 T = TypeVar("T")
+# These findings of the engine become attributes.
+_FINDINGS = (
+    "n_components", "selection", "correlation", "correlation_test", "stability", "stable", "sparsity", "bic",
+    "converged", "objective_trace", "n_iter",
+)  # fmt: skip
 
 
 class BrainNetworks(BaseEstimator):
@@ -286,22 +291,21 @@ class BrainNetworks(BaseEstimator):
         """
         changed = changed_options(self)
         options = checked_options(self.get_params(deep=False), changed)
-        model = engine_for(options)
+        settings = engine_settings(options)
         dtype = _float_type(options["dtype"])
         check_arguments({"n_reduced": self.n_reduced}, n_reduced=["auto", None, COUNT])
-        n_kept = count_kept(options["n_reduced"], model)
-        check_checkpoint(checkpoint)
+        n_kept = count_kept(options["n_reduced"], settings)
+        store = CheckpointFolder.at(checkpoint)
         first = None if self.dict_init is None else read_first_maps(self.dict_init, options["n_components"])
         given = gather_runs(imgs, confounds, sample_mask)
-        store = None if checkpoint is None else CheckpointFolder(checkpoint)
         with open_shelf(store.path if store else None) as shelf:
             cleaned = Runs(given, self.progress, client=client, shelf=shelf, store=store)
             study = cleaned.survey(options, changed)
             start = None if first is None else placed_first_maps(first, study.cleaner)
             if len(given) == 1 or n_kept is None or _began_joined(store):
-                found = fit_joined(model, cleaned, study, start, checkpoint)
+                found = fit_joined(settings, cleaned, study, start, store)
             else:
-                found = fit_reduced(model, cleaned, study, start, checkpoint, n_kept)
+                found = fit_reduced(settings, cleaned, study, start, store, n_kept)
         # Frees a lone run before the images are made.
         del cleaned
         runs = {
@@ -310,24 +314,25 @@ class BrainNetworks(BaseEstimator):
             "t_r": study.t_r,
             "start_times": study.start_times,
         }
-        maps = {name: values.astype(dtype, copy=False) for name, values in found.maps.items()}
-        self._adopt(model, study.cleaner, maps, runs)
+        self._adopt(found.fitted, study.cleaner, found.maps.astype(dtype), runs)
         self.n_excluded_ = study.n_excluded
         applied = options | study.cleaner.cleaning
         params = {name: applied[name] for name in self.get_params(deep=False)}
         plain = {name: value for name, value in params.items() if isinstance(value, str | Real | None)}
-        self._record = {"params": plain} | study.record | found.record
+        self._record = {"params": plain} | study.record
+        if found.reduction:
+            self._record["reduction"] = asdict(found.reduction)
         _warn_of_empty_maps(self.components_)
-        warn_of_limits(model)
+        found.fitted.warn_of_limits()
         return self
 
-    def _adopt(self, model: MSC, cleaner: Cleaner, maps: dict[str, np.ndarray], runs: dict[str, Any]) -> None:
-        self._model = model
+    def _adopt(self, fitted: Fitted, cleaner: Cleaner, maps: Maps, runs: dict[str, Any]) -> None:
+        self._fitted = fitted
         self._cleaner = cleaner
         self._maps = maps
         # That of an earlier fit is cached there.
         self.__dict__.pop("maps_masker_", None)
-        self.components_ = maps["components"]
+        self.components_ = maps.components
         self.components_img_ = self._image(self.components_)
         self.masker_ = cleaner.masker
         self.mask_img_ = cleaner.masker.mask_img_
@@ -339,9 +344,8 @@ class BrainNetworks(BaseEstimator):
         if self.t_r_[0] > 0:
             # The masker cannot read it from a header when it is used alone.
             self.masker_.t_r = float(self.t_r_[0])
-        for name in (*FINDINGS, "sparsity", "bic", "converged", "objective_trace"):
-            setattr(self, f"{name}_", getattr(model, f"{name}_"))
-        self.n_iter_ = len(model.objective_trace_)
+        for name in _FINDINGS:
+            setattr(self, f"{name}_", getattr(fitted.findings, name))
 
     def transform(self, imgs: Any, confounds: Any = None, *, sample_mask: Any = None) -> list[np.ndarray]:
         """Clean runs as ``fit`` did, and regress each volume on the maps.
@@ -473,7 +477,7 @@ class BrainNetworks(BaseEstimator):
             signals = as_signals(reduced)
         else:
             signals = join(cleaned, self.t_r_[0])
-        return own_maps(self._model, self._maps, signals).astype(self.components_.dtype)
+        return own_maps(self._fitted, self._maps, signals).astype(self.components_.dtype)
 
     @cached_property
     def maps_masker_(self) -> Any:
@@ -503,7 +507,7 @@ class BrainNetworks(BaseEstimator):
 
     def _map(self, name: str) -> np.ndarray:
         check_is_fitted(self)
-        return self._maps[name]
+        return getattr(self._maps, name)
 
     def _image(self, rows: np.ndarray, t_r: float | None = None) -> Any:
         return self._cleaner.space.spread(rows, self._cleaner.mask, t_r)
@@ -529,11 +533,11 @@ class BrainNetworks(BaseEstimator):
         params["random_state"] = self.random_state if isinstance(self.random_state, Integral) else None
         contents = {
             "params": params,
-            "model": self._model._to_contents(),
+            "model": self._fitted.stored(),
             "space": cleaner.space.contents(),
             "mask": cleaner.mask,
             "cleaning": cleaner.cleaning,
-            "maps": self._maps,
+            "maps": self._maps.stored(),
             "runs": {
                 "time_courses": self.time_courses_,
                 "volumes": self.volumes_,
@@ -549,7 +553,7 @@ class BrainNetworks(BaseEstimator):
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
         nets = cls(**contents["params"])
         cleaner = Cleaner(restore_space(contents["space"]), contents["mask"], contents["cleaning"])
-        nets._adopt(MSC._from_contents(contents["model"]), cleaner, contents["maps"], contents["runs"])
+        nets._adopt(Fitted.restored(contents["model"]), cleaner, Maps(**contents["maps"]), contents["runs"])
         nets.set_params(**cleaner.arguments)
         nets.n_excluded_ = contents["n_excluded"]
         nets._record = contents.get("record", {"params": contents["params"]})

@@ -1,15 +1,23 @@
 """What signals share, its standard form, and the named arrays in which it is stored."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from mscapps.arguments import numeric
 from mscapps.compute.blocks import Block, Sums
+from mscapps.engine.atoms import normalise, outside
+from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import Family
-from mscapps.engine.positions import Positions
-from mscapps.engine.priors import AtomPrior, CodePrior
-from mscapps.engine.supports.search import Search
+from mscapps.engine.families.reduced import ReducedGaussian
+from mscapps.engine.positions import Positions, laplacian_of
+from mscapps.engine.priors import AtomPrior, CodePrior, ShrinkToMean, SmoothOnGraph
+from mscapps.engine.settings import Settings
+from mscapps.engine.supports.candidates import scatter
+from mscapps.engine.supports.search import PerSignalSearch, Search, SharedSearch
+from mscapps.messages import InputError
 
 # Stored keys, and the fields that they fill. A field may be renamed; a key is part of the formats.
 _STORED = {
@@ -88,6 +96,40 @@ class Fit:
     converged: bool = False
     steps: tuple[float, ...] = ()
 
+    @property
+    def codes(self) -> np.ndarray:
+        """The n × K coefficients on each signal's present support, in the family's `code_unit`."""
+        return scatter(self.signals.state["support"], self.signals.state["code"], len(self.model.atoms))
+
+
+def initial_model(settings: Settings, positions: Positions, graph: Any = None) -> Model:
+    """Build the model that a fit starts with: d is 1, and the atoms are zero unless `dict_init` gives them."""
+    n_atoms, n_positions = settings.n_components, len(positions.coords)
+    family = FAMILIES[settings.family].build(settings, positions)
+    atoms = np.zeros((n_atoms, n_positions))
+    if positions.n_discarded:
+        family = ReducedGaussian.like(family, positions.n_discarded)
+    if settings.dict_init is not None:
+        atoms = _given_atoms(settings.dict_init, atoms.shape, family.covariates.basis)
+    atom_prior: AtomPrior = ShrinkToMean(np.zeros(n_atoms), np.zeros(n_atoms))
+    if graph is not None:
+        atom_prior = SmoothOnGraph(np.zeros(n_atoms), np.zeros(n_atoms), laplacian_of(graph))
+    search: Search = PerSignalSearch.uniform(n_atoms, 1, settings.beam_width)
+    if settings.search == "shared":
+        search = SharedSearch.singletons(n_atoms)
+    code_prior = CodePrior.broad(n_atoms, 1.0, bool(settings.positive_code))
+    return Model(atoms, family, search, code_prior, atom_prior)
+
+
+def _given_atoms(dict_init: Any, shape: tuple[int, ...], covariate_basis: np.ndarray) -> np.ndarray:
+    atoms = numeric(dict_init, "dict_init")
+    if atoms.shape != shape:
+        raise InputError(f"dict_init has shape {atoms.shape}; give one row per atom: {shape}.")
+    remainder = outside(atoms, covariate_basis)
+    if (np.linalg.norm(remainder, axis=1) <= 1e-9 * np.linalg.norm(atoms, axis=1)).any():
+        raise InputError("dict_init has an atom that is zero or that the covariates explain. Replace it.")
+    return normalise(atoms, covariate_basis)
+
 
 def with_unit_atoms(fit: Fit) -> Fit:
     signals = fit.signals.copy_state()
@@ -160,11 +202,11 @@ def to_arrays(model: Model) -> dict[str, np.ndarray]:
     return {key: np.asarray(value) for key, value in (codes | found["family"] | found["search"]).items()}
 
 
-def from_arrays(initial_model: Model, atoms: np.ndarray, arrays: dict[str, np.ndarray]) -> Model:
+def from_arrays(blank: Model, atoms: np.ndarray, arrays: Mapping[str, np.ndarray]) -> Model:
     found = {
         "atoms": atoms.astype(np.float64),
         "family": {key: value if value.ndim else value.item() for key, value in arrays.items()},
         "search": arrays,
         "code_prior": {"mean": arrays["code_mean"], "variance": arrays["code_variance"]},
     }
-    return with_learned(initial_model, found)
+    return with_learned(blank, found)

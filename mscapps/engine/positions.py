@@ -1,5 +1,6 @@
 """What is known about the positions of a signal: where they lie, their neighbours and their covariates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,6 +60,14 @@ class Positions:
     segments: np.ndarray
     design: np.ndarray
     n_discarded: int = 0
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"coords": self.coords, "segments": self.segments, "design": self.design}
+        return arrays | ({"n_discarded": np.asarray(self.n_discarded)} if self.n_discarded else {})
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Positions":
+        return cls(arrays["coords"], arrays["segments"], arrays["design"], int(arrays.get("n_discarded", 0)))
 
 
 def reduced_positions(n_kept: int, n_discarded: int) -> Positions:

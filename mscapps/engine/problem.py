@@ -10,23 +10,26 @@ from joblib import effective_n_jobs
 from mscapps.compute.blocks import Block
 from mscapps.compute.memory import need_for_data, require
 from mscapps.compute.threads import default_block_size
-from mscapps.engine.families.base import Layout, Settings
-from mscapps.engine.model import Model
+from mscapps.engine.checks import check_settings
+from mscapps.engine.families.base import Layout
+from mscapps.engine.model import Model, initial_model
 from mscapps.engine.positions import Positions, check_graph, check_positions
-from mscapps.engine.settings import build_initial_model, check_settings
+from mscapps.engine.settings import Settings
 from mscapps.engine.signals import allowing_gaps, read_signals
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError, Message
 
 _SAMPLE, _SAMPLE_PER_ATOM = 5000, 50
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`given` holds the offset and trials as the user passed them, before any entries were hidden.
+    """Signals to fit, with their positions and the settings.
 
-    Signals with the same label in `groups` may share their noise, so resampling keeps them together.
+    `asked` are the settings as the caller gave them, while `settings` change as choices are made. `given` holds
+    the offset and trials before any entries were hidden. Signals with the same label in `groups` may share their noise, so resampling keeps them together.
     """
 
+    asked: Settings
     settings: Settings
     signals: Block
     given: Block
@@ -51,14 +54,14 @@ class Problem:
         groups: np.ndarray | None = None,
     ) -> "Problem":
         """From the arguments of `MSC.fit`, with `x` as a matrix of floats and `missing` checked."""
-        settings = check_settings(settings)
+        settings = asked = check_settings(settings)
         if missing is not None and missing.all():
             raise InputError("missing is True everywhere. It marks the entries to leave out, so invert it.")
-        positions = check_positions(x.shape[1], coords, segments, covariates, settings["fit_intercept"])
+        positions = check_positions(x.shape[1], coords, segments, covariates, settings.fit_intercept)
         signals, given, layout = read_signals(settings, x, offset, trials, missing)
         graph = None if graph is None else check_graph(graph, x.shape[1])
-        settings = settings | {"n_levels": layout.n_levels}
-        return cls(settings, signals, given, layout.positions(positions), layout, graph, groups)
+        settings = replace(asked, n_levels=layout.n_levels)
+        return cls(asked, settings, signals, given, layout.positions(positions), layout, graph, groups)
 
     @property
     def n_observations(self) -> int:
@@ -68,49 +71,56 @@ class Problem:
     @property
     def highest_sparsity(self) -> int:
         """No d is tried at which a support would fit a signal exactly."""
-        return max(min(self.settings["n_components"], self.n_observations - 1), 1)
+        return max(min(self.settings.n_components, self.n_observations - 1), 1)
 
     @property
     def sparsities(self) -> range:
         """The values of d to choose among."""
         settings = self.settings
-        if settings["sparsity"] != "bic":
-            return range(settings["sparsity"], settings["sparsity"] + 1)
-        highest = min(settings["max_sparsity"], self.highest_sparsity)
-        return range(min(settings["min_sparsity"], highest), highest + 1)
+        if settings.sparsity != "bic":
+            return range(settings.sparsity, settings.sparsity + 1)
+        highest = min(settings.max_sparsity, self.highest_sparsity)
+        return range(min(settings.min_sparsity, highest), highest + 1)
 
     @property
     def sample_size(self) -> int:
-        return max(self.sample_size_for(self.settings["n_components"]), self.settings["n_components"])
+        return max(self.sample_size_for(self.settings.n_components), self.settings.n_components)
 
     def sample_size_for(self, n_atoms: int) -> int:
-        return self.settings["sample_size"] or max(_SAMPLE, _SAMPLE_PER_ATOM * n_atoms)
+        return self.settings.sample_size or max(_SAMPLE, _SAMPLE_PER_ATOM * n_atoms)
 
     def check_size(self) -> None:
         """Refuse a model that the signals cannot support, or that memory cannot hold."""
         settings = self.settings
         n = len(self.signals)
-        n_atoms = settings["n_components"]
-        lowest = settings["min_sparsity"]
+        n_atoms = settings.n_components
+        lowest = settings.min_sparsity
         if n_atoms > n:
             raise InputError(
-                f"n_components={n_atoms} atoms cannot be learned from n_samples={n} signals (rows of X). "
-                "Lower n_components, or transpose X if its signals are columns."
+                Message(
+                    "`n_components={k}` atoms cannot be learned from n_samples={n} signals.", k=n_atoms, n=n
+                ),
+                Advice("lower `n_components`", "transpose `X` if its signals are columns and not rows"),
             )
         if not lowest <= self.sparsities[0] <= self.n_observations:
-            name = "min_sparsity" if settings["sparsity"] == "bic" else "sparsity"
+            name = "min_sparsity" if settings.sparsity == "bic" else "sparsity"
             raise InputError(
-                f"{name}={settings[name]} is too many for the {self.n_observations} feature(s) that a signal "
-                f"has beside its covariates, or for so few signals. Lower {name}."
+                Message(
+                    "`{name}={value}` is too many for the {m} feature(s) that a signal has beside its covariates, "
+                    "or for so few signals. Lower `{name}`.",
+                    name=name,
+                    value=getattr(settings, name),
+                    m=self.n_observations,
+                )
             )
         self._check_memory()
 
     def _check_memory(self) -> None:
         settings = self.settings
         n, m = self.signals.x.shape
-        n_atoms = settings["n_components"]
-        n_blocks = math.ceil(n / (settings["block_size"] or default_block_size(n, m)))
-        at_once = min(effective_n_jobs(settings["n_jobs"] or -1), n_blocks)
+        n_atoms = settings.n_components
+        n_blocks = math.ceil(n / (settings.block_size or default_block_size(n, m)))
+        at_once = min(effective_n_jobs(settings.n_jobs or -1), n_blocks)
         # Trials keep a few copies of the state; conjugate gradients, about twenty of the atoms.
         state = 3 * 8 * n * (2 * self.sparsities[-1] + 6)
         atoms = 20 * 8 * n_atoms * m
@@ -123,7 +133,7 @@ class Problem:
         require("This fit", needs)
 
     def changed(self, **settings: Any) -> "Problem":
-        return replace(self, settings=self.settings | settings)
+        return replace(self, settings=replace(self.settings, **settings))
 
     def within_kept(self) -> "Problem":
         """The same problem with no regard to any components that were discarded."""
@@ -136,7 +146,7 @@ class Problem:
 
     def initial_model(self) -> Model:
         graph = None if self.graph is None else self.layout.graph(self.graph)
-        return allowing_gaps(build_initial_model(self.settings, self.positions, graph), self.signals)
+        return allowing_gaps(initial_model(self.settings, self.positions, graph), self.signals)
 
     def split(self, share: float, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The rows of a random `share` of the signals and of the rest, from `most` signals in all."""

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from mscapps import __version__
-from mscapps.engine.families.base import Settings
-from mscapps.engine.learn.schedule import Result
+from mscapps.engine.learn.strategies import Result
 from mscapps.engine.problem import Problem
 from mscapps.engine.select.stability import count_splits
 
@@ -45,9 +44,9 @@ class FitRecord:
     n_refitted: int | None = None
 
     @classmethod
-    def of(cls, asked: Settings, problem: Problem, result: Result) -> "FitRecord":
-        """`asked` are the settings before any "auto" among them was settled."""
-        fit = result.fit
+    def of(cls, problem: Problem, result: Result) -> "FitRecord":
+        """Record the fit of a problem whose choices have been made."""
+        asked, fit = problem.asked, result.fit
         n_signals = len(problem.signals)
         found = {
             "n_components": len(fit.model.atoms),
@@ -55,19 +54,19 @@ class FitRecord:
             "bic": result.bic,
             "objective": fit.objective,
             "converged": fit.converged,
-            "correlation": problem.settings["correlation"],
+            "correlation": problem.settings.correlation,
         }
         return cls(
-            **_choices(asked, found, problem.highest_sparsity),
+            **_choices(asked.as_params(), found, problem.highest_sparsity),
             version=__version__,
             criterion="marginal",
             n_signals=n_signals,
             n_positions=fit.signals.x.shape[1],
             n_compared=min(n_signals, problem.sample_size),
-            n_starts=asked["n_init"],
-            given_start=asked["dict_init"] is not None,
+            n_starts=asked.n_init,
+            given_start=asked.dict_init is not None,
             n_splits=count_splits(problem) or None,
-            n_refitted=min(n_signals // 2, problem.sample_size) if asked["stability"] else None,
+            n_refitted=min(n_signals // 2, problem.sample_size) if asked.stability else None,
         )
 
     @classmethod

@@ -9,10 +9,11 @@ from scipy import sparse
 from mscapps.arguments import numeric
 from mscapps.compute.blocks import Block, each_part
 from mscapps.compute.lazy_arrays import as_rows, is_dask
+from mscapps.engine.checks import check_family_takes
 from mscapps.engine.families import FAMILIES, WITH_GAPS
-from mscapps.engine.families.base import Layout, Settings
+from mscapps.engine.families.base import Layout
 from mscapps.engine.model import Model
-from mscapps.engine.settings import check_taken
+from mscapps.engine.settings import Settings
 from mscapps.messages import InputError
 
 
@@ -20,10 +21,10 @@ def read_signals(
     settings: Settings, x: Any, offset: Any, trials: Any, missing: np.ndarray | None
 ) -> tuple[Block, Block, Layout]:
     """The signals that the engine scores, the same before any entries were hidden, and their layout."""
-    family = FAMILIES[settings["family"]]
-    if missing is not None and settings["correlation"] is not None:
+    family = FAMILIES[settings.family]
+    if missing is not None and settings.correlation is not None:
         raise InputError(
-            f"Missing entries cannot be combined with correlation={settings['correlation']!r}, since each "
+            f"Missing entries cannot be combined with correlation={settings.correlation!r}, since each "
             "signal would need its own factorisation. Set correlation=None. If all signals lack the same "
             "positions, drop those columns and give the coords of the rest, which is exact."
         )
@@ -32,9 +33,9 @@ def read_signals(
         x = x.copy()
         x.sum_duplicates()
     lowest = _lowest_of_finite(x)
-    layout = family.layout(x, settings["n_levels"])
+    layout = family.layout(x, settings.n_levels)
     x, missing = layout.signals(x, missing)
-    given = Block(x, np.arange(x.shape[0]), *check_known(settings["family"], offset, trials, x))
+    given = Block(x, np.arange(x.shape[0]), *check_known(settings.family, offset, trials, x))
     family.check_values(given, lowest)
     signals = given if missing is None else family.hide(given, missing)
     return signals, given, layout
@@ -67,7 +68,7 @@ def _extremes(part: Any, rows: slice) -> tuple[float, float]:
 
 def check_known(family: str, offset: Any, trials: Any, x: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The offset and the trials, as 2-D arrays that broadcast against `x`."""
-    check_taken(family, "trials", trials)
+    check_family_takes(family, "trials", trials)
     offset = _per_entry(offset, "offset", x.shape, x.dtype)
     if offset is not None and np.abs(offset).max() > FAMILIES[family].largest_offset:
         raise InputError(

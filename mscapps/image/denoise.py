@@ -331,7 +331,7 @@ class Denoiser(BaseEstimator):
         defaults.check_stride(given["stride"], min(space.shape[1:3]))
         grid = PatchGrid.covering(volume.shape, space.shape)
         patches = grid.patches(volume, grid.choose(given["sample_size"], rng))
-        fit, done = space.learn(
+        fit = space.learn(
             space.signals(patches),
             space.for_engine(cosine_atoms(space, patches, n_atoms)),
             sparsity=sparsity,
@@ -342,7 +342,7 @@ class Denoiser(BaseEstimator):
         )
         model = in_standard_form(fit)
         self._keep(space, noise, model.atoms, to_arrays(model), fit.objective)
-        return {"n_patches": done.n_signals, "sparsity": done.sparsity}
+        return {"n_patches": len(patches), "sparsity": sparsity}
 
     def _keep(
         self,

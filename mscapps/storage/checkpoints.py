@@ -4,34 +4,38 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import InputError, InputTypeError, Message
 from mscapps.storage.archive import read_archive, write_archive
 
 CHECKPOINT_VERSION = 1
 _KIND, _SUFFIX = "checkpoint", ".checkpoint"
 
 
-def check_checkpoint(path: Any) -> None:
-    """Refuse what cannot become a folder of checkpoints, without making one. None passes."""
-    if path is None:
-        return
+def _check_folder(path: Any) -> None:
+    """Refuse what cannot become a folder of checkpoints."""
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"checkpoint must be the path of a folder, not {path!r}.")
     folder = Path(path).expanduser()
     if any(place.is_file() for place in (folder, *folder.parents)):
-        raise NotADirectoryError(f"checkpoint={str(path)!r} is a file, or in one. Give a folder, old or new.")
+        raise NotADirectoryError(
+            Message("`checkpoint={path}` is a file, or in one. Give a folder, old or new.", path=path)
+        )
 
 
 class CheckpointFolder:
-    """The engine's `Store` on disk. Other files in the folder are left alone."""
+    """The engine's `Store` on disk. It is made at the first write, and other files in it are left alone."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        check_checkpoint(path)
+        _check_folder(path)
         self.path = Path(path).expanduser()
-        self.path.mkdir(parents=True, exist_ok=True)
-        # What a killed process was writing.
+        # These are what a killed process was writing.
         for leftover in self.path.glob(f".*{_SUFFIX}"):
             leftover.unlink()
+
+    @classmethod
+    def at(cls, path: str | os.PathLike[str] | None) -> "CheckpointFolder | None":
+        """Open the folder that a user's `checkpoint` argument names, if it names one."""
+        return None if path is None else cls(path)
 
     def __str__(self) -> str:
         return str(self.path)
@@ -55,6 +59,7 @@ class CheckpointFolder:
         return record
 
     def write(self, name: str, record: dict[str, Any]) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
         if name == "fit":
             # Records without their first file cannot be told to belong to this fit.
             for orphan in self.path.glob(f"run-*{_SUFFIX}"):

@@ -8,7 +8,6 @@ from nilearn.image import iter_img
 from sklearn.base import clone
 
 import mscapps as msc
-from mscapps.estimator import record_of
 
 OURS, *THEIRS = (inspect.signature(kind).parameters for kind in (msc.tl.BrainNetworks, DictLearning, CanICA))
 
@@ -41,7 +40,7 @@ def test_the_fit_starts_from_given_maps(toy, n_runs, tmp_path):
         nets = toy.nets(1, dict_init=nib.Nifti1Image(volume, toy.affine)).fit(imgs)
         assert toy.correlations(nets.components_, apart).argmax() == k
     nets.save(tmp_path / "nets.msc")
-    assert record_of(msc.load(tmp_path / "nets.msc")._model).given_start
+    assert msc.load(tmp_path / "nets.msc")._fitted.record.given_start
 
 
 def test_first_maps_come_in_any_form(toy, run, nets, tmp_path):
@@ -68,7 +67,7 @@ def test_first_maps_that_do_not_fit(toy, run, n_components, maps, message):
 
 def test_several_starts(toy, run):
     nets = toy.nets(n_init=3).fit(run.img)
-    assert record_of(nets._model).n_starts == 3
+    assert nets._fitted.record.n_starts == 3
     assert toy.recovery(nets.components_) > 0.97
 
 

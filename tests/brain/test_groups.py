@@ -14,7 +14,6 @@ from mscapps.brain.prepare import reduction
 from mscapps.brain.prepare.run_cache import Shelf
 from mscapps.brain.prepare.series import CleanRun
 from mscapps.brain.read.opening import BoldRun
-from mscapps.estimator import record_of
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +63,7 @@ def test_a_reduced_group_has_the_results_of_a_whole_one(toy, paths):
 
 
 def test_the_record_says_what_was_done(group):
-    record, done = record_of(group._model), group._record["reduction"]
+    record, done = group._fitted.record, group._record["reduction"]
     assert (record.correlation, record.omega_set_by, record.n_positions) == ("ar1", "per_run", 300)
     assert (group.correlation_, done["n_components"]) == ("ar1", 20)
     np.testing.assert_allclose(done["run_correlation"], [0.2, 0.6, 0.4, 0.4], atol=0.06)

@@ -120,7 +120,7 @@ def test_runs_with_confounds_templates_and_events(shell, runs):
 )
 def test_refusals_come_before_the_fit(shell, runs, monkeypatch, words, message):
     monkeypatch.setattr(
-        "mscapps.estimator.solve", lambda *args, **kwargs: pytest.fail("The fit was started.")
+        "mscapps.engine.fitting.learn", lambda *args, **kwargs: pytest.fail("The fit was started.")
     )
     assert message in shell.refuse(f"{BRAIN} run*.nii.gz --mask mask.nii.gz {words}")
 

@@ -82,7 +82,7 @@ def test_options_reach_the_fit_and_warnings_the_report(shell, section):
 )
 def test_what_is_needed_after_the_fit_is_checked_before_it(shell, section, monkeypatch, words, message):
     monkeypatch.setattr(
-        "mscapps.estimator.solve", lambda *args, **kwargs: pytest.fail("The fit was started.")
+        "mscapps.engine.fitting.learn", lambda *args, **kwargs: pytest.fail("The fit was started.")
     )
     assert message in shell.refuse(f"tissue section.h5ad {words}")
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-import mscapps as msc
 from mscapps.compute.threads import Workers
 from mscapps.engine.em import without_atoms
+from mscapps.engine.model import initial_model
 from mscapps.engine.positions import check_positions
 from mscapps.engine.priors import CodePrior
-from mscapps.engine.settings import build_initial_model
+from mscapps.engine.settings import Settings
 from mscapps.engine.signals import read_signals
 from mscapps.engine.supports.search import PerSignalSearch
 
@@ -48,18 +48,16 @@ def assemble():
     def make(
         x, atoms, level, coords=None, segments=None, covariates=None, offset=None, trials=None, **params
     ):
-        settings = msc.MSC(len(atoms), **params).get_params()
-        positions = check_positions(x.shape[1], coords, segments, covariates, settings["fit_intercept"])
+        settings = Settings(len(atoms), **params)
+        positions = check_positions(x.shape[1], coords, segments, covariates, settings.fit_intercept)
         rng = np.random.default_rng(1)
         prior = CodePrior(
-            rng.normal(1, 1, len(atoms)), rng.uniform(2, 9, len(atoms)), 1.0, settings["positive_code"]
+            rng.normal(1, 1, len(atoms)), rng.uniform(2, 9, len(atoms)), 1.0, settings.positive_code
         )
         search = PerSignalSearch(
-            rng.dirichlet(np.full(level + 1, 5)), rng.uniform(0.5, 2, len(atoms)), settings["beam_width"]
+            rng.dirichlet(np.full(level + 1, 5)), rng.uniform(0.5, 2, len(atoms)), settings.beam_width
         )
-        model = replace(
-            build_initial_model(settings, positions), atoms=atoms, code_prior=prior, search=search
-        )
+        model = replace(initial_model(settings, positions), atoms=atoms, code_prior=prior, search=search)
         signals = read_signals(settings, x, offset, trials, None)[0]
         return model, without_atoms(model.family, signals, level, Workers())
 

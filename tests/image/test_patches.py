@@ -86,7 +86,7 @@ def test_patch_estimate_matches_enumeration_under_correlated_noise():
     noise = np.exp(-0.4 * cdist(places, places))
     patches = (5 + rng.multivariate_normal(np.zeros(16), 0.3 * noise, 40)).astype(np.float32)
     start = cosine_atoms(space, patches, 3)
-    model = in_standard_form(space.learn(space.signals(patches), start, sparsity=1, max_iter=1)[0])
+    model = in_standard_form(space.learn(space.signals(patches), start, sparsity=1, max_iter=1))
     atoms, arrays = model.atoms, to_arrays(model)
     coder = PatchCoder(space, atoms, arrays)
     found = coder.estimate(patches)[0]

@@ -61,6 +61,6 @@ def test_a_checkpoint_keeps_the_family_that_it_was_begun_with(section, fitted_se
 
 def test_a_resumed_fit_does_not_try_the_count_models_again(section, tmp_path, monkeypatch):
     begun = msc.tl.fit(section, 3, checkpoint=tmp_path, copy=True).uns["msc"]["record"]
-    monkeypatch.delattr("mscapps.tissue.fit.count_model.rough_fit")
+    monkeypatch.delattr("mscapps.tissue.fit.count_model.fit_roughly")
     msc.tl.fit(section, 3, checkpoint=tmp_path)
     assert section.uns["msc"]["record"]["count_model_gains"] == begun["count_model_gains"]

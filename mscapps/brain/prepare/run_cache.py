@@ -48,7 +48,7 @@ def open_shelf(checkpoint: Path | None) -> Iterator[Shelf]:
             yield Shelf(Path(name), shutil.disk_usage(name).free // 2)
         return
     folder = checkpoint / "cleaned-runs"
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     # What a killed process was writing.
     for leftover in folder.glob(".*.run"):
         leftover.unlink()

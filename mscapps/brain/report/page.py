@@ -36,7 +36,6 @@ from mscapps.brain.results.quality import (
 )
 from mscapps.brain.results.tables import LEAST_CORRELATION, match_events, match_networks
 from mscapps.brain.spaces import Grayordinates, Grid, Regions
-from mscapps.estimator import record_of
 from mscapps.messages import InputError, InputTypeError, counted, warn
 from mscapps.report.fit_summary import FitSummary
 from mscapps.report.page import Page, Plot, Section, Table, write_page
@@ -127,7 +126,7 @@ def brain(
 
 def brain_page(nets: BrainNetworks, title: str, mesh: Any, known: Background, measures: Measures) -> Page:
     maps = fitted_maps(nets)
-    record = record_of(nets._model)
+    record = nets._fitted.record
     unit = nets._cleaner.space.unit
     fit = FitSummary(_LOCATIONS[unit], "network", record, nets.bic_, nets.selection_, nets.stability_)
     runs = run_qualities(nets, known.names, known.motions)

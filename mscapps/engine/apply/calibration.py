@@ -6,6 +6,7 @@ supports, both fitted by marginal likelihood. Lastly the atoms are themselves pa
 are drawn toward their mean. Atoms and codes are left as they are.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,7 +51,7 @@ class Calibration:
         return {key: np.asarray(value) for key, value in stored.items()}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Calibration | None":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Calibration | None":
         if "calibrated_gap" not in arrays:
             return None
         shrinkage = float(arrays.get("calibrated_doubt", 0))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from tqdm import trange
 
 from mscapps.compute.blocks import Block, Sums, add_sums
 from mscapps.compute.threads import Workers
@@ -11,6 +10,7 @@ from mscapps.engine.atoms import AtomSystem, step_atoms
 from mscapps.engine.families.base import Family, State
 from mscapps.engine.problem import Problem
 from mscapps.engine.supports.candidates import Candidates
+from mscapps.messages import with_progress
 
 # Newton steps from blank atoms, and from a close guess.
 _MOST_STEPS, _STEPS_FROM_GUESS = 20, 2
@@ -43,7 +43,7 @@ def fit_atoms(
     if not len(family.covariates):
         # Without effects to refit, the state does not depend on the atoms.
         signals = replace(signals, state=signals.state | workers.stack(family.initial_state, signals))
-    for _ in trange(n_steps, desc="Mapping", delay=2, leave=False, disable=not progress):
+    for _ in with_progress(range(n_steps), "Mapping", "steps", progress):
         system = _with_ridge(family.atom_system(_sums(family, atoms, signals, workers), atoms), atoms, spread)
         if weights is None:
             prior = prior.with_refitted_priors(atoms, system)

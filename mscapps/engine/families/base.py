@@ -12,13 +12,12 @@ from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
+from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
 from mscapps.engine.supports.search import Search
 from mscapps.messages import InputError
 
 State = dict[str, np.ndarray]
-# The parameters of `MSC`, by name.
-Settings = dict[str, Any]
 
 
 class Scorer(ABC):

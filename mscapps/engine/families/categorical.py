@@ -11,7 +11,7 @@ from mscapps.compute.blocks import Block, Sums, add_sums
 from mscapps.compute.jit import kernel
 from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.families.base import Family, Layout, Scorer, Settings, State
+from mscapps.engine.families.base import Family, Layout, Scorer, State
 from mscapps.engine.families.categories import Categories
 from mscapps.engine.families.count_kernels import EFFECT_RIDGE
 from mscapps.engine.families.expansion import (
@@ -23,6 +23,7 @@ from mscapps.engine.families.expansion import (
 )
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
+from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
 
 _MOST_NEWTON_STEPS = 50
@@ -45,7 +46,7 @@ class Categorical(Family):
 
     @classmethod
     def build(cls, settings: Settings, positions: Positions) -> "Categorical":
-        return cls(Covariates(positions.design), np.asarray(settings["n_levels"]), settings["beam_width"])
+        return cls(Covariates(positions.design), np.asarray(settings.n_levels), settings.beam_width)
 
     @classmethod
     def layout(cls, x: Any, n_levels: Any) -> Layout:

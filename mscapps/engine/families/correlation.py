@@ -222,3 +222,12 @@ class Correlation:
         matrix[self.groups[:, None] != self.groups] = 0
         np.fill_diagonal(matrix, 1)
         return DenseWhitener(matrix)
+
+
+def with_omega(parameters: dict[str, np.ndarray], kernel: str | None) -> dict[str, np.ndarray]:
+    """Replace the signals' "rate" by the paper's "omega": exp(rate) for AR(1), and otherwise the rate itself."""
+    if kernel is not None:
+        rate = parameters.pop("rate")
+        with np.errstate(over="ignore"):
+            parameters["omega"] = np.exp(rate) if kernel == "ar1" else rate
+    return parameters

@@ -13,7 +13,7 @@ from mscapps.compute.memory import Need
 from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import AtomSystem
 from mscapps.engine.families import count_kernels as kernels
-from mscapps.engine.families.base import Family, Scorer, Settings, State, parabola_minimum
+from mscapps.engine.families.base import Family, Scorer, State, parabola_minimum
 from mscapps.engine.families.expansion import (
     atom_reach,
     mean_coefficients,
@@ -23,6 +23,7 @@ from mscapps.engine.families.expansion import (
 )
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
+from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
 from mscapps.messages import InputError
 
@@ -60,7 +61,7 @@ class Counts(Family):
 
     @classmethod
     def build(cls, settings: Settings, positions: Positions) -> "Counts":
-        return cls(Covariates(positions.design), settings["beam_width"])
+        return cls(Covariates(positions.design), settings.beam_width)
 
     @classmethod
     def hide(cls, signals: Block, mask: np.ndarray) -> Block:

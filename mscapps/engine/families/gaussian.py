@@ -10,7 +10,7 @@ from scipy.special import polygamma
 from mscapps.compute.blocks import Block, Sums, add_sums
 from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.families.base import Family, Scorer, Settings, State, parabola_minimum
+from mscapps.engine.families.base import Family, Scorer, State, parabola_minimum
 from mscapps.engine.families.correlation import (
     HIGHEST_INDEX,
     KERNEL_POWERS,
@@ -20,6 +20,7 @@ from mscapps.engine.families.correlation import (
 )
 from mscapps.engine.positions import Covariates, Positions, check_distinct
 from mscapps.engine.priors import CodePrior
+from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 from mscapps.engine.supports.greedy import GreedyCoder
 from mscapps.engine.supports.search import PerSignalSearch, Search
@@ -70,7 +71,7 @@ class Gaussian(Family):
 
     @classmethod
     def build(cls, settings: Settings, positions: Positions) -> "Gaussian":
-        kernel, omega, nugget = settings["correlation"], settings["omega"], settings["nugget"]
+        kernel, omega, nugget = settings.correlation, settings.omega, settings.nugget
         covariates = Covariates(positions.design)
         correlation = Correlation(covariates.basis)
         if kernel is not None:
@@ -82,7 +83,7 @@ class Gaussian(Family):
             correlation = Correlation(
                 covariates.basis, KERNEL_POWERS[kernel], positions.coords, positions.segments, nugget, rate
             )
-        return cls(covariates, correlation, omega == "per_signal", settings["noise_variance"])
+        return cls(covariates, correlation, omega == "per_signal", settings.noise_variance)
 
     def on_positions(self, positions: Positions) -> "Gaussian":
         covariates = Covariates(positions.design)

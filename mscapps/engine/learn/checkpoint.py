@@ -79,9 +79,10 @@ class Checkpoint:
 
 def identity_of(problem: Problem, workers: Workers) -> tuple[dict[str, Any], State]:
     """What makes a fit the same fit, and by how much each fingerprint in that may differ by rounding."""
-    identity = {name: value for name, value in problem.settings.items() if name not in _IMMATERIAL}
-    if not isinstance(identity["random_state"], int | np.integer):
-        identity["random_state"] = None
+    identity = {
+        name: value for name, value in problem.settings.as_params().items() if name not in _IMMATERIAL
+    }
+    identity["random_state"] = problem.settings.seed
     signals, positions = problem.signals, problem.positions
     arrays = {
         "coords": positions.coords.T,

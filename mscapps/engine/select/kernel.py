@@ -11,10 +11,10 @@ from mscapps.compute.jit import squared_norms
 from mscapps.compute.threads import Workers
 from mscapps.engine.apply.encode import encoder
 from mscapps.engine.em import EM
+from mscapps.engine.learn.procedure import learn_roughly
 from mscapps.engine.model import Model
 from mscapps.engine.positions import Positions, is_rounding_error
 from mscapps.engine.problem import Problem
-from mscapps.engine.select.rough import rough_fit
 
 _SIGNIFICANCE = 0.05
 _NEIGHBOURS = 8
@@ -123,16 +123,16 @@ def with_kernel(problem: Problem, kernel: str | None) -> Problem:
 def choose_kernel(problem: Problem, em: EM) -> tuple[str | None, dict[str, Any]]:
     """No kernel unless the test rejects white noise and a kernel pays for its rate; then the likelier one."""
     n, m = problem.signals.x.shape
-    n_atoms, sparsity = problem.settings["n_components"], problem.settings["sparsity"]
+    n_atoms, sparsity = problem.settings.n_components, problem.settings.sparsity
     rows = np.sort(em.rng.permutation(n)[: max(_MOST_SIGNALS, n_atoms)])
     some = problem.on(rows).changed(omega="shared")
     tried = min(problem.sparsities[-1], _TRIAL_SPARSITY) if sparsity == "bic" else sparsity
-    white = rough_fit(with_kernel(some, None), tried, em)
+    white = learn_roughly(with_kernel(some, None), tried, em)
     test = residual_test(white.model, some.signals, some.positions, em.workers)
     gains: dict[str, float] = {}
     if test.pvalue < _SIGNIFICANCE:
         for kernel in ("exponential", "gaussian") if m <= _MOST_DENSE_POSITIONS else ("exponential",):
-            fit = rough_fit(with_kernel(some, kernel), tried, em)
+            fit = learn_roughly(with_kernel(some, kernel), tried, em)
             gains[kernel] = (fit.log_likelihood[-1] - white.log_likelihood[-1]) / len(some.signals)
     best = max(gains, key=gains.__getitem__, default=None)
     pays = best is not None and gains[best] > 0.5 * np.log(len(some.signals) * m) / len(some.signals)

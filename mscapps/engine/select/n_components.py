@@ -8,10 +8,10 @@ from mscapps.compute.blocks import Block, Sums, add_sums
 from mscapps.compute.threads import Workers
 from mscapps.engine.apply.encode import encoder
 from mscapps.engine.em import EM, with_sparsity
-from mscapps.engine.learn.schedule import FEW_ATOMS, Schedule, fit_problem
+from mscapps.engine.learn.procedure import learn, learn_roughly
+from mscapps.engine.learn.strategies import FEW_ATOMS, Climb, SeparateFits
 from mscapps.engine.model import Fit, Model, relabelled
 from mscapps.engine.problem import Problem
-from mscapps.engine.select.rough import rough_fit
 from mscapps.engine.supports.candidates import Quadratic
 from mscapps.messages import InputError
 
@@ -87,10 +87,10 @@ def choose_size(problem: Problem, em: EM) -> tuple[int, dict[str, np.ndarray]]:
         )
     # Held-out signals helped to choose the kept components, so any of those would beat the discarded ones.
     problem = problem.within_kept()
-    n_used = max(problem.sample_size_for(settings["max_components"]), _FEWEST_SIGNALS)
+    n_used = max(problem.sample_size_for(settings.max_components), _FEWEST_SIGNALS)
     held, train = map(problem.on, problem.split(_HELD_OUT, n_used, em.rng))
-    lowest = settings["min_sparsity" if settings["sparsity"] == "bic" else "sparsity"]
-    highest = max(min(settings["max_components"], len(train.signals) // _SIGNALS_PER_ATOM), lowest)
+    lowest = settings.min_sparsity if settings.sparsity == "bic" else settings.sparsity
+    highest = max(min(settings.max_components, len(train.signals) // _SIGNALS_PER_ATOM), lowest)
 
     curve = _Curve(held.signals, em.workers)
     size = min(max(_FIRST_SIZE, 2 * lowest), highest)
@@ -124,7 +124,7 @@ def _roomy_fit(problem: Problem, size: int, em: EM) -> Fit:
     """With too few atoms per signal, further atoms would pay as mixtures of the true ones."""
     problem = problem.changed(n_components=size)
     lowest, highest = problem.sparsities[0], problem.sparsities[-1]
-    fit = rough_fit(problem, min(max(_FIRST_SPARSITY, lowest), highest), em)
+    fit = learn_roughly(problem, min(max(_FIRST_SPARSITY, lowest), highest), em)
     while (search := fit.model.search).sparsity < highest and search.size_probability[-1] > _CROWDED:
         fit = em.run(with_sparsity(em.refit_priors(fit), min(search.sparsity + 2, highest)), 2 * _REPAIR)
     return fit
@@ -135,8 +135,7 @@ def _new_start(problem: Problem, size: int, sparsity: int, em: EM) -> Fit:
     # If a signal could use over half of the atoms, any rotation of them would do about as well.
     sparsity = max(min(sparsity, size // 2), problem.sparsities[0])
     # A climb and a straight run get stuck on different data.
-    schedules = Schedule(), Schedule(climb=False, moves=False)
-    results = [fit_problem(problem.changed(sparsity=sparsity), schedule, em) for schedule in schedules]
+    results = [learn(problem.changed(sparsity=sparsity), way, em) for way in (Climb(), SeparateFits())]
     return min(results, key=lambda result: result.final_bic).fit
 
 

@@ -7,7 +7,8 @@ from mscapps.compute.blocks import Block
 from mscapps.compute.threads import Workers
 from mscapps.engine.apply.encode import encoder
 from mscapps.engine.em import EM
-from mscapps.engine.learn.schedule import Schedule, fit_problem
+from mscapps.engine.learn.procedure import learn
+from mscapps.engine.learn.strategies import Strategy
 from mscapps.engine.model import Model
 from mscapps.engine.problem import Problem
 from mscapps.messages import InputError
@@ -23,8 +24,8 @@ Parts = tuple[np.ndarray, np.ndarray]
 
 
 def check_halves(problem: Problem) -> None:
-    n, n_atoms = len(problem.signals), problem.settings["n_components"]
-    if problem.settings["stability"] and n // 2 < n_atoms:
+    n, n_atoms = len(problem.signals), problem.settings.n_components
+    if problem.settings.stability and n // 2 < n_atoms:
         raise InputError(
             f"stability refits on halves of the signals, so n_components={n_atoms} needs {2 * n_atoms} or "
             f"more, not n_samples={n}. Lower n_components, or set stability=False."
@@ -32,11 +33,11 @@ def check_halves(problem: Problem) -> None:
 
 
 def count_splits(problem: Problem) -> int:
-    asked = problem.settings["stability"]
+    asked = problem.settings.stability
     return _DEFAULT_SPLITS if asked is True else int(asked)
 
 
-def atom_stability(model: Model, problem: Problem, schedule: Schedule, em: EM) -> np.ndarray:
+def atom_stability(model: Model, problem: Problem, strategy: Strategy, em: EM) -> np.ndarray:
     """For each atom, from 0 to 1: the least agreement among it and its matches in two halves, on average.
 
     Each half shares signals with the whole, so even an atom of noise agrees with them a little. The halves
@@ -49,7 +50,7 @@ def atom_stability(model: Model, problem: Problem, schedule: Schedule, em: EM) -
     agreements = []
     for _ in range(count_splits(problem)):
         rows = problem.split(0.5, 2 * problem.sample_size, em.rng)
-        halves = (fit_problem(problem.on(half), schedule, em).fit.model for half in rows)
+        halves = (learn(problem.on(half), strategy, em).fit.model for half in rows)
         fits = [whole, *(_parts(half, compared, em.workers) for half in halves)]
         agreements.append([_least_agreement(*fits), _least_agreement(*map(_with_twins_pooled, fits))])
     return np.mean(agreements, axis=0).max(axis=0)

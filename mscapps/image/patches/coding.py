@@ -11,25 +11,19 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from mscapps import engine
 from mscapps.compute.blocks import Block
 from mscapps.compute.threads import Workers
 from mscapps.engine import (
     KERNEL_POWERS,
     Fit,
-    FitRecord,
     Positions,
-    Problem,
-    Schedule,
-    Settings,
-    build_initial_model,
-    fit_problem,
     from_arrays,
+    initial_model,
     score_supports,
-    start_em,
     update_tile,
     without_atoms,
 )
-from mscapps.estimator import MSC
 from mscapps.image.noise.model import Kernel
 
 # Overlapping patches average out what a narrow search misses.
@@ -40,8 +34,6 @@ _BASE_ERROR = 10
 # Keep a dark patch's expected counts from overflowing or vanishing, and from seeming free of noise.
 _LARGEST_LOG = 30
 _LEAST_VARIANCE = 0.1
-# Cosines are a good start, and a few iterations at the full sparsity do most of what more would.
-_SCHEDULE = Schedule(climb=False, moves=False, warm_up=(), scored=False)
 
 
 @dataclass(frozen=True)
@@ -95,34 +87,29 @@ class PatchSpace:
             cosines = (self.whitening[0] / np.linalg.norm(self.whitening[0], axis=0)).T @ cosines
         return cosines.astype(np.float32)
 
-    def settings(self, atoms: np.ndarray, **changes: Any) -> Settings:
-        """The engine's settings for starting from these atoms."""
-        noise: Settings = {"noise_variance": 1.0} if self.family == "gaussian" else {}
-        if self.kernel.name in KERNEL_POWERS:
-            noise |= {
-                "correlation": self.kernel.name,
-                "omega": self.kernel.omega,
-                "nugget": self.kernel.nugget,
-            }
-        model = MSC(len(atoms), family=self.family, beam_width=_BEAM_WIDTH, dict_init=atoms, **noise)
-        return model.get_params() | changes
+    def settings(self, atoms: np.ndarray, **changes: Any) -> engine.Settings:
+        """Return the engine's settings for starting from these atoms, with any `changes`."""
+        variance = 1.0 if self.family == "gaussian" else None
+        settings = engine.Settings(
+            len(atoms), family=self.family, noise_variance=variance, beam_width=_BEAM_WIDTH, dict_init=atoms
+        )
+        if (kernel := self.kernel).name in KERNEL_POWERS:
+            settings = replace(settings, correlation=kernel.name, omega=kernel.omega, nugget=kernel.nugget)
+        return replace(settings, **changes)
 
     def learn(
-        self, patches: np.ndarray, atoms: np.ndarray, gaps: np.ndarray | None = None, **settings: Any
-    ) -> tuple[Fit, FitRecord]:
-        """Run EM from these atoms. `settings` are parameters of `MSC`."""
-        settings = self.settings(atoms, sample_size=_PATCHES_AT_ONCE, **settings)
-        problem = Problem.of(
-            settings,
+        self, patches: np.ndarray, atoms: np.ndarray, gaps: np.ndarray | None = None, **changes: Any
+    ) -> Fit:
+        """Run EM from these atoms. Cosines are so good a start that d need not be raised step by step."""
+        problem = engine.Problem.of(
+            self.settings(atoms, **changes),
             patches,
             coords=self.positions.coords,
             segments=self.positions.segments,
             covariates=self.positions.design.T,
             missing=gaps,
         )
-        with start_em(problem) as em:
-            result = fit_problem(problem, replace(_SCHEDULE, learned_from=len(patches)), em)
-        return result.fit, FitRecord.of(settings, problem, result)
+        return engine.fit_at_sparsity(problem)
 
     def signals(self, patches: np.ndarray) -> np.ndarray:
         """Patches as the engine takes them. Gaussian ones lose each channel's mean, to keep precision."""
@@ -161,7 +148,7 @@ class PatchCoder:
 
     def __init__(self, space: PatchSpace, atoms: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
         self.space = space
-        self.model = from_arrays(build_initial_model(space.settings(atoms), space.positions), atoms, arrays)
+        self.model = from_arrays(initial_model(space.settings(atoms), space.positions), atoms, arrays)
         self.scorer = self.model.family.scorer(self.model.atoms, np.dtype(np.float32))
         self.atoms = space.from_engine(atoms).astype(np.float32)
 

@@ -33,9 +33,7 @@ class PatchFiller:
         design = space.positions.design
         means = (patches @ design.T) / np.maximum(~gaps @ design.T, 1) @ design
         atoms = cosine_atoms(space, np.where(gaps, means, patches), n_atoms)
-        fit, _ = space.learn(
-            patches, atoms, gaps, noise_variance=None, block_size=PATCHES_AT_ONCE, **settings
-        )
+        fit = space.learn(patches, atoms, gaps, noise_variance=None, block_size=PATCHES_AT_ONCE, **settings)
         return cls(space, fit.model)
 
     def estimate(self, patches: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -4,14 +4,14 @@ Their likelihoods cannot decide. The negative binomial always has the higher one
 a cell type for noise. But where counts do vary for no shared reason, the Poisson overfits.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mscapps.compute.blocks import each_part, stack_rows
-from mscapps.engine import Problem, rough_fit, scatter, start_em
-from mscapps.estimator import MSC
+from mscapps.engine import Problem, Settings, fit_roughly
 from mscapps.messages import note
 from mscapps.storage.checkpoints import CheckpointFolder
 from mscapps.tissue.prepare.signals import TissueSignals
@@ -30,10 +30,9 @@ _CLEAR_LEAD = 0.1
 
 
 def choose_count_model(
-    model: MSC, signals: TissueSignals, smooth: bool, checkpoint: Any
+    settings: Settings, signals: TissueSignals, smooth: bool, folder: CheckpointFolder | None
 ) -> tuple[str, dict[str, float] | None]:
     """The family, and the gains that chose it. A checkpoint that has been begun keeps its own."""
-    folder = None if checkpoint is None else CheckpointFolder(checkpoint)
     if folder is not None and (begun := folder.read("fit")) and begun["identity"]["family"] in COUNT_MODELS:
         family = begun["identity"]["family"]
         trial = folder.read("count_model")
@@ -41,7 +40,7 @@ def choose_count_model(
             return family, trial["gains"]
         note(f"The checkpoint is of a fit with family={family!r}, which is therefore kept.")
         return family, None
-    gains = _held_out_gains(model, signals, smooth)
+    gains = _held_out_gains(settings, signals, smooth)
     if folder is not None and not folder.holds("fit"):
         folder.write("count_model", {"gains": gains})
     return better_count_model(gains), gains
@@ -70,9 +69,9 @@ def held_out_gain(means: np.ndarray, depth: np.ndarray, held_out: Any) -> float:
     return float(1000 * reads.data @ np.log(ratio) / max(reads.data.sum(), 1))
 
 
-def _held_out_gains(model: MSC, signals: TissueSignals, smooth: bool) -> dict[str, float]:
-    """The held-out gain of a rough fit with each count model, and otherwise with the settings of `model`."""
-    n_atoms = _ATOMS_IF_AUTO if isinstance(model.n_components, str) else model.n_components
+def _held_out_gains(settings: Settings, signals: TissueSignals, smooth: bool) -> dict[str, float]:
+    """The held-out gain of a rough fit with each count model, and otherwise with these `settings`."""
+    n_atoms = _ATOMS_IF_AUTO if isinstance(settings.n_components, str) else settings.n_components
     most_read = np.argsort(-signals.reads_per_gene, kind="stable")[: max(_MOST_GENES, 4 * n_atoms)]
     strip = _strip(signals.spots.sections, _ENTRIES // min(len(most_read), _MOST_GENES))
     counts = stack_rows(each_part(lambda genes, _: genes[:, strip], signals.matrix[np.sort(most_read)]))
@@ -80,15 +79,14 @@ def _held_out_gains(model: MSC, signals: TissueSignals, smooth: bool) -> dict[st
     fitted, held_out = split_reads(counts, _FITTED_SHARE, np.random.default_rng(0))
     depth = signals.depth_or_ones[strip]
     graph = signals.spots.graph[strip, strip] if smooth else None
-    sparsity = _SPARSITY_IF_BIC if isinstance(model.sparsity, str) else model.sparsity
+    sparsity = _SPARSITY_IF_BIC if isinstance(settings.sparsity, str) else settings.sparsity
     shared = ("positive_code", "fit_intercept", "rejection_threshold", "n_jobs", "progress")
-    settings = MSC(n_atoms, random_state=0, **{name: getattr(model, name) for name in shared}).get_params()
+    trial = Settings(n_atoms, random_state=0, **{name: getattr(settings, name) for name in shared})
     gains = {}
     for family in COUNT_MODELS:
-        problem = Problem.of(settings | {"family": family}, fitted, graph=graph, offset=np.log(depth))
-        with start_em(problem) as em:
-            fit = rough_fit(problem, min(sparsity, problem.highest_sparsity), em)
-        change = scatter(fit.signals.state["support"], fit.signals.state["code"], n_atoms) @ fit.model.atoms
+        problem = Problem.of(replace(trial, family=family), fitted, graph=graph, offset=np.log(depth))
+        fit = fit_roughly(problem, min(sparsity, problem.highest_sparsity))
+        change = fit.codes @ fit.model.atoms
         means = depth * np.exp(change - change.max(axis=1, keepdims=True))
         gains[family] = held_out_gain(means, depth, held_out)
     return gains

@@ -1,62 +1,20 @@
 """Fit gene programmes and their maps to tissue sections."""
 
 import os
-import sys
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from mscapps.arguments import COUNT, FLAG, WHOLE, check_arguments, numeric
-from mscapps.engine import FINDINGS, Schedule, check_settings
-from mscapps.estimator import MSC, record_of
-from mscapps.messages import InputError, InputTypeError
-from mscapps.storage.checkpoints import check_checkpoint
-from mscapps.tissue.fit.count_model import choose_count_model
-from mscapps.tissue.fit.diffusion import diffuse
-from mscapps.tissue.fit.learning import Learner, Route, choose_route
+from mscapps.storage.checkpoints import CheckpointFolder
+from mscapps.tissue.fit.inputs import prepare_inputs
+from mscapps.tissue.fit.learning import learn_programmes
 from mscapps.tissue.fit.maps import gene_effects
-from mscapps.tissue.prepare.components import principal_components
-from mscapps.tissue.prepare.design import covariate_names
-from mscapps.tissue.prepare.expression import aligned
-from mscapps.tissue.prepare.genes import choose_genes
-from mscapps.tissue.prepare.signals import TissueSignals, tissue_signals
-from mscapps.tissue.results.fields import check_writable, design_of, target_of, write_fit
+from mscapps.tissue.fit.options import check_options
+from mscapps.tissue.fit.record import stored_record
+from mscapps.tissue.results.fields import check_writable, target_of, write_fit
 from mscapps.tissue.spots.neighbours import Spots
-
-_PRESETS: dict[str | None, dict[str, Any]] = {
-    None: {
-        "family": "negative_binomial",
-        "positive_code": True,
-        "fit_intercept": True,
-        # Rejection control saves nothing with counts, and its draws send seeds to different optima.
-        "rejection_threshold": 0.0,
-    },
-    "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
-}
-# Among thousands of genes the first atoms are near a good optimum, and climbs and moves cost several times as
-# much for no better prediction.
-_SCHEDULES = {None: Schedule(climb=False, moves=False, warm_up=(2, 3), generous=5), "paper": Schedule()}
-_NAME = ("a name", lambda value: isinstance(value, str | int))
-_ALLOWED: dict[str, list[Any]] = {
-    "preset": list(_PRESETS),
-    "n_top_genes": [None, COUNT],
-    "pool": [None, COUNT],
-    "diffusion": [None, WHOLE, False],
-    "layer": [None, _NAME],
-    "spatial_key": [_NAME],
-    "library_key": [None, False, _NAME],
-    **dict.fromkeys(("smooth", "copy", "section_effects", "use_raw"), FLAG),
-}
-_FAMILIES = ("negative_binomial", "poisson", "gaussian")
-# The named arguments that are also parameters of `MSC`.
-_SHARED = ("n_components", "sparsity", "random_state")
-_SCANPY_KEYWORDS = {"batch_key": "library_key", "n_comps": "n_components", "use_highly_variable": "mask_var"}
-# Correlated noise needs a dense spots × spots factorisation.
-_MOST_CORRELATED_SPOTS = 6000
 
 
 def fit(
@@ -171,131 +129,23 @@ def fit(
             "n_components", "record"; and where they were asked for, "selection", "stability", "stable",
             "correlation" and "correlation_test", as in `mscapps.MSC`.
     """
-    given: dict[str, Any] = {
-        "n_components": n_components, "preset": preset, "family": family, "sparsity": sparsity,
-        "n_top_genes": n_top_genes, "size_factors": size_factors, "smooth": smooth, "diffusion": diffusion,
-        "pool": pool, "spatial_key": spatial_key, "library_key": library_key, "copy": copy,
-        "layer": layer, "random_state": random_state, "section_effects": section_effects, "use_raw": use_raw,
-    }  # fmt: skip
-    given = _checked_arguments(given, model_params)
-    settings = _PRESETS[preset] | {name: given[name] for name in (*model_params, *_SHARED)}
-    settings["family"] = given["family"] or settings["family"]
-    model = MSC(**settings)
-    check_settings(model.get_params())
-    check_checkpoint(checkpoint)
-    counts = model.family != "gaussian"
-    as_published = preset == "paper"
-    covariates = covariate_names(covariates)
-    smooth = not as_published if smooth is None else bool(smooth)
-    diffusion = int(diffusion or 0)
-    size_factors = (counts and not as_published) if size_factors is None else given["size_factors"]
-
+    options = check_options(
+        model_params | {"n_components": n_components, "sparsity": sparsity, "random_state": random_state},
+        preset=preset, family=family, layer=layer, use_raw=use_raw, mask_var=mask_var, n_top_genes=n_top_genes,
+        size_factors=size_factors, covariates=covariates, smooth=smooth, diffusion=diffusion, pool=pool,
+        spatial_key=spatial_key, library_key=library_key, section_effects=section_effects, copy=copy,
+    )  # fmt: skip
+    folder = CheckpointFolder.at(checkpoint)
     spots = Spots.of(adata, spatial_key, library_key)
     check_writable(adata, key_added, copy)
-    if model.dict_init is not None:
-        model.dict_init = _first_atoms(model, adata.obs_names)[:, spots.order]
-    if model.correlation is not None and adata.n_obs > _MOST_CORRELATED_SPOTS:
-        raise InputError(
-            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, and adata has "
-            f"{adata.n_obs:,}. Leave correlation out."
-        )
-    signals = tissue_signals(
-        adata, spots, layer=layer, counts=counts, size_factors=size_factors, covariates=covariates,
-        section_effects=section_effects, intercept=model.fit_intercept, use_raw=bool(use_raw),
-    )  # fmt: skip
-    used, done = choose_genes(adata, signals, mask_var, given["n_top_genes"], as_published)
-    if not isinstance(n_components, str) and used.sum() < n_components:
-        raise InputError(
-            f"Only {used.sum()} genes qualify, too few for n_components={n_components}. Lower "
-            "n_components, or choose more genes with mask_var."
-        )
-    route = choose_route(adata.n_obs, int(used.sum()), counts, given["pool"])
-    if model.progress:
-        print(_summary(signals, used, route), file=sys.stderr)
 
-    signals = signals.of_genes(used)
-    if family is None and preset is None:
-        model.family, gains = choose_count_model(model, signals, smooth, checkpoint)
-        if gains is not None:
-            done["count_model_gains"] = gains
-    expression = principal_components(signals)
-    learner = Learner(model, _SCHEDULES[preset], used, smooth, checkpoint)
-    maps, genes, order = learner.learn(signals, route, expression.scores)
-    maps = diffuse(maps, spots.graph, diffusion)
-    effects = gene_effects(signals, maps, genes.codes, genes.noise, model)
+    inputs = prepare_inputs(adata, spots, options, folder)
 
-    design = design_of(signals, size_factors)
-    steps = {
-        "size_factors": design["size_factors"],
-        "section_effects": bool(section_effects and model.fit_intercept),
-        "smooth": smooth,
-        "diffusion": diffusion,
-        "pool": route.pool,
-    }
-    done |= design | steps
-    done |= {"n_spots": adata.n_obs, "n_sections": len(np.unique(spots.sections)), "n_measured": adata.n_vars}
-    if route.patch_spots:
-        done["patches"] = True
-    params = {name: value for name, value in settings.items() if isinstance(value, str | Real)} | steps
-    params |= {name: given[name] for name in ("preset", "layer", "spatial_key")}
-    params |= {
-        "family": model.family,
-        "use_raw": True if use_raw else None,
-        "covariates": covariates or None,
-        "library_key": given["library_key"] or spots.library_key,
-    }
-    record = _record(model, order, params, done)
+    programmes = learn_programmes(inputs, options, folder)
+    maps, genes = programmes.maps, programmes.genes
+    effects = gene_effects(inputs.signals, maps, genes.codes, genes.noise, inputs.settings)
+
+    record = stored_record(options, inputs, programmes)
     adata = target_of(adata, copy)
-    write_fit(adata, key_added, signals, maps, expression, genes, effects, record)
+    write_fit(adata, key_added, inputs.signals, maps, inputs.expression, genes, effects, record)
     return adata if copy else None
-
-
-def _checked_arguments(given: dict[str, Any], model_params: dict[str, Any]) -> dict[str, Any]:
-    for theirs, ours in _SCANPY_KEYWORDS.items():
-        if theirs in model_params:
-            raise InputTypeError(f"msc.tl.fit has no argument {theirs!r}. Pass it as {ours}.")
-    if given["family"] is not None and str(given["family"]) not in _FAMILIES:
-        raise InputError(f"For tissue, family must be one of {_FAMILIES}, not {given['family']!r}.")
-    return check_arguments(model_params | given, **_ALLOWED)
-
-
-def _first_atoms(model: MSC, names: pd.Index) -> np.ndarray:
-    given = model.dict_init
-    if isinstance(given, pd.DataFrame):
-        given = aligned(given.T, names, "dict_init").T
-    atoms = numeric(given, "dict_init")
-    if atoms.shape != (wanted := (model.n_components, len(names))):
-        raise InputError(f"dict_init has shape {atoms.shape}. Give atoms × spots, {wanted}.")
-    return atoms
-
-
-def _record(model: MSC, order: np.ndarray, params: dict[str, Any], done: dict[str, Any]) -> dict[str, Any]:
-    """The entry of ``uns``. Arrays with a value for each atom are put in the maps' `order`."""
-    record = {
-        "params": params,
-        "record": done | {"model": record_of(model).stored()},
-        "sparsity": model.sparsity_,
-        "bic": model.bic_,
-        "objective": model.objective_trace_,
-        "converged": model.converged_,
-    }
-    if params["smooth"]:
-        record["smoothing_weights"] = model.atom_penalty_[order]
-    for name in FINDINGS:
-        if (value := getattr(model, f"{name}_")) is not None:
-            record[name] = value[order] if isinstance(value, np.ndarray) else value
-    return record
-
-
-def _summary(signals: TissueSignals, used: np.ndarray, route: Route) -> str:
-    spots = signals.spots
-    text = f"Fitting {used.sum():,} of {len(used):,} genes on {len(spots):,} spots"
-    if spots.found and spots.sections.any():
-        text += f" in {spots.sections.max() + 1} sections ({spots.found.origin})"
-    if route.pool > 1:
-        text += f", pooled by {route.pool} while programmes are learned"
-    if route.patch_spots:
-        text += ", learning programmes from patches of them"
-    if n_empty := np.count_nonzero(signals.spots_per_gene == 0):
-        text += f"; {n_empty:,} all-zero genes are left out"
-    return text + "."

@@ -1,11 +1,12 @@
 """The spots' maps and the genes' levels, for genes whose codes are known."""
 
+from typing import Any
+
 import numpy as np
 
 from mscapps.compute.blocks import as_matrix, per_row
 from mscapps.compute.threads import start_workers
-from mscapps.engine import Problem, fit_atoms, fit_effects
-from mscapps.estimator import MSC
+from mscapps.engine import Problem, Settings, fit_atoms, fit_effects
 from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.spots.neighbours import by_group
 
@@ -15,36 +16,51 @@ LEEWAY = 3.0
 _BATCH_VARIANCE = 0.1
 
 
+def problem_of(signals: TissueSignals, settings: Settings, graph: Any = None) -> Problem:
+    """State the engine's problem, in which a gene is a signal and a spot is a position."""
+    spots = signals.spots
+    coords, segments = (spots.coords, spots.sections) if settings.correlation else (None, None)
+    return Problem.of(
+        settings, as_matrix(signals.matrix), coords=coords, segments=segments, covariates=signals.covariates,
+        graph=graph, offset=signals.offset,
+    )  # fmt: skip
+
+
+def mapping_settings(settings: Settings, codes: np.ndarray) -> Settings:
+    """Keep only what matters once the codes are known: the family and the intercept."""
+    return Settings(codes.shape[1], family=settings.family, fit_intercept=settings.fit_intercept)
+
+
 def map_programmes(
     signals: TissueSignals,
     codes: np.ndarray,
     noise: np.ndarray | None,
     known_maps: np.ndarray,
-    model: MSC,
+    settings: Settings,
     *,
     smooth: bool,
     warm: bool = False,
 ) -> np.ndarray:
-    """Spots × K maps. The unfitted or fitted `model` gives the family, the intercept and the threads.
+    """Find the spots × K maps. The `settings` give the family, the intercept and the threads.
 
     `known_maps` set the scale. If `warm`, they are also a close guess for these very spots.
     """
-    problem = _problem(signals, model, codes.shape[1], smooth)
+    problem = problem_of(signals, mapping_settings(settings, codes), signals.spots.graph if smooth else None)
     spread = LEEWAY * known_maps.std(axis=0, dtype=np.float64) + 1e-6
     guess = np.ascontiguousarray(known_maps.T, np.float64) if warm else None
-    with start_workers(model.n_jobs, None) as workers:
-        atoms = fit_atoms(problem, codes.astype(np.float64), noise, spread, workers, guess, model.progress)
+    with start_workers(settings.n_jobs, None) as workers:
+        atoms = fit_atoms(problem, codes.astype(np.float64), noise, spread, workers, guess, settings.progress)
     return atoms.T * codes.any(axis=0)
 
 
 def gene_effects(
-    signals: TissueSignals, maps: np.ndarray, codes: np.ndarray, noise: np.ndarray | None, model: MSC
+    signals: TissueSignals, maps: np.ndarray, codes: np.ndarray, noise: np.ndarray | None, settings: Settings
 ) -> np.ndarray:
     """Genes × terms of `signals.design`: the most likely effects, with the maps and codes as they are."""
-    problem = _problem(signals, model, codes.shape[1], smooth=False)
-    with start_workers(model.n_jobs, None) as workers:
+    problem = problem_of(signals, mapping_settings(settings, codes))
+    with start_workers(settings.n_jobs, None) as workers:
         effects = fit_effects(problem, np.ascontiguousarray(maps.T, np.float64), codes, noise, workers)
-    if not model.fit_intercept:
+    if not settings.fit_intercept:
         return np.column_stack([np.zeros(len(codes)), effects])
     if signals.baseline is None:
         return effects
@@ -74,11 +90,3 @@ def section_shifts(
         for weight, difference in zip(weights.T, differences.T, strict=True)
     ]
     return members @ np.array(shifts)
-
-
-def _problem(signals: TissueSignals, model: MSC, n_atoms: int, smooth: bool) -> Problem:
-    settings = MSC(n_atoms, family=model.family, fit_intercept=model.fit_intercept).get_params()
-    graph = signals.spots.graph if smooth else None
-    return Problem.of(
-        settings, as_matrix(signals.matrix), covariates=signals.covariates, graph=graph, offset=signals.offset
-    )

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from mscapps import __version__
 from mscapps.arguments import FLAG, check_arguments
-from mscapps.estimator import MSC
+from mscapps.engine import Settings
 from mscapps.messages import InputError, note, warn
 from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.fit.diffusion import diffuse
@@ -111,20 +111,20 @@ def project(
     genes, rows = _known_genes(adata, reference, key, present=signals.spots_per_gene > 0)
     codes, noise = genes.codes, genes.noise
 
-    model = MSC(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress)
+    settings = Settings(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress)
     signals = signals.of_genes(genes.used)
     known = stored_atoms(reference, key)
-    maps = map_programmes(signals, codes, noise, known, model, smooth=bool(params["smooth"]))
+    maps = map_programmes(signals, codes, noise, known, settings, smooth=bool(params["smooth"]))
     has_axes = f"{key}_expression_axes" in reference.varm
     axes = stored_gene_matrix(reference, key, "expression_axes")[rows] if has_axes else None
     expression = projected_components(signals, axes, maps)
     maps = diffuse(maps, spots.graph, int(params["diffusion"]))
-    effects = gene_effects(signals, maps, codes, noise, model)
+    effects = gene_effects(signals, maps, codes, noise, settings)
     if known_levels is not None:
         shifts = section_shifts(signals, effects, codes, known_levels[rows])
         maps = maps + shifts
         expression = expression.shifted(shifts, known, stored_scores(reference, key))
-        effects = gene_effects(signals, maps, codes, noise, model)
+        effects = gene_effects(signals, maps, codes, noise, settings)
     regions = transferred(reference, key, spots, maps, expression, progress)
     colours = colours_of(reference, f"{key}_region") if regions else {}
 

@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from mscapps.compute.blocks import each_part
 from mscapps.compute.threads import Workers, start_workers
-from mscapps.engine import Problem, fit_atoms
-from mscapps.estimator import MSC
+from mscapps.engine import Problem, Settings, fit_atoms
 from mscapps.messages import progress_bar
 from mscapps.tissue.prepare.pools import Pools
 from mscapps.tissue.prepare.signals import TissueSignals
@@ -59,12 +58,12 @@ class _GeneGroups:
 
 @dataclass(frozen=True)
 class TileMapper:
-    """The priors, `spread` and `smoothing`, are as in `fit_atoms`. The `model` gives the family."""
+    """The priors, `spread` and `smoothing`, are as in `fit_atoms`. The `settings` give the family."""
 
     signals: TissueSignals
     spread: np.ndarray
     smoothing: np.ndarray | None
-    model: MSC
+    settings: Settings
 
     @cached_property
     def _tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -86,7 +85,6 @@ class TileMapper:
     ) -> np.ndarray:
         """K × spots, with all else held. `effects` is genes × terms of the signals' design."""
         signals = self.signals
-        model = self.model
         design = self.signals.design
         atoms = np.zeros((codes.shape[1], len(design)))
         if not codes.any():
@@ -95,7 +93,7 @@ class TileMapper:
         parts = each_part(lambda genes, rows: groups.members[:, rows] @ genes, signals.matrix)
         matrix = sum(parts[1:], parts[0]).tocsc()
         log_depth = np.log(signals.depth_or_ones)
-        settings = MSC(len(atoms), family=model.family, fit_intercept=False).get_params()
+        settings = Settings(len(atoms), family=self.settings.family)
         graph = None if self.smoothing is None else signals.spots.graph
         weights = np.zeros(len(atoms)) if self.smoothing is None else self.smoothing
 
@@ -111,8 +109,8 @@ class TileMapper:
             atoms[:, near[own]] = found[:, own]
 
         with (
-            start_workers(model.n_jobs, None) as workers,
-            progress_bar("Mapping", "tiles", model.progress, len(self._tiles)) as bar,
+            start_workers(self.settings.n_jobs, None) as workers,
+            progress_bar("Mapping", "tiles", self.settings.progress, len(self._tiles)) as bar,
         ):
             for _ in workers.each(fill, self._tiles):
                 bar.update()

@@ -4,7 +4,6 @@ from scipy import optimize, sparse, special, stats
 
 import mscapps as msc
 from mscapps.datasets import make_signals
-from mscapps.estimator import engine_model
 
 LEVELS = 2 + np.arange(40) % 3
 
@@ -58,7 +57,7 @@ def test_codes_maximise_the_multinomial_likelihood(data, model):
 
 
 def test_derivatives_match_finite_differences(data, model):
-    engine = engine_model(model)
+    engine = model._as_fitted().model
     tile = model._signals(data.X[:1].astype(float), None, None, None)
     at = np.array([3.0, -2, 1])
     tile.state.update(engine.family.initial_state(tile), support=np.arange(3)[None], code=at[None])

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import mscapps as msc
 from mscapps.compute.threads import Workers
-from mscapps.engine.learn.sparsity import Criterion
+from mscapps.engine.learn.criterion import Criterion
 from mscapps.engine.model import Fit
 
 

@@ -25,18 +25,18 @@ _SHARE_OF_EXPLAINED = 0.02
 
 @dataclass(frozen=True)
 class Score:
-    """A fit's log-likelihood and its charge, for all signals.
+    """A fit's log-likelihood and its penalty, for all signals.
 
     `surplus` is what the largest supports add to the first less the second, with the atoms as they are.
     """
 
     log_likelihood: float
-    charge: float
+    penalty: float
     surplus: float
 
     @property
     def bic(self) -> float:
-        return -2 * (self.log_likelihood - self.charge)
+        return -2 * (self.log_likelihood - self.penalty)
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,9 @@ class Criterion:
         sizes = fit.model.search.size_probability
         model = fit.model
         by_size = self._by_size(fit, lambda scorer, tile: score_supports(model, scorer, tile)[1])
-        likelihood, charge = self._totals(by_size, model)
-        capped_likelihood, capped_charge = self._totals(by_size[:, :-1] - np.log(sizes[:-1].sum()), model)
-        return Score(likelihood, charge, (likelihood - charge) - (capped_likelihood - capped_charge))
+        likelihood, penalty = self._totals(by_size, model)
+        capped_likelihood, capped_penalty = self._totals(by_size[:, :-1] - np.log(sizes[:-1].sum()), model)
+        return Score(likelihood, penalty, (likelihood - penalty) - (capped_likelihood - capped_penalty))
 
     def at_each_sparsity(self, fit: Fit) -> np.ndarray:
         """The BIC of every d from 1 to the fit's own, with its atoms, from the likelihood's quadratic."""
@@ -117,5 +117,5 @@ class Criterion:
         price = flat_price + _SHARE_OF_EXPLAINED * np.maximum(likelihood - self.baseline, 0)
         # Sparsities differ by one shared parameter each: the weight of their largest supports.
         shared = 0.5 * sparsity * np.log(self.n_signals)
-        charge = self.n_signals * np.mean(price * n_used) + shared
-        return float(self.n_signals * likelihood.mean()), float(charge)
+        penalty = self.n_signals * np.mean(price * n_used) + shared
+        return float(self.n_signals * likelihood.mean()), float(penalty)

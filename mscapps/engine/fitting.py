@@ -1,0 +1,132 @@
+"""The engine's entry points. Each takes a `Problem` and returns a value."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mscapps.compute.blocks import Block
+from mscapps.compute.threads import Workers, start_workers
+from mscapps.engine.apply.calibration import Calibration, calibrate
+from mscapps.engine.apply.encode import Encoding, encode_fitted
+from mscapps.engine.em import EM
+from mscapps.engine.families.base import State
+from mscapps.engine.families.correlation import with_omega
+from mscapps.engine.fitted import Findings, Fitted
+from mscapps.engine.learn.checkpoint import Store
+from mscapps.engine.learn.procedure import learn, learn_at_sparsity, learn_roughly
+from mscapps.engine.learn.session import start_em
+from mscapps.engine.learn.strategies import Result, Strategy
+from mscapps.engine.model import Fit, in_standard_form, standardised, to_arrays
+from mscapps.engine.problem import Problem
+from mscapps.engine.record import FitRecord
+from mscapps.engine.select.auto import Choices, check_problem, make_choices
+from mscapps.engine.select.kernel import choose_kernel
+from mscapps.engine.select.stability import STABLE, atom_stability
+from mscapps.engine.settings import Settings
+from mscapps.engine.supports.candidates import scatter
+
+
+def fit(problem: Problem, strategy: Strategy, checkpoint: Store | None = None) -> Fitted:
+    """Choose what the settings leave open, learn the atoms, and calibrate the probabilities of their use."""
+    return _fit(problem, strategy, checkpoint)[0]
+
+
+def fit_and_encode(
+    problem: Problem, strategy: Strategy, checkpoint: Store | None, n_supports: int
+) -> tuple[Fitted, Encoding]:
+    """Fit, and encode the same signals from where EM left them, which is quicker than `Fitted.encode`."""
+    fitted, state = _fit(problem, strategy, checkpoint)
+    calibration = Calibration.from_arrays(fitted.arrays)
+    with start_workers(problem.settings.n_jobs, problem.settings.block_size) as workers:
+        found = encode_fitted(standardised(state), n_supports, calibration, workers)
+    return fitted, Encoding(**with_omega(found, fitted.settings.correlation))
+
+
+def fit_at_sparsity(problem: Problem) -> Fit:
+    """Run EM at the d of the settings, with nothing chosen or calibrated. This suits good first atoms."""
+    with start_em(problem) as em:
+        return learn_at_sparsity(problem, em)
+
+
+def fit_roughly(problem: Problem, sparsity: int) -> Fit:
+    """Run a few iterations of EM, which is enough to compare one setting with another."""
+    with start_em(problem) as em:
+        return learn_roughly(problem, sparsity, em)
+
+
+def find_kernel(problem: Problem) -> tuple[str | None, dict[str, Any]]:
+    """Return the kernel that ``correlation="auto"`` would choose, and the test behind the choice."""
+    with start_em(problem) as em:
+        return choose_kernel(problem, em)
+
+
+def _fit(problem: Problem, strategy: Strategy, checkpoint: Store | None) -> tuple[Fitted, Fit]:
+    check_problem(problem)
+    with start_em(problem, checkpoint) as em:
+        # Choices and refits have their own random numbers, so the fit is the one that their results would give.
+        aside = replace(em, rng=np.random.default_rng(deepcopy(em.rng).integers(2**62, size=2)))
+        choices = make_choices(problem, aside)
+        result = learn(choices.problem, strategy, em)
+        return _as_fitted(choices, result, strategy, aside), result.fit
+
+
+def _as_fitted(choices: Choices, result: Result, strategy: Strategy, em: EM) -> Fitted:
+    problem, fit = choices.problem, result.fit
+    settings = problem.settings
+    model = in_standard_form(fit)
+    stability = atom_stability(model, problem, strategy, em) if settings.stability else None
+    findings = Findings(
+        n_components=settings.n_components,
+        n_features_in=problem.signals.x.shape[1],
+        n_levels=settings.n_levels,
+        selection=choices.selection,
+        correlation=settings.correlation,
+        correlation_test=choices.correlation_test,
+        stability=stability,
+        stable=None if stability is None else stability >= STABLE,
+        sparsity=model.search.sparsity,
+        bic=result.bic,
+        converged=bool(fit.converged),
+        n_iter=len(fit.objective),
+        objective_trace=np.array(fit.objective),
+        log_likelihood_trace=np.array(fit.log_likelihood),
+        size_probabilities=model.search.size_probability,
+        atom_penalty=model.atom_prior.weight,
+        **_signal_parameters(fit, settings, em.workers),
+    )
+    calibration = calibrate(fit, problem.sparsities[-1], em.workers)
+    return Fitted(
+        model.atoms.astype(problem.signals.x.dtype),
+        problem.asked,
+        replace(settings, dict_init=None, random_state=None),
+        _kept_inputs(problem) | to_arrays(model) | calibration.to_arrays(),
+        findings,
+        FitRecord.of(problem, result),
+    )
+
+
+def _signal_parameters(fit: Fit, settings: Settings, workers: Workers) -> dict[str, Any]:
+    """Collect each training signal's effects and noise parameters."""
+    family, atoms = fit.model.family, fit.model.atoms
+    scorer = family.scorer(atoms, fit.signals.x.dtype)
+
+    def parameters(tile: Block) -> State:
+        codes = scatter(tile.state["support"], tile.state["code"], len(atoms))
+        return scorer.signal_parameters(tile, codes * family.code_unit(tile.state)[:, None])
+
+    found: dict[str, Any] = with_omega(workers.stack(parameters, fit.signals), settings.correlation)
+    if "omega" in found and settings.omega != "per_signal":
+        found["omega"] = float(found["omega"][0]) if settings.omega == "shared" else settings.omega
+    return {name: found.get(name) for name in ("effects", "noise_variance", "omega", "dispersion")}
+
+
+def _kept_inputs(problem: Problem) -> dict[str, np.ndarray]:
+    """Collect the inputs that are needed again to code other signals."""
+    arrays = problem.positions.to_arrays()
+    for name, values in (("offset", problem.given.offset), ("trials", problem.given.trials)):
+        if values is not None:
+            # Values that differ between signals are not kept. An empty array says that they must be given again.
+            arrays[name] = values.copy() if len(values) == 1 else np.empty((0, 0))
+    return arrays

@@ -1,0 +1,105 @@
+"""Check the arguments of `tl.fit`, and settle what its preset leaves open."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mscapps import engine
+from mscapps.arguments import COUNT, FLAG, WHOLE, Kind, check_arguments, plain
+from mscapps.messages import InputError, InputTypeError
+from mscapps.tissue.prepare.design import covariate_names
+
+_PRESETS: dict[str | None, dict[str, Any]] = {
+    None: {
+        "family": "negative_binomial",
+        "positive_code": True,
+        "fit_intercept": True,
+        # Rejection control saves nothing with counts, and its draws send seeds to different optima.
+        "rejection_threshold": 0.0,
+    },
+    "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
+}
+_FAMILIES = ("negative_binomial", "poisson", "gaussian")
+_NAME = Kind("a name", lambda value: isinstance(value, str | int))
+_ALLOWED: dict[str, list[Any]] = {
+    "preset": list(_PRESETS),
+    "n_top_genes": [None, COUNT],
+    "pool": [None, COUNT],
+    "diffusion": [None, WHOLE, False],
+    "layer": [None, _NAME],
+    "spatial_key": [_NAME],
+    "library_key": [None, False, _NAME],
+    **dict.fromkeys(("smooth", "copy", "section_effects", "use_raw"), FLAG),
+}
+_SCANPY_KEYWORDS = {"batch_key": "library_key", "n_comps": "n_components", "use_highly_variable": "mask_var"}
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """The checked arguments of `tl.fit`, with every default filled in.
+
+    `settings` are for the engine, and `named_settings` lists those that the user or the preset has set. If
+    `chooses_family`, the data are to decide between the count models.
+    """
+
+    settings: engine.Settings
+    named_settings: tuple[str, ...]
+    chooses_family: bool
+    preset: str | None
+    layer: str | None
+    use_raw: bool
+    mask_var: Any
+    n_top_genes: int | None
+    size_factors: Any
+    covariates: list[str]
+    smooth: bool
+    diffusion: int
+    pool: int | None
+    spatial_key: str
+    library_key: Any
+    section_effects: bool
+
+    @property
+    def strategy(self) -> engine.Strategy:
+        # Among thousands of genes, a climb costs several times as much and predicts no better.
+        return engine.Climb() if self.preset == "paper" else engine.Narrow()
+
+
+def check_options(
+    model_params: Mapping[str, Any], *, family: str | None, mask_var: Any, covariates: Any, **others: Any
+) -> FitOptions:
+    """Check the arguments of `tl.fit`. `model_params` are those that are parameters of `MSC` too."""
+    _refuse_unknown(model_params)
+    if family is not None and str(family) not in _FAMILIES:
+        raise InputError(f"For tissue, family must be one of {_FAMILIES}, not {family!r}.")
+    given = check_arguments(others, **_ALLOWED)
+    preset = given["preset"]
+    named = _PRESETS[preset] | dict(model_params) | ({"family": plain(family)} if family else {})
+    settings = engine.check_settings(engine.Settings(**named))
+    models_depth = settings.family != "gaussian" and preset is None
+    return FitOptions(
+        settings=settings,
+        named_settings=tuple(named),
+        chooses_family=family is None and preset is None,
+        preset=preset,
+        layer=given["layer"],
+        use_raw=bool(given["use_raw"]),
+        mask_var=mask_var,
+        n_top_genes=given["n_top_genes"],
+        size_factors=models_depth if given["size_factors"] is None else given["size_factors"],
+        covariates=covariate_names(covariates),
+        smooth=preset is None if given["smooth"] is None else bool(given["smooth"]),
+        diffusion=int(given["diffusion"] or 0),
+        pool=given["pool"],
+        spatial_key=given["spatial_key"],
+        library_key=given["library_key"],
+        section_effects=bool(given["section_effects"]),
+    )
+
+
+def _refuse_unknown(model_params: Mapping[str, Any]) -> None:
+    for name in sorted(model_params.keys() - engine.Settings().as_params().keys()):
+        remedy = (
+            f"Pass it as {_SCANPY_KEYWORDS[name]}." if name in _SCANPY_KEYWORDS else "Check its spelling."
+        )
+        raise InputTypeError(f"msc.tl.fit has no argument {name!r}. {remedy}")
