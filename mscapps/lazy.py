@@ -8,9 +8,10 @@ from typing import Any
 def exports(
     package: str, homes: dict[str, str]
 ) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's ``__all__``, ``__getattr__`` and ``__dir__``, given modules and the names that they hold.
+    """Make a package's ``__all__``, ``__getattr__`` and ``__dir__``.
 
-    A module that lists no names is exported itself.
+    `homes` maps each module to the names that it holds, separated by spaces. A module that lists
+    no names is exported itself.
     """
     home_of = {name: home for home, names in homes.items() for name in names.split() or [home]}
 

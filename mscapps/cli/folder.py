@@ -38,10 +38,12 @@ def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def files_in(folder: Path) -> list[str]:
+    """List all files in a folder and below it, as sorted relative paths."""
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
 def require_outside(path: Path, out: Path) -> None:
+    """Refuse an input that lies in the results folder."""
     if path.expanduser().resolve().is_relative_to(out.expanduser().resolve()):
         raise InputError(f"{path} is in {out}, where a result could replace it. Choose another --out.")
 
@@ -88,7 +90,7 @@ def _recorded_files(out: Path) -> set[Path]:
 
 @contextmanager
 def _exit_on_termination() -> Iterator[None]:
-    """A scheduler ends a job with SIGTERM, which by default would leave the scratch folder behind."""
+    """Turn a scheduler's SIGTERM into an ordinary exit, so that the scratch folder is removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

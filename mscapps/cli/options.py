@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import click
@@ -11,7 +10,7 @@ from mscapps.cli.command import MAY_BE_NONE
 
 Decorator = Callable[[Any], Any]
 
-# The options of `model` that go to any fit under their own names.
+# These options of `model` are passed to any fit under their own names.
 FOR_ANY_FIT = "max_components stability sparsity max_sparsity max_iter"
 
 
@@ -52,8 +51,8 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def given(asked: SimpleNamespace, names: str) -> dict[str, Any]:
-    """Those of the named options that were set, so that the others keep the library's defaults."""
+def given(asked: object, names: str) -> dict[str, Any]:
+    """Collect those of the named options that the user set, so that the others keep the library's defaults."""
     values = {}
     for name in names.split():
         value = getattr(asked, name)
@@ -79,7 +78,7 @@ running = _together(
 
 
 def model(signal: str, atoms: str, n_components: int) -> Decorator:
-    """The options of a sparse model, in a domain's words."""
+    """Declare the options of a sparse model, using a domain's words for a signal and for atoms."""
     return _together(
         click.option(
             "-k",

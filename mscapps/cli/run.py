@@ -25,7 +25,11 @@ _FORMAT_VERSION = 1
 
 @dataclass
 class CommandRun:
-    """A command fills `summary` for the record. `closing` is printed once the results are in place."""
+    """A running command, which writes its results into the scratch `folder`.
+
+    The command fills `summary`, which goes into ``run.json``. The lines of `closing` are printed once the
+    results are in place.
+    """
 
     context: click.Context
     folder: Path
@@ -45,7 +49,7 @@ class CommandRun:
 
     @property
     def engine(self) -> dict[str, Any]:
-        """The arguments that every fit takes."""
+        """The arguments that every fit takes: the seed, the threads and whether to show progress."""
         params = self.context.params
         return {"random_state": params["seed"], "n_jobs": params["n_jobs"], "progress": self.progress}
 
@@ -56,21 +60,25 @@ class CommandRun:
             self.inputs.append(path)
 
     def say(self, text: str) -> None:
+        """Say what is about to be done, unless the command is quiet."""
         announce(text, self.progress)
 
     def note(self, message: str) -> None:
+        """Show and record a note, once."""
         text = self.command.wording(message)
         if text not in self.notes:
             self.notes.append(text)
             self.say(text)
 
     def warn(self, message: object, *where: Any) -> None:
+        """Show and record a warning, once. This also stands in for `warnings.showwarning`."""
         text = self.command.wording(message)
         if text not in self.warnings:
             self.warnings.append(text)
             write_line(f"Warning: {text}")
 
     def table(self, name: str, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
+        """Write a table, or its pieces one after another, as ``name.tsv``."""
         write_table(table, self.folder / f"{name}.tsv")
 
     def report(self, page: Page) -> None:

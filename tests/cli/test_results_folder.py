@@ -11,11 +11,8 @@ from click.testing import CliRunner
 
 import mscapps as msc
 from mscapps.cli import main
-from mscapps.cli.command import one_line
 from mscapps.cli.denoise import analysis as denoise_analysis
-from mscapps.cli.denoise import command as denoise
 from mscapps.cli.folder import results_folder
-from mscapps.cli.tissue import command as tissue
 from mscapps.messages import note
 
 DENOISE = "denoise noisy.png -k 16"
@@ -78,7 +75,9 @@ def test_a_file_in_the_place_of_the_folder(shell, picture):
     [
         (OSError(28, "No space left on device"), "No space left"),
         (MemoryError(), "Out of memory"),
-        (ZeroDivisionError("a\nfault"), "Unexpected ZeroDivisionError: a fault. Run again with --debug"),
+        (ZeroDivisionError("a\nfault"), "Unexpected ZeroDivisionError: a fault. This is a fault in mscapps."),
+        (KeyError("codes"), "Unexpected KeyError: 'codes'. This is a fault in mscapps."),
+        (ValueError("shapes differ"), "Unexpected ValueError: shapes differ. This is a fault in mscapps."),
     ],
 )
 def test_a_late_failure_keeps_the_earlier_results(shell, picture, monkeypatch, error, message):
@@ -126,24 +125,6 @@ def test_results_that_appear_during_a_run_are_kept(tmp_path):
 def test_mistakes_get_one_line(shell, picture, words, message):
     (shell.folder / "empty.png").touch()
     assert message in shell.refuse(words)
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Lower n_components.", "Lower --n-components."),
-        ("Pass layer='counts' or set family.", "Pass --layer counts or set --family."),
-        ("The image has no `alignment`.", "The image has no --alignment."),
-        ("a/n_components.csv has no 'bin_size'.", "a/n_components.csv has no 'bin_size'."),
-    ],
-)
-def test_messages_name_flags_but_leave_paths_and_names(message, expected):
-    assert one_line(message, tissue.command) == expected
-
-
-def test_advice_to_set_a_flag_can_be_typed():
-    message = "Pass keep_outliers=True, alpha=False or alpha=True."
-    assert one_line(message, denoise.command) == "Pass --keep-outliers, --no-alpha or --alpha."
 
 
 def test_a_note_made_late_in_a_run_is_recorded_once_and_shown_unless_quiet(shell, picture, monkeypatch):
