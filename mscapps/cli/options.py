@@ -52,7 +52,7 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 def given(asked: object, names: str) -> dict[str, Any]:
-    """Collect those of the named options that the user set, so that the others keep the library's defaults."""
+    """Collect the named options that the user set. The others keep the library's defaults."""
     values = {}
     for name in names.split():
         value = getattr(asked, name)
