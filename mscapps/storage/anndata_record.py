@@ -1,6 +1,7 @@
-"""Find the record of a fit in an AnnData, and check its format version."""
+"""Read the record of a fit from an AnnData, and check its format version."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 from anndata import AnnData
@@ -10,7 +11,31 @@ from mscapps.messages import InputError, InputKeyError, InputTypeError
 FIELDS_VERSION = 1
 
 
+@dataclass(frozen=True)
+class StoredParams:
+    """The parameters of a fit that later steps need. The defaults stand for keys that a record lacks."""
+
+    family: str = "negative_binomial"
+    layer: str | None = None
+    use_raw: bool = False
+    spatial_key: str = "spatial"
+    library_key: Any = None
+    size_factors: str | bool = True
+    fit_intercept: bool = True
+    section_effects: bool = True
+    smooth: bool = True
+    diffusion: int = 0
+
+
+def stored_params(adata: AnnData, key: str) -> StoredParams:
+    """Read the parameters of the fit that is stored under `key`."""
+    stored = fit_record(adata, key)["params"]
+    names = (field.name for field in fields(StoredParams))
+    return StoredParams(**{name: stored[name] for name in names if stored.get(name) is not None})
+
+
 def fit_call(key: str) -> str:
+    """Return the call that makes a fit under this key, for messages to quote."""
     return "msc.tl.fit(adata)" if key == "msc" else f"msc.tl.fit(adata, key_added={key!r})"
 
 

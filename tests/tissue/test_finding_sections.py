@@ -118,7 +118,7 @@ def test_fields_of_view_with_local_coordinates(tmp_path):
     whole = msc.io.read_spatial(path)
     np.testing.assert_array_equal(whole.obsm["spatial"], GRID)
     assert list(whole.uns["spatial"]) == ["a"]
-    with pytest.warns(UserWarning, match="fields of view.*`spatial_key`"):
+    with pytest.warns(UserWarning, match="fields of view.*spatial_key"):
         assert list(msc.io.read_spatial(path, spatial_key="spatial").obs["library_id"]) == list(
             fov.astype(str)
         )

@@ -140,7 +140,7 @@ def held(request):
 
 def test_masked_values_are_not_fitted_as_if_observed(section, held):
     section.layers["reads"] = held(np.ma.masked_array(section.X.toarray(), np.eye(200, 80)))
-    with pytest.raises(ValueError, match=r"has 80 NaN .* or masked"):
+    with pytest.raises(ValueError, match=r"Found 80 masked, NaN or infinite values"):
         msc.tl.fit(section, 3, layer="reads")
 
 
@@ -199,7 +199,7 @@ def test_empty_genes_and_spots_are_reported(section, capsys):
     counts[:, 70:], counts[:3] = 0, 0
     counts[2, 0] = 1
     section.X = counts
-    with pytest.warns(UserWarning, match="2 spots have no reads"):
+    with pytest.warns(UserWarning, match="no reads in 2 spots"):
         msc.tl.fit(section, 3)
     assert "10 all-zero genes are left out" in capsys.readouterr().err
     assert not section.var["msc_used"].iloc[70:].any()
@@ -225,7 +225,7 @@ def test_normalised_values_are_refused_with_a_pointer(section, steps, kept_in):
             "subset": lambda x: x * (np.arange(80) >= 20),
         }[step](values)
     section.X = values
-    remedy = {"layer": "pass layer='reads'", "raw": "adata.raw holds counts", None: "Load the raw counts"}[
+    remedy = {"layer": "pass layer='reads'", "raw": "The .raw matrix holds counts", None: "Load the raw counts"}[
         kept_in
     ]
     with pytest.raises(ValueError, match=remedy):
@@ -354,7 +354,7 @@ def test_sparse_autocorrelation_is_morans_i():
 def test_counts_from_raw(section, fitted_section):
     section.raw = section[:, ::-1].copy()
     section.layers["log"] = section.X = section.X.log1p()
-    with pytest.raises(ValueError, match="leave layer out and pass use_raw=True"):
+    with pytest.raises(ValueError, match="leave `layer` out and pass use_raw=True"):
         msc.tl.fit(section, 3, layer="log")
     msc.tl.fit(section, 3, use_raw=True)
     np.testing.assert_allclose(section.obsm["X_msc"], fitted_section.obsm["X_msc"], atol=1e-3)

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import mscapps as msc
 from mscapps.text.tables import write_table
-from mscapps.tissue.fit import learning, tiles
+from mscapps.tissue.fit import inputs, learning, tiles
 from mscapps.tissue.fit.patches import spots_in_patches
 from mscapps.tissue.prepare import components
 from mscapps.tissue.regions import levels
@@ -24,8 +24,8 @@ OPTIONS = {"n_components": 8, "family": "negative_binomial", "copy": True, "prog
 @pytest.fixture(scope="module", autouse=True)
 def lowered_limits():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(learning, "_LEARNED_ENTRIES", 1200 * GENES)
-        patch.setattr(learning, "_POOLS_OF_ALIKE", 500)
+        patch.setattr(inputs, "_LEARNED_ENTRIES", 1200 * GENES)
+        patch.setattr(learning, "_N_SIMILAR_POOLS", 500)
         patch.setattr(tiles, "_TILE_SPOTS", 1200)
         patch.setattr(tiles, "_GENE_GROUPS", 30)
         yield

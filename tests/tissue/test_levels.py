@@ -95,7 +95,7 @@ def test_a_condition_within_sections_is_paired():
     np.testing.assert_allclose(tests["p_value"][:2], stats.ttest_rel(left, right).pvalue)
     adata.obs.loc[adata.obs["slide"] == "0", "half"] = "left"
     adata.obs.loc["30", "half"] = None
-    with pytest.warns(match="leaves out 1: '0'"), pytest.warns(match="no 'half': 1 spot"):
+    with pytest.warns(match="leaves out 1: '0'"), pytest.warns(match="1 spot with no value in obs..half"):
         assert set(msc.tl.compare_conditions(adata, "half")["n"]) == {7}
 
 

@@ -11,7 +11,7 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from scipy import stats
 
-from mscapps.messages import InputTypeError, examples, warn
+from mscapps.messages import InputTypeError, Message, examples, warn
 from mscapps.text.tables import write_table
 from mscapps.tissue.compare.levels import Levels, measure_levels
 from mscapps.tissue.results.fields import fitted_sections
@@ -77,10 +77,12 @@ def subject_doubts(adata: AnnData, key: str, subject: str | None) -> list[str]:
     sections = pd.Series(fitted_sections(adata, key).codes)
     for column in filter(_SUBJECT_COLUMN.fullmatch, map(str, adata.obs.columns)):
         if sections.groupby(pd.Categorical(adata.obs[column]), observed=True).nunique().max() > 1:
-            return [
-                f"Each section was counted as a sample, but some share a value of adata.obs[{column!r}]. "
-                f"If they are from one individual the p-values are wrong: pass subject={column!r}."
-            ]
+            text = Message(
+                "Each section was counted as a sample, but some share a value of obs[{column!r}]. If they "
+                "are from one individual, the p-values are wrong: pass `subject={column}`.",
+                column=column,
+            )
+            return [text]
     return []
 
 
@@ -97,7 +99,7 @@ def compare_levels(levels: Levels) -> tuple[pd.DataFrame, list[str]]:
     samples = f"{means.index.names[1]}s"
     parts = []
     notes = []
-    untested = []
+    untested: list[str] = []
     for reference, condition in combinations(means.index.unique("condition"), 2):
         pair = f"{condition} against {reference}"
         for columns, are_shares in ((levels.atoms.columns, False), (levels.shares.columns, True)):
@@ -108,9 +110,9 @@ def compare_levels(levels: Levels) -> tuple[pd.DataFrame, list[str]]:
             part.insert(1, "condition", condition)
             part.insert(2, "reference", reference)
             parts.append(part)
-            if part["test"].iloc[0] == "too few samples":
+            if part["test"].iloc[0] == "too few samples" and pair not in untested:
                 untested.append(pair)
-            elif left_out:
+            if left_out:
                 notes.append(
                     f"Some {samples} have both conditions and some only one, so the {part['test'].iloc[0]} "
                     f"test of {pair} leaves out {len(left_out)}: {examples(left_out)}."
@@ -118,7 +120,7 @@ def compare_levels(levels: Levels) -> tuple[pd.DataFrame, list[str]]:
     if untested:
         notes.append(
             f"A test needs {FEWEST_SAMPLES} {samples} in each condition alone, or as many with both, however "
-            f"many spots they have. So these have no p-values: {examples(list(dict.fromkeys(untested)))}"
+            f"many spots they have. These comparisons have no p-values: {examples(untested)}"
         )
     table = pd.concat(parts, ignore_index=True)
     tested = table["p_value"].dropna()

@@ -8,9 +8,9 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
 
-from mscapps.messages import InputError, counted, warn
+from mscapps.messages import Advice, InputError, Message, counted, warn
 from mscapps.report.phrases import listed
-from mscapps.storage.anndata_record import fit_record
+from mscapps.storage.anndata_record import fit_record, stored_params
 from mscapps.text.tables import write_table
 from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
 from mscapps.tissue.results.tables import checked_labels
@@ -47,7 +47,7 @@ class Levels:
     def say_doubts(self) -> None:
         """Warn of all that was left out, or refuse if that is everything."""
         if self.values.empty:
-            raise InputError(f"{self.withheld} For the shares of regions, run msc.tl.regions first.")
+            raise InputError(self.withheld, Advice("for the shares of regions, run `msc.tl.regions` first"))
         for text in filter(None, [self.withheld, *self.notes]):
             warn(text)
 
@@ -98,8 +98,8 @@ def checked_design(adata: AnnData, key: str, condition: str | None, subject: str
     """Return each spot's subject and condition, of those that were named. It needs no fit."""
     if isinstance(condition, str) and condition == f"{key}_region":
         raise InputError(
-            "Regions are drawn from the maps, so they are bound to differ in them. Set `condition` to a "
-            "column that does not come from the fit."
+            "The regions are derived from the same fit as the maps, so they are bound to differ in them.",
+            Advice("set `condition` to a column that does not come from the fit"),
         )
     design = pd.DataFrame(index=pd.RangeIndex(adata.n_obs))
     if subject is not None:
@@ -110,7 +110,7 @@ def checked_design(adata: AnnData, key: str, condition: str | None, subject: str
         lacking = design["subject"].isna() & design.drop(columns="subject").notna().all(axis=1)
         if lacking.any():
             raise InputError(
-                f"adata.obs[{subject!r}] names no subject for {counted(lacking.sum(), 'spot')}. Fill it in, "
+                f"obs[{subject!r}] names no subject for {counted(lacking.sum(), 'spot')}. Fill it in, "
                 "or remove those spots."
             )
     return design
@@ -138,7 +138,7 @@ def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str
 
     notes = []
     if n_unlabelled := adata.n_obs - groups["n_spots"].sum():
-        notes.append(f"Left out for having no {condition!r}: {counted(n_unlabelled, 'spot')}.")
+        notes.append(f"Left out {counted(n_unlabelled, 'spot')} with no value in obs[{condition!r}].")
     if not withheld and is_log_scale(adata, key) and not _design_of(adata, key).get("size_factors", True):
         notes.append("The fit modelled no depth, so the levels also follow each section's sequencing depth.")
     return Levels(groups, atoms, shares, kind, withheld, notes)
@@ -154,7 +154,7 @@ def _kind_of_maps(
     adata: AnnData, key: str, maps: NDArray[np.float64], design: pd.DataFrame
 ) -> tuple[str, str]:
     """Return a name for the kind of fit, and the reason if its levels must not be compared."""
-    params = fit_record(adata, key)["params"]
+    params = stored_params(adata, key)
     sections = design["section"]
     covariates = [str(name) for name in _design_of(adata, key).get("covariates", ())]
     adjusted = f", less effects of {listed(covariates)}" if covariates else ""
@@ -166,7 +166,7 @@ def _kind_of_maps(
                     "programme levels are given. For those, fit without it."
                 )
 
-    said_centred = params.get("section_effects", True) and params.get("fit_intercept", True)
+    said_centred = params.section_effects and params.fit_intercept
     # A joined object may keep the record of only one part. One centred section may just be the reference.
     offsets = pd.DataFrame(maps).groupby(sections, observed=True).mean().abs()
     seen_centred = (offsets <= _EXACTLY_CENTRED * maps.std(axis=0)).all(axis=1).sum() > 1
@@ -175,9 +175,9 @@ def _kind_of_maps(
     # Parts of a single section, such as the cores of a tissue array, were all centred together.
     if len(offsets) == 1 and len(design.dropna().drop_duplicates()) > 1:
         return CENTRED + adjusted, ""
-    return CENTRED + adjusted, (
+    return CENTRED + adjusted, Message(
         "The maps are centred in each section, so no programme levels are given. For those, fit the "
-        "sections together with section_effects=False."
+        "sections together with `section_effects=False`."
     )
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mscapps.compute.blocks import each_part, stack_rows
 from mscapps.engine import Problem, Settings, fit_roughly
-from mscapps.messages import note
+from mscapps.messages import Message, note
 from mscapps.storage.checkpoints import CheckpointFolder
 from mscapps.tissue.prepare.signals import TissueSignals
 
@@ -38,7 +38,7 @@ def choose_count_model(
         trial = folder.read("count_model")
         if trial and better_count_model(trial["gains"]) == family:
             return family, trial["gains"]
-        note(f"The checkpoint is of a fit with family={family!r}, which is therefore kept.")
+        note(Message("The checkpoint was made with `family={family}`, so the fit keeps that.", family=family))
         return family, None
     gains = _held_out_gains(settings, signals, smooth)
     if folder is not None and not folder.holds("fit"):

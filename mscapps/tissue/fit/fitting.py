@@ -131,8 +131,8 @@ def fit(
     """
     options = check_options(
         model_params | {"n_components": n_components, "sparsity": sparsity, "random_state": random_state},
-        preset=preset, family=family, layer=layer, use_raw=use_raw, mask_var=mask_var, n_top_genes=n_top_genes,
-        size_factors=size_factors, covariates=covariates, smooth=smooth, diffusion=diffusion, pool=pool,
+        preset=preset, family=family, layer=layer, use_raw=use_raw, mask_var=mask_var, covariates=covariates,
+        n_top_genes=n_top_genes, size_factors=size_factors, smooth=smooth, diffusion=diffusion, pool=pool,
         spatial_key=spatial_key, library_key=library_key, section_effects=section_effects, copy=copy,
     )  # fmt: skip
     folder = CheckpointFolder.at(checkpoint)

@@ -1,7 +1,6 @@
 """From an AnnData and the options of `tl.fit` to what the engine is to learn from."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +8,13 @@ from anndata import AnnData
 
 from mscapps import engine
 from mscapps.arguments import numeric
-from mscapps.messages import Advice, InputError, Message, announce
+from mscapps.messages import Advice, InputError, Message, announce, counted
 from mscapps.storage.checkpoints import CheckpointFolder
 from mscapps.tissue.fit.count_model import choose_count_model
 from mscapps.tissue.fit.options import FitOptions
 from mscapps.tissue.prepare.components import Components, principal_components
 from mscapps.tissue.prepare.expression import aligned
-from mscapps.tissue.prepare.genes import choose_genes
+from mscapps.tissue.prepare.genes import GeneChoice, choose_genes
 from mscapps.tissue.prepare.signals import TissueSignals, tissue_signals
 from mscapps.tissue.spots.neighbours import Spots
 
@@ -27,7 +26,10 @@ _LEARNED_ENTRIES = 3 * 10**7
 
 @dataclass(frozen=True)
 class Route:
-    """What programmes are learned from: pools of `pool` spots, patches of `patch_spots` in all, or all spots."""
+    """What the programmes are learned from.
+
+    That is pools of `pool` spots each, or patches that hold `patch_spots` spots in all, or else all spots.
+    """
 
     pool: int = 1
     patch_spots: int = 0
@@ -41,8 +43,7 @@ class Inputs:
     """
 
     signals: TissueSignals
-    used: np.ndarray
-    gene_choice: dict[str, Any]
+    gene_choice: GeneChoice
     expression: Components
     route: Route
     settings: engine.Settings
@@ -58,7 +59,7 @@ def prepare_inputs(
         settings = replace(settings, dict_init=_first_atoms(settings, adata.obs_names)[:, spots.order])
     if settings.correlation is not None and adata.n_obs > _MOST_CORRELATED_SPOTS:
         raise InputError(
-            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, and adata has {adata.n_obs:,}.",
+            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, not {adata.n_obs:,}.",
             Advice("leave `correlation` out"),
         )
     signals = tissue_signals(
@@ -72,26 +73,23 @@ def prepare_inputs(
         section_effects=options.section_effects,
         intercept=settings.fit_intercept,
     )
-    used, gene_choice = choose_genes(
-        adata, signals, options.mask_var, options.n_top_genes, options.preset == "paper"
-    )
-    n_genes = int(used.sum())
+    choice = choose_genes(adata, signals, options.mask_var, options.n_top_genes, options.preset == "paper")
+    n_genes = int(choice.used.sum())
     if settings.n_components != "auto" and n_genes < settings.n_components:
         raise InputError(
-            Message(
-                "Only {n} genes qualify, too few for `n_components={k}`.", n=n_genes, k=settings.n_components
-            ),
+            f"Only {counted(n_genes, 'gene')} can be fitted,",
+            Message("too few for `n_components={k}`.", k=settings.n_components),
             Advice("lower `n_components`", "choose more genes with `mask_var`"),
         )
     route = choose_route(adata.n_obs, n_genes, signals.counts, options.pool)
-    announce(_summary(signals, used, route), settings.progress)
+    announce(_summary(signals, choice.used, route), settings.progress)
 
-    signals = signals.of_genes(used)
+    signals = signals.of_genes(choice.used)
     gains = None
     if options.chooses_family:
         family, gains = choose_count_model(settings, signals, options.smooth, checkpoint)
         settings = replace(settings, family=family)
-    return Inputs(signals, used, gene_choice, principal_components(signals), route, settings, gains)
+    return Inputs(signals, choice, principal_components(signals), route, settings, gains)
 
 
 def choose_route(n_spots: int, n_genes: int, counts: bool, pool: int | None) -> Route:
@@ -128,5 +126,5 @@ def _summary(signals: TissueSignals, used: np.ndarray, route: Route) -> str:
     if route.patch_spots:
         text += ", learning programmes from patches of them"
     if n_empty := np.count_nonzero(signals.spots_per_gene == 0):
-        text += f"; {n_empty:,} all-zero genes are left out"
+        text += f", leaving out {counted(n_empty, 'all-zero gene')}"
     return text + "."

@@ -54,7 +54,7 @@ class _Learner:
 
     def from_spots(self, signals: TissueSignals, graph: Any, settings: Settings) -> Programmes:
         fitted, encoding = self._fit(signals, graph, settings)
-        return Programmes(*scaled_for_use(fitted.atoms, encoding, self.inputs.used), fitted)
+        return Programmes(*scaled_for_use(fitted.atoms, encoding, self.inputs.gene_choice.used), fitted)
 
     def from_pools(self) -> Programmes:
         """Fit pools of neighbouring spots, then map their programmes on the spots themselves."""
@@ -103,7 +103,7 @@ class _Learner:
         atoms = mapped(encoding, atoms)
         if settings.fit_intercept:
             atoms = signals.residualise(atoms.T).T
-        return Programmes(*scaled_for_use(atoms, encoding, self.inputs.used), fitted)
+        return Programmes(*scaled_for_use(atoms, encoding, self.inputs.gene_choice.used), fitted)
 
     def _fit(self, signals: TissueSignals, graph: Any, settings: Settings) -> tuple[Fitted, Encoding]:
         problem = problem_of(signals, settings, graph if self.options.smooth else None)

@@ -65,6 +65,22 @@ class FitOptions:
         return engine.Climb() if self.preset == "paper" else engine.Narrow()
 
 
+@dataclass(frozen=True, eq=False)
+class ProjectOptions:
+    """The checked arguments of `tl.project`, with the defaults taken from the reference.
+
+    If `shifts_sections`, the maps are not centred in each section, but raised or lowered as a whole by how
+    the genes' levels differ from the reference's.
+    """
+
+    settings: engine.Settings
+    layer: str | None
+    use_raw: bool
+    size_factors: Any
+    spatial_key: str
+    shifts_sections: bool
+
+
 def check_options(
     model_params: Mapping[str, Any], *, family: str | None, mask_var: Any, covariates: Any, **others: Any
 ) -> FitOptions:
@@ -72,8 +88,8 @@ def check_options(
     _refuse_unknown(model_params)
     if family is not None and str(family) not in _FAMILIES:
         raise InputError(f"For tissue, family must be one of {_FAMILIES}, not {family!r}.")
-    given = check_arguments(others, **_ALLOWED)
-    preset = given["preset"]
+    checked = check_arguments(others, **_ALLOWED)
+    preset = checked["preset"]
     named = _PRESETS[preset] | dict(model_params) | ({"family": plain(family)} if family else {})
     settings = engine.check_settings(engine.Settings(**named))
     models_depth = settings.family != "gaussian" and preset is None
@@ -82,18 +98,18 @@ def check_options(
         named_settings=tuple(named),
         chooses_family=family is None and preset is None,
         preset=preset,
-        layer=given["layer"],
-        use_raw=bool(given["use_raw"]),
+        layer=checked["layer"],
+        use_raw=bool(checked["use_raw"]),
         mask_var=mask_var,
-        n_top_genes=given["n_top_genes"],
-        size_factors=models_depth if given["size_factors"] is None else given["size_factors"],
+        n_top_genes=checked["n_top_genes"],
+        size_factors=models_depth if checked["size_factors"] is None else checked["size_factors"],
         covariates=covariate_names(covariates),
-        smooth=preset is None if given["smooth"] is None else bool(given["smooth"]),
-        diffusion=int(given["diffusion"] or 0),
-        pool=given["pool"],
-        spatial_key=given["spatial_key"],
-        library_key=given["library_key"],
-        section_effects=bool(given["section_effects"]),
+        smooth=preset is None if checked["smooth"] is None else bool(checked["smooth"]),
+        diffusion=int(checked["diffusion"] or 0),
+        pool=checked["pool"],
+        spatial_key=checked["spatial_key"],
+        library_key=checked["library_key"],
+        section_effects=bool(checked["section_effects"]),
     )
 
 

@@ -2,29 +2,29 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
 
-from mscapps import __version__
-from mscapps.arguments import FLAG, check_arguments
+from mscapps.arguments import FLAG, check_arguments, plain
 from mscapps.engine import Settings
-from mscapps.messages import InputError, note, warn
-from mscapps.storage.anndata_record import fit_record
+from mscapps.messages import InputError, UserError, note, warn
+from mscapps.storage.anndata_record import StoredParams, fit_record, stored_params
 from mscapps.tissue.fit.diffusion import diffuse
 from mscapps.tissue.fit.maps import gene_effects, map_programmes, section_shifts
-from mscapps.tissue.prepare.components import projected_components
-from mscapps.tissue.prepare.expression import values_of
+from mscapps.tissue.fit.options import ProjectOptions
+from mscapps.tissue.fit.record import projection_record
+from mscapps.tissue.prepare.components import Components, projected_components
+from mscapps.tissue.prepare.expression import matrix_name, values_of
 from mscapps.tissue.prepare.gene_matching import same_genes
 from mscapps.tissue.prepare.normalising import are_whole_counts
-from mscapps.tissue.prepare.signals import tissue_signals
+from mscapps.tissue.prepare.signals import TissueSignals, tissue_signals
 from mscapps.tissue.regions.fields import colours_of, stored_scores, write_regions_to
 from mscapps.tissue.regions.transfer import transferred
 from mscapps.tissue.results.fields import (
     GeneResults,
     check_writable,
-    design_of,
     stored_atoms,
     stored_effects,
     stored_gene_matrix,
@@ -82,60 +82,41 @@ def project(
         the reference. ``uns[key]`` keeps the reference's diagnostics, and gains "projected" and
         "projection", the record of this call.
     """
-    given = {
-        "size_factors": size_factors,
-        "n_jobs": n_jobs,
-        "progress": progress,
-        "copy": copy,
-        "use_raw": use_raw,
-        "section_effects": section_effects,
-    }
-    given = check_arguments(given, progress=FLAG, copy=FLAG, use_raw=FLAG, section_effects=FLAG)
-    record = dict(fit_record(reference, key))
-    params = dict(record["params"])
+    check_arguments(
+        {"n_jobs": n_jobs, "progress": progress, "copy": copy, "use_raw": use_raw,
+         "section_effects": section_effects},
+        progress=FLAG, copy=FLAG, use_raw=FLAG, section_effects=FLAG,
+    )  # fmt: skip
+    params = stored_params(reference, key)
     spots = Spots.of(adata, spatial_key, library_key)
     check_writable(adata, key, copy)
-    depth = bool(params["size_factors"]) if size_factors is None else given["size_factors"]
-    family = str(params["family"])
-    intercept = bool(params["fit_intercept"])
-    if section_effects is None:
-        section_effects = params.get("section_effects", True)
-    known_levels = _mean_levels(reference, key) if intercept and not section_effects else None
     if layer is None and use_raw is None:
         layer, use_raw = _values_like(reference, params, adata)
+    family, intercept = str(params.family), bool(params.fit_intercept)
+    options = ProjectOptions(
+        Settings(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress),
+        layer=layer,
+        use_raw=bool(use_raw),
+        size_factors=bool(params.size_factors) if size_factors is None else plain(size_factors),
+        spatial_key=spatial_key,
+        shifts_sections=intercept
+        and not (params.section_effects if section_effects is None else section_effects),
+    )
+
     signals = tissue_signals(
-        adata, spots, layer=layer, counts=family != "gaussian", size_factors=depth,
-        covariates=covariates, section_effects=True, intercept=intercept,
-        use_raw=bool(use_raw), projecting=True,
+        adata, spots, layer=layer, use_raw=options.use_raw, counts=family != "gaussian",
+        size_factors=options.size_factors, covariates=covariates, section_effects=True, intercept=intercept,
+        projecting=True,
     )  # fmt: skip
     genes, rows = _known_genes(adata, reference, key, present=signals.spots_per_gene > 0)
-    codes, noise = genes.codes, genes.noise
-
-    settings = Settings(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress)
     signals = signals.of_genes(genes.used)
-    known = stored_atoms(reference, key)
-    maps = map_programmes(signals, codes, noise, known, settings, smooth=bool(params["smooth"]))
-    has_axes = f"{key}_expression_axes" in reference.varm
-    axes = stored_gene_matrix(reference, key, "expression_axes")[rows] if has_axes else None
-    expression = projected_components(signals, axes, maps)
-    maps = diffuse(maps, spots.graph, int(params["diffusion"]))
-    effects = gene_effects(signals, maps, codes, noise, settings)
-    if known_levels is not None:
-        shifts = section_shifts(signals, effects, codes, known_levels[rows])
-        maps = maps + shifts
-        expression = expression.shifted(shifts, known, stored_scores(reference, key))
-        effects = gene_effects(signals, maps, codes, noise, settings)
-    regions = transferred(reference, key, spots, maps, expression, progress)
-    colours = colours_of(reference, f"{key}_region") if regions else {}
 
-    # This turns NumPy's strings into Python's, which can be stored.
-    own = check_arguments({"layer": layer, "spatial_key": spatial_key, "library_key": spots.library_key})
-    own["section_effects"] = intercept and known_levels is None
-    own["use_raw"] = True if use_raw else None
-    # Spots are not counted, since equal counts would survive anndata.concat and then be wrong.
-    done = design_of(signals, depth) | {"n_genes": len(rows), "version": __version__}
-    done["shifted"] = known_levels is not None
-    record |= {"params": params | own, "projected": True, "projection": done}
+    maps, expression, effects = _map_known_programmes(signals, genes, rows, reference, key, options)
+    regions = transferred(reference, key, spots, maps, expression, progress)
+
+    record = projection_record(fit_record(reference, key), options, signals)
+    # The colours are read first, since `adata` may be the reference itself.
+    colours = colours_of(reference, f"{key}_region") if regions else {}
     adata = target_of(adata, copy)
     write_fit(adata, key, signals, maps, expression, genes, effects, record)
     if regions:
@@ -143,22 +124,44 @@ def project(
     return adata if copy else None
 
 
-def _mean_levels(reference: AnnData, key: str) -> np.ndarray:
-    design, effects = stored_effects(reference, key)
-    return effects[:, :-1] @ design[:, :-1].mean(axis=0)
+def _map_known_programmes(
+    signals: TissueSignals, genes: GeneResults, rows: np.ndarray, reference: AnnData, key: str,
+    options: ProjectOptions,
+) -> tuple[np.ndarray, Components, np.ndarray]:  # fmt: skip
+    """Return the new spots' maps and principal components, and the genes' effects on the design.
+
+    `rows` are the genes' positions in the reference.
+    """
+    params, settings = stored_params(reference, key), options.settings
+    known_maps = stored_atoms(reference, key)
+    # This refuses a reference that is too old to have gene levels, before the long work begins.
+    known = stored_effects(reference, key) if options.shifts_sections else None
+    maps = map_programmes(signals, genes.codes, genes.noise, known_maps, settings, smooth=bool(params.smooth))
+    has_axes = f"{key}_expression_axes" in reference.varm
+    axes = stored_gene_matrix(reference, key, "expression_axes")[rows] if has_axes else None
+    expression = projected_components(signals, axes, maps)
+    maps = diffuse(maps, signals.spots.graph, int(params.diffusion))
+    effects = gene_effects(signals, maps, genes.codes, genes.noise, settings)
+    if known is not None:
+        known_design, known_effects = known
+        # The last term is the offset for depth, which is no part of a gene's level.
+        known_levels = known_effects[:, :-1] @ known_design[:, :-1].mean(axis=0)
+        shifts = section_shifts(signals, effects, genes.codes, known_levels[rows])
+        maps = maps + shifts
+        expression = expression.shifted(shifts, known_maps, stored_scores(reference, key))
+        effects = gene_effects(signals, maps, genes.codes, genes.noise, settings)
+    return maps, expression, effects
 
 
-def _values_like(reference: AnnData, params: dict[str, Any], adata: AnnData) -> tuple[str | None, bool]:
+def _values_like(reference: AnnData, params: StoredParams, adata: AnnData) -> tuple[str | None, bool]:
     """Return the `layer` and `use_raw` that give `adata` the values that the reference was fitted to."""
-    layer, use_raw = params.get("layer"), bool(params.get("use_raw"))
+    layer, use_raw = params.layer, bool(params.use_raw)
     if (layer is not None and layer in adata.layers) or (use_raw and adata.raw is not None):
         return layer, use_raw
-    fitted_to = "adata.raw" if use_raw else "adata.X"
-    if layer is not None:
-        fitted_to = f"the layer {layer!r}"
-    # Count families check the values themselves.
-    if params["family"] == "gaussian" and are_whole_counts(values_of(adata, None, False)):
-        with suppress(KeyError, ValueError):
+    fitted_to = matrix_name(layer, use_raw)
+    # With a count family, the values are checked later.
+    if params.family == "gaussian" and are_whole_counts(values_of(adata, None, False)):
+        with suppress(UserError):
             if are_whole_counts(values_of(reference, layer, use_raw)):
                 return None, False
         raise InputError(
@@ -167,7 +170,7 @@ def _values_like(reference: AnnData, params: dict[str, Any], adata: AnnData) -> 
             "take adata.X as it is, pass use_raw=False."
         )
     if layer is not None or use_raw:
-        say = warn if params["family"] == "gaussian" else note
+        say = warn if params.family == "gaussian" else note
         say(f"The reference was fitted to {fitted_to}, which adata lacks, so adata.X was taken.")
     return None, False
 
@@ -197,6 +200,6 @@ def _known_genes(
     if lost := np.flatnonzero(codes.any(axis=0) & ~codes[rows].any(axis=0)).tolist():
         warn(f"adata has none of the genes of atoms {lost}; their maps are zero.")
     noise = None
-    if fit_record(reference, key)["params"]["family"] != "poisson":
+    if stored_params(reference, key).family != "poisson":
         noise = reference.var[f"{key}_noise"].to_numpy(np.float64)[rows]
     return GeneResults(used, codes[rows], scores[rows], probability[rows], noise), rows

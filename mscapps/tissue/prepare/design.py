@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.messages import InputError, InputKeyError, InputTypeError, examples, note
+from mscapps.messages import InputError, InputTypeError, examples, note
 from mscapps.tissue.prepare.expression import aligned
+from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.neighbours import Spots
 
 # The depth of a spot without reads, as a share of the lowest of the others.
@@ -31,7 +32,7 @@ def relative_depth(adata: AnnData, size_factors: Any, totals: np.ndarray) -> np.
             "size_factors must be positive and finite for every spot with reads. Do not take their log."
         )
     if not depth.any():
-        raise InputError("adata has no reads at all. Check the layer, and the filters that made it.")
+        raise InputError("The data have no reads at all. Check the layer, and the filters that were applied.")
     positive = depth[depth > 0]
     return np.where(depth > 0, depth, _EMPTY_SPOT * positive.min()) / np.median(positive)
 
@@ -81,7 +82,7 @@ def independent_columns(design: np.ndarray) -> np.ndarray:
 
 def _covariate_columns(column: pd.Series) -> list[np.ndarray]:
     """Standardised numbers, or an indicator of each category but the first."""
-    field = f"adata.obs[{column.name!r}]"
+    field = f"obs[{column.name!r}]"
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(np.float64)
         if not np.isfinite(values).all():
@@ -91,14 +92,13 @@ def _covariate_columns(column: pd.Series) -> list[np.ndarray]:
     if len(labels.categories) > len(labels) / 3:
         raise InputError(
             f"{field} has {len(labels.categories)} categories for {len(labels)} spots, too many for a "
-            "covariate. If it holds numbers as text, convert it with astype(float)."
+            "covariate. If it holds numbers as text, convert it to a numeric type."
         )
     return [labels.codes == code for code in range(1, len(labels.categories))]
 
 
 def _obs_column(adata: AnnData, name: str, argument: str) -> pd.Series:
-    if name not in adata.obs:
-        raise InputKeyError(f"adata.obs has no column {name!r}. Set {argument} from {list(adata.obs)}.")
-    if adata.obs[name].isna().any():
-        raise InputError(f"adata.obs[{name!r}] is missing for some spots. Fill it in, or remove those spots.")
-    return adata.obs[name]
+    column = named_column(adata, "obs", name, argument)
+    if column.isna().any():
+        raise InputError(f"obs[{name!r}] is missing for some spots. Fill it in, or remove those spots.")
+    return column

@@ -11,48 +11,51 @@ from scipy import sparse
 
 from mscapps.compute.blocks import RemoteRows, converted, each_part
 from mscapps.compute.lazy_arrays import as_rows, is_dask
-from mscapps.messages import InputError, InputKeyError, examples, warn
+from mscapps.messages import Advice, InputError, InputKeyError, Message, counted, examples, warn
 
 
 class Values(NamedTuple):
     """One of an AnnData's matrices: what to call it, and the arguments that choose it."""
 
     stored: Any
-    name: str
     layer: str | None = None
     use_raw: bool = False
 
+    @property
+    def name(self) -> str:
+        return matrix_name(self.layer, self.use_raw)
 
-def _values(adata: AnnData, layer: str | None, use_raw: bool) -> Values:
-    if use_raw:
-        return Values(adata.raw.X, "adata.raw", use_raw=True)
-    if layer is None:
-        return Values(adata.X, "adata.X")
-    return Values(adata.layers[layer], f"adata.layers[{layer!r}]", layer)
+
+def matrix_name(layer: str | None, use_raw: bool) -> str:
+    """Return what messages call the matrix that these arguments choose."""
+    return "the .raw matrix" if use_raw else "X" if layer is None else f"the layer {layer!r}"
 
 
 def all_values(adata: AnnData) -> Iterator[Values]:
-    for layer in (None, *_layers(adata)):
-        yield _values(adata, layer, False)
+    """Yield ``X``, every layer and ``.raw``, as far as they exist."""
+    if adata.X is not None:
+        yield Values(adata.X)
+    for layer in _layers(adata):
+        yield Values(adata.layers[layer], layer)
     if adata.raw is not None:
-        yield _values(adata, None, True)
+        yield Values(adata.raw.X, use_raw=True)
 
 
 def values_of(adata: AnnData, layer: str | None, use_raw: bool) -> Values:
-    if use_raw and layer is not None:
-        raise InputError("`use_raw` and `layer` both choose the values. Leave one out.")
-    if use_raw and adata.raw is None:
-        raise InputError("adata has no .raw. Leave use_raw out.")
+    """Return the matrix that `layer` and `use_raw` choose, or refuse them if there is none."""
+    if use_raw:
+        if layer is not None:
+            raise InputError(Message("`use_raw` and `layer` both choose the values. Leave one out."))
+        if adata.raw is None:
+            raise InputError(Message("The data have no .raw matrix. Leave `use_raw` out."))
+        return Values(adata.raw.X, use_raw=True)
+    choose = "set `layer` to one of {layers}"
     if layer is not None and layer not in adata.layers:
-        raise InputKeyError(
-            f"adata has no layer {layer!r}. Set layer to one of {_layers(adata)}, or leave it out."
-        )
-    values = _values(adata, layer, use_raw)
-    if values.stored is None:
-        raise InputError(
-            f"adata.X is empty. Set layer to the one that holds the counts, from {_layers(adata)}."
-        )
-    return values
+        advice = Advice(choose, "leave it out", layers=_layers(adata))
+        raise InputKeyError(f"The data have no layer {layer!r}.", advice)
+    if (stored := adata.X if layer is None else adata.layers[layer]) is None:
+        raise InputError("X is empty.", Advice(choose, "store the counts in X", layers=_layers(adata)))
+    return Values(stored, layer)
 
 
 def numbered(names: pd.Index) -> pd.MultiIndex:
@@ -66,7 +69,7 @@ def in_order_of_var(adata: AnnData) -> sparse.csr_array:
     rows = numbered(adata.raw.var_names).get_indexer(numbered(adata.var_names))
     if (rows < 0).any():
         raise InputError(
-            f"adata.raw lacks {np.sum(rows < 0):,} genes of adata.var "
+            f"adata.raw lacks {counted(np.sum(rows < 0), 'gene')} of adata.var "
             f"({examples(adata.var_names[rows < 0])}). Use adata.raw.to_adata() in place of adata and "
             "use_raw."
         )
@@ -84,7 +87,7 @@ def expression_matrix(values: Values, exact: bool = False) -> sparse.csr_array |
     matrix = as_csr(values.stored, np.float64 if exact and values.stored.dtype != np.float32 else np.float32)
     if n_bad := sum(each_part(lambda part, _: np.count_nonzero(~np.isfinite(part.data)), matrix)):
         raise InputError(
-            f"{values.name} has {n_bad} NaN or infinite values, or masked ones. "
+            f"Found {counted(n_bad, 'masked, NaN or infinite value')} in {values.name}. "
             "Where they mean that nothing was read, set them to 0; otherwise drop those genes or spots."
         )
     return matrix
@@ -118,8 +121,12 @@ def as_csr(stored: Any, dtype: Any = np.float32) -> sparse.csr_array | RemoteRow
 
 
 def _tidy_csr(stored: Any, dtype: Any) -> sparse.csr_array:
-    values = stored if sparse.issparse(stored) else np.ma.masked_array(stored, dtype=dtype).filled(np.nan)
-    matrix = sparse.csr_array(values, dtype=dtype, copy=True)
+    if not sparse.issparse(stored):
+        try:
+            stored = np.ma.masked_array(stored, dtype=dtype).filled(np.nan)
+        except ValueError as error:
+            raise InputError(f"The expression values are not numbers ({error}). Convert them.") from None
+    matrix = sparse.csr_array(stored, dtype=dtype, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix

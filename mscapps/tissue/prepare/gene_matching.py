@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mscapps.messages import note
+from mscapps.messages import counted, note
 from mscapps.text.tables import plain_name
 from mscapps.tissue.prepare.expression import numbered
 
@@ -40,5 +40,5 @@ def same_genes(var: pd.DataFrame, reference: pd.DataFrame) -> NDArray[np.intp]:
             rows[left[found >= 0]] = free[found[found >= 0]]
     matched = rows >= 0
     if n_renamed := np.count_nonzero(var.index[matched] != reference.index[rows[matched]]):
-        note(f"{n_renamed:,} genes have other names in the reference, and were matched by id or symbol.")
+        note(f"Matched {counted(n_renamed, 'gene')} by id or symbol, since the reference uses other names.")
     return rows

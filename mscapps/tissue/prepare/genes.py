@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from anndata import AnnData
@@ -10,9 +10,10 @@ from scipy import sparse
 
 from mscapps.compute.blocks import per_row
 from mscapps.compute.jit import kernel
-from mscapps.messages import InputError, InputKeyError, warn
+from mscapps.messages import InputError, Message, counted, warn
 from mscapps.tissue.prepare.expression import aligned
 from mscapps.tissue.prepare.signals import TissueSignals
+from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.neighbours import by_group
 
 _TOP_GENES = 2000
@@ -25,31 +26,38 @@ _FEWEST_SPOTS = 5
 _ENTRIES_AT_ONCE = 2**22
 
 
+class GeneChoice(NamedTuple):
+    """A boolean mask of the genes to fit, and how they were chosen.
+
+    The `rule` is "given", "total", "detected", "shortlist" or "moran". With "total", the `threshold` is the
+    number of reads to exceed; with the last three, the number of spots in which a gene must be detected.
+    """
+
+    used: np.ndarray
+    rule: str
+    threshold: int | None = None
+
+
 def choose_genes(
     adata: AnnData, signals: TissueSignals, mask_var: Any, n_top_genes: int | None, as_published: bool
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """A mask of the genes, and the record of how it was made."""
+) -> GeneChoice:
+    """Choose the genes of `mask_var`, those of the paper's rule, or the most informative ones."""
     if mask_var is not None:
         if n_top_genes is not None:
-            raise InputError("mask_var and n_top_genes both choose the genes. Give one of them.")
+            raise InputError(Message("`mask_var` and `n_top_genes` both choose the genes. Give one of them."))
         asked = gene_mask(adata, mask_var)
         present = signals.spots_per_gene > 0
         if n_absent := np.sum(asked & ~present):
-            warn(f"{n_absent} genes of mask_var are all zero, or constant, and are left out.")
-        return asked & present, {"genes": "given"}
+            warn(f"Left out {counted(n_absent, 'gene')} of mask_var for being all zero or constant.")
+        return GeneChoice(asked & present, "given")
     if as_published and n_top_genes is None:
-        used = signals.is_gene & (signals.reads_per_gene > _PAPER_READS)
-        return used, {"genes": "total", "gene_threshold": _PAPER_READS}
+        return GeneChoice(signals.is_gene & (signals.reads_per_gene > _PAPER_READS), "total", _PAPER_READS)
     return _informative_genes(signals, n_top_genes or _TOP_GENES)
 
 
 def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
     if isinstance(mask_var, str):
-        if mask_var not in adata.var:
-            raise InputKeyError(
-                f"adata.var has no column {mask_var!r}. Set mask_var to one of {list(adata.var)}."
-            )
-        mask_var = adata.var[mask_var]
+        mask_var = named_column(adata, "var", mask_var, "mask_var")
     mask = aligned(mask_var, adata.var_names, "mask_var")
     if mask.dtype != bool or mask.shape != (adata.n_vars,):
         raise InputError(
@@ -59,7 +67,7 @@ def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
     return mask.copy()
 
 
-def _informative_genes(signals: TissueSignals, count: int) -> tuple[np.ndarray, dict[str, Any]]:
+def _informative_genes(signals: TissueSignals, count: int) -> GeneChoice:
     """Up to `count` genes: of those that vary most, the ones most alike in neighbouring spots."""
     spots = signals.spots
     depth = signals.depth_or_ones
@@ -76,7 +84,7 @@ def _informative_genes(signals: TissueSignals, count: int) -> tuple[np.ndarray, 
         )
         moran = per_row(partial(_in_pieces, measure), signals.matrix[shortlist])
         chosen = shortlist[np.argsort(-moran, kind="stable")[:count]]
-    return np.isin(np.arange(signals.matrix.shape[0]), chosen), {"genes": rule, "gene_threshold": fewest}
+    return GeneChoice(np.isin(np.arange(signals.matrix.shape[0]), chosen), rule, fewest)
 
 
 def _in_pieces(function: Callable[[sparse.csr_array], np.ndarray], genes: sparse.csr_array) -> np.ndarray:

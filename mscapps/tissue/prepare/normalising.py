@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from mscapps.compute.blocks import RemoteRows, each_part, per_row, stack_rows
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError
 from mscapps.tissue.prepare.expression import Values, all_values, as_csr
 
 Matrix: TypeAlias = sparse.csr_array | RemoteRows
@@ -25,33 +25,33 @@ _FEW_WHOLE, _MOSTLY_WHOLE, _ALL_BUT_WHOLE = 0.2, 0.9, 0.99
 
 def require_counts(adata: AnnData, values: Values, matrix: Matrix, *, projecting: bool) -> None:
     """Refuse values that have been normalised, and point to the counts if the object still has them."""
-    symptom = _sign_of_normalising(matrix, logged=values.name == "adata.X" and "log1p" in adata.uns)
+    is_x = values.layer is None and not values.use_raw
+    symptom = _sign_of_normalising(matrix, logged=is_x and "log1p" in adata.uns)
     if symptom is None:
         return
-    others = (one for one in all_values(adata) if one.name != values.name and one.stored is not None)
-    counts = next((one for one in others if _holds_counts(one)), None)
-    remedy = _switch(values, counts) if counts else "Load the raw counts"
+    others = (other for other in all_values(adata) if other.name != values.name)
+    counts = next((other for other in others if not _sign_of_normalising(as_csr(other.stored), False)), None)
+    remedies = [_how_to_switch(values, counts, projecting) if counts else "load the raw counts"]
     if not projecting:
-        remedy += ", or pass family='gaussian' to fit these values as they are"
-    elif counts and counts.name == "adata.X":
-        # A projection that is told nothing follows its reference.
-        remedy = "adata.X holds counts: pass use_raw=False and no layer"
-    raise InputError(f"A count model needs raw counts, but {values.name} {symptom}. {remedy}.")
+        remedies.append("pass `family='gaussian'` to fit these values as they are")
+    raise InputError(
+        f"A count model needs raw counts, but {values.name} {symptom}.",
+        Advice(*remedies, counts=counts, layer=counts and counts.layer),
+    )
 
 
-def _switch(values: Values, counts: Values) -> str:
-    """Say which arguments to change, to get from `values` to `counts`."""
-    steps = []
-    if values.use_raw:
-        steps.append("leave use_raw out")
-    if values.layer is not None and counts.layer is None:
-        steps.append("leave layer out")
-    if counts.use_raw:
-        steps.append("pass use_raw=True")
+def _how_to_switch(values: Values, counts: Values, projecting: bool) -> str:
+    """Return the template of a remedy that names the arguments which choose `counts` in place of `values`."""
     if counts.layer is not None:
-        steps.append(f"pass layer={counts.layer!r}")
-    holder = counts.name if counts.layer is None else f"The layer {counts.layer!r}"
-    return f"{holder} holds counts: {' and '.join(steps)}"
+        steps = "leave `use_raw` out and " * values.use_raw + "pass `layer={layer}`"
+    elif counts.use_raw:
+        steps = "leave `layer` out and " * (values.layer is not None) + "pass `use_raw=True`"
+    elif projecting:
+        # Without either argument, a projection would take the same matrix as its reference.
+        steps = "pass `use_raw=False` and no layer"
+    else:
+        steps = "leave `use_raw` out" if values.use_raw else "leave `layer` out"
+    return "{counts.name} holds counts: " + steps
 
 
 def are_whole_counts(values: Values) -> bool:
@@ -59,10 +59,6 @@ def are_whole_counts(values: Values) -> bool:
         return bool(np.all((part.data > 0) & _is_whole(part.data)))
 
     return all(each_part(whole, as_csr(values.stored)))
-
-
-def _holds_counts(values: Values) -> bool:
-    return _sign_of_normalising(as_csr(values.stored), logged=False) is None
 
 
 def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:

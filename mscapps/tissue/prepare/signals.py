@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from mscapps.compute.blocks import RemoteRows, converted, per_row
-from mscapps.messages import InputError, examples, warn
+from mscapps.messages import Advice, InputError, Message, counted, examples, warn
 from mscapps.tissue.prepare.design import covariate_names, design_matrix, independent_columns, relative_depth
 from mscapps.tissue.prepare.expression import Values, expression_matrix, in_order_of_var, values_of
 from mscapps.tissue.prepare.features import feature_kinds
@@ -99,7 +99,8 @@ def tissue_signals(
     """`size_factors` is True for each spot's total, False for none, a column of ``obs`` or an array."""
     if not counts and size_factors is not False:
         raise InputError(
-            "size_factors are for counts. With family='gaussian', normalise first or use covariates."
+            Message("`size_factors` are for counts, not for `family='gaussian'`."),
+            Advice("normalise the values first", "use `covariates`"),
         )
     design, names = design_matrix(adata, spots, covariate_names(covariates), intercept and section_effects)
     free_baseline = intercept and not counts
@@ -127,8 +128,8 @@ def tissue_signals(
     spots.say_doubts()
     if "in_tissue" in adata.obs and (n_outside := int(adata.obs["in_tissue"].isin([0, "0"]).sum())):
         warn(
-            f"obs['in_tissue'] marks {n_outside:,} spots as outside the tissue, and they are fitted too. "
-            "Remove them first, as msc.io.read_spatial does."
+            f"obs['in_tissue'] marks {counted(n_outside, 'spot')} as outside the tissue, but all are fitted.",
+            Advice("remove those spots first, as `msc.io.read_spatial` does"),
         )
     return TissueSignals(spots, _persisted(by_gene), counts, depth, design, names, baseline, is_gene)
 
@@ -140,8 +141,8 @@ def _genes(var: pd.DataFrame) -> np.ndarray:
         return np.ones(len(var), dtype=bool)
     warn(
         f"Controls, antibodies or annotation make up {np.sum(~is_gene):,} of the {len(var):,} features "
-        f"({examples(var.index[~is_gene])}). They do not count towards depth, and are fitted only if "
-        "mask_var asks for them."
+        f"({examples(var.index[~is_gene])}). They do not count towards depth, and by default are not fitted.",
+        Advice("to fit them, include them in `mask_var`"),
     )
     return is_gene
 
@@ -153,10 +154,10 @@ def _reads_per_spot(
     genes = matrix if is_gene.all() else _columns(matrix, np.flatnonzero(is_gene))
     require_counts(adata, source, genes, projecting=projecting)
     totals = _row_totals(genes)
-    if not totals.all():
+    if n_empty := np.count_nonzero(totals == 0):
         warn(
-            f"{np.count_nonzero(totals == 0)} spots have no reads. They are fitted, but their values come "
-            "from their neighbours or the average; filter them out if they are not tissue."
+            f"There are no reads in {counted(n_empty, 'spot')}. Such spots are fitted, but their values come "
+            "from their neighbours or the average. Filter them out if they are not tissue."
         )
     return totals
 

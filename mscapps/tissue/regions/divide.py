@@ -1,6 +1,7 @@
 """Divide fitted tissue into regions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -9,10 +10,10 @@ import pandas as pd
 from anndata import AnnData
 from threadpoolctl import threadpool_limits
 
-from mscapps.arguments import COUNT, FLAG, GENERATOR, WHOLE, as_generator, check_arguments
-from mscapps.messages import InputError, examples, warn
-from mscapps.storage.anndata_record import fit_record
-from mscapps.tissue.regions.fields import Regions, colours_of, stored_scores, write_regions_to
+from mscapps.arguments import COUNT, FLAG, GENERATOR, WHOLE, Kind, as_generator, check_arguments
+from mscapps.messages import Advice, InputError, Message, counted, examples, warn
+from mscapps.storage.anndata_record import stored_params
+from mscapps.tissue.regions.fields import RegionRecord, Regions, colours_of, stored_scores, write_regions_to
 from mscapps.tissue.regions.guided import described, filled_in, with_new_regions
 from mscapps.tissue.regions.levels import REPEATS, Level, nested_levels, stability_bar
 from mscapps.tissue.regions.mixture import probability_of
@@ -23,7 +24,7 @@ from mscapps.tissue.spots.neighbours import Spots
 
 _MOST_CHOSEN = 15
 _SPOTS_PER_REGION = 20
-_SEEDS = [None, WHOLE, GENERATOR, ("a SeedSequence", lambda value: isinstance(value, np.random.SeedSequence))]
+_SEED_SEQUENCE = Kind("a SeedSequence", lambda value: isinstance(value, np.random.SeedSequence))
 
 
 def regions(
@@ -83,15 +84,15 @@ def regions(
             how they were found. Without `labels`, "stability" has a value from 0 to 1 for each region, and
             "levels" is a table of "n_regions", "stability" and "support".
     """
-    params = fit_record(adata, key)["params"]
+    params = stored_params(adata, key)
     scores = stored_scores(adata, key)
     counts, known = checked_request(adata, n_regions, level, labels, discover)
-    given = {"copy": copy, "progress": progress, "random_state": random_state}
-    check_arguments(given, copy=FLAG, progress=FLAG, random_state=_SEEDS)
-    spots = Spots.of(adata, params["spatial_key"], params.get("library_key"))
+    others = {"copy": copy, "progress": progress, "random_state": random_state}
+    check_arguments(others, copy=FLAG, progress=FLAG, random_state=[None, WHOLE, GENERATOR, _SEED_SEQUENCE])
+    spots = Spots.of(adata, params.spatial_key, params.library_key)
     check_writable(adata, key, copy)
-    seed = _seed(random_state)
 
+    seed = _seed(random_state)
     # scikit-learn's k-means sums across threads, which can change its labels.
     with threadpool_limits(1):
         tissue = Tissue.of(scores[spots.order], spots.graph)
@@ -99,20 +100,14 @@ def regions(
         mixes = tissue.mixes(rng)
         if known is None:
             levels, anchor = nested_levels(tissue, mixes, spots, counts, seed, progress)
-            needed = counts if n_regions is not None else [level or 1]
-            if missing := [count for count in needed if count not in levels]:
-                raise InputError(
-                    f"The spots fall into fewer than {missing[0]} distinct groups. Lower n_regions."
-                )
-            found = _unguided(tissue, mixes, levels, level)
-            found.record["fitted"] = anchor
+            _require_levels(levels, counts if n_regions is not None else [level or 1])
+            found = _unguided(tissue, mixes, levels, anchor, level)
         else:
             n_new = None if discover else counts[0] - len(known.categories)
             found = _guided(tissue, mixes, known[spots.order], n_new, rng, progress)
-            found.record["labels"] = labels
-    found.record.update(rounds=tissue.rounds, n_states=min(STATES, adata.n_obs))
-    if isinstance(random_state, int | np.integer):
-        found.record["seed"] = int(random_state)
+
+    stored_seed = int(random_state) if isinstance(random_state, int | np.integer) else None
+    found = replace(found, record=replace(found.record, labels=labels, seed=stored_seed))
     colours = colours_of(adata, labels) if labels else {}
     adata = target_of(adata, copy)
     write_regions_to(adata, key, spots, found, colours)
@@ -133,49 +128,73 @@ def checked_request(
     def is_possible(value: Any) -> bool:
         return isinstance(value, Integral) and 1 <= int(value) <= adata.n_obs
 
-    one = (f"a whole number from 1 to {adata.n_obs}", is_possible)
-    several = (
-        "a list of them",
-        lambda value: np.ndim(value) == 1 and len(value) and all(map(is_possible, value)),
-    )
-    given = {"n_regions": n_regions, "level": level, "discover": discover}
-    check_arguments(given, n_regions=[None, one, several], level=[None, COUNT], discover=FLAG)
+    def are_possible(value: Any) -> bool:
+        return np.ndim(value) == 1 and len(value) > 0 and all(map(is_possible, value))
+
+    one = Kind(f"a whole number from 1 to {adata.n_obs}", is_possible)
+    check_arguments(
+        {"n_regions": n_regions, "level": level, "discover": discover},
+        n_regions=[None, one, Kind("a list of them", are_possible)], level=[None, COUNT], discover=FLAG,
+    )  # fmt: skip
     counts = [] if n_regions is None else np.unique(n_regions).tolist()
     if labels is None:
         if discover:
-            raise InputError("`discover` adds regions to those of `labels`. Give both, or neither.")
+            raise InputError(Message("`discover` adds regions to those of `labels`. Give both, or neither."))
         most = min(max(adata.n_obs // _SPOTS_PER_REGION, 1), _MOST_CHOSEN)
         counts = counts or list(range(1, most + 1))
         if level is not None and level not in counts:
-            raise InputError(f"level={level} is not among the numbers tried, {counts}. Add it to n_regions.")
+            raise InputError(
+                Message(
+                    "`level={level}` is not among the numbers tried, {tried}.", level=level, tried=counts
+                ),
+                Advice("choose one of those", "ask for that number with `n_regions`"),
+            )
         return counts, None
 
     known = checked_labels(adata, labels, (), argument="labels", compared=False)
-    n_labels = len(known.categories)
     if level is not None or len(counts) > 1:
         raise InputError(
-            "Regions that follow `labels` have one level. Give n_regions as one number, or none."
+            Message("With `labels` there is one level. Leave `level` out, and give at most one `n_regions`.")
         )
     if discover and counts:
-        raise InputError("`discover` and n_regions both say how many regions to add. Give one of them.")
+        raise InputError(
+            Message("`discover` and `n_regions` both set the number of regions. Give one of them.")
+        )
+    _check_label_count(known, f"obs[{labels!r}]", counts[0] if counts else None)
+    return counts or [len(known.categories)], known
+
+
+def _check_label_count(known: pd.Categorical, field: str, n_regions: int | None) -> None:
+    """Refuse labels that are too few or too many to guide the regions."""
+    n_labels = len(known.categories)
     if not n_labels:
-        raise InputError(f"adata.obs[{labels!r}] labels no spot. Label a few spots of each region.")
-    if n_labels == 1 and max(counts, default=1) == 1:
+        raise InputError(f"{field} labels no spot. Label a few spots of each region.")
+    if n_labels == 1 and n_regions in (None, 1):
         raise InputError(
-            f"adata.obs[{labels!r}] has only the label {examples(known.categories)}, which would fill the "
-            "whole tissue. Label a second region too, or set n_regions to 2 or more."
+            f"{field} has only the label {examples(known.categories)}, which would fill the whole tissue.",
+            Advice("label a second region too", "set `n_regions` to 2 or more"),
         )
-    if counts and counts[0] < n_labels:
-        raise InputError(f"adata.obs[{labels!r}] has {n_labels} labels, so n_regions cannot be {counts[0]}.")
-    if n_labels > max(adata.n_obs / 3, 2):
+    if n_regions is not None and n_regions < n_labels:
         raise InputError(
-            f"adata.obs[{labels!r}] has {n_labels} labels for {adata.n_obs} spots, too many for regions. "
-            "Choose another column."
+            f"{field} has {n_labels} labels,",
+            Message("so `n_regions` cannot be {count}. Raise it, or leave it out.", count=n_regions),
         )
-    return counts or [n_labels], known
+    if n_labels > max(len(known) / 3, 2):
+        raise InputError(
+            f"{field} has {n_labels} labels for {len(known)} spots, too many for regions. Use fewer labels."
+        )
 
 
-def _unguided(tissue: Tissue, mixes: np.ndarray, levels: dict[int, Level], level: int | None) -> Regions:
+def _require_levels(levels: dict[int, Level], counts: list[int]) -> None:
+    """Refuse numbers of regions that were asked for but could not be found."""
+    if missing := [count for count in counts if count not in levels]:
+        advice = Advice("lower `n_regions`")
+        raise InputError(f"The spots fall into fewer than {missing[0]} distinct groups.", advice)
+
+
+def _unguided(
+    tissue: Tissue, mixes: np.ndarray, levels: dict[int, Level], anchor: int, level: int | None
+) -> Regions:
     count = level or max(levels, key=lambda number: levels[number].support)
     chosen = len(levels) > 1 and level is None
     # Averaging makes patches of anything, even where neighbours have nothing in common.
@@ -194,16 +213,12 @@ def _unguided(tissue: Tissue, mixes: np.ndarray, levels: dict[int, Level], level
         [(number, one.stability.mean(), one.support) for number, one in levels.items()],
         columns=["n_regions", "stability", "support"],
     )
-    record: dict[str, Any] = {
-        "method": "mixture",
-        "chosen": chosen,
-        "stability": stability[by_size(labels)],
-        "levels": table.set_axis(table.index.astype(str)),
-        "n_repeats": REPEATS,
-        "stability_bar": stability_bar(len(labels)),
-    }
-    if chosen:
-        record["patterned"] = tissue.patterned
+    record = RegionRecord(
+        "mixture", chosen, tissue.rounds, min(STATES, len(labels)),
+        stability=stability[by_size(labels)], levels=table.set_axis(table.index.astype(str)),
+        n_repeats=REPEATS, stability_bar=stability_bar(len(labels)),
+        patterned=tissue.patterned if chosen else None, fitted=anchor,
+    )  # fmt: skip
     nested = {str(number): named(one.labels) for number, one in levels.items()} if len(levels) > 1 else {}
     return Regions(named(labels), probability_of(tissue, mixes, labels), record, nested)
 
@@ -223,25 +238,23 @@ def _guided(
     n_added = int(seeded.max()) + 1 - len(names)
     if n_new is not None and n_added < n_new:
         raise InputError(
-            f"The unlabelled spots give only {n_added} region(s) beside the labels, not {n_new}. "
-            "Lower n_regions."
+            f"The unlabelled spots give only {counted(n_added, 'region')} beside the labels, not {n_new}.",
+            Advice("lower `n_regions`"),
         )
     if alike := [name for name in names if sum(_plain(name) == _plain(other) for other in names) > 1]:
         warn(
             f"The labels {examples(alike)} differ only in case or spacing, and are kept as separate regions."
         )
-    labels, confidence, findings = filled_in(tissue, features, seeded, codes >= 0, progress)
+    labels, confidence, accuracy = filled_in(tissue, features, seeded, codes >= 0, progress)
     # A file cannot hold names of mixed types.
     if n_added or len(set(map(type, names))) > 1:
         names = list(map(str, names))
     numbered = [f"new {number}" for number in range(1, len(names) + n_added + 1)]
     names += [name for name in numbered if name not in names][:n_added]
-    record: dict[str, Any] = {
-        "method": "guided",
-        "chosen": n_new is None,
-        "n_labelled": int(np.sum(codes >= 0)),
-    }
-    record |= findings | {"n_new": n_added}
+    record = RegionRecord(
+        "guided", n_new is None, tissue.rounds, min(STATES, len(labels)),
+        n_labelled=int(np.sum(codes >= 0)), held_out_accuracy=accuracy, n_new=n_added,
+    )  # fmt: skip
     return Regions(pd.Categorical.from_codes(labels, names), confidence, record)
 
 

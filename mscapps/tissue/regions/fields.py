@@ -17,12 +17,40 @@ from mscapps.tissue.spots.neighbours import Spots
 
 
 @dataclass(frozen=True)
+class RegionRecord:
+    """How regions were found. Each field that is not None is stored in ``uns`` under its own name.
+
+    docs/formats.md describes the fields. The `method` is "mixture", "guided" (by labels) or "classified"
+    (transferred from a reference), and `chosen` says whether the number of regions was estimated.
+    """
+
+    method: str
+    chosen: bool
+    rounds: int
+    n_states: int
+    seed: int | None = None
+    # The mixture fills in these fields.
+    stability: np.ndarray | None = None
+    levels: pd.DataFrame | None = None
+    n_repeats: int | None = None
+    stability_bar: float | None = None
+    patterned: bool | None = None
+    fitted: int | None = None
+    # The other two methods fill in these.
+    labels: str | None = None
+    n_labelled: int | None = None
+    held_out_accuracy: float | None = None
+    n_new: int | None = None
+    on_maps: bool | None = None
+
+
+@dataclass(frozen=True)
 class Regions:
     """One row for each spot, in canonical order. `levels` are named by their number of regions."""
 
     named: pd.Categorical
     confidence: np.ndarray
-    record: dict[str, Any]
+    record: RegionRecord
     levels: dict[str, pd.Categorical] = field(default_factory=dict)
 
 
@@ -44,7 +72,8 @@ def write_regions_to(
     back = np.argsort(spots.order)
     adata.obs[f"{key}_region"] = found.named[back]
     adata.obs[f"{key}_region_confidence"] = np.clip(found.confidence[back], 0, 1).astype(np.float32)
-    adata.uns[f"{key}_region"] = found.record | {"n_regions": len(names), "format_version": FIELDS_VERSION}
+    record = {name: value for name, value in vars(found.record).items() if value is not None}
+    adata.uns[f"{key}_region"] = record | {"n_regions": len(names), "format_version": FIELDS_VERSION}
     adata.obsm.pop(f"{key}_region_levels", None)
     if found.levels:
         columns = {number: named[back] for number, named in found.levels.items()}

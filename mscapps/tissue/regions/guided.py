@@ -43,7 +43,7 @@ def described(tissue: Tissue, mixes: np.ndarray) -> np.ndarray:
 
 def filled_in(
     tissue: Tissue, features: np.ndarray, known: np.ndarray, given: np.ndarray, progress: bool
-) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
+) -> tuple[np.ndarray, np.ndarray, float | None]:
     """Each spot's region and its probability, and what holding out some of the labels showed.
 
     Only the `given` spots are certain, and held out: the seeds of new regions are themselves guesses.
@@ -57,14 +57,13 @@ def filled_in(
             if (held := fold == number).any():
                 held_odds[held] = _log_odds(tissue, features, np.where(held, -1, known))[held]
             bar.update()
-    temperature = _USUAL_TEMPERATURE
-    findings = {}
+    temperature, accuracy = _USUAL_TEMPERATURE, None
     if (held := fold >= 0).any():
         temperature = fitted_temperature(held_odds[held], known[held])
-        findings["held_out_accuracy"] = float(np.mean(held_odds[held].argmax(axis=1) == known[held]))
+        accuracy = float(np.mean(held_odds[held].argmax(axis=1) == known[held]))
     labels = np.where(known >= 0, known, log_odds.argmax(axis=1))
     probability = softmax(log_odds / temperature, axis=1)[np.arange(len(labels)), labels]
-    return labels, np.where(given, 1, probability), findings
+    return labels, np.where(given, 1, probability), accuracy
 
 
 def _log_odds(tissue: Tissue, features: np.ndarray, known: np.ndarray) -> np.ndarray:

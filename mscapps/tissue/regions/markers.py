@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.compute.blocks import each_part, evenly_spaced, stack_rows
-from mscapps.storage.anndata_record import fit_record
+from mscapps.messages import UserError
+from mscapps.storage.anndata_record import stored_params
 from mscapps.tissue.prepare.expression import Values, expression_matrix, numbered, values_of
 from mscapps.tissue.prepare.normalising import LARGEST_LOG, are_whole_counts
 from mscapps.tissue.results.fields import gene_names, stored_regions
@@ -21,11 +22,11 @@ def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: str | Non
 
     Scanpy's t-test compares each region with all others, on a sample of a large tissue.
     """
-    params = fit_record(adata, key)["params"]
+    params = stored_params(adata, key)
     codes = stored_regions(adata, key).codes
     try:
-        values = values_of(adata, params.get("layer"), bool(params.get("use_raw")))
-    except (KeyError, ValueError):
+        values = values_of(adata, params.layer, params.use_raw)
+    except UserError:
         return {}
     genes = np.flatnonzero(adata.var.get(f"{key}_used", np.ones(adata.n_vars)))
     columns = genes
@@ -35,7 +36,7 @@ def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: str | Non
     if len(samples) < 2 or not len(genes):
         return {}
     spots = np.sort(np.concatenate(list(samples.values())))
-    logged = _logged(values, spots, columns, fitted_as_counts=params["family"] != "gaussian")
+    logged = _logged(values, spots, columns, fitted_as_counts=params.family != "gaussian")
     groups = pd.DataFrame({"region": pd.Categorical(codes[spots].astype(str))}, index=spots.astype(str))
     sample = AnnData(logged, groups, pd.DataFrame(index=genes.astype(str)))
     # Imported only now, since that takes seconds.

@@ -8,9 +8,9 @@ from anndata import AnnData
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from mscapps.storage.anndata_record import fit_record
+from mscapps.storage.anndata_record import stored_params
 from mscapps.tissue.prepare.components import Components
-from mscapps.tissue.regions.fields import Regions, stored_scores
+from mscapps.tissue.regions.fields import RegionRecord, Regions, stored_scores
 from mscapps.tissue.regions.guided import described, filled_in
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
 from mscapps.tissue.results.fields import stored_atoms, stored_regions
@@ -27,12 +27,11 @@ def transferred(
     on_maps = components.axes is None
     theirs = stored_atoms(reference, key) if on_maps else stored_scores(reference, key)
     ours = maps if on_maps else components.scores
-    params = fit_record(reference, key)["params"]
+    params = stored_params(reference, key)
     order, graph = np.arange(reference.n_obs), sparse.csr_array((reference.n_obs, reference.n_obs))
-    if placed := params["spatial_key"] in reference.obsm and reference.n_obs > 1:
-        library_key = params.get("library_key")
-        dropped = isinstance(library_key, str) and library_key not in reference.obs
-        their_spots = Spots.of(reference, params["spatial_key"], None if dropped else library_key)
+    if has_coordinates := params.spatial_key in reference.obsm and reference.n_obs > 1:
+        dropped = isinstance(params.library_key, str) and params.library_key not in reference.obs
+        their_spots = Spots.of(reference, params.spatial_key, None if dropped else params.library_key)
         order, graph = their_spots.order, their_spots.graph
     present = known.remove_unused_categories()[order]
     codes = np.concatenate([present.codes, np.full(len(ours), -1)])
@@ -40,10 +39,10 @@ def transferred(
         joint = sparse.csr_array(sparse.block_diag([graph, spots.graph]))
         tissue = Tissue.of(np.vstack([theirs[order], ours]), joint)
         # Surroundings can be compared only if both sides have them.
-        tissue = tissue if placed else replace(tissue, rounds=0)
+        tissue = tissue if has_coordinates else replace(tissue, rounds=0)
         features = described(tissue, tissue.mixes(np.random.default_rng(0)))
         labels, confidence, _ = filled_in(tissue, features, codes, codes >= 0, progress)
     new = slice(reference.n_obs, None)
     named = pd.Categorical.from_codes(labels[new], present.categories).set_categories(known.categories)
-    record = {"method": "classified", "chosen": False, "on_maps": on_maps}
-    return Regions(named, confidence[new], record | {"rounds": tissue.rounds, "n_states": STATES})
+    record = RegionRecord("classified", chosen=False, rounds=tissue.rounds, n_states=STATES, on_maps=on_maps)
+    return Regions(named, confidence[new], record)

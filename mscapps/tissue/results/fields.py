@@ -14,10 +14,11 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
 
-from mscapps.messages import InputError, InputKeyError, examples, note, warn
-from mscapps.storage.anndata_record import FIELDS_VERSION, fit_call, fit_record
+from mscapps.messages import Advice, InputError, InputKeyError, examples, note, warn
+from mscapps.storage.anndata_record import FIELDS_VERSION, fit_call, fit_record, stored_params
 from mscapps.tissue.prepare.components import Components
 from mscapps.tissue.prepare.signals import TissueSignals
+from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.sections import Sections, find_sections
 
 # The fields of a fit and of what is derived from it. "{}" stands for the key.
@@ -96,7 +97,7 @@ def stored_effects(adata: AnnData, key: str) -> tuple[NDArray[np.float64], NDArr
     design, effects = adata.obsm.get(f"{key}_design"), adata.varm.get(f"{key}_effects")
     if design is None:
         raise InputKeyError(
-            f"This fit is of a release that did not store the genes' levels. Run {fit_call(key)} again."
+            f"The release that made this fit did not store the genes' levels. Run {fit_call(key)} again."
         )
     # The first column is named after the effects, so those of two calls cannot be mixed up.
     if effects is None or not design.columns.equals(effects.columns) or design.isna().any(axis=None):
@@ -126,12 +127,12 @@ def stored_confidence(adata: AnnData, key: str) -> NDArray[np.float64]:
 
 
 def fitted_spatial_key(adata: AnnData, key: str) -> str:
-    return str(fit_record(adata, key)["params"].get("spatial_key") or "spatial")
+    return stored_params(adata, key).spatial_key
 
 
 def fitted_sections(adata: AnnData, key: str) -> Sections:
-    library_key = fit_record(adata, key)["params"].get("library_key")
-    return find_sections(adata, library_key, fitted_spatial_key(adata, key))
+    params = stored_params(adata, key)
+    return find_sections(adata, params.library_key, params.spatial_key)
 
 
 def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
@@ -139,16 +140,9 @@ def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
     names = adata.var_names.to_numpy(dtype=object)
     if gene_symbols is None:
         return names
-    if gene_symbols not in adata.var:
-        raise InputKeyError(
-            f"adata.var has no column {gene_symbols!r} (it has {list(adata.var.columns)}). "
-            "Set `gene_symbols` to one of those, or leave it out."
-        )
-    symbols = adata.var[gene_symbols].astype(object)
-    return np.array(
-        [name if pd.isna(s) or s == "" else str(s) for s, name in zip(symbols, names, strict=True)],
-        dtype=object,
-    )
+    symbols = named_column(adata, "var", gene_symbols, "gene_symbols").astype(object)
+    pairs = zip(symbols, names, strict=True)
+    return np.array([name if pd.isna(sym) or sym == "" else str(sym) for sym, name in pairs], dtype=object)
 
 
 @dataclass(frozen=True)
@@ -172,7 +166,8 @@ def check_writable(adata: AnnData, key: Any, copy: bool) -> None:
     if not isinstance(key, str) or not key or "/" in key:
         raise InputError(f"The key must be a name without '/', not {key!r}.")
     if key in adata.uns and not (isinstance(adata.uns[key], Mapping) and "format_version" in adata.uns[key]):
-        raise InputError(f"adata.uns[{key!r}] holds something other than a fit. Choose another key.")
+        advice = Advice("rename that entry", "choose another `key_added`")
+        raise InputError(f"uns[{key!r}] holds something other than a fit.", advice)
     if adata.isbacked and adata.is_view and not copy:
         raise InputError(
             "A view of a backed AnnData cannot store results. Pass copy=True, or call .to_memory()."
@@ -183,16 +178,6 @@ def target_of(adata: AnnData, copy: bool) -> AnnData:
     if copy:
         return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     return adata
-
-
-def design_of(signals: TissueSignals, size_factors: Any) -> dict[str, Any]:
-    """For the record: what was modelled beside the atoms."""
-    design: dict[str, Any] = {"size_factors": "(array)"}
-    if isinstance(size_factors, str | bool):
-        design["size_factors"] = size_factors
-    if signals.covariate_names:
-        design["covariates"] = list(signals.covariate_names)
-    return design
 
 
 def write_fit(
@@ -257,7 +242,7 @@ def _clear_for_fit(adata: AnnData, key: str) -> None:
     derived = [name for name, entry in adata.uns.items() if _is_derived(entry, key)]
     if derived and f"X_{key}" in adata.obsm:
         warn(
-            f"The entries {examples(derived)} of adata.uns were computed from the fit that is being "
+            f"The entries {examples(derived)} of uns were computed from the fit that is being "
             "replaced. Compute them again, with all that builds on them."
         )
     if f"{key}_region" in adata.obs:

@@ -11,7 +11,7 @@ from scipy import stats
 from sklearn.preprocessing import MultiLabelBinarizer
 
 from mscapps.arguments import COUNT, check_arguments
-from mscapps.messages import InputError, counted, examples, warn
+from mscapps.messages import Advice, InputError, counted, examples, warn
 from mscapps.text.tables import write_table
 from mscapps.tissue.prepare.gene_matching import ENSEMBL_VERSION
 from mscapps.tissue.results.fields import gene_names, stored_gene_matrix
@@ -104,18 +104,16 @@ def match_gene_sets(adata: AnnData, gene_sets: GeneSets, gene_symbols: str | Non
         name: list(dict.fromkeys(spelling[gene] for gene in genes if gene in spelling))
         for name, genes in sets.items()
     }
-    is_useless = max(map(len, found.values())) < FEWEST_GENES
-    if is_useless or len(spelling) < _FEW_MATCH * min(len(listed), len(names)):
-        text = (
+    is_untestable = max(map(len, found.values())) < FEWEST_GENES
+    if is_untestable or len(spelling) < _FEW_MATCH * min(len(listed), len(names)):
+        problem = (
             f"Only {len(spelling):,} of the {len(listed):,} genes in the gene sets ({examples(listed)}) are "
-            f"in the data ({examples(names)}). "
+            f"in the data ({examples(names)})."
         )
-        if is_useless:
-            text += f"No set has the {FEWEST_GENES} that a test needs. "
-        text += _remedy(adata, listed, len(spelling))
-        if is_useless:
-            raise InputError(text)
-        warn(text)
+        remedy = _remedy(adata, listed, len(spelling))
+        if is_untestable:
+            raise InputError(problem, f"No set has the {FEWEST_GENES} genes that a test needs.", remedy)
+        warn(problem, remedy)
     if recased := [f"{gene} as {name}" for gene, name in spelling.items() if _plain(gene) != name]:
         warn(
             f"Matched by ignoring case: {counted(len(recased), 'gene')} of the gene sets "
@@ -144,14 +142,13 @@ def _spelling(listed: list[str], names: Iterable[str]) -> dict[str, str]:
 
 
 def _remedy(adata: AnnData, listed: list[str], n_matched: int) -> str:
-    columns = {"leave gene_symbols out": adata.var_names} | {
-        f"pass gene_symbols={name!r}": adata.var[name] for name in adata.var.select_dtypes(exclude="floating")
-    }
-    counts = {advice: len(_spelling(listed, map(_plain, names))) for advice, names in columns.items()}
+    columns = {None: adata.var_names, **adata.var.select_dtypes(exclude="floating")}
+    counts = {column: len(_spelling(listed, map(_plain, names))) for column, names in columns.items()}
     best = max(counts, key=counts.__getitem__)
     if counts[best] > n_matched:
-        return f"To match {counts[best]:,}, {best}."
-    return "Check that both are of one species, and use symbols or the same kind of id."
+        change = "leave `gene_symbols` out" if best is None else "pass `gene_symbols={column}`"
+        return Advice("to match {count:,}, " + change, count=counts[best], column=best)
+    return "Check that both are from the same species, and that both use symbols or the same kind of id."
 
 
 def enrichment(

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from mscapps.arguments import WHOLE, check_arguments
-from mscapps.messages import InputError, InputKeyError, InputTypeError
+from mscapps.messages import Advice, InputError, InputTypeError
 from mscapps.text.tables import write_table
 from mscapps.tissue.results.fields import gene_names, stored_atoms, stored_gene_matrix, stored_regions
+from mscapps.tissue.spots.columns import named_column
 
 # What a missing label turns into on its way through a text file or astype(str).
 _NO_LABEL = ("", "nan", "<NA>")
@@ -76,8 +77,8 @@ def top_genes(adata: AnnData, key: str, n_genes: int | None, direction: str | No
 
     Without a `direction`, all that use it are ranked from the highest score to the lowest.
     """
-    given = {"n_genes": n_genes, "direction": direction}
-    check_arguments(given, n_genes=[None, WHOLE], direction=[None, "up", "down"])
+    arguments = {"n_genes": n_genes, "direction": direction}
+    check_arguments(arguments, n_genes=[None, WHOLE], direction=[None, "up", "down"])
     ranked = []
     for scores in stored_gene_matrix(adata, key, "scores").T:
         users = np.flatnonzero(np.abs(scores) > 0)
@@ -177,20 +178,18 @@ def checked_labels(
             f"`{argument}` must name a column of adata.obs, not be a {type(annotation).__name__}. "
             "Store the labels there first."
         )
-    if annotation not in adata.obs:
-        raise InputKeyError(
-            f"adata.obs has no column {annotation!r} (it has {list(adata.obs.columns)}). "
-            "Name the column that holds the labels."
-        )
-    column = adata.obs[annotation]
+    column = named_column(adata, "obs", annotation, argument)
     if pd.api.types.is_float_dtype(column) and (column.dropna() % 1 != 0).any():
-        raise InputError(f"adata.obs[{annotation!r}] holds measurements, not labels. Bin it with pandas.cut.")
+        raise InputError(
+            f"obs[{annotation!r}] holds measurements, not labels.",
+            Advice("choose another column", "bin it with `pandas.cut`"),
+        )
     labels = pd.Categorical(column)
     ignored = [label for label in labels.categories if label in ignore or str(label).strip() in _NO_LABEL]
     labels = labels.remove_categories(ignored).remove_unused_categories()
     if compared and len(labels.categories) < 2:
         raise InputError(
-            f"adata.obs[{annotation!r}] has only the labels {list(labels.categories)}. Labels are compared "
+            f"obs[{annotation!r}] has only the labels {list(labels.categories)}. Labels are compared "
             "with each other, so give the remaining spots one too, such as 'other'."
         )
     return labels

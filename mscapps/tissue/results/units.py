@@ -4,7 +4,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import NDArray
 
-from mscapps.storage.anndata_record import fit_record
+from mscapps.storage.anndata_record import stored_params
 from mscapps.tissue.results.fields import stored_atoms, stored_gene_matrix
 from mscapps.tissue.results.tables import top_genes
 
@@ -13,13 +13,13 @@ N_TOP_GENES = 5
 
 def is_log_scale(adata: AnnData, key: str) -> bool:
     """Whether a map times a code is a log fold change, and not a difference in the data's own units."""
-    return fit_record(adata, key)["params"].get("family") != "gaussian"
+    return stored_params(adata, key).family != "gaussian"
 
 
 def against_average(adata: AnnData, key: str) -> NDArray[np.float64]:
     """Return the maps, with zero at the average spot. Only a fit without gene levels needs centring."""
     maps = stored_atoms(adata, key).astype(np.float64)
-    return maps if fit_record(adata, key)["params"].get("fit_intercept", True) else maps - maps.mean(axis=0)
+    return maps if stored_params(adata, key).fit_intercept else maps - maps.mean(axis=0)
 
 
 def top_codes(adata: AnnData, key: str, direction: str) -> NDArray[np.float64]:

@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import InputError, InputTypeError, counted
 from mscapps.tissue.spots.sections import LibraryKey, Sections, find_sections, spot_coordinates
 
 # Reaching a little past the fourth-nearest spot finds 4 neighbours on a square grid, 6 on a hexagonal one
@@ -44,7 +44,8 @@ class Spots:
             )
         if adata.n_obs < 2 or adata.n_vars < 1:
             raise InputError(
-                f"adata has {adata.n_obs} spots and {adata.n_vars} genes. Check the filters that made it."
+                f"The data have only {counted(adata.n_obs, 'spot')} and {counted(adata.n_vars, 'gene')}. "
+                "Check the filters that were applied."
             )
         for name in ("obs", "var"):
             # anndata's read_lazy leaves even these tables on disk.

@@ -10,9 +10,10 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
 
-from mscapps.messages import InputError, InputKeyError, note, warn
+from mscapps.messages import Advice, InputError, InputKeyError, Message, counted, note, warn
 from mscapps.text.tables import plain_name
 from mscapps.tissue.spots.blank_image import without_backdrop
+from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.layout import Codes, Layout, Neighbourhoods
 
 LibraryKey = str | Literal[False] | None
@@ -43,9 +44,9 @@ _PIECE = re.compile(rf"(image|core|roi|chip|well|run|replicate|dataset|donor|pat
 _FEWEST_SPOTS_PER_SECTION = 3
 # The entry of uns in which `read_spatial` records that the user has settled the sections.
 SETTLED_KEY = "mscapps_library_key"
-_GUESSED = (
+_GUESSED_FROM_NAMES = Message(
     "The spots lie in layers on top of each other, which were told apart by the spots' names and taken as "
-    "sections. If that is wrong, name the right column of obs as `library_key`, or pass library_key=False."
+    "sections. If that is wrong, name the right column of obs as `library_key`, or pass `library_key=False`."
 )
 
 
@@ -81,16 +82,24 @@ class Sections:
                 f"The spots lie in layers, which {self.origin} tells apart, so those were taken as sections."
             )
         if Neighbourhoods(coords, self.codes).piled():
-            warn(_piled(self))
+            within = f" within the sections of {self.origin}" if len(self.names) > 1 else ""
+            warn(
+                f"Spots lie on top of each other{within}, as if several sections were joined, and are "
+                "treated as neighbours.",
+                Advice(
+                    "store each spot's section in a column of obs and name it as `library_key`",
+                    "pass `library_key=False` if this is one section",
+                ),
+            )
 
 
 def spot_coordinates(adata: AnnData, spatial_key: str) -> NDArray[np.float64]:
     """Return a copy of ``obsm[spatial_key]`` as finite numbers, spots × 2 or 3."""
-    field = f"adata.obsm[{spatial_key!r}]"
+    field = f"obsm[{spatial_key!r}]"
     if spatial_key not in adata.obsm:
         raise InputKeyError(
-            f"{field} is missing (obsm has {list(adata.obsm)}). Store each spot's x and y there, "
-            "or name another entry with `spatial_key`."
+            f"{field} is missing (obsm has {list(adata.obsm)}).",
+            Advice("store each spot's x and y there", "name another entry with `spatial_key`"),
         )
     stored = adata.obsm[spatial_key]
     if len(stored.shape) != 2 or stored.shape[1] not in (2, 3):
@@ -149,7 +158,7 @@ def find_sections(adata: AnnData, library_key: LibraryKey, spatial_key: str = "s
     """
     if isinstance(library_key, bool | np.bool_):
         if library_key:
-            raise InputError("`library_key` must name a column of adata.obs, or be False for one section.")
+            raise InputError(Message("`library_key` must name a column of obs, or be False for one section."))
         return Sections(*section_codes(adata, None), None)
     if library_key is None and str(adata.uns.get(SETTLED_KEY)) in adata.obs:
         library_key = str(adata.uns[SETTLED_KEY])
@@ -198,7 +207,7 @@ def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Se
     if leading is not None and leading != "library_id":
         whole = Neighbourhoods(coords, np.zeros_like(found.codes))
         if whole.layout(found.codes) is Layout.TOUCHING:
-            doubts.append(_touching(leading))
+            doubts.append(_touching_warning(leading))
     near = Neighbourhoods(coords, found.codes)
     named, unnamed = _candidates(adata)
     for column, labels in named:
@@ -208,9 +217,9 @@ def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Se
         layout = near.layout(finer.codes)
         if _divides(column, layout, nested=finer.column == column):
             if layout is Layout.TOUCHING:
-                doubts.append(_touching(column))
+                doubts.append(_touching_warning(column))
             if is_field_column(column):
-                doubts.append(_local_fields(column))
+                doubts.append(_local_fields_warning(column))
             found = finer
             near = Neighbourhoods(coords, finer.codes)
 
@@ -220,7 +229,7 @@ def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Se
         finer = _divided(found, origin, labels)
         if len(finer.names) > len(found.names) and near.stacked(finer.codes):
             if origin is None:
-                doubts.append(_GUESSED)
+                doubts.append(_GUESSED_FROM_NAMES)
             else:
                 by_position = True
             found = finer
@@ -289,26 +298,19 @@ def _divided(sections: Sections, column: str | None, labels: pd.Categorical) -> 
     return Sections(codes, names, None, (*sections.columns, *filter(None, [column])))
 
 
-def _touching(column: str) -> str:
-    return (
-        f"obs[{column!r}] was taken to name sections, though its groups touch like the parts of one tissue. "
-        "If it is anatomy, pass library_key=False; if not, name it as `library_key`."
+def _touching_warning(column: str) -> str:
+    return Message(
+        "obs[{column!r}] was taken to name sections, though its groups touch like the parts of one tissue. "
+        "If it is anatomy, pass `library_key=False`; if not, name it as `library_key`.",
+        column=column,
     )
 
 
-def _local_fields(column: str) -> str:
-    return (
-        f"The fields of view in obs[{column!r}] lie on top of each other, so each was taken as a section. "
-        "If obsm has their positions on the slide, name that entry as `spatial_key`."
-    )
-
-
-def _piled(sections: Sections) -> str:
-    within = f" within the sections of {sections.origin}" if len(sections.names) > 1 else ""
-    return (
-        f"Spots lie on top of each other{within}, as if several sections were joined, and are treated as "
-        "neighbours. Store each spot's section in a column of obs and name it as `library_key`, or pass "
-        "library_key=False if this is one section."
+def _local_fields_warning(column: str) -> str:
+    return Message(
+        "The fields of view in obs[{column!r}] lie on top of each other, so each was taken as a section. "
+        "If obsm has their positions on the slide, name that entry as `spatial_key`.",
+        column=column,
     )
 
 
@@ -321,16 +323,14 @@ def section_codes(adata: AnnData, library_key: str | None) -> tuple[Codes, list[
     if library_key is None:
         libraries = list(spatial_libraries(adata))
         return np.zeros(adata.n_obs, dtype=np.intp), libraries if len(libraries) == 1 else [""]
-    if library_key not in adata.obs:
-        raise InputKeyError(
-            f"adata.obs has no column {library_key!r} (it has {list(adata.obs.columns)}). "
-            "Set `library_key` to the column that names each spot's section."
-        )
-    sections = pd.Categorical(adata.obs[library_key]).remove_unused_categories()
-    n_missing = int(sections.isna().sum())
-    if n_missing:
+    column = named_column(adata, "obs", library_key, "library_key")
+    sections = pd.Categorical(column).remove_unused_categories()
+    if n_missing := int(sections.isna().sum()):
         raise InputError(
-            f"adata.obs[{library_key!r}] names no section for {n_missing} of {adata.n_obs} spots. "
-            "Fill it in, remove those spots, set `library_key` to another column, or pass library_key=False."
+            f"obs[{library_key!r}] names no section for {n_missing:,} of {counted(adata.n_obs, 'spot')}.",
+            Message(
+                "Fill it in, remove those spots, set `library_key` to another column, or pass "
+                "`library_key=False`."
+            ),
         )
     return sections.codes.astype(np.intp), [str(name) for name in sections.categories]
