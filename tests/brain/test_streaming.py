@@ -15,7 +15,7 @@ from mscapps.messages import InputError
 
 def cleaned(nets, path, streamed, confounds=None, sample_mask=None):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(brain_images, "MOST_VALUES_AT_ONCE", 40_000 if streamed else 2**25)
+        patch.setattr(brain_images, "MAX_VALUES_AT_ONCE", 40_000 if streamed else 2**25)
         runs = gather_runs(path, confounds, sample_mask)
         assert isinstance(runs[0].read().scan.values, brain_images.StoredVolumes) == streamed
         changed = changed_options(nets)

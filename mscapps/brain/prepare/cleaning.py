@@ -16,10 +16,10 @@ from sklearn.utils import gen_batches
 from mscapps.brain.prepare.masks import HARDLY
 from mscapps.brain.prepare.smoothing import smoothed_series
 from mscapps.brain.read.images import StoredVolumes
-from mscapps.brain.read.opening import OpenRun, per_run, read_run  # noqa: F401
-from mscapps.brain.read.scans import read_scan, stretches
+from mscapps.brain.read.opening import OpenRun
+from mscapps.brain.read.scans import read_scan, volume_chunks
 from mscapps.brain.spaces import Grid, Hemispheres, Regions, Scan, Space, finite
-from mscapps.messages import InputError, warn
+from mscapps.messages import Advice, InputError, Message, warn
 
 # The arguments of nilearn's maskers that shape a time series. These names are part of the saved format.
 _IN_TIME = ("standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r")
@@ -41,13 +41,17 @@ def run_t_r(scan: Scan, cleaning: dict[str, Any]) -> float:
     cutoffs = [cleaning[name] for name in ("high_pass", "low_pass") if cleaning[name] is not None]
     if cutoffs and np.isnan(t_r):
         raise InputError(
-            f"Filtering needs the repetition time, and {scan.name} states none that is plausible. "
-            "Pass t_r, in seconds."
+            f"Filtering needs the repetition time, and {scan.name} states none that is plausible.",
+            Advice("pass `t_r`, in seconds"),
         )
     if (cleaning["high_pass"] or 0) >= 0.5 / t_r:
         raise InputError(
-            f"high_pass={cleaning['high_pass']} Hz would remove everything at a repetition time of "
-            f"{t_r:g} s. Give a frequency, such as 1 / 128, not a period."
+            Message(
+                "`high_pass={cutoff}` Hz would remove everything at a repetition time of {t_r:g} s.",
+                cutoff=cleaning["high_pass"],
+                t_r=t_r,
+            ),
+            "Give a frequency, such as 1 / 128, not a period.",
         )
     return t_r
 
@@ -123,7 +127,7 @@ class Cleaner:
             if not masker.high_variance_confounds:
                 clean_in_time = partial(_clean_in_time, masker, confounds=confounds, sample_mask=sample_mask)
                 return self._clean_stream(run, clean_in_time)
-            values = np.concatenate(list(values.stretches(np.arange(values.shape[-1]))), axis=-1)
+            values = np.concatenate(list(values.chunks(np.arange(values.shape[-1]))), axis=-1)
         values = _bridged(values, run.kept)
         values = _blanked(values, np.isfinite(values).all(axis=-1))
         covered = self._covered(run.scan, np.ptp(values, axis=-1) > 0)
@@ -190,7 +194,7 @@ class Cleaner:
 
         def in_space_tasks() -> Iterator[Any]:
             row = 0
-            for values in stretches(run.scan, run.kept):
+            for values in volume_chunks(run.scan, run.kept):
                 yield delayed(in_space)(values, row)
                 row += values.shape[-1]
 

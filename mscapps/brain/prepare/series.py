@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 
 from mscapps.brain.prepare.cleaning import Cleaner, run_t_r
 from mscapps.brain.read.opening import OpenRun
-from mscapps.brain.read.runs import FEWEST_VOLUMES
+from mscapps.brain.read.runs import MIN_VOLUMES
 from mscapps.compute.blocks import evenly_spaced
 from mscapps.engine import Positions, check_positions
 
@@ -111,5 +111,5 @@ def _cutoff(series: np.ndarray, kept: np.ndarray) -> float | None:
 
 def _modelled_volumes(kept: np.ndarray, spacing: float) -> np.ndarray:
     """A mask of one kept volume in every `spacing`."""
-    spacing = min(spacing, max(len(kept) / (2 * FEWEST_VOLUMES), 1))
+    spacing = min(spacing, max(len(kept) / (2 * MIN_VOLUMES), 1))
     return np.diff(np.floor((kept - kept[0]) / spacing + 1e-9), prepend=-1) > 0

@@ -9,24 +9,30 @@ from mscapps.brain.read.bids import parse_name
 from mscapps.brain.read.images import file_of
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.tables import read_label_names
-from mscapps.brain.spaces import MOST_REGIONS, Atlas, Regions, Scan, finite
-from mscapps.messages import InputError, examples, note, warn
+from mscapps.brain.spaces import MIN_SHARED_REGIONS, Atlas, Regions, Scan, finite
+from mscapps.messages import InputError, Message, counted, examples, note, warn
 from mscapps.text.tables import plain_name
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")
 
 
 def with_atlas(regions: Regions, labels_img: Any) -> Regions:
-    """The regions, each at its place in an atlas. A loaded model has its own `Regions` for `labels_img`."""
+    """Place the regions on an atlas, matching columns to labels by name, by number or in rising order.
+
+    The `labels_img` of a loaded model is its own `Regions`.
+    """
     scan = _as_labels(labels_img) if isinstance(labels_img, Regions) else read_scan(labels_img)
     if isinstance(scan.space, Regions) or not holds_labels(scan):
         raise InputError(
-            f"labels_img, {scan.name}, is not one image of whole numbers. Give an atlas of labels."
+            Message(
+                "`labels_img`, {name}, is not one image of whole numbers. Give an atlas of labels.",
+                name=scan.name,
+            )
         )
     labels = np.rint(finite(scan.values[..., 0])).astype(np.int64)
     present = np.unique(labels[labels > 0]).tolist()
     if not present:
-        raise InputError(f"labels_img, {scan.name}, is empty. Give an atlas of labels.")
+        raise InputError(Message("`labels_img`, {name}, is empty. Give an atlas of labels.", name=scan.name))
     numbers = (
         _by_name(regions, scan.labels)
         or _by_name(regions, _names_beside(labels_img))
@@ -34,21 +40,25 @@ def with_atlas(regions: Regions, labels_img: Any) -> Regions:
         or _in_order(regions, present, scan.name)
     )
     found = set(present)
-    if nowhere := [name for name, number in zip(regions.names, numbers, strict=True) if number not in found]:
+    if undrawn := [name for name, number in zip(regions.names, numbers, strict=True) if number not in found]:
         warn(
-            f"{len(nowhere)} region(s) are not in {scan.name}, and are fitted but not drawn: "
-            f"{examples(nowhere)}."
+            f"{scan.name} lacks {counted(len(undrawn), 'region')}, which will be fitted but not drawn: "
+            f"{examples(undrawn)}."
         )
     if unused := sorted(found - set(numbers)):
-        warn(f"{len(unused)} label(s) of {scan.name} have no column, and stay blank: {examples(unused)}.")
-    place_of = {number: place for place, number in enumerate(numbers)}
-    places = np.array([place_of.get(number, -1) for number in present], np.int32)
-    placed = np.where(labels > 0, places[np.searchsorted(present, labels)], np.int32(-1))
+        warn(
+            f"The runs have no column for {counted(len(unused), 'label')} of {scan.name}, "
+            "which will stay blank: "
+            f"{examples(unused)}."
+        )
+    column_of = {number: column for column, number in enumerate(numbers)}
+    columns = np.array([column_of.get(number, -1) for number in present], np.int32)
+    placed = np.where(labels > 0, columns[np.searchsorted(present, labels)], np.int32(-1))
     return Regions(regions.names, Atlas(scan.space, placed))
 
 
 def holds_labels(scan: Scan) -> bool:
-    """Whether a scan is one map of whole numbers. Scaled integers come back a little off."""
+    """Return whether a scan is one map of whole numbers, allowing for the rounding of scaled integers."""
     if scan.values.shape[-1] > 1:
         return False
     values = finite(scan.values)
@@ -62,7 +72,10 @@ def _as_labels(regions: Regions) -> Scan:
 
 
 def _names_beside(labels_img: Any) -> dict[int, str]:
-    """BIDS names an atlas's labels in a table beside it. XCP-D's table names neither space nor resolution."""
+    """Read the names of an atlas's labels from the BIDS table beside it, if there is one.
+
+    The table's name may have fewer entities than the atlas's: XCP-D leaves out the space and the resolution.
+    """
     if (path := file_of(labels_img)) is None:
         return {}
     atlas = parse_name(path)
@@ -72,7 +85,7 @@ def _names_beside(labels_img: Any) -> dict[int, str]:
 
 
 def _by_name(regions: Regions, labels: dict[int, str]) -> list[int]:
-    """Each region's label, or 0, if most regions have the name of a label of their own."""
+    """Return each region's label, or 0, provided that most regions are named for distinct labels."""
     numbers = {plain_name(name): number for number, name in labels.items() if number > 0}
     found = [numbers.get(plain_name(name), 0) for name in regions.names]
     matched = list(filter(None, found))
@@ -80,20 +93,20 @@ def _by_name(regions: Regions, labels: dict[int, str]) -> list[int]:
 
 
 def _by_number(regions: Regions, present: list[int]) -> list[int]:
-    """For columns such as 12 or ROI_12, whose numbers are the labels, or else count the labels off."""
+    """Return the labels for columns such as 12 or ROI_12, whose numbers are the labels or their ranks."""
     parts = [_NUMBERED.fullmatch(name) for name in regions.names]
     if not all(parts) or len({part[1] for part in parts if part}) > 1:
         return []
     numbers = [int(part[2]) for part in parts if part]
     first = min(numbers)
-    counts_off = first <= 1 and sorted(numbers) == list(range(first, first + len(numbers)))
-    if counts_off and len(numbers) == len(present):
+    is_consecutive = first <= 1 and sorted(numbers) == list(range(first, first + len(numbers)))
+    if is_consecutive and len(numbers) == len(present):
         return [present[number - first] for number in numbers]
-    if counts_off:
+    if is_consecutive:
         # Resampling can cost an atlas its smallest regions.
         return [number - first + 1 for number in numbers] if len(numbers) == present[-1] else []
     known = len(set(numbers) & set(present))
-    return numbers if len(set(numbers)) == len(numbers) and known > MOST_REGIONS * len(numbers) else []
+    return numbers if len(set(numbers)) == len(numbers) and known > MIN_SHARED_REGIONS * len(numbers) else []
 
 
 def _in_order(regions: Regions, present: list[int], atlas: str) -> list[int]:
@@ -105,6 +118,6 @@ def _in_order(regions: Regions, present: list[int], atlas: str) -> list[int]:
         )
     note(
         f"{atlas} does not know the names {examples(regions.names)}, so the first run's columns are taken "
-        "for its labels in rising order."
+        "to be its labels in rising order."
     )
     return present if n_regions == len(present) else list(range(1, n_regions + 1))

@@ -1,4 +1,4 @@
-"""What a file's name says: its BIDS entities, suffix and extension. HCP's names are put in the same terms."""
+"""Parse a file's name into BIDS entities, suffix and extension. HCP's names are put in the same terms."""
 
 import os
 import re
@@ -8,19 +8,19 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-# The entities that tell one acquisition from another, in the order of the specification.
+# These entities tell one acquisition from another, in the order of the specification.
 ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
-# Those in which the files that are made from one acquisition differ.
+# These tell apart the versions that a pipeline makes of one acquisition.
 VERSION = ("echo", "part", "space", "cohort", "atlas", "res", "den", "stat", "desc")
-_INDICES = ("run", "echo")
+_INDEX_ENTITIES = ("run", "echo")
 _LONG_KEYS = {
     "subject": "sub", "session": "ses", "acquisition": "acq", "ceagent": "ce", "reconstruction": "rec",
     "direction": "dir", "resolution": "res", "density": "den", "description": "desc",
     # XCP-D has used both for a parcellation.
     "seg": "atlas",
 }  # fmt: skip
-_OWN_ANATOMY = ("T1w", "T2w", "anat", "individual", "fsnative")
-_OWN_RUN = ("func", "boldref", "sbref", "run")
+_SUBJECT_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative")
+_RUN_SPACES = ("func", "boldref", "sbref", "run")
 
 _EXTENSION = re.compile(
     r"(\.([dp](tseries|scalar|label)|func|shape|label|surf))?\.[a-z0-9]+(\.(gz|bz2|zst))?$", re.IGNORECASE
@@ -36,7 +36,7 @@ _HCP_STEPS = re.compile(r"(?:_Atlas)?((?:_MSMAll)?(?:_hp\d+)?(?:_[rt]?clean)*)")
 
 @dataclass(frozen=True, eq=False)
 class Name:
-    """`words` are the parts of the name that are no entities. In BIDS there is one, the suffix."""
+    """A parsed file name. `words` are its parts that are not entities; in BIDS the only one is the suffix."""
 
     path: Path
     entities: Mapping[str, str]
@@ -62,28 +62,32 @@ class Name:
 
     @property
     def space(self) -> str:
-        """With its cohort, resolution and density. fMRIPrep names no space for a run's own."""
+        """The space, with its cohort, resolution and density. It is "func" for a run's native space."""
         detail = [f"{key}-{self.entities[key]}" for key in ("cohort", "res", "den") if key in self.entities]
         return "_".join([self.entities.get("space", "func"), *detail])
 
     def key(self, keys: Iterable[str] = ACQUISITION) -> tuple[str | None, ...]:
-        """The labels of some entities, in a form that can be compared."""
-        return tuple(_plain_label(key, self.entities[key]) if key in self.entities else None for key in keys)
+        """Return the labels of some entities, in a form that can be compared between files."""
+        return tuple(
+            _normalised_label(key, self.entities[key]) if key in self.entities else None for key in keys
+        )
 
     def text(self, keys: Iterable[str] = ACQUISITION) -> str:
+        """Write some entities as they stand in a file name, as in ``sub-01_run-2``."""
         return "_".join(f"{key}-{self.entities[key]}" for key in keys if key in self.entities)
 
     def has(self, entities: Mapping[str, str]) -> bool:
-        return self.key(entities) == tuple(_plain_label(key, label) for key, label in entities.items())
+        """Return whether the name has all of these entities, with the same labels."""
+        return self.key(entities) == tuple(_normalised_label(key, label) for key, label in entities.items())
 
 
 def parse_name(path: Any) -> Name:
-    """Any name is taken. One that has no subject may get it from a folder just above."""
+    """Parse any path. If the file's name has no subject, the nearest folders above it may supply one."""
     return _parsed(os.path.abspath(os.path.expanduser(path)))
 
 
 def parse_entities(text: str) -> tuple[dict[str, str], tuple[str, ...]]:
-    """The entities in a text such as ``sub-01_run-2_bold``, and its other words."""
+    """Split a text such as ``sub-01_run-2_bold`` into its entities and its other words."""
     entities, words = {}, []
     for word in text.split("_"):
         if found := _ENTITY.fullmatch(word):
@@ -95,29 +99,29 @@ def parse_entities(text: str) -> tuple[dict[str, str], tuple[str, ...]]:
     return entities, tuple(words)
 
 
-def _plain_label(key: str, label: str) -> str:
-    """An index means the same with leading zeros; a label does not."""
-    return str(int(label)) if key in _INDICES and label.isdecimal() else label
+def _normalised_label(key: str, label: str) -> str:
+    """Drop the leading zeros of an index such as run-01. In other labels they are significant."""
+    return str(int(label)) if key in _INDEX_ENTITIES and label.isdecimal() else label
 
 
 def unaligned(names: list[Name]) -> str | None:
-    """Why the names say that these runs do not lie on top of each other, if they do say so."""
+    """Return a sentence that says why these runs are not aligned, if their names show that they are not."""
     stated = [name for name in names if "space" in name.entities or name.entities.get("desc") == "preproc"]
-    # Regions are found in each run's own space.
+    # Region time series can be pooled whatever space they were extracted in.
     stated = [name for name in stated if "atlas" not in name.entities]
     spaces = sorted({name.entities.get("space", "func") for name in stated})
     if len(spaces) > 1:
         return f"The runs are in the spaces {', '.join(spaces)}, which are not aligned."
     space = next(iter(spaces), None)
-    if space in _OWN_ANATOMY + _OWN_RUN and len({name.key(["sub"]) for name in stated}) > 1:
+    if space in _SUBJECT_SPACES + _RUN_SPACES and len({name.key(["sub"]) for name in stated}) > 1:
         return f"In the space {space}, subjects are not aligned."
-    if space in _OWN_RUN and len({name.key() for name in stated}) > 1:
+    if space in _RUN_SPACES and len({name.key() for name in stated}) > 1:
         return f"In the space {space}, each run lies where the head then was, so runs are not aligned."
     return None
 
 
 def in_counting_order(path: Any) -> list[Any]:
-    """Text and numbers by turns, starting with text: a key that sorts run2 before run10."""
+    """Return a key that sorts run2 before run10. It holds text and numbers by turns, starting with text."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
@@ -141,7 +145,7 @@ def _is_hcp(path: Path) -> bool:
 
 
 def _hcp_name(path: Path, stem: str, extension: str) -> Name:
-    """SUBJECT/MNINonLinear/Results/RUN/RUN_STEPS. The steps of processing become `desc`."""
+    """Parse SUBJECT/MNINonLinear/Results/RUN/RUN_STEPS. The processing steps become the entity `desc`."""
     subject = _HCP_SUBJECT.fullmatch(path.parts[-5])
     assert subject is not None
     run = path.parent.name

@@ -10,7 +10,11 @@ _JOINED_OVER = ("dir", "run")
 
 
 def check_copies(names: list[Name], on_purpose: bool) -> None:
-    """Two versions of a run are refused if a pattern brought them together, and otherwise remarked on."""
+    """Check that no run is given twice, and that the runs are in one space.
+
+    Two versions of a run get a warning if they were listed `on_purpose`, and are refused if a pattern matched
+    both.
+    """
     seen: dict[Hashable, Name] = {}
     for name in names:
         identity = _identity(name)
@@ -25,13 +29,16 @@ def check_copies(names: list[Name], on_purpose: bool) -> None:
             return
         raise InputError(f"{message}, which would count twice. Narrow the pattern to one version of each.")
     if joined := joined_runs(names):
-        warn(f"{joined[0].path} is named as other runs joined, which then count twice. Leave it out.")
+        warn(
+            f"{joined[0].path} is named as a concatenation of other runs, which then count twice. "
+            "Leave it out."
+        )
     if reason := unaligned(names):
-        warn(f"{reason} Give runs of one template's space.")
+        warn(f"{reason} Give runs that are all in one template space.")
 
 
 def joined_runs(names: list[Name]) -> list[Name]:
-    """The files in which a pipeline has put others of these end to end."""
+    """Return the files that a pipeline has made by concatenating others among these."""
     rest = [key for key in ACQUISITION if key not in _JOINED_OVER]
     parts = {name.key(rest) for name in names if any(name.key(_JOINED_OVER))}
     return [
@@ -42,7 +49,7 @@ def joined_runs(names: list[Name]) -> list[Name]:
 
 
 def is_denoised(name: Name) -> bool:
-    """Whether a file is more than preprocessed."""
+    """Return whether a file's name says that it was denoised after preprocessing."""
     step = name.entities.get("desc", "preproc")
     return "clean" in step if name.is_hcp else name.suffix == "timeseries" or step != "preproc"
 

@@ -1,4 +1,4 @@
-"""Pair each run with its confounds and censoring, and open it with those checked."""
+"""Pair each run with its confounds and sample mask, and check the three against each other as it is read."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,17 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mscapps.brain.read.images import StoredVolumes, file_of, files_behind
-from mscapps.brain.read.runs import FEWEST_VOLUMES, list_runs
-from mscapps.brain.read.scans import read_run, stretches
+from mscapps.brain.read.runs import MIN_VOLUMES, list_runs
+from mscapps.brain.read.scans import read_run, volume_chunks
 from mscapps.brain.read.sidecars import paired_by_name, stated_timing
 from mscapps.brain.read.tables import read_confounds
 from mscapps.brain.spaces import Scan
-from mscapps.messages import InputError, warn
+from mscapps.messages import InputError, Message, counted, warn
 
 
 @dataclass(frozen=True, eq=False)
 class BoldRun:
-    """A run as the caller gave it, with the timing in its sidecars. No values are read until `read`."""
+    """A run as the caller gave it, with the timing from its sidecars. No values are read until `read`.
+
+    `number` is its place among several runs. The fields go into the run's fingerprint in checkpoints, so a
+    change to them makes a resumed fit read its runs again.
+    """
 
     sources: list[Any]
     confounds: Any
@@ -30,18 +34,21 @@ class BoldRun:
 
     @property
     def files(self) -> list[str]:
-        """Those that `read` opens. The sidecars have been read already."""
+        """The files that `read` opens. The sidecars have been read already."""
         return files_behind([self.sources, self.confounds])
 
     def read(self) -> "OpenRun":
-        scan = _with_cut_volumes(read_run(self.sources), self.sample_mask)
+        """Read the run, and check its confounds and sample mask against it."""
+        scan = _restore_cut_volumes(read_run(self.sources), self.sample_mask)
         if self.number is not None and file_of(self.sources) is None:
             scan = replace(scan, name=f"run {self.number}")
-        scan, kept = _without_blanks(scan, _kept_volumes(self.sample_mask, scan.values.shape[-1], scan.name))
-        if len(kept) < FEWEST_VOLUMES:
+        scan, kept = _censor_nan_volumes(
+            scan, _kept_volumes(self.sample_mask, scan.values.shape[-1], scan.name)
+        )
+        if len(kept) < MIN_VOLUMES:
             raise InputError(
-                f"{scan.name} has {len(kept)} usable volume(s), and a run needs {FEWEST_VOLUMES}. Give a "
-                "time series, or censor less."
+                f"{scan.name} has {counted(len(kept), 'usable volume')}, and a run needs {MIN_VOLUMES}. "
+                "Give a time series, or censor less."
             )
         timed = replace(scan, t_r=self.t_r or scan.t_r)
         return OpenRun(timed, kept, _varying_confounds(self.confounds, scan, kept), scan.t_r, self.start_time)
@@ -49,7 +56,7 @@ class BoldRun:
 
 @dataclass(frozen=True, eq=False)
 class OpenRun:
-    """`kept` has the indices of the volumes that are not censored."""
+    """A run that has been read. `kept` has the indices of the volumes that are not censored."""
 
     scan: Scan
     kept: np.ndarray
@@ -59,14 +66,15 @@ class OpenRun:
 
     @cached_property
     def summary(self) -> Scan:
-        """Three maps: where the kept volumes are finite and vary, their mean, and their deviation.
+        """Three maps of the kept volumes: where they are finite and vary, their mean, and their deviation.
 
-        The last two are not finite where any value is not.
+        The mean and the standard deviation are not finite in a voxel that has any value which is not.
         """
         return _summarise(self.scan, self.kept)
 
 
 def gather_runs(imgs: Any, confounds: Any, sample_mask: Any) -> list[BoldRun]:
+    """Sort the arguments of `BrainNetworks.fit` into runs, pairing confounds by name where possible."""
     runs = list_runs(imgs)
     tables = per_run(confounds, len(runs), "confounds")
     censoring = per_run(sample_mask, len(runs), "sample_mask")
@@ -75,7 +83,7 @@ def gather_runs(imgs: Any, confounds: Any, sample_mask: Any) -> list[BoldRun]:
         raise InputError(f"{conflict} Give each run its own confounds, in the order of the runs.")
     if order != sorted(order):
         if sample_mask is not None:
-            raise InputError("By their names, the confounds are not in the order of the runs. Put them so.")
+            raise InputError("By their names, the confounds are not in the order of the runs. Reorder them.")
         warn("The confounds were not in the order of the runs, and were paired with them by name.")
     return [
         BoldRun(run, tables[order[i]], censoring[i], *stated_timing(run), i if len(runs) > 1 else None)
@@ -84,7 +92,7 @@ def gather_runs(imgs: Any, confounds: Any, sample_mask: Any) -> list[BoldRun]:
 
 
 def per_run(given: Any, n_runs: int, name: str) -> list[Any]:
-    """One entry for each run. That of a single run needs no list around it."""
+    """Return the argument called `name` as a list with an entry for each run. One run needs no list."""
     if given is None:
         return [None] * n_runs
     given = list(given) if isinstance(given, Iterator) else given
@@ -99,8 +107,12 @@ def per_run(given: Any, n_runs: int, name: str) -> list[Any]:
     if n_runs == 1 and (numbers or not isinstance(given, list | tuple)):
         return [given]
     raise InputError(
-        f"There are {n_runs} run(s), but {name} is given for {len(entries)}. Pass a list with one entry for "
-        "each run."
+        Message(
+            "`{name}` is given for {n_given}, but the study has {n_runs}. Give one entry for each run.",
+            name=name,
+            n_given=counted(len(entries), "run"),
+            n_runs=n_runs,
+        )
     )
 
 
@@ -109,15 +121,15 @@ def _varying_confounds(source: Any, scan: Scan, kept: np.ndarray) -> np.ndarray 
     if confounds is None:
         return None
     confounds = confounds[:, np.ptp(confounds[kept], axis=0) > 0]
-    if confounds.shape[1] > len(kept) - FEWEST_VOLUMES:
+    if confounds.shape[1] > len(kept) - MIN_VOLUMES:
         raise InputError(
-            f"{confounds.shape[1]} confounds leave next to nothing of the {len(kept)} volumes of "
+            f"{confounds.shape[1]} confounds leave almost nothing of the {len(kept)} volumes of "
             f"{scan.name}. Use fewer."
         )
     return confounds if confounds.size else None
 
 
-def _with_cut_volumes(scan: Scan, sample_mask: Any) -> Scan:
+def _restore_cut_volumes(scan: Scan, sample_mask: Any) -> Scan:
     """Put back the gaps of a run that holds only the volumes that are true in a longer `sample_mask`."""
     present = np.asarray(sample_mask)
     n_volumes = scan.values.shape[-1]
@@ -130,8 +142,8 @@ def _with_cut_volumes(scan: Scan, sample_mask: Any) -> Scan:
     return replace(scan, values=values)
 
 
-def _without_blanks(scan: Scan, kept: np.ndarray) -> tuple[Scan, np.ndarray]:
-    """Some programs censor a volume by filling it with NaN."""
+def _censor_nan_volumes(scan: Scan, kept: np.ndarray) -> tuple[Scan, np.ndarray]:
+    """Censor the volumes that are NaN everywhere, which is how some programs mark them."""
     if isinstance(scan.values, StoredVolumes):
         return scan, kept
     blank = np.isnan(scan.values).all(axis=tuple(range(len(scan.space.shape))))[kept]
@@ -162,10 +174,10 @@ def _summarise(scan: Scan, kept: np.ndarray) -> Scan:
     first = None
     total = squares = 0.0
     with np.errstate(invalid="ignore", over="ignore"):
-        for values in stretches(scan, kept):
+        for values in volume_chunks(scan, kept):
             if first is None:
                 first = values[..., :1].copy()
-            # Measured from the first volume, so that a constant voxel gives exact zeros.
+            # Values are measured from the first volume, so that a constant voxel gives exact zeros.
             change = values - first
             total += change.sum(axis=-1, dtype=np.float64)
             squares += np.einsum("...t,...t->...", change, change, dtype=np.float64)

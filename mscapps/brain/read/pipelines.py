@@ -1,4 +1,4 @@
-"""The masks, confounds, censored volumes and atlases that fMRIPrep, XCP-D and HCP keep with their runs."""
+"""Find the masks, confounds, censored volumes and atlases that fMRIPrep, XCP-D and HCP keep with runs."""
 
 import shutil
 import tempfile
@@ -12,27 +12,31 @@ from nilearn.interfaces.fmriprep import load_confounds_strategy
 from mscapps.brain.read.bids import Name, parse_name
 from mscapps.brain.read.copies import is_denoised
 from mscapps.brain.read.coverage import Coverage
-from mscapps.brain.read.folders import VOLUMES, pipeline_of
+from mscapps.brain.read.folders import VOLUME_EXTENSIONS, pipeline_of
 from mscapps.brain.read.runs import paired_hemispheres
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.sidecars import beside
 from mscapps.brain.read.study import RunFiles, StudyFiles, files_of
 from mscapps.brain.read.tables import read_outliers
-from mscapps.messages import InputError, note, warn
+from mscapps.messages import Advice, InputError, note, warn
 
-_STRATEGIES = {
+_STRATEGY_DESCRIPTIONS = {
     "simple": "cosine drifts, 24 motion terms and the mean white matter and cerebrospinal fluid signals",
     "scrubbing": "cosine drifts, 24 motion terms and 8 white matter and cerebrospinal fluid terms",
     "compcor": "cosine drifts, 24 motion terms and anatomical CompCor components, after Behzadi et al. 2007",
 }
-# The masks of runs differ at the rim. A larger loss than this has another cause, or many runs.
-_USUAL_LOSS = 0.05
-# Where successive versions of XCP-D put their atlases.
-_ATLASES = ("sourcedata/atlases/*/*_dseg.*", "atlases/*/*_dseg.*", "*_dseg.*")
+# The masks of runs differ at the rim. Losing more voxels than this takes another cause, or very many runs.
+_USUAL_SHARE_LOST = 0.05
+# Successive versions of XCP-D have put their atlases in these places.
+_ATLAS_PATTERNS = ("sourcedata/atlases/*/*_dseg.*", "atlases/*/*_dseg.*", "*_dseg.*")
 
 
 def read_study(folder: Path, names: list[Name], strategy: str | None, settings: dict[str, Any]) -> StudyFiles:
-    """`strategy` is one of nilearn's, or "none". What `settings` has is not looked for."""
+    """Collect what a pipeline's folder holds for the runs that `find_runs` chose.
+
+    `strategy` is one of nilearn's confound strategies, or "none". `settings` are arguments of
+    `BrainNetworks`; a mask or an atlas that is among them is not looked for.
+    """
     first = names[0]
     sources = paired_hemispheres([name.path for name in names])
     if lone := [source for source in sources if first.extension == ".func.gii" and isinstance(source, Path)]:
@@ -44,18 +48,19 @@ def read_study(folder: Path, names: list[Name], strategy: str | None, settings: 
     study = StudyFiles(found, dict(settings), pipeline=pipeline_of(first), folder=folder)
     if "smooth" in first.entities.get("desc", "").lower():
         study.settings["smoothing_fwhm"] = None
-    if first.extension == ".tsv" and "labels_img" not in settings and (atlas := _atlas(first)):
+    if first.extension == ".tsv" and "labels_img" not in settings and (atlas := _atlas_file(first)):
         study.settings["labels_img"] = atlas
-    if first.extension in VOLUMES and "mask" not in settings and study.pipeline != "XCP-D":
+    if first.extension in VOLUME_EXTENSIONS and "mask" not in settings and study.pipeline != "XCP-D":
         study = _with_mask(study, runs)
     if strategy == "none":
         return study
     if is_denoised(first):
-        return _denoised(study, runs, strategy)
+        return _with_outliers_censored(study, runs, strategy)
     if missing := [run for run in found if run.confounds_file is None]:
         raise InputError(
             f"Cannot load the confounds of {files_of(missing[0].source)[0]}: no table beside it is named for "
-            "that run. Restore it, leave the run out with `exclude`, or pass strategy='none'."
+            "that run.",
+            Advice("restore it", "leave the run out with `exclude`", "pass `strategy='none'`"),
         )
     tables = [run.confounds_file for run in found]
     with_confounds = _with_hcp_motion if first.is_hcp else _with_fmriprep_confounds
@@ -83,21 +88,23 @@ def _with_mask(study: StudyFiles, runs: list[Name]) -> StudyFiles:
 
 
 def _common_mask(paths: list[Any]) -> Any:
-    """The voxels that are in the brain in every run."""
+    """Make an image of the voxels that are in the brain mask of every run."""
     grid = read_scan(paths[0]).space
     masks = Coverage(grid.shape)
     for path in paths:
         masks.add(str(path), grid.take(read_scan(path), "nearest")[..., 0] > 0)
         if not masks.in_all.any():
             raise InputError(
-                f"{path} shares no voxel with the masks before it. Leave that run out, or pass mask."
+                f"{path} shares no voxel with the masks before it.",
+                Advice("leave that run out", "pass `mask`"),
             )
     usual = masks.in_most
     if n_lost := np.sum(usual & ~masks.in_all):
-        tell = warn if n_lost > _USUAL_LOSS * usual.sum() else note
+        tell = warn if n_lost > _USUAL_SHARE_LOST * usual.sum() else note
         tell(
             f"The common mask lacks {n_lost} of the {usual.sum()} voxels that most runs have: "
-            f"{masks.lacking(usual)}. To keep them, exclude those runs or pass --mask."
+            f"{masks.lacking(usual)}.",
+            Advice("to keep them, leave those runs out with `exclude`", "pass `mask`"),
         )
     return grid.image(masks.in_all.astype(np.uint8))
 
@@ -105,25 +112,31 @@ def _common_mask(paths: list[Any]) -> Any:
 def _mask_file(run: Name) -> Path | None:
     if run.is_hcp:
         return next(run.path.parent.glob("brainmask_fs.*.nii*"), None)
-    masks = [mask for ending in VOLUMES for mask in beside(run, "mask", ending) if mask.space == run.space]
+    masks = [
+        mask
+        for ending in VOLUME_EXTENSIONS
+        for mask in beside(run, "mask", ending)
+        if mask.space == run.space
+    ]
     return next((mask.path for mask in masks if mask.entities.get("desc") == "brain"), None)
 
 
-def _atlas(run: Name) -> Path | None:
+def _atlas_file(run: Name) -> Path | None:
     if run.subject_folder is None:
         return None
-    extensions = (".dlabel.nii",) if run.space.startswith("fsLR") else VOLUMES
-    for pattern in _ATLASES:
+    extensions = (".dlabel.nii",) if run.space.startswith("fsLR") else VOLUME_EXTENSIONS
+    for pattern in _ATLAS_PATTERNS:
         for name in map(parse_name, sorted(run.subject_folder.parent.glob(pattern))):
             if name.extension in extensions and name.key(["atlas"]) == run.key(["atlas"]):
                 return name.path
     return None
 
 
-def _denoised(study: StudyFiles, runs: list[Name], strategy: str | None) -> StudyFiles:
+def _with_outliers_censored(study: StudyFiles, runs: list[Name], strategy: str | None) -> StudyFiles:
     if strategy is not None:
         raise InputError(
-            f"{runs[0].path} is denoised already, and confounds would put noise back. Leave strategy out."
+            f"{runs[0].path} is denoised already, and confounds would put noise back.",
+            Advice("leave `strategy` out"),
         )
     cleaning = f"The runs had been denoised by {study.pipeline}. "
     files = [next((name.path for name in beside(run, "outliers", ".tsv")), None) for run in runs]
@@ -141,16 +154,19 @@ def _denoised(study: StudyFiles, runs: list[Name], strategy: str | None) -> Stud
 
 def _with_hcp_motion(study: StudyFiles, tables: list[Any], strategy: str) -> StudyFiles:
     if strategy != "simple":
-        raise InputError(f"HCP's runs have only their motion, too little for {strategy}. Leave strategy out.")
+        raise InputError(
+            f"HCP's runs have only motion parameters, which are too few for {strategy}.",
+            Advice("leave `strategy` out"),
+        )
     cleaning = "These were HCP's six motion parameters and their derivatives."
     return replace(study, confounds=tables, cleaning=cleaning, tables=tables)
 
 
 def _with_fmriprep_confounds(study: StudyFiles, tables: list[Any], strategy: str) -> StudyFiles:
-    loaded = [_load(table, strategy) for table in tables]
+    loaded = [_load_confounds(table, strategy) for table in tables]
     confounds = [own for own, _ in loaded]
     sample_masks = [kept for _, kept in loaded]
-    cleaning = f"These came from fMRIPrep (Esteban et al. 2019): {_STRATEGIES[strategy]}. "
+    cleaning = f"These came from fMRIPrep (Esteban et al. 2019): {_STRATEGY_DESCRIPTIONS[strategy]}. "
     cleaning += "Any volumes flagged as non-steady-state"
     if strategy == "scrubbing":
         cleaning += " or by nilearn's scrubbing for motion (after Power et al. 2012)"
@@ -158,8 +174,8 @@ def _with_fmriprep_confounds(study: StudyFiles, tables: list[Any], strategy: str
     return replace(study, confounds=confounds, sample_masks=sample_masks, cleaning=cleaning, tables=tables)
 
 
-def _load(table: Path, strategy: str) -> tuple[Any, Any]:
-    # nilearn takes any table with some of an image's entities, so it is shown the right one alone.
+def _load_confounds(table: Path, strategy: str) -> tuple[Any, Any]:
+    # nilearn accepts any table that shares some entities with an image, so it is shown only the right one.
     with tempfile.TemporaryDirectory() as folder:
         try:
             for path in (table, table.with_suffix(".json")):
@@ -168,6 +184,6 @@ def _load(table: Path, strategy: str) -> tuple[Any, Any]:
             return load_confounds_strategy(str(Path(folder, "sub-0_desc-preproc_bold.nii.gz")), strategy)
         except (ValueError, LookupError, TypeError, OSError) as error:
             raise InputError(
-                f"Cannot load the confounds in {table} ({error}). Restore it and its JSON file as fMRIPrep "
-                "wrote them, or pass strategy='none'."
+                f"Cannot load the confounds in {table} ({error}).",
+                Advice("restore it and its JSON file as fMRIPrep wrote them", "pass `strategy='none'`"),
             ) from error

@@ -15,10 +15,10 @@ from mscapps.brain.read.bids import in_counting_order, parse_name
 from mscapps.brain.read.copies import check_copies
 from mscapps.brain.read.images import count_volumes, file_of, is_path, name_of, open_image
 from mscapps.brain.read.region_tables import is_table
-from mscapps.messages import InputError, note
+from mscapps.messages import Advice, InputError, note
 
-FEWEST_VOLUMES = 4
-# The other half of a two-file image, and files that sit beside images.
+MIN_VOLUMES = 4
+# A pattern may also match the data file of a two-file image, and files that sit beside images.
 _COMPANIONS = re.compile(r"\.(img|brik|mat|json)(\.gz)?$", re.IGNORECASE)
 _DATA_HALF = re.compile(r"\.(img|brik)(\.gz)?$", re.IGNORECASE)
 _HEADER_HALF = re.compile(r"\.(hdr|head)(\.gz)?$", re.IGNORECASE)
@@ -27,32 +27,32 @@ _SIDE_FOLDER = re.compile(r"(?<![a-z0-9])(?:[lr]h?|left|right)(?![a-z0-9])", re.
 
 
 def list_runs(imgs: Any, on_purpose: bool = True) -> list[list[Any]]:
-    """One list per run, holding its image or its volumes in order. No values are read.
+    """Return a list for each run, which holds its image or its volumes in order. No values are read.
 
-    Single volumes form a run with the others of their inner list, or with those of their pattern or of the
-    loose ones that are named alike. Files named for the two hemispheres are paired. Without `on_purpose`,
-    the list may be a pattern that a shell has expanded.
+    Single volumes form a run with the others in their inner list. Those from a pattern, or from the outer
+    list, are grouped by their names. Files that are named for the two hemispheres are paired. Set
+    `on_purpose` to False if the list may be a pattern that a shell has expanded.
     """
     runs: list[list[Any]] = []
     loose: list[Any] = []
-    for entry in _one_half_each(_entries(imgs)):
+    for entry in _without_data_halves(_entries(imgs)):
         sources = expand(entry)
         singles = [_is_one_volume(source) for source in sources]
         if is_path(entry) and len(sources) > 1:
             on_purpose = False
         if all(singles) and len(sources) > 1:
-            runs += _series(sources) if is_path(entry) else [sources]
+            runs += _group_volumes(sources) if is_path(entry) else [sources]
         elif all(singles):
             loose += sources
         elif any(singles):
-            raise _mixture(sources[singles.index(True)])
+            raise _stray_volume_error(sources[singles.index(True)])
         else:
             runs += [[source] for source in sources]
     if loose and runs:
-        raise _mixture(loose[0])
+        raise _stray_volume_error(loose[0])
     if not loose and not runs:
         raise InputError("No images were given. Pass a path, a pattern, an image or a list of them.")
-    runs = _series(loose) if loose else _paired(runs)
+    runs = _group_volumes(loose) if loose else _paired(runs)
     _check_names(runs, on_purpose)
     return runs
 
@@ -71,7 +71,7 @@ def _check_names(runs: list[list[Any]], on_purpose: bool) -> None:
 
 
 def expand(entry: Any) -> list[Any]:
-    """The images or tables that a path, pattern or nested list stands for."""
+    """List the images or tables that a path, a pattern or a nested list stands for."""
     if not is_path(entry):
         entries = _entries(entry)
         if len(entries) == 1 and entries[0] is entry:
@@ -92,19 +92,19 @@ def expand(entry: Any) -> list[Any]:
 
 
 def side_in_name(source: Any) -> str | None:
-    """The hemisphere that a file is named for."""
+    """Return the hemisphere that a file is named for, if any."""
     found = _SIDE.findall(os.path.basename(name_of(source)))
     return {"l": "left", "r": "right"}[found[-1][0].lower()] if found else None
 
 
 def is_surface_volume(image: Any) -> bool:
-    """FreeSurfer stores a hemisphere as a volume of vertices × 1 × 1."""
+    """Return whether an image is a hemisphere stored as FreeSurfer does, as a volume of vertices × 1 × 1."""
     is_line = isinstance(image, SpatialImage) and tuple(image.shape[1:3]) == (1, 1)
     return is_line and (isinstance(image, MGHImage) or side_in_name(image) is not None)
 
 
 def paired_hemispheres(sources: Iterable[Any]) -> list[Any]:
-    """The sources, with the two hemispheres of each run as one dictionary. Runs of one side stay so."""
+    """Join the two hemispheres of each run into a dictionary. Files all of one side stay as they are."""
     sided = [(source, _side(source)) for source in sources]
     counts = Counter(side for _, side in sided)
     if not (counts["left"] and counts["right"]):
@@ -121,8 +121,8 @@ def paired_hemispheres(sources: Iterable[Any]) -> list[Any]:
     if lone := [run for key, run in runs.items() if isinstance(key, tuple) and len(run) < 2]:
         raise InputError(
             f"The {counts['left']} left and {counts['right']} right files do not pair up by folder and name: "
-            f"{name_of(lone[0])} lacks its other hemisphere. Restore that, or give each run as "
-            '{"left": path, "right": path}.'
+            f"{name_of(lone[0])} lacks its other hemisphere.",
+            Advice("restore that", 'give each run as `{{"left": path, "right": path}}`'),
         )
     return list(runs.values())
 
@@ -132,13 +132,13 @@ def _entries(imgs: Any) -> list[Any]:
         return list(imgs)
     if not isinstance(imgs, Iterable) or isinstance(imgs, str | bytes | Mapping) or is_table(imgs):
         return [imgs]
-    # An array of paths is a list; any other array of numbers is refused later, as one thing.
+    # An array of paths counts as a list. An array of numbers is kept whole, to be refused later.
     holds_numbers = hasattr(imgs, "dtype") and getattr(imgs.dtype, "kind", "O") not in "OU"
     return [imgs] if holds_numbers else list(imgs)
 
 
-def _one_half_each(entries: list[Any]) -> list[Any]:
-    """A shell's pattern lists both files of an Analyze or AFNI image."""
+def _without_data_halves(entries: list[Any]) -> list[Any]:
+    """Keep only the header of an Analyze or AFNI image, since a shell's pattern lists both of its files."""
     headers = {_HEADER_HALF.sub("", str(e)) for e in entries if is_path(e) and _HEADER_HALF.search(str(e))}
     return [e for e in entries if not (is_path(e) and _DATA_HALF.sub("", str(e)) in headers)]
 
@@ -155,15 +155,18 @@ def _is_one_volume(source: Any) -> bool:
     return isinstance(image, SpatialImage) and count_volumes(image) == 1
 
 
-def _mixture(volume: Any) -> InputError:
+def _stray_volume_error(volume: Any) -> InputError:
     return InputError(
         f"{name_of(volume)} is a single volume among whole runs. Leave it out, or put the volumes of each "
         "run in a list or pattern of their own."
     )
 
 
-def _series(volumes: list[Any]) -> list[list[Any]]:
-    """Split volumes by folder, by the words in their names, and by the numbers before the one that counts."""
+def _group_volumes(volumes: list[Any]) -> list[list[Any]]:
+    """Group volumes into runs by folder, by the words in their names, and by their leading numbers.
+
+    More and more numbers are used, for as long as every group still has enough volumes to be a run.
+    """
     if not all(map(file_of, volumes)):
         return [volumes]
     names = [parse_name(file_of(volume)) for volume in volumes]
@@ -174,9 +177,9 @@ def _series(volumes: list[Any]) -> list[list[Any]]:
         for volume, name, own in zip(volumes, names, parts, strict=True):
             words, numbers = own[::2], own[1::2]
             groups.setdefault((name.path.parent, *words, *numbers[:n_numbers]), []).append(volume)
-        stray = [group for group in groups.values() if len(group) < FEWEST_VOLUMES]
+        stray = [group for group in groups.values() if len(group) < MIN_VOLUMES]
         if stray and not n_numbers and len(stray) < len(groups):
-            raise _mixture(stray[0][0])
+            raise _stray_volume_error(stray[0][0])
         if stray:
             break
         runs = list(groups.values())

@@ -35,13 +35,14 @@ _MESH_INTENTS = [nib.nifti1.intent_codes.code[name] for name in ("pointset", "tr
 
 
 def read_scan(source: Any, stream: bool = False) -> Scan:
-    """Read a path, an image, a table or a dictionary of hemispheres. The values may be the caller's.
+    """Read a path, an image, a table or a dictionary of hemispheres.
 
-    With `stream`, those of a large run stay in their file, for `stretches`.
+    The values may share memory with the caller's, so they must not be changed. With `stream`, those of a
+    large run stay in their file until `volume_chunks` reads them.
     """
     name = name_of(source)
     if isinstance(source, dict):
-        return _gifti_pair(source, name)
+        return _read_gifti_pair(source, name)
     if is_table(source):
         return read_region_table(source, name)
     image = open_image(source)
@@ -50,14 +51,14 @@ def read_scan(source: Any, stream: bool = False) -> Scan:
         values = np.concatenate([part.reshape(len(part), -1) for part in parts.values()], dtype=np.float32)
         return Scan(Hemispheres({side: len(part) for side, part in parts.items()}, image.mesh), values, name)
     if isinstance(image, nib.GiftiImage):
-        return _gifti(image, name)
+        return _read_gifti(image, name)
     if isinstance(image, nib.Cifti2Image):
-        return _cifti(image, name)
+        return _read_cifti(image, name)
     if is_surface_volume(image):
         values = image_values(image).reshape(image.shape[0], -1)
         space = Hemispheres({side_in_name(name) or "unknown": len(values)})
         return Scan(space, values, name, header_t_r(image))
-    return _volume(image, name, stream)
+    return _read_volume(image, name, stream)
 
 
 def read_run(sources: list[Any]) -> Scan:
@@ -71,14 +72,14 @@ def read_run(sources: list[Any]) -> Scan:
     return replace(first, values=values, name=f"the run that starts with {first.name}")
 
 
-def stretches(scan: Scan, kept: np.ndarray) -> Iterator[np.ndarray]:
-    """The values of the `kept` volumes, in order: all at once, or a few at a time from a file."""
+def volume_chunks(scan: Scan, kept: np.ndarray) -> Iterator[np.ndarray]:
+    """Iterate over the `kept` volumes in order: all at once from memory, or a few at a time from a file."""
     if isinstance(scan.values, StoredVolumes):
-        return scan.values.stretches(kept)
+        return scan.values.chunks(kept)
     return iter([scan.values if len(kept) == scan.values.shape[-1] else scan.values[..., kept]])
 
 
-def _volume(image: Any, name: str, stream: bool) -> Scan:
+def _read_volume(image: Any, name: str, stream: bool) -> Scan:
     affine = image.affine
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{name} has no usable affine. Set its voxel sizes and orientation.")
@@ -91,7 +92,7 @@ def _volume(image: Any, name: str, stream: bool) -> Scan:
     return Scan(grid, image_values(image).reshape(*grid.shape, n_volumes), name, header_t_r(image))
 
 
-def _gifti(image: nib.GiftiImage, name: str) -> Scan:
+def _read_gifti(image: nib.GiftiImage, name: str) -> Scan:
     arrays = [array for array in image.darrays if array.intent not in _MESH_INTENTS]
     if len({len(array.data) for array in arrays if array.data is not None}) != 1:
         raise InputError(f"{name} has no value for each vertex. Give a func, shape or label GIFTI file.")
@@ -103,7 +104,7 @@ def _gifti(image: nib.GiftiImage, name: str) -> Scan:
     return Scan(space, values, name, header_t_r(image), labels=image.labeltable.get_labels_as_dict())
 
 
-def _gifti_pair(sources: dict[str, Any], name: str) -> Scan:
+def _read_gifti_pair(sources: dict[str, Any], name: str) -> Scan:
     if not sources or not sources.keys() <= GIFTI_STRUCTURES.keys():
         raise InputError(
             f'A dictionary is for the hemispheres "left" and "right", not {examples([*sources])}. Pass '
@@ -124,10 +125,13 @@ def _gifti_pair(sources: dict[str, Any], name: str) -> Scan:
     )
 
 
-def _cifti(image: nib.Cifti2Image, name: str) -> Scan:
+def _read_cifti(image: nib.Cifti2Image, name: str) -> Scan:
     axes = [image.header.get_axis(i) for i in range(len(image.shape))]
     if [isinstance(axis, BrainModelAxis | ParcelsAxis) for axis in axes] != [False, True]:
-        raise InputError(f"{name} holds connectivity or the like. Give CIFTI series, scalars or labels.")
+        raise InputError(
+            f"{name} is another kind of CIFTI file, such as connectivity. "
+            "Give CIFTI series, scalars or labels."
+        )
     rows = axes[0]
     return Scan(
         regions_of_parcels(axes[1]) if isinstance(axes[1], ParcelsAxis) else Grayordinates(axes[1]),

@@ -10,32 +10,40 @@ from typing import Any
 
 from mscapps.brain.read.bids import ACQUISITION, Name, parse_name
 from mscapps.brain.read.images import LONGEST_T_R, SHORTEST_T_R, file_of
-from mscapps.messages import InputError, warn
+from mscapps.messages import Advice, warn
 from mscapps.text.files import text_lines
 
 
 def stated_timing(source: Any) -> tuple[float | None, float]:
-    """The repetition time that a run's sidecars give, if any, and when its first volume counts as taken."""
+    """Return the ``RepetitionTime`` in a run's sidecars, or None, and their ``StartTime``, or 0."""
     if (path := file_of(source)) is None:
         return None, 0.0
     name = parse_name(path)
-    fields = _fields(name)
+    fields = _inherited_fields(name)
     if name.suffix == "timeseries" and "RepetitionTime" not in fields:
         # Regions have the timing of the run from which they were taken.
         whole = beside(name, "bold", ".json")
-        fields = (_read(whole[0].path) if whole else {}) | fields
+        fields = (_read_sidecar(whole[0].path) if whole else {}) | fields
     t_r = _number(fields.get("RepetitionTime"))
     start = _number(fields.get("StartTime"))
     return t_r if SHORTEST_T_R <= t_r <= LONGEST_T_R else None, start if math.isfinite(start) else 0.0
 
 
 def beside(name: Name, suffix: str, ending: str) -> list[Name]:
-    """The files of the same acquisition in the same folder."""
-    return [other for other in _named(name.path.parent, name, suffix, ending) if other.key() == name.key()]
+    """Find the files of the same acquisition in the same folder that have this suffix and ending."""
+    return [
+        other
+        for other in _files_with_suffix(name.path.parent, name, suffix, ending)
+        if other.key() == name.key()
+    ]
 
 
 def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int], str | None]:
-    """The order of the tables that gives each run its own, and a pair whose names contradict it even so."""
+    """Pair tables with runs by the BIDS entities in their names.
+
+    Returns the index of each run's table, and None. If the names do not pair them all, the order is left as
+    it is, and a sentence describes any pair whose names contradict each other.
+    """
     order = list(range(len(runs)))
     names = {
         i: (parse_name(file_of(run)), parse_name(file_of(table)))
@@ -49,34 +57,36 @@ def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int
             return [places[names[i][0].key(keys)] if i in names else i for i in order], None
     for run, table in names.values():
         both = [key for key in ACQUISITION if key in run.entities and key in table.entities]
-        if any(_differ(run.entities[key], table.entities[key]) for key in both):
+        if any(_labels_differ(run.entities[key], table.entities[key]) for key in both):
             return order, f"{table.path} is named for {table.text(both)}, but its run for {run.text(both)}."
     return order, None
 
 
-def _differ(label: str, other: str) -> bool:
-    """Names made by hand vary: 1 and 01 are the same subject, and so are 01rest and 01motion."""
+def _labels_differ(label: str, other: str) -> bool:
+    """Compare labels leniently, as hand-made names need: 1 matches 01, and 01rest matches 01motion."""
     numbers = [list(map(int, re.findall(r"\d+", text))) for text in (label, other)]
     return numbers[0] != numbers[1] if any(numbers) and label[0].isdigit() else label.lower() != other.lower()
 
 
-def _fields(name: Name) -> dict[str, Any]:
-    """By the inheritance principle of BIDS: lower and more specific sidecars override the others."""
+def _inherited_fields(name: Name) -> dict[str, Any]:
+    """Merge a run's sidecars by the inheritance principle of BIDS: lower and more specific ones win."""
     # The data set's root is the folder above the subject's.
     root = (name.subject_folder or name.path).parent
     folders = [folder for folder in reversed(name.path.parents) if folder.is_relative_to(root)]
     fields: dict[str, Any] = {}
     for folder in folders if len(name.words) == 1 else ():
         applicable = [
-            other for other in _named(folder, name, name.suffix, ".json") if name.has(other.entities)
+            other
+            for other in _files_with_suffix(folder, name, name.suffix, ".json")
+            if name.has(other.entities)
         ]
         for other in sorted(applicable, key=lambda other: len(other.entities)):
-            fields |= _read(other.path)
+            fields |= _read_sidecar(other.path)
     own = name.path.with_name(f"{name.stem}.json")
-    return fields | (_read(own) if own.is_file() else {})
+    return fields | (_read_sidecar(own) if own.is_file() else {})
 
 
-def _named(folder: Path, run: Name, suffix: str, ending: str) -> list[Name]:
+def _files_with_suffix(folder: Path, run: Name, suffix: str, ending: str) -> list[Name]:
     try:
         files = sorted(file for file in os.listdir(folder) if file.endswith(ending) and suffix in file)
     except OSError:
@@ -86,11 +96,14 @@ def _named(folder: Path, run: Name, suffix: str, ending: str) -> list[Name]:
     return [name for name in (parse_name(folder / file) for file in files) if name.words == (suffix,)]
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read_sidecar(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads("".join(text_lines(path))))
-    except (InputError, OSError, ValueError, TypeError):
-        warn(f"{path} cannot be read as a JSON sidecar, so its timing is not used. Restore it, or pass t_r.")
+    except (OSError, ValueError, TypeError):
+        warn(
+            f"{path} cannot be read as a JSON sidecar, so its timing is not used.",
+            Advice("restore it", "pass `t_r`"),
+        )
         return {}
 
 

@@ -10,7 +10,10 @@ from mscapps.brain.read.sidecars import stated_timing
 
 @dataclass(frozen=True, eq=False)
 class RunFiles:
-    """`confounds_file` has a row for each volume, used or not. `t_r` and `start_time` are the sidecars'."""
+    """The files of one run, and its BIDS entities. `t_r` and `start_time` come from its sidecars.
+
+    `confounds_file` has a row for each volume. It is recorded even if the fit does not use it.
+    """
 
     source: Any
     entities: dict[str, str]
@@ -20,6 +23,7 @@ class RunFiles:
 
     @classmethod
     def of(cls, source: Any, confounds_file: Any = None) -> Self:
+        """Describe a run from its name and its sidecars."""
         entities = dict(parse_name(files_of(source)[0]).entities)
         entities.pop("hemi", None)
         return cls(source, entities, *stated_timing(source), Path(confounds_file) if confounds_file else None)
@@ -31,10 +35,10 @@ class RunFiles:
 
 @dataclass(frozen=True, eq=False)
 class StudyFiles:
-    """What `BrainNetworks` needs: `settings` are arguments of its constructor.
+    """The inputs of a fit, as found on disk. `settings` are arguments of `BrainNetworks`.
 
-    `cleaning` and `masking` say, for a methods section, where the confounds and the mask came from.
-    `tables` are the other files that were read.
+    `cleaning` and `masking` are sentences for a methods section, which say where the confounds and the mask
+    came from. `tables` are the other files that were read.
     """
 
     found: list[RunFiles]
@@ -57,7 +61,7 @@ class StudyFiles:
 
 
 def files_of(run: Any) -> list[str]:
-    """The files of a run that is one path, a list of volumes or a pair of hemispheres."""
+    """List the files of a run that is one path, a list of volumes or a pair of hemispheres."""
     if isinstance(run, dict):
         run = list(run.values())
     return list(map(str, run)) if isinstance(run, list) else [str(run)]

@@ -1,4 +1,7 @@
-"""Where the values of brain data lie. They have the shape of their space, then one axis for time or maps."""
+"""The spaces in which brain data lie: voxel grids, surfaces, CIFTI grayordinates and regions.
+
+An array of values has the shape of its space, followed by one axis for time or for maps.
+"""
 
 from typing import Any
 
@@ -7,15 +10,22 @@ from nilearn.surface import InMemoryMesh, PolyMesh
 
 from mscapps.brain.spaces.dense import GIFTI_STRUCTURES, Grayordinates, Grid, Hemispheres, Scan, Space, finite
 from mscapps.brain.spaces.parcels import parcels
-from mscapps.brain.spaces.regions import MOST_REGIONS, Atlas, Regions, common_regions, regions_of_parcels
+from mscapps.brain.spaces.regions import (
+    MIN_SHARED_REGIONS,
+    Atlas,
+    Regions,
+    common_regions,
+    regions_of_parcels,
+)
 
 __all__ = [
-    "GIFTI_STRUCTURES", "MOST_REGIONS", "Atlas", "Grayordinates", "Grid", "Hemispheres", "Regions", "Scan",
-    "Space", "common_regions", "finite", "parcels", "regions_of_parcels", "restore_space",
+    "GIFTI_STRUCTURES", "MIN_SHARED_REGIONS", "Atlas", "Grayordinates", "Grid", "Hemispheres", "Regions",
+    "Scan", "Space", "common_regions", "finite", "parcels", "regions_of_parcels", "restore_space",
 ]  # fmt: skip
 
 
 def restore_space(contents: dict[str, Any]) -> Space:
+    """Rebuild a space from the result of its `Space.contents`."""
     if contents["kind"] == "grid":
         return Grid(tuple(contents["shape"]), contents["affine"], contents.get("code", 0))
     if contents["kind"] == "hemispheres":

@@ -11,57 +11,60 @@ from nilearn.image import resample_img
 from nilearn.image.resampling import BoundingBoxError
 from nilearn.surface import PolyMesh, SurfaceImage, vol_to_surf
 
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError
 
 GIFTI_STRUCTURES = {"left": "CortexLeft", "right": "CortexRight"}
 _CIFTI_CORTEX = {"left": "CIFTI_STRUCTURE_CORTEX_LEFT", "right": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
-# CIFTI's names, which it shortens to 15 letters.
+# These are CIFTI's intent names for maps and for series, which the format shortens to 15 letters.
 _DENSE_INTENTS = ("ConnDenseScalar", "ConnDenseSeries")
 _PARCEL_INTENTS = ("ConnParcelScalr", "ConnParcelSries")
 # Affines this close, in millimetres, differ only by rounding.
-_SAME_AFFINE = 1e-4
+_AFFINE_TOLERANCE_MM = 1e-4
 
 
 class Space(ABC):
+    """The locations at which brain data have values, and the image format that holds them."""
+
     shape: tuple[int, ...]
     unit = "vertices"
 
     @abstractmethod
     def image(self, values: np.ndarray, t_r: float | None = None) -> Any:
-        """An image in this space's format: maps, or with a `t_r`, which may be NaN, a time series."""
+        """Make an image in this space's format: a time series if `t_r` is given, even as NaN, else maps."""
 
     @abstractmethod
     def take(self, scan: "Scan", interpolation: str) -> np.ndarray:
-        """The values of a scan at this space's locations; 0 where it has none."""
+        """Resample a scan to this space. Locations at which it has no value get 0."""
 
     @abstractmethod
     def contents(self) -> dict[str, Any]:
-        """What `restore_space` needs. These names are part of the saved format."""
+        """Return what `restore_space` needs. The keys are part of the saved format."""
 
     def hemispheres(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """The values at every vertex of each hemisphere."""
+        """Return the values at every vertex of each hemisphere, if the space has any."""
         return {}
 
     def arguments(self, mask_img: Any) -> dict[str, Any]:
-        """The arguments that would give another fit this space and mask."""
+        """Return the arguments of `BrainNetworks` that would give another fit this space and mask."""
         return {"mask": mask_img}
 
     def unmasked(self, rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """The values at all locations of one row, or of several, with a column for each in the mask."""
+        """Fill the whole space from one or more rows that have a column for each location in the mask."""
         values = np.zeros(self.shape + rows.shape[:-1], rows.dtype)
         values[mask] = rows.T
         return values
 
     def spread(self, rows: np.ndarray, mask: np.ndarray, t_r: float | None = None) -> Any:
-        """The image of what `unmasked` gives."""
+        """Make an image from one or more rows that have a column for each location in the mask."""
         return self.image(self.unmasked(rows, mask), t_r)
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """An image's values. `names` are those of its maps and `labels` those of its values, if it has any.
+    """The values of an image or a table, with their space.
 
-    `remarks` tell what had to be decided in reading it.
+    `name` is what messages call it. `names` are the names of its maps, and `labels` name its values if it is
+    an atlas. `remarks` are notes for the user on what had to be decided in reading it.
     """
 
     space: Space
@@ -75,7 +78,7 @@ class Scan:
 
 @dataclass(frozen=True, eq=False)
 class Grid(Space):
-    """`code` is NIfTI's for what the affine leads to, such as 4 for MNI space; 0 if that is not known."""
+    """A grid of voxels. `code` is NIfTI's sform code, such as 4 for MNI space, or 0 if that is not known."""
 
     shape: tuple[int, ...]
     affine: np.ndarray
@@ -84,14 +87,15 @@ class Grid(Space):
 
     @property
     def slice_axis(self) -> int | None:
-        """For a grid of one slice, the axis of the world that is closest to its normal."""
+        """The world axis that is closest to the normal of a single slice, or None for a thicker grid."""
         return int(np.abs(self.affine[:3, self.shape.index(1)]).argmax()) if 1 in self.shape else None
 
     def matches(self, other: Space) -> bool:
+        """Return whether another space is a grid with the same shape and affine."""
         return (
             isinstance(other, Grid)
             and self.shape == other.shape
-            and np.allclose(self.affine, other.affine, rtol=0, atol=_SAME_AFFINE)
+            and np.allclose(self.affine, other.affine, rtol=0, atol=_AFFINE_TOLERANCE_MM)
         )
 
     def image(self, values: np.ndarray, t_r: float | None = None) -> nib.Nifti1Image:
@@ -100,7 +104,7 @@ class Grid(Space):
         if self.code:
             image.header["sform_code"] = self.code
             # A qform cannot hold a shear.
-            if np.allclose(image.header.get_qform(), self.affine, atol=10 * _SAME_AFFINE):
+            if np.allclose(image.header.get_qform(), self.affine, atol=10 * _AFFINE_TOLERANCE_MM):
                 image.header["qform_code"] = self.code
         if t_r is not None and t_r > 0:
             image.header.set_xyzt_units("mm", "sec")
@@ -126,7 +130,10 @@ class Grid(Space):
 
 
 class Hemispheres(Space):
-    """SurfaceImages if there is a `mesh`, else GIFTI. A GIFTI file's side may be "unknown"."""
+    """The vertices of one or two hemispheres. Images are SurfaceImages if there is a `mesh`, or else GIFTI.
+
+    `sizes` has the number of vertices on each side. The side of a GIFTI file may be "unknown".
+    """
 
     def __init__(self, sizes: dict[str, int], mesh: PolyMesh | None = None) -> None:
         self.sizes = sizes
@@ -160,6 +167,8 @@ class Hemispheres(Space):
 
 
 class Grayordinates(Space):
+    """The cortical vertices and subcortical voxels of a dense CIFTI file."""
+
     unit = "grayordinates"
 
     def __init__(self, axis: BrainModelAxis) -> None:
@@ -178,7 +187,7 @@ class Grayordinates(Space):
         return parts
 
     def subcortex(self, values: np.ndarray) -> Scan | None:
-        """The values that lie on voxels."""
+        """Return the values that lie on voxels as a volume, or None if there are no voxels."""
         inside = self.axis.volume_mask
         if not inside.any():
             return None
@@ -210,6 +219,7 @@ class Grayordinates(Space):
 
 
 def cifti_image(values: np.ndarray, axis: BrainModelAxis | ParcelsAxis, t_r: float | None) -> nib.Cifti2Image:
+    """Make a dense or parcellated CIFTI image: a time series if `t_r` is given, or else maps."""
     rows = values.reshape(len(values), -1).T
     first: ScalarAxis | SeriesAxis
     if t_r is None:
@@ -223,7 +233,7 @@ def cifti_image(values: np.ndarray, axis: BrainModelAxis | ParcelsAxis, t_r: flo
 
 
 def finite(values: np.ndarray) -> np.ndarray:
-    """The values with 0 for NaN and infinity; copied only if there are any."""
+    """Replace NaN and infinity with 0. The values are copied only if there are any to replace."""
     good = np.isfinite(values)
     return values if good.all() else np.where(good, values, 0)
 
@@ -237,7 +247,8 @@ def _matching_hemispheres(scan: Scan, sizes: dict[str, int]) -> dict[str, np.nda
         vertices = f"the vertices {found}" if found else "no vertices"
         raise InputError(
             f"{scan.name} has {vertices}, but the data have {sizes}. Resample it to the data's surface, for "
-            'example with Connectome Workbench, and give two hemispheres as {"left": ..., "right": ...}.'
+            "example with Connectome Workbench.",
+            Advice('give two hemispheres as `{{"left": ..., "right": ...}}`'),
         )
     return {side: parts[side] for side in sizes}
 

@@ -10,15 +10,15 @@ import pandas as pd
 from nibabel.cifti2 import BrainModelAxis, ParcelsAxis
 
 from mscapps.brain.spaces.dense import Grayordinates, Scan, Space, cifti_image, finite
-from mscapps.messages import InputError, examples
+from mscapps.messages import Advice, InputError, examples
 
-# A table that has less of a study's regions than this is taken to be of another atlas.
-MOST_REGIONS = 0.9
+# A table that has less than this share of a study's regions is taken to come from another atlas.
+MIN_SHARED_REGIONS = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
-    """`regions` has the shape of the space, and holds the place of each location's region, or -1."""
+    """Where regions lie. `regions` has the shape of `space`, and holds each location's column, or -1."""
 
     space: Space
     regions: np.ndarray
@@ -34,7 +34,10 @@ class Atlas:
 
 
 class Regions(Space):
-    """Maps are images on the `atlas`, or CIFTI parcels if `parcellated`, or else DataFrames."""
+    """The columns of region time series.
+
+    Maps are CIFTI parcels if `parcellated`, images if there is an `atlas`, and otherwise DataFrames.
+    """
 
     unit = "regions"
 
@@ -49,7 +52,7 @@ class Regions(Space):
         return self.names == list(map(str, range(len(self.names))))
 
     def table(self, rows: np.ndarray) -> pd.DataFrame:
-        """Maps or volumes, with a column for each region."""
+        """Make a DataFrame of maps or volumes, with a column for each region."""
         return pd.DataFrame(np.atleast_2d(rows), columns=None if self.is_unnamed else self.names)
 
     def image(self, values: np.ndarray, t_r: float | None = None) -> Any:
@@ -60,11 +63,11 @@ class Regions(Space):
         return self.atlas.space.spread(values[self.atlas.index].T, self.atlas.mask)
 
     def take(self, scan: Scan, interpolation: str) -> np.ndarray:
-        """Columns by name if both have names. Maps on a brain give the mean of each region."""
+        """Match a table's columns to the regions, by name if possible, or average an image over each."""
         if not isinstance(scan.space, Regions):
-            return self._means(scan, interpolation)
-        places = self._places(scan.space, scan.name)
-        return np.where((places >= 0)[:, None], scan.values[places], 0)
+            return self._region_means(scan, interpolation)
+        columns = self._columns_in(scan.space, scan.name)
+        return np.where((columns >= 0)[:, None], scan.values[columns], 0)
 
     def contents(self) -> dict[str, Any]:
         atlas = None
@@ -75,8 +78,8 @@ class Regions(Space):
     def arguments(self, mask_img: Any) -> dict[str, Any]:
         return {} if self.atlas is None or self.parcellated else {"labels_img": self}
 
-    def _places(self, other: "Regions", name: str) -> np.ndarray:
-        """Where each of these regions is among the other's, or -1."""
+    def _columns_in(self, other: "Regions", name: str) -> np.ndarray:
+        """Find the column of each of these regions among the other's, or -1 where it has none."""
         if self.names == other.names:
             return np.arange(len(self.names))
         if sorted(self.names) != sorted(other.names) and (self.is_unnamed or other.is_unnamed):
@@ -90,19 +93,22 @@ class Regions(Space):
             raise InputError(
                 f"{name} has several columns named {examples(repeated)}. Give each its own name."
             )
-        theirs = {label: place for place, label in enumerate(other.names)}
-        places = np.array([theirs.get(label, -1) for label in self.names])
-        if np.sum(places >= 0) < MOST_REGIONS * max(*self.shape, *other.shape):
+        theirs = {label: column for column, label in enumerate(other.names)}
+        columns = np.array([theirs.get(label, -1) for label in self.names])
+        if np.sum(columns >= 0) < MIN_SHARED_REGIONS * max(*self.shape, *other.shape):
             odd = sorted(set(self.names) ^ set(other.names))
             raise InputError(
                 f"{name} has other regions than the rest: {len(odd)} differ, such as {examples(odd)}. Use "
                 "one atlas for all runs, with a column of n/a for a region that is missing."
             )
-        return places
+        return columns
 
-    def _means(self, scan: Scan, interpolation: str) -> np.ndarray:
+    def _region_means(self, scan: Scan, interpolation: str) -> np.ndarray:
         if self.atlas is None:
-            raise InputError(f"{scan.name} is an image, but these regions have no place. Pass labels_img.")
+            raise InputError(
+                f"{scan.name} is an image, but these regions have no place on a brain.",
+                Advice("pass `labels_img`"),
+            )
         inside = finite(self.atlas.space.take(scan, interpolation)[self.atlas.mask])
         sums = [np.bincount(self.atlas.index, column, len(self.names)) for column in inside.T]
         sizes = np.bincount(self.atlas.index, minlength=len(self.names))
@@ -114,8 +120,8 @@ class Regions(Space):
         assert isinstance(self.atlas.space, Grayordinates)
         axis, regions = self.atlas.space.axis, self.atlas.regions
         voxels, vertices = [], []
-        for place in range(len(self.names)):
-            inside = regions == place
+        for column in range(len(self.names)):
+            inside = regions == column
             voxels.append(axis.voxel[inside & axis.volume_mask])
             sides = {side: axis.vertex[inside & (axis.name == side)] for side in axis.nvertices}
             vertices.append({side: own for side, own in sides.items() if len(own)})
@@ -123,26 +129,26 @@ class Regions(Space):
 
 
 def regions_of_parcels(axis: ParcelsAxis) -> Regions:
-    """A CIFTI parcel lists its vertices and voxels, and so brings its own atlas."""
-    parts, places = [], []
+    """Make regions of CIFTI parcels. Each parcel lists its vertices and voxels, which gives an atlas too."""
+    parts, columns = [], []
     for side, size in axis.nvertices.items():
         vertices = [np.asarray(own.get(side, []), int) for own in axis.vertices]
         if sum(map(len, vertices)):
             parts.append(BrainModelAxis.from_surface(np.concatenate(vertices), size, side))
-            places.append(np.repeat(np.arange(len(axis)), list(map(len, vertices))))
+            columns.append(np.repeat(np.arange(len(axis)), list(map(len, vertices))))
     voxels = [np.asarray(own, int).reshape(-1, 3) for own in axis.voxels]
     if sum(map(len, voxels)):
         parts.append(BrainModelAxis("other", np.concatenate(voxels), None, axis.affine, axis.volume_shape))
-        places.append(np.repeat(np.arange(len(axis)), list(map(len, voxels))))
+        columns.append(np.repeat(np.arange(len(axis)), list(map(len, voxels))))
     names = list(map(str, axis.name))
     if not parts:
         return Regions(names)
-    atlas = Atlas(Grayordinates(sum(parts[1:], parts[0])), np.concatenate(places))
+    atlas = Atlas(Grayordinates(sum(parts[1:], parts[0])), np.concatenate(columns))
     return Regions(names, atlas, parcellated=True)
 
 
 def common_regions(spaces: list[Regions]) -> Regions:
-    """The regions of the first run that names them, then any that only later runs have."""
+    """Return the regions of the first run that names them, followed by any that only later runs have."""
     first = spaces[0]
     named = [space for space in spaces if not space.is_unnamed and sorted(space.names) != sorted(first.names)]
     if first.is_unnamed and named:
