@@ -233,7 +233,7 @@ def test_fmriprep_confounds(toy, run, motion, tmp_path):
     assert np.abs(toy.correlations(nets.time_courses_[0].T, [motion["csf"]])).max() < 1e-3
     for confounds, message in (
         (motion[:78], "78 rows, but .* 80 volumes"),
-        ([motion, motion], "1 run.* given for 2"),
+        ([motion, motion], "given for 2 runs, but the study has 1"),
         (unused, "100 confounds"),
         (motion.shift(1), "row 1 of column 'trans_x_derivative1'"),
         (motion.assign(note="fine"), "columns of text"),

@@ -166,7 +166,7 @@ def test_copies_of_a_run_are_not_pooled(tmp_path, names):
         (("sub-1_space-MNI_bold", "sub-2_space-T1w_bold"), "MNI, T1w, which are not aligned"),
         (("sub-1_space-T1w_bold", "sub-2_space-T1w_bold"), "subjects are not aligned"),
         (("sub-1_run-1_desc-preproc_bold", "sub-1_run-2_desc-preproc_bold"), "runs are not aligned"),
-        (("sub-1_run-1_desc-denoised_bold", "sub-1_desc-denoised_bold"), "other runs joined"),
+        (("sub-1_run-1_desc-denoised_bold", "sub-1_desc-denoised_bold"), "concatenation of other"),
     ],
 )
 def test_runs_that_do_not_go_together_are_remarked_on(tmp_path, names, message):

@@ -150,7 +150,7 @@ def test_columns_are_matched_to_labels(tmp_path):
     assert places([5, 9, 2], [2, 5, 9]) == places(["ROI_2", "ROI_3", "ROI_1"], [2, 5, 9]) == [2, 0, 1]
     with pytest.warns(UserWarning, match="fitted but not drawn: '1'"):
         assert places(range(4), [1, 3, 4]) == [0, 2, 3]
-    with pytest.warns(UserWarning, match="have no column, and stay blank: '5'"):
+    with pytest.warns(UserWarning, match="no column for 1 label .* stay blank: '5'"):
         assert places([9, 2], [2, 5, 9]) == [1, -1, 0]
     (tmp_path / "atlas-X_dseg.tsv").write_text("index\tlabel\n2\tV1\n5\tM1\n9\tS1\n")
     assert places(["S1", "V1", "M1"], [2, 5, 9], tmp_path / "space-MNI_atlas-X_dseg.nii") == [1, 2, 0]
