@@ -16,16 +16,20 @@ from pathlib import Path
 from typing import Any
 
 from PIL import Image
-from tqdm import tqdm
 
 from mscapps.compute.memory import memory_bytes
-from mscapps.messages import InputError, InputTypeError, warn
+from mscapps.messages import (
+    Advice,
+    InputError,
+    InputTypeError,
+    Message,
+    UserError,
+    sentences,
+    warn,
+    with_progress,
+)
 
-_COMPRESSIONS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,40 +38,58 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]+")
-_LONGEST_LINE = 2**27
-# Old DOS programs end a file with this.
-_END_OF_FILE = "\x1a"
+_MAX_LINE_CHARACTERS = 2**27
+_DOS_END_OF_FILE = "\x1a"
 _DECODER_ERRORS = (OSError, EOFError, ValueError, KeyError, zlib.error, lzma.LZMAError)
 
 _PIXEL_LIMIT_LOCK = threading.Lock()
 
 
 def existing_path(path: Any, argument: str) -> Path:
+    """Return an absolute path, and refuse one that does not exist. `argument` is named in errors."""
     if not isinstance(path, str | os.PathLike):
-        raise InputTypeError(f"`{argument}` must be a path, not {type(path).__name__}.")
+        raise InputTypeError(
+            Message("`{name}` must be a path, not {got}.", name=argument, got=type(path).__name__)
+        )
     found = Path(os.path.abspath(Path(path).expanduser()))
     if not found.exists():
-        raise FileNotFoundError(f"{found} does not exist. Check the `{argument}` argument.")
+        advice = Advice("check the path given as `{name}`", name=argument)
+        raise FileNotFoundError(sentences(f"{found} does not exist.", advice))
     return found
+
+
+def empty_file_error(path: Path) -> InputError:
+    """Return the error for a file with nothing in it."""
+    return InputError(f"{path} is empty. Download or export it again.")
+
+
+def damaged_file_error(path: Path, kind: str, reason: object) -> InputError:
+    """Return the error for a file that is not a valid file of this `kind`, such as "a Zarr store"."""
+    return InputError(
+        f"Cannot read {path} as {kind}: it is truncated, damaged or of another format ({reason}). "
+        "Download or export it again."
+    )
 
 
 @contextmanager
 def reading(path: Path, kind: str, *also: type[Exception]) -> Iterator[None]:
-    """Turn whatever a decoder raises on a damaged file into a refusal that names the file."""
+    """Report the errors of a parser as damage to the file. `also` lists its less usual error types.
+
+    Put only the calls that parse the file inside the block. A fault in any other code there would be blamed
+    on the user's file.
+    """
     if path.is_file() and path.stat().st_size == 0:
-        raise InputError(f"{path} is empty. Download or export it again.")
+        raise empty_file_error(path)
     try:
         yield
-    except (InputError, PermissionError, MemoryError, Warning):
+    except (UserError, PermissionError, MemoryError, Warning):
         raise
     except _DECODER_ERRORS + also as error:
-        raise InputError(
-            f"Cannot read {path} as {kind}: it is truncated, damaged or of another format ({error}). "
-            "Download or export it again."
-        ) from error
+        raise damaged_file_error(path, kind, error) from error
 
 
 def require_memory(path: Path, n_bytes: int) -> None:
+    """Refuse a file whose data would take more bytes than the machine has memory."""
     if n_bytes > (available := memory_bytes()):
         raise InputError(
             f"{path} declares {n_bytes / 1e9:,.1f} GB of data, and there are {available / 1e9:,.1f} GB of "
@@ -82,7 +104,10 @@ def _decompressor(path: Path) -> Any:
 
 
 def open_bytes(path: Path) -> Any:
-    """Open a file, decompressing by its content: browsers unpack `.gz` files and keep the name."""
+    """Open a file, and decompress it if its content is compressed.
+
+    The name is ignored, because browsers unpack ``.gz`` files without renaming them.
+    """
     return (_decompressor(path) or open)(path, "rb")
 
 
@@ -102,9 +127,7 @@ def unpacked(path: Path) -> Iterator[Path]:
         copy = Path(folder, "unpacked")
         try:
             with copy.open("wb") as file:
-                file.writelines(
-                    tqdm(_blocks(path), f"Unpacking {path.name}", unit=" MB", delay=3, leave=False)
-                )
+                file.writelines(with_progress(_blocks(path), f"Unpacking {path.name}", "MB"))
         except OSError as error:
             raise InputError(
                 f"Cannot unpack {path} into {tempfile.gettempdir()}: {error.strerror}. Unpack it yourself, "
@@ -114,22 +137,33 @@ def unpacked(path: Path) -> Iterator[Path]:
 
 
 def ends_mid_line(path: Path) -> bool:
-    """Tell whether a text file lacks its last line break. A compressed one that was cut fails to open."""
+    """Tell whether a text file lacks its last line break, as a truncated one usually does.
+
+    A compressed file is not checked, since decompression fails if it is truncated.
+    """
     if _decompressor(path):
         return False
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 4, 0))
         # UTF-16 and UTF-32 pad a line break with zeros.
-        end = file.read().decode("latin-1").rstrip("\0" + _END_OF_FILE)
+        end = file.read().decode("latin-1").rstrip("\0" + _DOS_END_OF_FILE)
     return not end.endswith(("\n", "\r"))
 
 
+def warn_if_truncated(path: Path) -> None:
+    """Warn if a text file that a program wrote lacks its last line break."""
+    if path.suffix != ".parquet" and ends_mid_line(path):
+        warn(f"{path} ends without a line break, so its last number may be cut short. Check the download.")
+
+
 def first_bytes(path: Path) -> bytes:
+    """Return the start of a file, after decompression, from which its format can be recognised."""
     with reading(path, "data"), open_bytes(path) as file:
         return file.read(512)
 
 
 def text_encoding(path: Path) -> str:
+    """Detect UTF-16 or UTF-32, and otherwise assume UTF-8."""
     start = first_bytes(path)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
@@ -145,32 +179,33 @@ def _as_windows_1252(found: re.Match[str]) -> str:
     return found[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
-def text_lines(path: Path) -> Iterator[str]:
-    """Yield the lines of a text file, one at a time."""
+def _decoded_lines(path: Path) -> Iterator[str]:
     encoding = text_encoding(path)
+    with reading(path, "text"), io.TextIOWrapper(open_bytes(path), encoding, "surrogateescape") as file:
+        while line := file.readline(_MAX_LINE_CHARACTERS):
+            yield line
+
+
+def text_lines(path: Path) -> Iterator[str]:
+    """Yield the lines of a text file. Bytes that are not UTF-8 are read as Windows-1252, with a warning."""
     warned = False
-    with (
-        reading(path, "text"),
-        open_bytes(path) as raw,
-        io.TextIOWrapper(raw, encoding, errors="surrogateescape") as file,
-    ):
-        while line := file.readline(_LONGEST_LINE):
-            if "\0" in line or len(line) == _LONGEST_LINE:
-                raise InputError(
-                    f"{path} is not a text table. Export it as CSV or TSV, or unpack it if it is an archive."
-                )
-            if not line.isascii():
-                line, n_foreign = _UNDECODED.subn(_as_windows_1252, line)
-                if n_foreign and not warned:
-                    warn(f"{path} is not UTF-8 and was read as Windows-1252. Check accented names.")
-                    warned = True
-                line = line.replace("\ufeff", "").replace("\u200b", "")
-            yield line.rstrip(_END_OF_FILE)
+    for line in _decoded_lines(path):
+        if "\0" in line or len(line) == _MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{path} is not a text table. Export it as CSV or TSV, or unpack it if it is an archive."
+            )
+        if not line.isascii():
+            line, n_undecoded = _UNDECODED.subn(_as_windows_1252, line)
+            if n_undecoded and not warned:
+                warn(f"{path} is not UTF-8 and was read as Windows-1252. Check accented names.")
+                warned = True
+            line = line.replace("\ufeff", "").replace("\u200b", "")
+        yield line.rstrip(_DOS_END_OF_FILE)
 
 
 @contextmanager
 def without_pixel_limit() -> Iterator[None]:
-    """Lift Pillow's limit, which ordinary slide scans exceed; the size is checked against memory."""
+    """Lift Pillow's limit on image size, which ordinary slide scans exceed. Call `require_memory` instead."""
     with _PIXEL_LIMIT_LOCK:
         limit = Image.MAX_IMAGE_PIXELS
         Image.MAX_IMAGE_PIXELS = None

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.arguments import POSITIVE, check_arguments
-from mscapps.messages import InputError, InputTypeError, examples
+from mscapps.messages import Advice, InputError, InputTypeError, examples, sentences
 from mscapps.text.files import existing_path, text_lines
 from mscapps.tissue.labels.loupe import read_loupe, write_loupe
 from mscapps.tissue.labels.qupath import read_geojson, write_geojson
@@ -36,7 +36,8 @@ def read_labels(
         A table of barcodes and labels, or outlines and points that have a class or a name. A spot inside
         several outlines takes the smallest.
     library_id : str, optional
-        The section that the file is of, if there are several. A table needs none if it has ``obs_names``.
+        The section that the file describes, if there are several. It is not needed for a table that
+        names the spots exactly as ``obs_names`` does.
     label_column : str, optional
         The table's column with the labels, if it has several.
     pixels_per_unit : float
@@ -59,22 +60,21 @@ def read_labels(
     labels = np.full(adata.n_obs, None, object)
     start = next((line.lstrip()[0] for line in text_lines(file) if line.strip()), "")
     if start in ("{", "[") or file.suffix.lower().endswith("json"):
-        spots = _spots_of(sections, library_id)
+        spots = _section_spots(sections, library_id)
         labels[spots] = read_geojson(file, spot_coordinates(adata, "spatial")[spots, :2] * pixels_per_unit)
     else:
-        # Sections share barcodes, so those of a table are taken for granted only in a section that is named.
+        # Sections share barcodes, so bare barcodes are accepted only when the section is known.
         if library_id is None and len(sections.names) > 1:
             spots = np.arange(adata.n_obs)
             names = [list(adata.obs_names)]
-            remedy = _one_of(sections)
+            remedy = _choose_a_section(sections)
         else:
-            spots = _spots_of(sections, library_id)
+            spots = _section_spots(sections, library_id)
             names = [list(adata.obs_names[spots]), _barcodes(adata, sections, spots)]
             remedy = "Check that the file is of this section."
         if not adata.obs_names[spots].is_unique:
-            raise InputError(
-                "Some spots share a name. Set library_id, or call adata.obs_names_make_unique()."
-            )
+            advice = Advice("set `library_id`", "call `adata.obs_names_make_unique()`")
+            raise InputError("Some spots share a name.", advice)
         labels[spots] = read_loupe(file, names, label_column, remedy)
     return pd.Series(labels, adata.obs_names, object).where(pd.notna(labels), np.nan)
 
@@ -95,7 +95,7 @@ def write_regions(
         With regions from `mscapps.tl.regions` or `mscapps.tl.project`.
     path : path-like
         A name that ends in ".csv" gets barcodes and regions, and one in ".geojson" outlines with the
-        regions' names and colours. It is written whole or not at all, and replaces any file that exists.
+        regions' names and colours. It is written completely or not at all, and replaces any existing file.
     library_id, pixels_per_unit
         As in `read_labels`.
     key : str
@@ -105,7 +105,7 @@ def write_regions(
     file = Path(path)
     check_arguments({"pixels_per_unit": pixels_per_unit}, pixels_per_unit=[POSITIVE])
     sections = fitted_sections(adata, key)
-    spots = _spots_of(sections, library_id)
+    spots = _section_spots(sections, library_id)
     if file.suffix.lower() == ".csv":
         write_loupe(file, _barcodes(adata, sections, spots), regions[spots], f"{key}_region")
     elif file.suffix.lower() in (".geojson", ".json"):
@@ -119,20 +119,21 @@ def write_regions(
         raise InputError(f"Cannot tell the format of {file}. End its name in .csv or .geojson.")
 
 
-def _spots_of(sections: Sections, library_id: str | None) -> np.ndarray:
+def _section_spots(sections: Sections, library_id: str | None) -> np.ndarray:
     if library_id is None and len(sections.names) == 1:
         return np.arange(len(sections.codes))
     if str(library_id) not in sections.names:
-        raise ValueError(_one_of(sections))
+        raise InputError(_choose_a_section(sections))
     return np.flatnonzero(sections.codes == sections.names.index(str(library_id)))
 
 
-def _one_of(sections: Sections) -> str:
-    return f"A file is of one of the sections {examples(sections.names)}. Set library_id to one of them."
+def _choose_a_section(sections: Sections) -> str:
+    problem = f"A file describes one of the sections {examples(sections.names)}."
+    return sentences(problem, Advice("set `library_id` to one of them"))
 
 
 def _barcodes(adata: AnnData, sections: Sections, spots: np.ndarray) -> list[str]:
-    """The spots' names, less the section's name that `read_spatial` adds when it joins several."""
+    """Return the spots' names without the suffix that `read_spatial` adds when it joins sections."""
     names = list(adata.obs_names[spots])
     suffix = f"-{sections.names[sections.codes[spots[0]]]}"
     # In "AAAC-1", the number is the barcode's own even if the section is called "1".

@@ -8,14 +8,14 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.messages import InputError, examples, warn
+from mscapps.messages import Advice, InputError, counted, examples, warn
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.storable import storable_frame
 from mscapps.tissue.results.fields import drop_fit, stored_fits
 
 
 def combine_sections(parts: Sequence[AnnData], join: Literal["inner", "outer"]) -> AnnData:
-    """Return the spots of all parts, whose sections must have distinct names. The parts are used up."""
+    """Stack AnnData objects whose sections have distinct names. The objects are modified, to save memory."""
     libraries = {name: entry for part in parts for name, entry in part.uns["spatial"].items()}
     if len({part.obsm["spatial"].shape[1] for part in parts}) > 1:
         raise InputError("Some sections have two coordinates and others three. Give all the same number.")
@@ -50,25 +50,25 @@ def _report_genes(parts: Sequence[AnnData], join: str) -> None:
         raise InputError(f"The sections have no gene in common ({spellings}). Name their genes the same way.")
     if join == "inner" and shared != seen:
         warn(
-            f"Kept the {len(shared):,} genes that all sections list, out of {len(seen):,}. Pass "
-            "join='outer' to keep them all, if a gene that a section omits had no reads there."
+            f"Kept the {counted(len(shared), 'gene')} that all sections list, out of {len(seen):,}.",
+            Advice("if a gene that a section omits had no reads there, set `join='outer'` to keep them all"),
         )
 
 
 def _drop_fits(parts: Sequence[AnnData]) -> None:
-    """Remove maps and regions, whose numbers mean something else in each section that was fitted alone."""
+    """Remove stored fits, because atom 0 or region 0 means something different in each separate fit."""
     fits = [(part, key) for part in parts for key in stored_fits(part)]
     for part, key in fits:
         drop_fit(part, key)
     if fits:
         warn(
             f"Left out the fits stored with the sections ({examples(sorted({key for _, key in fits}))}), "
-            "since fits made apart are not one fit. Fit the sections together."
+            "since separate fits are not comparable. Fit the sections together."
         )
 
 
 def _drop_unshared(parts: Sequence[AnnData]) -> None:
-    """Remove what only some sections have, which could only be filled with made-up values."""
+    """Remove the fields that only some sections have, since the others would need made-up values."""
     dropped = set()
     for field in ("layers", "obsm"):
         stores = [getattr(part, field) for part in parts]
@@ -90,7 +90,7 @@ def _drop_unshared(parts: Sequence[AnnData]) -> None:
         dropped.add("raw")
         for part in parts:
             part.raw = None
-    # Only sections with an aligned image have this, and the reader itself made it.
+    # The reader itself adds this field to sections with an aligned image, so its loss needs no warning.
     if dropped := dropped - {"obsm['spatial_unaligned']"}:
         warn(f"Left out {', '.join(sorted(dropped))}, which not all sections have.")
 

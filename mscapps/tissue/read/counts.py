@@ -13,8 +13,9 @@ from mscapps.messages import InputError, examples, note
 from mscapps.tissue.prepare.features import feature_kinds
 from mscapps.tissue.read.storable import storable_name
 
-# Beyond this many spots × features, a table of the controls would outweigh the genes.
-_MOST_SET_ASIDE = 2**26
+# Above this many spots × features, a dense table of controls would take more memory than the genes, so only
+# their sum is kept.
+_MAX_NON_GENE_VALUES = 2**26
 
 
 def unique_names(names: Any) -> pd.Index:
@@ -23,7 +24,7 @@ def unique_names(names: Any) -> pd.Index:
 
 
 def _compact_counts(matrix: Any) -> sparse.csr_matrix:
-    """Return CSR with sorted indices: int32 for whole numbers that fit, otherwise as stored."""
+    """Return a CSR matrix with sorted indices. Its values are int32 if they are whole numbers that fit."""
     matrix = sparse.csr_matrix(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -35,12 +36,13 @@ def _compact_counts(matrix: Any) -> sparse.csr_matrix:
 
 
 def new_anndata(matrix: Any, spots: Any, genes: Any) -> AnnData:
+    """Build an AnnData from a spots × genes matrix, and make the names unique."""
     obs, var = (pd.DataFrame(index=unique_names(names)) for names in (spots, genes))
     return AnnData(_compact_counts(matrix), obs=obs, var=var)
 
 
-def set_aside(adata: AnnData, path: Path) -> AnnData:
-    """Return the genes, with the other features as tables in ``obsm``, one for each kind."""
+def separate_non_genes(adata: AnnData, path: Path) -> AnnData:
+    """Move features that are not genes, such as controls, from ``X`` to a table in ``obsm`` for each kind."""
     kinds = feature_kinds(adata.var)
     if (kinds == "gene").all():
         return adata
@@ -51,12 +53,12 @@ def set_aside(adata: AnnData, path: Path) -> AnnData:
         )
     for kind in sorted(set(kinds.tolist()) - {"gene"}):
         counts, names = adata.X[:, kinds == kind], adata.var_names[kinds == kind]
-        if adata.n_obs * len(names) > _MOST_SET_ASIDE:
+        if adata.n_obs * len(names) > _MAX_NON_GENE_VALUES:
             moved = "The sum of the features"
             adata.obsm[kind] = pd.DataFrame(np.asarray(counts.sum(axis=1)), adata.obs_names, ["total"])
         else:
             moved = "Features"
             columns = unique_names(names.map(storable_name))
             adata.obsm[kind] = pd.DataFrame(counts.toarray(), adata.obs_names, columns)
-        note(f"{moved} of {path} that are no genes went to obsm[{kind!r}]: {examples(names)}")
+        note(f"{moved} of {path} that are not genes went to obsm[{kind!r}]: {examples(names)}")
     return adata[:, kinds == "gene"].copy()

@@ -1,4 +1,4 @@
-"""Find a sample's files by their names, however an archive has compressed them or flattened their folders."""
+"""Find a sample's files by name, even if a repository has compressed them or flattened their folders."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -12,26 +12,28 @@ _FOLDER_WORDS = re.compile(
 
 
 def unpacked_name(path: Path) -> str:
+    """Return a file's name without .gz, .bz2 or .xz."""
     return _COMPRESSED.sub("", path.name)
 
 
 def stem(path: Path) -> str:
-    """Return the name less its extension. The point in ``slide_1.2`` starts none."""
+    """Return a name without its extension. The ".2" of ``slide_1.2`` does not count as one."""
     extension = r"\.zarr$" if path.is_dir() else r"\.[A-Za-z]\w*$"
     return re.sub(extension, "", unpacked_name(path)) or path.name
 
 
-def trimmed(prefix: str) -> str:
+def strip_separators(prefix: str) -> str:
+    """Remove the punctuation that joins a prefix to the rest of a file's name."""
     return prefix.strip("_-. ")
 
 
-def sample_in(prefix: str) -> str:
-    """Return what a file's prefix says of its sample, without the names of former folders."""
-    return trimmed(_FOLDER_WORDS.sub("", prefix))
+def sample_name(prefix: str) -> str:
+    """Return the sample's name in a file's prefix, dropping words such as "outs" that came from folders."""
+    return strip_separators(_FOLDER_WORDS.sub("", prefix))
 
 
-def entries(folder: Path) -> list[Path]:
-    """Return what a folder holds, less what is hidden: macOS leaves a "._" twin of every file in archives."""
+def visible_entries(folder: Path) -> list[Path]:
+    """List a folder without its hidden files, such as the "._" copies that macOS adds to archives."""
     return sorted(path for path in folder.iterdir() if path.name[0] != ".") if folder.is_dir() else []
 
 
@@ -42,10 +44,13 @@ def prefix_of(path: Path, ending: str) -> str | None:
 
 
 def files_ending(folders: Iterable[Path], endings: Sequence[str]) -> list[tuple[Path, str]]:
-    """Return each file that ends in one of the patterns, with its sample, by folder and then by pattern."""
+    """Return each file that ends in one of the patterns, with its sample's name.
+
+    The files are ordered by folder, and then by pattern.
+    """
     return [
-        (path, sample_in(prefix))
-        for files in map(entries, folders)
+        (path, sample_name(prefix))
+        for files in map(visible_entries, folders)
         for ending in endings
         for path in files
         if (prefix := prefix_of(path, ending)) is not None and path.is_file()

@@ -8,22 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from mscapps.messages import InputError, warn
+from mscapps.messages import Advice, InputError, Message, warn
 from mscapps.text.files import open_bytes, reading, require_memory, without_pixel_limit
 from mscapps.tissue.spots.blank_image import spot_spacing
 
-_LONGEST_SIDES = {"hires": 2000, "lowres": 600}
+_MAX_SIDE_PIXELS = {"hires": 2000, "lowres": 600}
 # The first Spatial Transcriptomics slides have 33 × 35 spots, numbered from 1.
 _ST_STEPS = np.array([32, 34])
 _ST_ASPECT_TOLERANCE = 0.03
 # Spots that all lie within this share of the image's sides are probably in other units.
-_CORNER = 0.1
-# Thumbnails of one picture correlate at least this well.
-_SAME_PICTURE = 0.8
-_REMEDY = (
-    "Pass `coordinates` with pixel_x and pixel_y columns, or set `alignment`: 'pixels' if the coordinates "
-    "are pixels of this image, a number of pixels per unit, a 2 × 3 affine matrix, or 'st_array' if the "
-    "image is cropped to the outermost spots of a 33 × 35 Spatial Transcriptomics array."
+_CORNER_FRACTION = 0.1
+# Thumbnails of the same picture at two resolutions correlate at least this well.
+_MIN_THUMBNAIL_CORRELATION = 0.8
+_ALIGNMENT_ADVICE = Advice(
+    "pass `coordinates` with pixel_x and pixel_y columns",
+    "set `alignment` to 'pixels' if the coordinates are pixels of this image, to a number of pixels per "
+    "unit, or to 'st_array' if the image is cropped to the outermost spots of a 33 × 35 Spatial "
+    "Transcriptomics array",
+    "give it a 2 × 3 affine matrix as a `numpy.ndarray`",
 )
 
 
@@ -45,7 +47,7 @@ def _shrunk(picture: Image.Image, size: tuple[int, int], longest: int) -> Image.
 
 
 def read_picture(path: Path, longest: int | None = None) -> tuple[NDArray[np.uint8], tuple[int, int]]:
-    """Return 8-bit RGB, reduced to at most `longest` pixels a side, and the file's width and height."""
+    """Return an image as 8-bit RGB, at most `longest` pixels a side, and its original width and height."""
     with (
         reading(path, "a PNG, JPEG or TIFF image", SyntaxError),
         without_pixel_limit(),
@@ -62,15 +64,19 @@ def read_picture(path: Path, longest: int | None = None) -> tuple[NDArray[np.uin
                 "coordinates are ambiguous. Save it without that tag, turned as it was when the spots "
                 "were located."
             )
-        picture = _as_rgb(stored)
-        return np.array(_shrunk(picture, size, longest) if longest else picture), size
+        stored.load()
+    picture = _as_rgb(stored)
+    return np.array(_shrunk(picture, size, longest) if longest else picture), size
 
 
 def _scale_from_library(
     path: Path, pixels: NDArray[np.uint8], size: tuple[int, int], library: Mapping[str, Any]
 ) -> float | None:
-    """Return the image's pixels per coordinate unit, if the section has an aligned image to compare."""
-    for resolution in _LONGEST_SIDES:
+    """Return the image's pixels per unit of the coordinates, by comparing it with the section's own image.
+
+    Returns None if the section has no aligned image.
+    """
+    for resolution in _MAX_SIDE_PIXELS:
         known = library.get("images", {}).get(resolution)
         scale = library.get("scalefactors", {}).get(f"tissue_{resolution}_scalef")
         if known is None or scale is None:
@@ -78,17 +84,18 @@ def _scale_from_library(
         height, width = known.shape[:2]
         zoom = max(size) / max(height, width)
         same_shape = np.allclose(np.divide(size, zoom), (width, height), atol=1.5 * max(1, 1 / zoom))
-        if not same_shape or _likeness(pixels, known) < _SAME_PICTURE:
+        if not same_shape or _thumbnail_correlation(pixels, known) < _MIN_THUMBNAIL_CORRELATION:
             raise InputError(
                 f"{path} does not look like the section's own {resolution} image: it is cropped, turned "
-                f"or another picture. {_REMEDY}"
+                "or another picture.",
+                _ALIGNMENT_ADVICE,
             )
         # The small image gives the size of the original only to within one of its own pixels.
         return 1.0 if abs(zoom * scale - 1) * max(height, width) <= 1 else zoom * float(scale)
     return None
 
 
-def _likeness(*pictures: NDArray[Any]) -> float:
+def _thumbnail_correlation(*pictures: NDArray[Any]) -> float:
     thumbnails = []
     for picture in pictures:
         grey = np.atleast_3d(picture)[..., :3].mean(axis=2, dtype=np.float32)
@@ -105,8 +112,8 @@ def _affine(alignment: Any, path: Path, size: tuple[int, int]) -> NDArray[np.flo
         if abs(pitch[0] / pitch[1] - 1) > _ST_ASPECT_TOLERANCE:
             raise InputError(
                 f"{path} is {size[0]} × {size[1]} pixels, not in the 32:34 proportion of an image cropped "
-                "to the array. Crop it to the centres of the outermost spots, or give `alignment` as a "
-                "2 × 3 affine matrix."
+                "to the array. Crop it to the centres of the outermost spots.",
+                Advice("otherwise, give `alignment` a 2 × 3 affine matrix as a `numpy.ndarray`"),
             )
         return np.column_stack([np.diag(pitch), -pitch])
     try:
@@ -119,13 +126,19 @@ def _affine(alignment: Any, path: Path, size: tuple[int, int]) -> NDArray[np.flo
         matrix = matrix[:2]
     if matrix.shape != (2, 3) or not np.isfinite(matrix).all() or np.linalg.det(matrix[:, :2]) == 0:
         raise InputError(
-            "`alignment` must be 'pixels', 'st_array', a positive number or an invertible 2 × 3 affine "
-            f"matrix, not {alignment!r}."
+            Message(
+                "The value of `alignment` must be 'pixels', 'st_array' or a positive number, not {got!r}.",
+                got=alignment,
+            ),
+            Advice("an invertible 2 × 3 affine matrix is accepted too, as a `numpy.ndarray`"),
         )
     return matrix
 
 
-def _check_cover(path: Path, xy: NDArray[np.float64], size: tuple[int, int], *, stated: bool) -> None:
+def _check_spots_on_image(
+    path: Path, xy: NDArray[np.float64], size: tuple[int, int], *, alignment_given: bool
+) -> None:
+    """Refuse or warn if the spots fall outside the image or fill only its corner."""
     margin = 0.02 * np.array(size)
     outside = ((xy < -margin) | (xy > size + margin)).any(axis=1)
     (left, top), (right, bottom) = xy.min(axis=0), xy.max(axis=0)
@@ -133,12 +146,13 @@ def _check_cover(path: Path, xy: NDArray[np.float64], size: tuple[int, int], *, 
         f"The spots span x {left:.0f} to {right:.0f} and y {top:.0f} to {bottom:.0f}, and {path} is "
         f"{size[0]} × {size[1]} pixels"
     )
-    if outside.all() or (outside.any() and not stated):
-        raise InputError(f"{extent}: {outside.sum()} of {len(xy)} spots fall outside it. {_REMEDY}")
+    problem = f"{extent}: {outside.sum()} of {len(xy)} spots fall outside it."
+    if outside.all() or (outside.any() and not alignment_given):
+        raise InputError(problem, _ALIGNMENT_ADVICE)
     if outside.any():
-        warn(f"{extent}: {outside.sum()} of {len(xy)} spots fall outside it. Check `alignment`.")
-    elif (xy < _CORNER * np.array(size)).all():
-        warn(f"{extent}: they all lie in its corner. Check their units, and `alignment`.")
+        warn(problem, Advice("check `alignment`"))
+    elif (xy < _CORNER_FRACTION * np.array(size)).all():
+        warn(f"{extent}: they all lie in its corner.", Advice("check their units", "check `alignment`"))
 
 
 def attach_image(
@@ -148,30 +162,31 @@ def attach_image(
 
     The coordinates change only when the alignment is more than a change of scale.
     """
-    pixels, size = read_picture(path, _LONGEST_SIDES["hires"])
-    stated = alignment is not None
+    pixels, size = read_picture(path, _MAX_SIDE_PIXELS["hires"])
+    alignment_given = alignment is not None
     checked = False
-    if not stated:
+    if not alignment_given:
         alignment = _scale_from_library(path, pixels, size, library)
         checked = alignment is not None
     if alignment is None and not in_pixels:
         raise InputError(
             f"Cannot align {path} with the spots: their coordinates (up to {xy[:, 0].max():.6g}, "
-            f"{xy[:, 1].max():.6g}) are not known to be pixels. {_REMEDY}"
+            f"{xy[:, 1].max():.6g}) are not known to be pixels.",
+            _ALIGNMENT_ADVICE,
         )
     matrix = _affine("pixels" if alignment is None else alignment, path, size)
     on_image = xy[:, :2] @ matrix[:, :2].T + matrix[:, 2]
     if not checked:
-        _check_cover(path, on_image, size, stated=stated)
+        _check_spots_on_image(path, on_image, size, alignment_given=alignment_given)
 
     scale = float(matrix[0, 0])
     if scale <= 0 or not np.array_equal(matrix, scale * np.eye(2, 3)):
-        library = _in_pixels(library, stretch=float(np.sqrt(abs(np.linalg.det(matrix[:, :2])))))
+        library = _entry_in_pixels(library, stretch=float(np.sqrt(abs(np.linalg.det(matrix[:, :2])))))
         xy = np.column_stack([on_image, xy[:, 2:]])
         scale = 1.0
     factors = dict(library.get("scalefactors", {}))
     images = {}
-    for resolution, longest in _LONGEST_SIDES.items():
+    for resolution, longest in _MAX_SIDE_PIXELS.items():
         images[resolution] = np.array(_shrunk(Image.fromarray(pixels), size, longest))
         factors[f"tissue_{resolution}_scalef"] = scale * min(1, longest / max(size))
     if "spot_diameter_fullres" not in factors and len(xy) > 1:
@@ -180,8 +195,8 @@ def attach_image(
     return xy, {**library, "images": images, "scalefactors": factors}
 
 
-def _in_pixels(library: Mapping[str, Any], stretch: float) -> dict[str, Any]:
-    """Return the entry for coordinates that have become pixels, of which a former unit has `stretch`."""
+def _entry_in_pixels(library: Mapping[str, Any], stretch: float) -> dict[str, Any]:
+    """Update a section's entry for coordinates that are now pixels, with `stretch` pixels per former unit."""
     factors = library.get("scalefactors", {})
     entry = dict(library)
     entry["scalefactors"] = {name: value * stretch for name, value in factors.items() if "diameter" in name}

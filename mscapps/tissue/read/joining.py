@@ -1,4 +1,4 @@
-"""Find each spot's row in a file of positions, and refuse a join that is in doubt."""
+"""Find each spot's row in a file of positions, and refuse a join that is ambiguous."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,60 +10,61 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from mscapps.messages import InputError, examples
-from mscapps.text.tables import plain_name
-from mscapps.tissue.read.positions import (
-    SpotPositions,
-    find_axes,
-    is_id_heading,
-    is_unheaded,
-    positions_in_names,
-)
+from mscapps.text.tables import is_placeholder_heading, plain_name
+from mscapps.tissue.read.positions import SpotPositions, find_axes, is_id_heading, positions_in_names
 from mscapps.tissue.spots.sections import may_name_sections
 
 Rows = NDArray[np.intp]
 
-# A measurement equals some cell's number by chance, so to be a name it must match this share of them.
-_BEYOND_CHANCE = 0.9
+# A measurement can equal a cell's number by chance, so a column of numbers under an unknown heading counts as
+# names only if it matches this share of the spots.
+_MIN_MATCHED_SHARE = 0.9
 
 
 @dataclass(frozen=True)
 class Names:
-    """A column that may name spots. `heading` is None for the names that a format itself gives."""
+    """A column that may hold spot names. `heading` is None if the file format itself defines it as names."""
 
     values: pd.Index
     heading: str | None = None
 
     @cached_property
     def numbers(self) -> NDArray[np.int64] | None:
+        """The values as integers, or None if any is not a whole number."""
         if not self.values[:1].str.isdecimal().all() or not self.values.str.fullmatch(r"\d{1,18}").all():
             return None
         return self.values.to_numpy().astype(np.int64)
 
     @cached_property
     def are_row_numbers(self) -> bool:
-        if self.heading is None or not is_unheaded(self.heading) or self.numbers is None:
+        """Whether the column has no real heading and counts up from 0 or 1."""
+        if self.heading is None or not is_placeholder_heading(self.heading) or self.numbers is None:
             return False
         return self.numbers[0] <= 1 and bool((np.diff(self.numbers) == 1).all())
 
     @property
-    def are_declared(self) -> bool:
-        """Whether these are surely meant as names, which bare numbers without such a heading need not be."""
+    def are_surely_names(self) -> bool:
+        """Whether the values are text, or stand under a heading such as "cell_id"."""
         return self.heading is None or is_id_heading(self.heading) or self.numbers is None
 
     @property
-    def are_meant(self) -> bool:
-        """Whether these are declared, or at least have no heading that could be a measurement's."""
-        return self.are_declared or is_unheaded(self.heading)
+    def are_likely_names(self) -> bool:
+        """Whether the values are surely names, or at least have no heading that could be a measurement's."""
+        return self.are_surely_names or is_placeholder_heading(self.heading)
 
     def __str__(self) -> str:
-        if self.heading is None or is_unheaded(self.heading):
+        if self.heading is None or is_placeholder_heading(self.heading):
             return f"the {'row numbers' if self.are_row_numbers else 'names'} {examples(self.values)}"
         return f"the column {self.heading!r} ({examples(self.values)})"
 
 
 @dataclass(frozen=True)
 class Match:
-    """Each spot's row, or -1; the column of the positions that gave them; and a reason to check it."""
+    """The result of a join.
+
+    `rows` has each spot's row in the positions, or -1 if it has none. `column` is the column of the positions
+    that was matched, and `caution` is a warning to give if the join is used.
+    """
 
     rows: Rows
     column: Names | None = None
@@ -71,6 +72,7 @@ class Match:
 
     @property
     def size(self) -> int:
+        """The number of spots that were matched."""
         return int(np.count_nonzero(self.rows >= 0))
 
 
@@ -81,7 +83,7 @@ def as_text(values: pd.Series) -> pd.Index:
     return pd.Index(values.astype(object).where(values.notna(), "").astype(str))
 
 
-def within_groups(names: pd.Index, frame: pd.DataFrame) -> Iterator[pd.Index]:
+def qualified_names(names: pd.Index, frame: pd.DataFrame) -> Iterator[pd.Index]:
     """Yield the names with each field of view or section appended, for cells that are numbered within one."""
     for column in frame:
         if may_name_sections(column):
@@ -89,7 +91,7 @@ def within_groups(names: pd.Index, frame: pd.DataFrame) -> Iterator[pd.Index]:
 
 
 def name_columns(frame: pd.DataFrame) -> list[Names]:
-    """Return the columns that could name the rows, those with a heading that says so first."""
+    """Return the columns that could name the rows, starting with those under a heading such as "barcode"."""
     found = []
     for column in sorted(frame, key=lambda column: not is_id_heading(column)):
         values = frame[column]
@@ -99,25 +101,28 @@ def name_columns(frame: pd.DataFrame) -> list[Names]:
     return found
 
 
-def names_spots(positions: SpotPositions) -> bool:
-    return any(names.are_meant for names in name_columns(positions.columns))
+def has_spot_names(positions: SpotPositions) -> bool:
+    """Tell whether a file of positions has a column that is likely to name its spots."""
+    return any(names.are_likely_names for names in name_columns(positions.columns))
 
 
 def match_spots(candidates: list[Names], positions: SpotPositions) -> tuple[Names, Match]:
-    """Return the first of the counts' candidate names that the positions have, and the rows that it gives."""
-    columns = _keys(positions)
+    """Return the first of the counts' candidate names that match the positions, and that match."""
+    columns = _key_columns(positions)
     refusals: list[InputError] = []
     for names in candidates:
-        # A name that is in doubt may be settled by its section, but not by turning to another column.
+        # Ambiguous names may be resolved by appending their section, but not by switching to another column.
         if refusals and names.heading != candidates[0].heading:
             break
         try:
-            match = _by_name(names, columns, positions)
+            match = _match_by_name(names, columns, positions)
         except InputError as refusal:
             refusals.append(refusal)
             continue
         if match.size < len(names.values) and not (match.column and is_id_heading(match.column.heading)):
-            match = max([match, *map(Match, _by_place(names.values, positions))], key=lambda one: one.size)
+            match = max(
+                [match, *map(Match, _match_by_position(names.values, positions))], key=lambda one: one.size
+            )
         if match.size:
             return names, match
     if refusals:
@@ -126,74 +131,77 @@ def match_spots(candidates: list[Names], positions: SpotPositions) -> tuple[Name
 
 
 def shares_names(names: pd.Index, positions: SpotPositions) -> bool:
-    """Tell whether the positions have any of these names, be the join in doubt or not."""
-    if any(_plain_barcodes(keys.values).isin(_plain_barcodes(names)).any() for keys in _keys(positions)):
+    """Tell whether the positions have any of these names, even if the join would be ambiguous."""
+    if any(
+        _plain_barcodes(keys.values).isin(_plain_barcodes(names)).any() for keys in _key_columns(positions)
+    ):
         return True
-    return any((rows >= 0).any() for rows in _by_place(names, positions))
+    return any((rows >= 0).any() for rows in _match_by_position(names, positions))
 
 
-def _keys(positions: SpotPositions) -> list[Names]:
+def _key_columns(positions: SpotPositions) -> list[Names]:
+    """Return the columns to join on. Names that repeat are also offered with their section appended."""
     columns = name_columns(positions.columns)
     return columns + [
         Names(joined, keys.heading)
         for keys in columns
-        if (is_id_heading(keys.heading) or is_unheaded(keys.heading)) and not keys.values.is_unique
-        for joined in within_groups(keys.values, positions.columns)
+        if (is_id_heading(keys.heading) or is_placeholder_heading(keys.heading)) and not keys.values.is_unique
+        for joined in qualified_names(keys.values, positions.columns)
     ]
 
 
-def _by_name(names: Names, columns: list[Names], positions: SpotPositions) -> Match:
+def _match_by_name(names: Names, columns: list[Names], positions: SpotPositions) -> Match:
     matches, refusals = [], []
     for keys in columns:
         try:
-            match = Match(_look_up(names.values, keys.values, positions), keys)
+            match = Match(_find_rows(names.values, keys.values, positions), keys)
         except InputError as refusal:
             if is_id_heading(keys.heading) or keys.heading == positions.columns.columns[0]:
                 refusals.append(refusal)
             continue
-        if match.size and (keys.are_meant or match.size >= _BEYOND_CHANCE * len(match.rows)):
+        if match.size and (keys.are_likely_names or match.size >= _MIN_MATCHED_SHARE * len(match.rows)):
             matches.append(match)
-    if refusals and not any(match.column and match.column.are_declared for match in matches):
+    if refusals and not any(match.column and match.column.are_surely_names for match in matches):
         raise refusals[0]
     if not matches:
         return Match(np.full(len(names.values), -1, dtype=np.intp))
-    return _chosen(names, matches, columns, positions)
+    return _best_match(names, matches, columns, positions)
 
 
-def _chosen(names: Names, matches: list[Match], columns: list[Names], positions: SpotPositions) -> Match:
-    """Return the match by the column that is most surely meant, if no other is as likely."""
+def _best_match(names: Names, matches: list[Match], columns: list[Names], positions: SpotPositions) -> Match:
+    """Choose the column that is most likely to hold names, and refuse if an equally likely one differs."""
 
-    def trust(keys: Names) -> int:
-        if not names.are_declared:
+    def priority(keys: Names) -> int:
+        if not names.are_surely_names:
             return 0
         if plain_name(keys.heading) == plain_name(names.heading):
             return 2
-        return 1 if keys.are_declared else 0
+        return 1 if keys.are_surely_names else 0
 
     offered = [(match, match.column) for match in matches if match.column]
-    sound = [(match, keys) for match, keys in offered if not _numbered_otherwise(names, keys)]
-    if not sound:
+    consistent = [(match, keys) for match, keys in offered if not _numbering_differs(names, keys)]
+    if not consistent:
         raise InputError(
-            f"The counts have {names}, and {positions.path} has {_listed([keys for _, keys in offered])}. "
-            "Row numbers are no names, and these do not run alike, so they may be of different spots. Give "
-            "both files a column called cell_id with the same names."
+            f"The counts have {names}, and {positions.path} has {_describe([keys for _, keys in offered])}. "
+            "These numberings differ, so the same number may mean different spots. Give both files a column "
+            "called cell_id with the same names."
         )
-    best, keys = max(sound, key=lambda pair: (trust(pair[1]), pair[0].size))
+    best, keys = max(consistent, key=lambda pair: (priority(pair[1]), pair[0].size))
     rivals = [
         other
-        for match, other in sound
-        if trust(other) == trust(keys)
+        for match, other in consistent
+        if priority(other) == priority(keys)
         and 2 * match.size >= best.size
         and np.any((match.rows != best.rows) & (match.rows >= 0) & (best.rows >= 0))
     ]
     if rivals:
         raise InputError(
             f"The counts have {names}, which {positions.path} has in different orders in "
-            f"{_listed([keys, *rivals])}. Remove from it the columns that do not name the spots."
+            f"{_describe([keys, *rivals])}. Remove from it the columns that do not name the spots."
         )
-    both_bare = not names.are_declared and len(columns) == 1
-    by_names = keys.are_meant and not (names.are_row_numbers or keys.are_row_numbers)
-    if both_bare or by_names:
+    both_only_numbers = not names.are_surely_names and len(columns) == 1
+    by_names = keys.are_likely_names and not (names.are_row_numbers or keys.are_row_numbers)
+    if both_only_numbers or by_names:
         return best
     caution = (
         f"The counts, with {names}, were joined to {keys} of {positions.path}. If those are not the same "
@@ -202,8 +210,8 @@ def _chosen(names: Names, matches: list[Match], columns: list[Names], positions:
     return Match(best.rows, keys, caution)
 
 
-def _numbered_otherwise(names: Names, keys: Names) -> bool:
-    """Tell whether row numbers meet numbers that are shifted against them, or that count other rows."""
+def _numbering_differs(names: Names, keys: Names) -> bool:
+    """Tell whether one side has row numbers, and the other's numbers are offset or count different rows."""
     if not (names.are_row_numbers or keys.are_row_numbers):
         return False
     ours, theirs = names.values.isin(keys.values).all(), keys.values.isin(names.values).all()
@@ -212,7 +220,7 @@ def _numbered_otherwise(names: Names, keys: Names) -> bool:
     return not (ours or theirs)
 
 
-def _listed(columns: list[Names]) -> str:
+def _describe(columns: list[Names]) -> str:
     return " and ".join(map(str, columns))
 
 
@@ -222,14 +230,15 @@ def _plain_barcodes(names: pd.Index) -> pd.Index:
     return bare.str.replace(r"(?<=[ACGT])\.(?=\d+$)", "-", regex=True)
 
 
-def _look_up(names: pd.Index, keys: pd.Index, positions: SpotPositions) -> Rows:
-    rows = _rows_of(names, keys, positions)
+def _find_rows(names: pd.Index, keys: pd.Index, positions: SpotPositions) -> Rows:
+    """Return each name's row, or -1. If nothing matches, barcodes are compared without their suffixes."""
+    rows = _find_exact_rows(names, keys, positions)
     if (rows < 0).all() and keys[:50].str.contains("[ACGT]{4}").any():
-        return _rows_of(_plain_barcodes(names), _plain_barcodes(keys), positions)
+        return _find_exact_rows(_plain_barcodes(names), _plain_barcodes(keys), positions)
     return rows
 
 
-def _rows_of(names: pd.Index, keys: pd.Index, positions: SpotPositions) -> Rows:
+def _find_exact_rows(names: pd.Index, keys: pd.Index, positions: SpotPositions) -> Rows:
     if keys.is_unique:
         return keys.get_indexer(names)
     placed = np.isfinite(positions.xy).all(axis=1)
@@ -243,8 +252,8 @@ def _rows_of(names: pd.Index, keys: pd.Index, positions: SpotPositions) -> Rows:
     return np.append(distinct.index, -1)[pd.Index(distinct["key"]).get_indexer(names)]
 
 
-def _by_place(names: pd.Index, positions: SpotPositions) -> Iterator[Rows]:
-    """Yield the ways in which names such as 9x17 match the coordinates."""
+def _match_by_position(names: pd.Index, positions: SpotPositions) -> Iterator[Rows]:
+    """Yield each way of matching names such as 9x17 to the coordinates, as a row for each name."""
     named = positions_in_names(names)
     if np.isnan(named).all():
         return
@@ -270,7 +279,7 @@ def _rows_by_value(named: NDArray[np.float64], xy: NDArray[np.float64]) -> Rows:
 
 
 def _same_layout(named: NDArray[np.float64], xy: NDArray[np.float64]) -> bool:
-    """Tell whether the rows, in their order, are the named positions shifted, turned or scaled."""
+    """Tell whether the rows, in their order, are an affine transformation of the positions in the names."""
     if named.shape != xy.shape or len(xy) < 6 or not np.isfinite([named, xy]).all():
         return False
     design = np.column_stack([xy, np.ones(len(xy))])

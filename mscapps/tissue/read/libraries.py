@@ -1,4 +1,4 @@
-"""Give what was read its sections: the column ``obs["library_id"]`` and the entries of ``uns["spatial"]``."""
+"""Record which section each spot is in, in ``obs["library_id"]`` and the entries of ``uns["spatial"]``."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.messages import examples, note, warn
+from mscapps.messages import Advice, examples, note, warn
 from mscapps.tissue.read.counts import unique_names
-from mscapps.tissue.read.source import Reading
+from mscapps.tissue.read.source import ReadResult
 from mscapps.tissue.read.storable import storable_name
 from mscapps.tissue.spots.layout import Layout, Neighbourhoods
 from mscapps.tissue.spots.sections import (
@@ -22,19 +22,25 @@ from mscapps.tissue.spots.sections import (
     spatial_libraries,
 )
 
-# Where Squidpy and SpatialData keep positions on the slide, if "spatial" is local to each field of view.
+# If obsm["spatial"] is local to each field of view, Squidpy and SpatialData keep positions on the slide here.
 _GLOBAL_KEYS = ("spatial_fov", "global", "spatial_global", "X_global")
 
 
-def name_libraries(read: Reading, path: Path, name: str, library_key: LibraryKey, *, may_move: bool) -> None:
-    """Name a lone section `name`, unless it has one. With `may_move`, fields are put on their slide."""
-    adata = read.adata
+def name_libraries(
+    result: ReadResult, path: Path, name: str, library_key: LibraryKey, *, may_use_slide_coordinates: bool
+) -> None:
+    """Find the sections that were read from one path, and store their names and entries in the AnnData.
+
+    A single section without a stored name is called `name`. With `may_use_slide_coordinates`, positions that
+    are local to each field of view are replaced by those on the slide, if the object has them.
+    """
+    adata = result.adata
     # Every section gets this column, so it may be asked for before it exists.
     if library_key == "library_id" and library_key not in adata.obs:
         library_key = None
     sections = find_sections(adata, library_key)
-    if may_move and library_key is None and any(map(is_field_column, sections.columns)):
-        sections = _on_the_slide(adata, path) or sections
+    if may_use_slide_coordinates and library_key is None and any(map(is_field_column, sections.columns)):
+        sections = _use_slide_coordinates(adata, path) or sections
     for doubt in sections.doubts:
         warn(doubt)
     stored = {own: _as_entry(entry) for own, entry in spatial_libraries(adata).items()}
@@ -42,12 +48,13 @@ def name_libraries(read: Reading, path: Path, name: str, library_key: LibraryKey
         if library_key is None:
             note(
                 f"{path} holds {len(sections.names):,} sections ({examples(sections.names)}), told apart by "
-                f"{sections.origin}. If it is one section, pass library_key=False."
+                f"{sections.origin}.",
+                Advice("if it is one section, set `library_key=False`"),
             )
         names = sections.names
     else:
-        names = [sections.names[0] or _own_name(adata.obs, stored) or name]
-    entries = _entries(adata, sections, names, stored)
+        names = [sections.names[0] or _stored_name(adata.obs, stored) or name]
+    entries = _stored_entries(adata, sections, names, stored)
     if stored and not any(entries) and not set(names) & set(stored):
         warn(
             f"No column of obs in {path} ties its sections ({examples(names)}) to the entries of "
@@ -55,10 +62,10 @@ def name_libraries(read: Reading, path: Path, name: str, library_key: LibraryKey
             "spot's entry in obs['library_id']."
         )
     names = list(unique_names(list(map(storable_name, names))))
-    if "library_id" in adata.obs and _differs(adata.obs["library_id"], sections):
+    if "library_id" in adata.obs and _groups_differently(adata.obs["library_id"], sections):
         adata.obs["library_id_stored"] = adata.obs["library_id"]
     adata.obs["library_id"] = pd.Categorical.from_codes(sections.codes, names)
-    common = dict(read.entry)
+    common = dict(result.entry)
     if len(names) > 1 and common.get("images") and not _side_by_side(adata, sections):
         warn(f"The images of {path} were left out, as its {len(names)} sections cannot all be on them.")
         common["images"] = {}
@@ -66,7 +73,7 @@ def name_libraries(read: Reading, path: Path, name: str, library_key: LibraryKey
 
 
 def _as_entry(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a stored entry, with "images" if it has any or if its scale factors are its owner's."""
+    """Copy a stored entry. It keeps "images" only if it has some, or scale factors from another tool."""
     entry = dict(stored)
     if entry.get("images") or (entry.get("scalefactors") and "unit" not in entry.get("metadata", {})):
         return {"images": {}} | entry
@@ -74,7 +81,7 @@ def _as_entry(stored: Mapping[str, Any]) -> dict[str, Any]:
     return entry
 
 
-def _on_the_slide(adata: AnnData, path: Path) -> Sections | None:
+def _use_slide_coordinates(adata: AnnData, path: Path) -> Sections | None:
     """Replace positions within fields of view by those on the slide, if the object has them."""
     for key in _GLOBAL_KEYS:
         xy = np.asarray(adata.obsm.get(key, np.nan), dtype=np.float64)
@@ -86,21 +93,26 @@ def _on_the_slide(adata: AnnData, path: Path) -> Sections | None:
         say = warn if had_images else note
         say(
             f"The positions in {path} are local to each field of view, so those of obsm[{key!r}] were taken"
-            f"{', without the images of the fields' if had_images else ''}. To keep the fields apart as "
-            "sections, pass spatial_key='spatial'."
+            f"{', without the images of the fields' if had_images else ''}.",
+            Advice("to keep the fields apart as sections, set `spatial_key='spatial'`"),
         )
         return find_sections(adata, None)
     return None
 
 
-def _own_name(obs: pd.DataFrame, stored: Mapping[str, Any]) -> str | None:
-    """A section cut out of a larger object keeps all entries, and obs says which is its own."""
+def _stored_name(obs: pd.DataFrame, stored: Mapping[str, Any]) -> str | None:
+    """Return the name that ``obs`` gives to a single section, if any.
+
+    A section that was cut out of a larger object keeps all of its entries, so their keys alone do not tell.
+    """
     columns = obs.select_dtypes(exclude="number")
     constants = {c: str(columns[c].iloc[0]) for c in columns if columns[c].nunique(dropna=False) == 1}
     return next((value for value in constants.values() if value in stored), constants.get("library_id"))
 
 
-def _entries(adata: AnnData, sections: Sections, names: list[str], stored: Mapping[str, Any]) -> list[Any]:
+def _stored_entries(
+    adata: AnnData, sections: Sections, names: list[str], stored: Mapping[str, Any]
+) -> list[Any]:
     """Return each section's stored entry: its own, or that of a capture area that it shares."""
     if not stored:
         return [{}] * len(names)
@@ -114,11 +126,12 @@ def _entries(adata: AnnData, sections: Sections, names: list[str], stored: Mappi
 
 
 def _side_by_side(adata: AnnData, sections: Sections) -> bool:
+    """Tell whether the sections occupy separate areas of one coordinate system, and so can share an image."""
     whole = Neighbourhoods(adata.obsm["spatial"], np.zeros_like(sections.codes))
     return whole.layout(sections.codes) in (Layout.APART, Layout.TOUCHING)
 
 
-def _differs(labels: pd.Series, sections: Sections) -> bool:
+def _groups_differently(labels: pd.Series, sections: Sections) -> bool:
     """Tell whether the labels group the spots otherwise than the sections do."""
     codes = pd.factorize(labels, use_na_sentinel=False)[0]
     n_pairs = len(np.unique(codes * len(sections.names) + sections.codes))

@@ -1,4 +1,4 @@
-"""The one table that recognises each platform's files, and names those that are not read."""
+"""Recognise which platform wrote a file or folder, and explain how to convert formats that are not read."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,35 +6,35 @@ from pathlib import Path
 
 from mscapps.messages import InputError, examples
 from mscapps.text.files import first_bytes
-from mscapps.tissue.read import cosmx, merscope, slideseq, stereoseq
+from mscapps.tissue.read import paired_files, stereoseq
 from mscapps.tissue.read.count_table import read_count_table
-from mscapps.tissue.read.file_names import entries, prefix_of, stem, trimmed
-from mscapps.tissue.read.source import Reading, Request, Source
-from mscapps.tissue.read.spatialdata import read_spatialdata, store_of
+from mscapps.tissue.read.file_names import prefix_of, stem, strip_separators, visible_entries
+from mscapps.tissue.read.source import ReadOptions, ReadResult, Source
+from mscapps.tissue.read.spatialdata import enclosing_store, read_spatialdata
 from mscapps.tissue.read.stored_anndata import is_h5ad, is_zarr, read_stored
 from mscapps.tissue.read.tenx import read_run
-from mscapps.tissue.read.tenx_files import TenxOutput, as_run, loose_run, run_in
+from mscapps.tissue.read.tenx_files import TenxOutput, run_in_folder, run_of_matrix, run_of_renamed_matrix
 
 
 @dataclass(frozen=True)
 class _Platform:
-    """`counts` is a pattern for the end of its count file's name; `option` is an argument that it takes."""
+    """A pattern for the end of a count file's name, its reader, and the option that applies to it."""
 
     counts: str
-    read: Callable[[Path, Request], Reading]
+    read: Callable[[Path, ReadOptions], ReadResult]
     option: str | None
 
 
 _PLATFORMS = (
-    _Platform(cosmx.COUNTS, cosmx.read_cosmx, "genes_in"),
-    _Platform(merscope.COUNTS, merscope.read_merscope, "genes_in"),
+    _Platform(paired_files.COSMX, paired_files.read_cosmx, "genes_in"),
+    _Platform(paired_files.MERSCOPE, paired_files.read_merscope, "genes_in"),
     _Platform(stereoseq.COUNTS, stereoseq.read_gem, "bin_size"),
-    _Platform(slideseq.TABLE, slideseq.read_slideseq, "genes_in"),
-    _Platform(slideseq.MATRIX, slideseq.read_curio, None),
+    _Platform(paired_files.SLIDESEQ, paired_files.read_slideseq, "genes_in"),
+    _Platform(paired_files.CURIO, paired_files.read_curio, None),
 )
-_COUNT_THEM = "Give the folder with the counts per cell, or segment the transcripts first"
-# The end of a name, what the file is, and how to get one that is read.
-_UNREAD = (
+_TRANSCRIPTS_REMEDY = "Give the folder with the counts per cell, or segment the transcripts first"
+# Each row has the end of a file's name, what such a file is, and how to get one that can be read.
+_UNSUPPORTED = (
     (r"\.c?gef", "a Stereo-seq GEF file", "Convert it to GEM with the command 'saw convert gef2gem'"),
     (r"\.h5seurat", "a Seurat file", "Convert it to h5ad with SeuratDisk::Convert"),
     (r"\.(rds|rdata|rda|robj|qs2?)", "an R object", "In R, save it as h5ad with anndataR or zellkonverter"),
@@ -45,7 +45,7 @@ _UNREAD = (
     (r"\.vzg2?", "a MERSCOPE Visualizer file", "Give the folder with cell_by_gene.csv"),
     (r"\.xenium", "a Xenium Explorer file", "Give the folder that holds it"),
     (r"\.(dcc|pkc)", "a GeoMx file", "Export a table of counts and one of positions from GeoMx DSP"),
-    (r"(transcripts|tx_file)\.(csv|parquet|zarr\.zip)", "a list of transcripts", _COUNT_THEM),
+    (r"(transcripts|tx_file)\.(csv|parquet|zarr\.zip)", "a list of transcripts", _TRANSCRIPTS_REMEDY),
     (r"\.(xlsx?|ods)", "a spreadsheet", "Save the sheet as CSV"),
     (r"\.(parquet|feather)", "a table in Arrow's format", "Save the counts as CSV, or as h5ad"),
     (r"\.(tar|tgz|zip|7z|rar)", "an archive", "Unpack it, and give the folder"),
@@ -54,53 +54,53 @@ _UNREAD = (
 
 def recognise(path: Path, bin_size: int | None) -> Source:
     """Return the counts at `path`, with their reader and a name for their section."""
-    if store_of(path):
+    if enclosing_store(path):
         return Source(path, stem(path), read_spatialdata, "spatial_key")
     if is_zarr(path):
         return Source(path, stem(path), read_stored, "spatial_key")
-    run = as_run(path)
+    run = run_of_matrix(path)
     if run is None and path.is_dir():
-        run = run_in(path, bin_size)
+        run = run_in_folder(path, bin_size)
     if run is not None:
-        return _tenx(run)
-    return _in_folder(path) if path.is_dir() else _of_file(path)
+        return _tenx_source(run)
+    return _source_in_folder(path) if path.is_dir() else _source_of_file(path)
 
 
-def _tenx(run: TenxOutput) -> Source:
-    return Source(run.matrix, run.name, lambda _, request: read_run(run, request), "bin_size")
+def _tenx_source(run: TenxOutput) -> Source:
+    return Source(run.matrix, run.name, lambda _, options: read_run(run, options), "bin_size")
 
 
-def _by_name(path: Path) -> Source | None:
+def _source_by_name(path: Path) -> Source | None:
     for platform in _PLATFORMS:
         if path.is_file() and (prefix := prefix_of(path, platform.counts)) is not None:
-            return Source(path, trimmed(prefix) or path.parent.name, platform.read, platform.option)
+            return Source(path, strip_separators(prefix) or path.parent.name, platform.read, platform.option)
     return None
 
 
-def _of_file(path: Path) -> Source:
-    if source := _by_name(path):
+def _source_of_file(path: Path) -> Source:
+    if source := _source_by_name(path):
         return replace(source, name=stem(path))
-    for ending, kind, remedy in _UNREAD:
+    for ending, kind, remedy in _UNSUPPORTED:
         if prefix_of(path, ending) is not None:
-            raise InputError(f"{path} is {kind}, which is not read. {remedy}.")
+            raise InputError(f"{path} is {kind}, which mscapps cannot read. {remedy}.")
     start = first_bytes(path)
     if is_h5ad(path):
         return Source(path, stem(path), read_stored, "spatial_key")
     if start.startswith((b"\x89HDF", b"%%MatrixMarket")) or prefix_of(path, r"\.(h5|mtx)") is not None:
-        return _tenx(loose_run(path))
+        return _tenx_source(run_of_renamed_matrix(path))
     if stereoseq.is_gem(path, start):
         return Source(path, stem(path), stereoseq.read_gem, "bin_size")
     return Source(path, stem(path), read_count_table, "genes_in")
 
 
-def _in_folder(folder: Path) -> Source:
+def _source_in_folder(folder: Path) -> Source:
     # The Stereo-seq pipeline keeps its matrices in a folder of their own.
     files = [
-        *entries(folder),
-        *entries(folder / "feature_expression"),
-        *entries(folder / "outs/feature_expression"),
+        *visible_entries(folder),
+        *visible_entries(folder / "feature_expression"),
+        *visible_entries(folder / "outs/feature_expression"),
     ]
-    found = [source for path in files if (source := _by_name(path))]
+    found = [source for path in files if (source := _source_by_name(path))]
     if len(found) > 1:
         raise InputError(
             f"{folder} holds the counts of several samples "
@@ -109,10 +109,10 @@ def _in_folder(folder: Path) -> Source:
         )
     if found:
         return found[0]
-    for ending, kind, remedy in _UNREAD:
-        if unread := next((path for path in files if prefix_of(path, ending) is not None), None):
+    for ending, kind, remedy in _UNSUPPORTED:
+        if unsupported := next((path for path in files if prefix_of(path, ending) is not None), None):
             raise FileNotFoundError(
-                f"{folder} holds no counts that are read: {unread.name} is {kind}. {remedy}."
+                f"{folder} holds no readable counts: {unsupported.name} is {kind}. {remedy}."
             )
     raise FileNotFoundError(
         f"{folder} holds no Space Ranger or Xenium counts, nor those of CosMx, MERSCOPE, Stereo-seq or "

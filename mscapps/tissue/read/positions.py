@@ -10,22 +10,29 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mscapps.messages import InputError, warn
+from mscapps.messages import Advice, InputError, sentences, warn
+from mscapps.text.delimiters import Row
 from mscapps.text.files import first_bytes, open_bytes, reading, require_memory
+from mscapps.text.numbers import NumberReader, are_numbers, is_number, text_column
 from mscapps.text.tables import (
     TOTALS,
-    NumberReader,
-    Row,
     TextTable,
-    is_missing,
-    is_number,
+    distinct_headings,
+    header_only_error,
+    is_placeholder_heading,
     plain_name,
-    text_column,
 )
 from mscapps.tissue.spots.sections import may_name_sections
 
-_SPACE_RANGER = ("barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres")
-# Names of the x and y columns, best first.
+_SPACE_RANGER_COLUMNS = (
+    "barcode",
+    "in_tissue",
+    "array_row",
+    "array_col",
+    "pxl_row_in_fullres",
+    "pxl_col_in_fullres",
+)
+# These are the names of x and y columns, in order of preference.
 PIXEL_AXES = (("pxl_col_in_fullres", "pxl_row_in_fullres"), ("pixel_x", "pixel_y"), ("imagecol", "imagerow"))
 AXES = (
     *PIXEL_AXES,
@@ -50,7 +57,6 @@ _ID_HEADING = re.compile(
     r"(.*_)?(id|cell|spot|barcode|bead|bin|gene|entrez|feature|name|entity|object)s?(_?id)?|(cell_)?label"
 )
 _GROUP_HEADING = re.compile("cluster|type|class|region|domain|group|annotation|parent|^(n|num)_")
-_NO_HEADING = re.compile(r"|index|level_0|unnamed_\d+|column_\d+|v1|row_?names?")
 _TISSUE_FLAGS = ("in_tissue", "selected", "tissue")
 _FLAG_VALUES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 # R puts an X before a column name that starts with a digit.
@@ -59,9 +65,11 @@ _NAME_WITH_POSITION = r"^X?(-?\d+(?:\.\d+)?)[xX×](-?\d+(?:\.\d+)?)$"
 
 @dataclass
 class SpotPositions:
-    """The rows of a positions file. `columns` holds all but the x and y in `xy`.
+    """The rows of a file of positions.
 
-    `counts` is the file with which a vendor wrote these positions, and which should have the same spots.
+    `xy` has the coordinates, `axes` the headings that they came from, and `columns` all other columns.
+    `counts` is set if a vendor wrote these positions together with a file of counts, which should then have
+    the same spots.
     """
 
     path: Path
@@ -73,6 +81,7 @@ class SpotPositions:
 
     @property
     def in_pixels(self) -> bool:
+        """Whether the headings say that the coordinates are pixels of an image."""
         return find_axes(self.axes, PIXEL_AXES) is not None
 
 
@@ -82,13 +91,8 @@ def is_id_heading(heading: Any) -> bool:
     return bool(_ID_HEADING.fullmatch(name)) and not (_GROUP_HEADING.search(name) or may_name_sections(name))
 
 
-def is_unheaded(heading: Any) -> bool:
-    """Tell whether a heading is empty, or one that pandas or R gives to a column without a name."""
-    return heading is not None and (heading == "X" or bool(_NO_HEADING.fullmatch(plain_name(heading))))
-
-
 def find_axes(columns: Iterable[Any], axes: Iterable[tuple[str, str]] = AXES) -> list[Any] | None:
-    """Return the columns that hold x and y, if their names tell."""
+    """Return the columns that hold x and y, or None if no pair has one of the known names."""
     named = {plain_name(column): column for column in columns}
     return next(([named[x], named[y]] for x, y in axes if x in named and y in named), None)
 
@@ -98,16 +102,25 @@ def positions_in_names(names: pd.Index) -> NDArray[np.float64]:
     return names.astype(str).str.extract(_NAME_WITH_POSITION).to_numpy(dtype=np.float64, na_value=np.nan)
 
 
+def missing_positions_error(counts: Path, expected: str) -> FileNotFoundError:
+    """Return the error for counts whose file of positions, which `expected` describes, is not there."""
+    problem = f"Found no positions for {counts}: expected {expected} beside it, with the same prefix."
+    advice = Advice("copy the file there", "pass a table of positions as `coordinates`")
+    return FileNotFoundError(sentences(problem, advice))
+
+
 def read_positions(path: Path) -> SpotPositions:
+    """Read a text or parquet file of positions."""
     frame = _read_parquet(path) if first_bytes(path).startswith(b"PAR1") else _read_text(path)
     if frame.empty:
-        raise InputError(f"{path} has a header and no positions. Download or export it again.")
+        raise header_only_error(path, "positions")
     axes = find_axes(frame.columns) or _unnamed_axes(frame, path)
     xy = numeric_axes(frame, axes, path)
     return SpotPositions(path, xy, frame.drop(columns=axes), tissue_flags(frame, path), tuple(map(str, axes)))
 
 
 def numeric_axes(frame: pd.DataFrame, axes: list[Any], path: Path) -> NDArray[np.float64]:
+    """Return the coordinate columns as floats, and refuse them if they hold text."""
     try:
         return frame[axes].astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
@@ -126,7 +139,8 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     for column in frame.columns:
         # Early Xenium runs store cell names as bytes.
         if len(frame) and isinstance(frame[column].iloc[0], bytes):
-            frame[column] = frame[column].str.decode("utf-8")
+            with reading(path, "parquet"):
+                frame[column] = frame[column].str.decode("utf-8")
     return frame
 
 
@@ -134,24 +148,25 @@ def _read_text(path: Path) -> pd.DataFrame:
     table = TextTable(path)
     rows = [row for row in table.rows() if row.cells[0].strip().lower() not in TOTALS] or table.head
     first = [cell.strip() for cell in rows[0].cells]
-    # pandas heads the columns of a bare array with 0 and 1.
+    # pandas writes 0 and 1 above the columns of an unnamed array.
     numbered = first in (["0", "1"], ["", "0", "1"])
     has_header = numbered or _is_header(first)
     if has_header:
         # The Single Cell Portal gives each column's type in a second row.
         rows = [row for row in rows if row.cells != rows[0].cells and row.cells[0].strip() != "TYPE"]
     if not rows:
-        raise InputError(f"{path} has a header and no positions. Download or export it again.")
+        raise header_only_error(path, "positions")
     header = _column_names(first if has_header else [""] * table.width, rows)
     if numbered:
         header[-2:] = "x", "y"
 
-    numbers = NumberReader(table, whole_numbers=table.delimiter == ";" and _SPACE_RANGER[-1] in header)
-    return typed_columns(numbers, header, rows)
+    # Space Ranger writes whole pixels, so 1.234 from a spreadsheet that uses semicolons may mean 1234.
+    whole_numbers = table.delimiter == ";" and _SPACE_RANGER_COLUMNS[-1] in header
+    return typed_columns(table.number_reader(whole_numbers=whole_numbers), header, rows)
 
 
 def _is_header(cells: list[str]) -> bool:
-    if all(is_number(cell) or is_missing(cell) for cell in cells[-2:]):
+    if are_numbers(cells[-2:]):
         return False
     return find_axes(cells) is not None or not any(map(is_number, cells))
 
@@ -160,46 +175,35 @@ def typed_columns(numbers: NumberReader, header: list[str], rows: Sequence[Row])
     """Return rows of text as a table in which coordinates and measurements are numbers."""
     axes = find_axes(header) or []
     lines = [row.line for row in rows]
-    bare_pair = len(header) == 2 and all(map(is_unheaded, header)) and is_number(rows[0].cells[1])
+    bare_pair = len(header) == 2 and all(map(is_placeholder_heading, header)) and is_number(rows[0].cells[1])
     columns: dict[str, Any] = {}
     for index, name in enumerate(header):
         cells = [row.cells[index].strip() for row in rows]
         # Names stay text, or 007 would no longer match its counts.
-        names_rows = is_id_heading(name) or (index == 0 and is_unheaded(name) and not bare_pair)
+        names_rows = is_id_heading(name) or (index == 0 and is_placeholder_heading(name) and not bare_pair)
         if name in axes:
             columns[name] = numbers.read(cells, lines)
         elif names_rows and not any(is_number(cell) and not cell.isdecimal() for cell in cells[:100]):
             columns[name] = text_column(cells)
         else:
             columns[name] = numbers.column(cells, lines)
-    numbers.finish()
+    numbers.check_unambiguous()
     return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
 
 
 def _column_names(header: list[str], rows: list[Row]) -> list[str]:
-    """Return distinct headings. Six unnamed columns with flags in the second are Space Ranger's."""
+    """Return unique headings. Six unnamed columns with 0 or 1 in the second get Space Ranger's headings."""
     anonymous = all(re.fullmatch(r"([VX]\d)?", name) for name in header[1:])
     flags = (re.fullmatch(r"[01]([.,]0*)?(e\+?0+)?|true|false", row.cells[1].strip().lower()) for row in rows)
-    if anonymous and len(header) == len(_SPACE_RANGER) and sum(map(bool, flags)) > len(rows) / 2:
-        return list(_SPACE_RANGER)
+    if anonymous and len(header) == len(_SPACE_RANGER_COLUMNS) and sum(map(bool, flags)) > len(rows) / 2:
+        return list(_SPACE_RANGER_COLUMNS)
     return distinct_headings(
-        [plain_name(name) if plain_name(name) in _SPACE_RANGER else name for name in header]
+        [plain_name(name) if plain_name(name) in _SPACE_RANGER_COLUMNS else name for name in header]
     )
 
 
-def distinct_headings(header: list[str]) -> list[str]:
-    """Return the headings, with a column's number before one that is empty or repeated."""
-    names: dict[str, None] = {}
-    for index, name in enumerate(header):
-        if not name:
-            name = f"column_{index + 1}"
-        elif name in names:
-            name = f"column_{index + 1}_{name}"
-        names[name] = None
-    return list(names)
-
-
 def _unnamed_axes(frame: pd.DataFrame, path: Path) -> list[Any]:
+    """Take the only two numeric columns as x and y, ignoring a first column of integer names."""
     numeric = list(frame.select_dtypes("number").columns)
     if len(numeric) == 3 and numeric[0] == frame.columns[0] and frame[numeric[0]].dtype.kind == "i":
         numeric = numeric[1:]

@@ -1,4 +1,4 @@
-"""What a platform's reader is given, and what it returns."""
+"""The records that a platform's reader takes and returns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -11,8 +11,8 @@ from mscapps.tissue.read.positions import SpotPositions
 
 
 @dataclass(frozen=True)
-class Request:
-    """The user's arguments for one path."""
+class ReadOptions:
+    """The user's arguments for one path, with any file of `coordinates` already read as `positions`."""
 
     positions: SpotPositions | None
     bin_size: int | None
@@ -21,11 +21,12 @@ class Request:
 
 
 @dataclass
-class Reading:
-    """Spots with ``obsm["spatial"]``; any entries for their sections are in ``uns["spatial"]``.
+class ReadResult:
+    """What a reader found at one path.
 
-    `entry` holds what each section's entry has otherwise. An entry has "images" only if the
-    section has or had any, or if the user stored it.
+    `adata` has ``obsm["spatial"]``, and may have entries for its sections in ``uns["spatial"]``. `entry`
+    holds the defaults for each section's entry. An entry has the key "images" only if the section has or had
+    images, or if the user stored that key. `in_pixels` says whether the coordinates are known to be pixels.
     """
 
     adata: AnnData
@@ -35,15 +36,18 @@ class Reading:
 
 @dataclass(frozen=True)
 class Source:
-    """Counts that have been recognised. `option` is the field of a request that their reader takes."""
+    """A file or store of counts, with a default name for its section and the function that reads it.
+
+    `option` is the field of `ReadOptions` that applies to this format.
+    """
 
     path: Path
     name: str
-    read: Callable[[Path, Request], Reading]
+    read: Callable[[Path, ReadOptions], ReadResult]
     option: str | None
 
 
-def measured_in(unit: str, microns_per_unit: float | None = None) -> dict[str, Any]:
-    """Return the part of an entry that gives the unit of the coordinates."""
+def unit_metadata(unit: str, microns_per_unit: float | None = None) -> dict[str, Any]:
+    """Return the part of a section's entry in ``uns["spatial"]`` that gives the unit of its coordinates."""
     known = {} if microns_per_unit is None else {"microns_per_unit": microns_per_unit}
     return {"metadata": {"unit": unit, **known}}

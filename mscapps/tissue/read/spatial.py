@@ -9,20 +9,21 @@ from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
-from tqdm import tqdm
 
-from mscapps.messages import InputError, examples, warn
+from mscapps.arguments import Kind, check_arguments
+from mscapps.messages import Advice, InputError, Message, counted, examples, warn, with_progress
 from mscapps.text.files import existing_path
 from mscapps.tissue.read.combining import combine_sections
 from mscapps.tissue.read.histology import attach_image
 from mscapps.tissue.read.libraries import name_libraries
 from mscapps.tissue.read.platforms import recognise
 from mscapps.tissue.read.positions import read_positions
-from mscapps.tissue.read.source import Request, Source
+from mscapps.tissue.read.source import ReadOptions, Source
 from mscapps.tissue.read.storable import storable_name
 from mscapps.tissue.spots.blank_image import with_backdrop
 from mscapps.tissue.spots.sections import SETTLED_KEY, LibraryKey
 
+_BIN_SIZE = Kind("a whole number of 1 or more", lambda v: isinstance(v, Real) and v >= 1 and v % 1 == 0)
 _APPLIES_TO = {
     "bin_size": "Visium HD folders and Stereo-seq files",
     "genes_in": "count tables",
@@ -82,7 +83,7 @@ def read_spatial(
         The column that names each spot's section within a path, or False if each path is one section.
         By default it is found from the columns' names and the spots' positions.
     spatial_key : str, optional
-        The entry of a stored object's ``obsm`` that holds the coordinates, if it is not a usual one.
+        The entry of a stored object's ``obsm`` that holds the coordinates, if it has an unusual name.
 
     Returns
     -------
@@ -102,7 +103,7 @@ def read_spatial(
             ``"metadata"`` has the ``"unit"`` and ``"microns_per_unit"``, where the files give them, and
             ``"y_axis": "up"`` for a CosMx slide, which `mscapps.pl` then draws that way up.
         ``obsm["controls"]``, ``obsm["antibodies"]``
-            The counts of a vendor's or a table's features that are no genes.
+            The counts of features that are not genes.
 
     Warns
     -----
@@ -116,19 +117,17 @@ def read_spatial(
     >>> adata = msc.io.read_spatial("C5.tsv.gz", coordinates="C5.tsv", image="C5.jpg")  # doctest: +SKIP
     >>> atlas = msc.io.read_spatial({"front": "a.h5ad", "back": "b.h5ad"})  # doctest: +SKIP
     """
-    if genes_in not in (None, "rows", "columns"):
-        raise InputError(f"`genes_in` must be 'rows' or 'columns', not {genes_in!r}.")
-    if join not in ("inner", "outer"):
-        raise InputError(f"`join` must be 'inner' or 'outer', not {join!r}.")
-    if bin_size is not None and not (isinstance(bin_size, Real) and bin_size >= 1 and bin_size % 1 == 0):
-        raise InputError(f"`bin_size` must be a whole number of 1 or more, not {bin_size!r}.")
+    format_options = {"bin_size": bin_size, "genes_in": genes_in, "spatial_key": spatial_key}
+    check_arguments(format_options, bin_size=[None, _BIN_SIZE], genes_in=[None, "rows", "columns"])
+    check_arguments({"join": join}, join=["inner", "outer"])
     if spatial_key is not None and coordinates is not None:
-        raise InputError("`spatial_key` and `coordinates` both give the positions. Leave one out.")
+        raise InputError(Message("`spatial_key` and `coordinates` both give the positions. Leave one out."))
     paths, names = _paths_and_names(path, library_id)
     sources = [recognise(one, bin_size) for one in paths]
-    for option, value in {"bin_size": bin_size, "genes_in": genes_in, "spatial_key": spatial_key}.items():
+    for option, value in format_options.items():
         if value is not None and all(source.option != option for source in sources):
-            raise InputError(f"`{option}` applies to {_APPLIES_TO[option]} only. Leave it out.")
+            formats = _APPLIES_TO[option]
+            raise InputError(Message("Leave `{name}` out: it applies to {to} only.", name=option, to=formats))
     keys = names or _default_names(paths, sources)
     position_files = _files_per_section(coordinates, "coordinates", keys)
     images = _files_per_section(image, "image", keys)
@@ -137,17 +136,17 @@ def read_spatial(
     else:
         alignments = [alignment if picture or not any(images) else None for picture in images]
     if any(how is not None and picture is None for how, picture in zip(alignments, images, strict=True)):
-        raise InputError("`alignment` places the spots on an `image`. Pass that too, or leave it out.")
+        raise InputError(Message("Pass an `image` to place the spots on, or leave `alignment` out."))
 
     parts = []
-    for i in tqdm(range(len(paths)), "Reading sections", delay=3, leave=False, disable=len(paths) == 1):
+    for i in with_progress(range(len(paths)), "Reading", "sections", shown=len(paths) > 1):
         positions = read_positions(file) if (file := position_files[i]) else None
-        request = Request(positions, bin_size and int(bin_size), genes_in, spatial_key)
-        adata, in_pixels = _read_source(sources[i], keys[i], request, library_key)
+        options = ReadOptions(positions, bin_size and int(bin_size), genes_in, spatial_key)
+        adata, in_pixels = _read_source(sources[i], keys[i], options, library_key)
         if picture := images[i]:
             _add_image(adata, picture, alignments[i], in_pixels=in_pixels)
         parts.append(adata)
-    _name_sections(parts, keys, chosen=names is not None)
+    _name_sections(parts, keys, named_by_user=names is not None)
     adata = parts[0] if len(parts) == 1 else combine_sections(parts, join)
     _complete_entries(adata)
     if library_key is not None:
@@ -156,18 +155,19 @@ def read_spatial(
 
 
 def _paths_and_names(path: Any, library_id: Any) -> tuple[list[Path], list[str] | None]:
+    """Return the paths, and the sections' names if the user gave any."""
     if isinstance(path, Mapping):
         if library_id is not None:
-            raise InputError("The keys of `path` already name the sections. Leave `library_id` out.")
+            raise InputError(Message("The keys of `path` already name the sections. Leave `library_id` out."))
         path, library_id = list(path.values()), list(path)
     paths = [existing_path(one, "path") for one in _as_list(path)]
     if not paths:
-        raise InputError("`path` is empty. Give at least one section.")
+        raise InputError("No path was given. Give at least one section.")
     if library_id is None:
         return paths, None
     names = [str(name) for name in _as_list(library_id)]
     if len(names) != len(paths) or len(set(names)) != len(names):
-        raise InputError(f"The {len(paths)} paths need as many distinct names, not {names}.")
+        raise InputError(f"The paths need as many distinct names ({len(paths)}), not {names}.")
     if unusable := [name for name in names if name != storable_name(name)]:
         raise InputError(
             f"{examples(unusable)} cannot name a section in an h5ad file. Choose a name without slashes."
@@ -181,17 +181,26 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _per_section(value: Any, argument: str, keys: list[str]) -> list[Any]:
+    """Expand an argument that is a list, a dict by section name or None into one value for each section."""
     if value is None:
         return [None] * len(keys)
     if isinstance(value, Mapping):
         by_name = {str(name): item for name, item in value.items()}
         if unknown := [name for name in by_name if name not in keys]:
-            raise InputError(f"`{argument}` names {examples(unknown)}, but the sections are {keys}.")
+            raise InputError(
+                Message(
+                    "There is no section {unknown}, which `{name}` names.",
+                    name=argument,
+                    unknown=examples(unknown),
+                ),
+                f"The sections are {keys}.",
+            )
         return [by_name.get(key) for key in keys]
     if len(values := _as_list(value)) != len(keys):
         raise InputError(
-            f"`{argument}` has {len(values)} entries for {len(keys)} sections. Give one per section, "
-            "with None for those that have none, or a dict by section name."
+            Message("Give one `{name}` for each section.", name=argument),
+            f"Got {counted(len(values), 'entry', 'entries')} for {counted(len(keys), 'section')}.",
+            Advice("use `None` for a section that has none", "pass a `dict` by section name"),
         )
     return values
 
@@ -202,11 +211,14 @@ def _files_per_section(value: Any, argument: str, keys: list[str]) -> list[Path 
     ]
     for file in files:
         if file is not None and file.is_dir():
-            raise IsADirectoryError(f"{file} is a folder. Give `{argument}` the path of a file.")
+            raise IsADirectoryError(
+                Message("{file} is a folder. Give `{name}` the path of a file.", file=file, name=argument)
+            )
     return files
 
 
 def _default_names(paths: list[Path], sources: list[Source]) -> list[str]:
+    """Name each section after its file, adding the parent folder where names would repeat."""
     names = [source.name for source in sources]
     uses = Counter(names)
     names = [
@@ -215,20 +227,22 @@ def _default_names(paths: list[Path], sources: list[Source]) -> list[str]:
     ]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
-            f"Several sections would be named {examples(repeated)}. Give each path once, or name them "
-            "with a dict: {'name': path, ...}."
+            f"Several sections would be named {examples(repeated)}.",
+            Advice("give each path once", "name the sections with `library_id`"),
         )
     return names
 
 
 def _read_source(
-    source: Source, name: str, request: Request, library_key: LibraryKey
+    source: Source, name: str, options: ReadOptions, library_key: LibraryKey
 ) -> tuple[AnnData, bool]:
     """Return the sections at one path, and whether their coordinates are known to be pixels."""
-    read = source.read(source.path, request)
-    positions = request.positions
+    read = source.read(source.path, options)
+    positions = options.positions
     adata = read.adata
-    name_libraries(read, source.path, name, library_key, may_move=not (positions or request.spatial_key))
+    name_libraries(
+        read, source.path, name, library_key, may_use_slide_coordinates=not (positions or options.spatial_key)
+    )
     if positions is not None and not positions.in_pixels:
         libraries = adata.uns["spatial"]
         if any(entry.get("images") for entry in libraries.values()):
@@ -242,7 +256,7 @@ def _read_source(
 
 
 def _complete_entries(adata: AnnData) -> None:
-    """Give each entry its two fields, and a blank image if no section ever had one."""
+    """Give each entry "images" and "scalefactors", with a blank image if no section ever had one."""
     libraries = adata.uns["spatial"]
     blank = not any("images" in entry for entry in libraries.values())
     for name, spots in adata.obs.groupby("library_id", observed=True).indices.items():
@@ -254,8 +268,8 @@ def _add_image(adata: AnnData, image: Path, alignment: Any, *, in_pixels: bool) 
     libraries = adata.uns["spatial"]
     if len(libraries) > 1:
         raise InputError(
-            f"{image} is one image, and the counts hold {len(libraries)} sections. Save each section "
-            "to its own file, and pass lists as `path` and `image`."
+            f"{image} is one image, and the counts hold {len(libraries)} sections.",
+            Advice("save each section to its own file, and give each its own `image`"),
         )
     (name,) = libraries
     before = adata.obsm["spatial"]
@@ -264,15 +278,17 @@ def _add_image(adata: AnnData, image: Path, alignment: Any, *, in_pixels: bool) 
         adata.obsm["spatial"], adata.obsm["spatial_unaligned"] = after, before
 
 
-def _name_sections(parts: list[AnnData], keys: list[str], *, chosen: bool) -> None:
+def _name_sections(parts: list[AnnData], keys: list[str], *, named_by_user: bool) -> None:
     """Name sections after their keys if the user chose those, or if the stored names collide."""
     uses = Counter(name for part in parts for name in part.uns["spatial"])
     for part, key in zip(parts, keys, strict=True):
         libraries = part.uns["spatial"]
-        if chosen or any(uses[name] > 1 for name in libraries):
+        if named_by_user or any(uses[name] > 1 for name in libraries):
             names = [key] if len(libraries) == 1 else [f"{key}_{name}" for name in libraries]
             part.obs["library_id"] = part.obs["library_id"].cat.rename_categories(names)
             part.uns["spatial"] = dict(zip(names, libraries.values(), strict=True))
     uses = Counter(name for part in parts for name in part.uns["spatial"])
     if repeated := [name for name, count in uses.items() if count > 1]:
-        raise InputError(f"Several sections are named {examples(repeated)}. Name them with a dict of paths.")
+        raise InputError(
+            f"Several sections are named {examples(repeated)}.", Advice("rename them with `library_id`")
+        )

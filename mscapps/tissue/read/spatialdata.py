@@ -2,7 +2,7 @@
 
 import json
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,22 +11,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
-from tqdm import tqdm
 
-from mscapps.messages import InputError, examples, note
-from mscapps.text.files import reading
-from mscapps.tissue.read.file_names import entries
+from mscapps.messages import Advice, InputError, examples, note, with_progress
+from mscapps.text.files import damaged_file_error, reading
+from mscapps.tissue.read.file_names import visible_entries
 from mscapps.tissue.read.joining import as_text
 from mscapps.tissue.read.outlines import wkb_centroid
-from mscapps.tissue.read.source import Reading, Request
+from mscapps.tissue.read.source import ReadOptions, ReadResult
 from mscapps.tissue.read.stored_anndata import is_zarr, read_stored
 
 _TABLE_FOLDERS = ("tables", "table")
-_BROKEN = (TypeError, IndexError, AttributeError, struct.error)
+_SHAPES = "SpatialData shapes"
 
 
-def store_of(path: Path) -> Path | None:
-    """Return the SpatialData store that `path` is, or of which it is a table."""
+def enclosing_store(path: Path) -> Path | None:
+    """Return the SpatialData store at `path`, or the one in which `path` is a table, or else None."""
     if not is_zarr(path):
         return None
     if path.parent.name in _TABLE_FOLDERS and is_zarr(path.parent.parent):
@@ -35,16 +34,19 @@ def store_of(path: Path) -> Path | None:
     return path if has_elements and not (path / "obs").is_dir() else None
 
 
-def read_spatialdata(path: Path, request: Request) -> Reading:
-    store = store_of(path) or path
+def read_spatialdata(path: Path, options: ReadOptions) -> ReadResult:
+    """Read the only table of a store, or the table at `path`."""
+    store = enclosing_store(path) or path
     table = _only_table(store) if path == store else path
-    if entries(store / "images"):
-        note(f"The images in {store} are not read. To draw on one, export it and pass it as `image`.")
-    return read_stored(table, request, partial(_shape_centres, store))
+    if visible_entries(store / "images"):
+        note(
+            f"The images in {store} are not read.", Advice("to draw on one, export it and pass it as `image`")
+        )
+    return read_stored(table, options, partial(_shape_centres, store))
 
 
 def _only_table(store: Path) -> Path:
-    tables = [path for name in _TABLE_FOLDERS for path in entries(store / name) if path.is_dir()]
+    tables = [path for name in _TABLE_FOLDERS for path in visible_entries(store / name) if path.is_dir()]
     if not tables:
         raise InputError(
             f"{store} is a SpatialData store without a table. Count its transcripts with "
@@ -70,8 +72,11 @@ def _shape_centres(store: Path, adata: AnnData) -> NDArray[np.float64] | None:
         if not (shapes / "shapes.parquet").exists():
             raise InputError(
                 f"The table in {store} has no coordinates, and annotates {region!r}, which is not stored as "
-                "shapes.parquet. Store spatialdata.get_centroids of that element in the table's "
-                "obsm['spatial'], or pass them as `coordinates`."
+                "shapes.parquet.",
+                Advice(
+                    "store spatialdata.get_centroids of that element in the table's obsm['spatial']",
+                    "pass the centroids as `coordinates`",
+                ),
             )
         centres = _centres(shapes)
         xy[regions == region] = centres.reindex(instances[regions == region]).to_numpy()
@@ -82,46 +87,49 @@ def _shape_centres(store: Path, adata: AnnData) -> NDArray[np.float64] | None:
 
 
 def _centres(shapes: Path) -> pd.DataFrame:
+    """Return the centroids of an element's shapes in global coordinates, indexed by the shapes' names."""
     import pyarrow.parquet
     import zarr
 
-    with reading(shapes, "SpatialData shapes", *_BROKEN):
+    with reading(shapes, _SHAPES, TypeError):
         stored = pyarrow.parquet.read_table(shapes / "shapes.parquet")
         frame = stored.to_pandas()
         outlines = frame[json.loads(stored.schema.metadata[b"geo"])["primary_column"]]
-        progress = tqdm(outlines, f"Reading {shapes.name}", delay=3, leave=False)
-        xy = np.array([wkb_centroid(outline) for outline in progress]).reshape(-1, 2)
+    names = as_text(frame.index.to_series())
+    if not names.is_unique:
+        raise damaged_file_error(shapes, _SHAPES, "several shapes have the same index")
+    with reading(shapes, _SHAPES, TypeError, IndexError, struct.error):
+        centres = list(map(wkb_centroid, with_progress(outlines, f"Reading {shapes.name}", "shapes")))
+    with reading(shapes, _SHAPES, TypeError, IndexError, AttributeError):
         attributes: Any = zarr.open_group(str(shapes), mode="r").attrs
         systems = {step["output"]["name"]: step for step in attributes.get("coordinateTransformations", [])}
-        if systems:
-            xy = _transformed(xy, systems.get("global", next(iter(systems.values()))))
-        names = as_text(frame.index.to_series())
-        if not names.is_unique:
-            raise ValueError("several shapes have the same index")
-        return pd.DataFrame(xy, names)
+        steps = list(_affine_steps(systems.get("global", next(iter(systems.values()))))) if systems else []
+    xy = np.array(centres).reshape(-1, 2)
+    for matrix, shift in steps:
+        xy = xy @ matrix.T + shift
+    return pd.DataFrame(xy, names)
 
 
-def _transformed(xy: NDArray[np.float64], step: Mapping[str, Any]) -> NDArray[np.float64]:
-    """Apply one of OME-NGFF's coordinate transformations, whose axes may be in any order."""
+def _affine_steps(step: Mapping[str, Any]) -> Iterator[tuple[NDArray[np.float64], NDArray[np.float64]]]:
+    """Parse an OME-NGFF transformation, whose axes may be in any order, into 2 × 2 matrices and shifts."""
     kind = step["type"]
-    if kind == "identity":
-        return xy
-    if kind == "sequence":
-        for inner in step["transformations"]:
-            xy = _transformed(xy, inner)
-        return xy
+    if kind in ("identity", "sequence"):
+        for inner in step["transformations"] if kind == "sequence" else []:
+            yield from _affine_steps(inner)
+        return
     before, after = (
         [[axis["name"] for axis in step[side]["axes"]].index(name) for name in "xy"]
         for side in ("input", "output")
     )
     values = np.array(step.get(kind), dtype=np.float64)
     if kind == "scale":
-        return xy * values[before]
-    if kind == "translation":
-        return xy + values[before]
-    if kind == "affine":
-        return xy @ values[np.ix_(after, before)].T + values[after, -1]
-    raise InputError(
-        f"The shapes have a transformation of type {kind!r}, which is not read. Store "
-        "spatialdata.get_centroids in the table's obsm['spatial']."
-    )
+        yield np.diag(values[before]), np.zeros(2)
+    elif kind == "translation":
+        yield np.eye(2), values[before]
+    elif kind == "affine":
+        yield values[np.ix_(after, before)], values[after, -1]
+    else:
+        raise InputError(
+            f"The shapes have a transformation of type {kind!r}, which mscapps cannot read. Store "
+            "spatialdata.get_centroids in the table's obsm['spatial']."
+        )

@@ -11,20 +11,27 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
 from scipy import sparse
-from tqdm import tqdm
 
-from mscapps.messages import InputError, note, warn
-from mscapps.text.files import ends_mid_line, open_bytes, reading, require_memory, text_encoding, text_lines
-from mscapps.text.tables import TOTALS, plain_name
-from mscapps.tissue.read.companions import check_last_line
-from mscapps.tissue.read.counts import new_anndata, set_aside
-from mscapps.tissue.read.source import Reading, Request, measured_in
+from mscapps.messages import Advice, InputError, counted, note, progress_bar, warn
+from mscapps.text.delimiters import delimiter_by_names
+from mscapps.text.files import (
+    ends_mid_line,
+    open_bytes,
+    reading,
+    require_memory,
+    text_encoding,
+    text_lines,
+    warn_if_truncated,
+)
+from mscapps.text.tables import TOTALS, header_only_error, plain_name
+from mscapps.tissue.read.counts import new_anndata, separate_non_genes
+from mscapps.tissue.read.source import ReadOptions, ReadResult, unit_metadata
 
 COUNTS = r"\.gem"
-_USUAL_BIN_SIZE = 50
-# The headings are sought in so many lines, and in so many characters of each.
+_DEFAULT_BIN_SIZE = 50
+# The header is looked for in this many lines, and in this many characters of each.
 _HEAD_LINES, _HEAD_WIDTH = 60, 200
-# Each column's headings, as versions of the pipeline have spelt them.
+# Versions of the pipeline spell the headings in these ways.
 _HEADINGS = {
     "gene": ("geneid", "gene_id", "gene", "genename"),
     "symbol": ("genename", "gene_name"),
@@ -33,126 +40,147 @@ _HEADINGS = {
     "count": ("midcount", "midcounts", "umicount", "umicounts", "count", "counts"),
     "cell": ("cellid", "cell_id", "label", "cell"),
 }
-# Arrow reads some thirty blocks ahead.
+# Blocks are small because Arrow reads about thirty of them ahead.
 _BLOCK_BYTES = 2**22
-# Each addition copies the sums, so rows wait until there are this many, or half as many as there are sums.
-_FEWEST_TO_ADD = 2**22
-# A bin's two numbers share one 64-bit key.
-_SPAN = 2**31
+# Adding rows to the sums copies the sums. So rows are buffered until there are this many, and at least half
+# as many as there are sums.
+_MIN_BUFFERED_ROWS = 2**22
+# A bin's row and column are packed into one 64-bit key, so each must be below this.
+_COORDINATE_LIMIT = 2**31
 
 
 @dataclass(frozen=True)
 class _Header:
-    """The ``#Key=value`` lines, the number of lines above the rows, and where each known column is."""
+    """The top of a GEM file.
 
-    facts: dict[str, str]
+    `metadata` has its ``#Key=value`` lines, and `n_lines` counts the lines above the data. Of its `width`
+    columns, `columns` gives the index of each that `_HEADINGS` lists.
+    """
+
+    metadata: dict[str, str]
     n_lines: int
     delimiter: str
     width: int
     columns: dict[str, int]
 
 
-def _header(path: Path) -> _Header | None:
-    facts: dict[str, str] = {}
+def _read_header(path: Path) -> _Header | None:
+    """Find the line that names the gene, x, y and count columns, or return None if there is none."""
+    metadata: dict[str, str] = {}
+    known = {heading for headings in _HEADINGS.values() for heading in headings}
     for number, line in enumerate(islice(text_lines(path), _HEAD_LINES), 1):
-        delimiter = max("\t,;| ", key=line[:_HEAD_WIDTH].count)
-        cells = [plain_name(cell.strip('"')) for cell in line[:_HEAD_WIDTH].rstrip("\r\n").split(delimiter)]
+        start = line[:_HEAD_WIDTH].rstrip("\r\n")
+        delimiter = delimiter_by_names([start], lambda cell: plain_name(cell) in known)
+        # Arrow splits at every delimiter, even between two spaces, so the header must be split likewise.
+        cells = [plain_name(cell.strip('"')) for cell in start.split(delimiter)]
         columns = {
             role: cells.index(found)
             for role, headings in _HEADINGS.items()
             if (found := next((heading for heading in headings if heading in cells), None))
         }
         if {"gene", "x", "y", "count"} <= set(columns):
-            return _Header(facts, number, delimiter, len(cells), columns)
+            return _Header(metadata, number, delimiter, len(cells), columns)
         name, _, value = line.strip('#"\t,; \r\n').partition("=")
-        facts[name.lower()] = value
+        metadata[name.lower()] = value
     return None
 
 
 def is_gem(path: Path, start: bytes) -> bool:
+    """Tell whether a file of any name is a GEM file. `start` has its first bytes."""
     text = start.replace(b"\0", b"").lower()
-    return any(word in text for word in (b"midcount", b"umicount", b"=gem")) and _header(path) is not None
+    return (
+        any(word in text for word in (b"midcount", b"umicount", b"=gem")) and _read_header(path) is not None
+    )
 
 
-def read_gem(path: Path, request: Request) -> Reading:
-    if request.positions is not None:
+def read_gem(path: Path, options: ReadOptions) -> ReadResult:
+    """Sum a GEM file's counts into square bins or, if it has cells and no bin size is given, into cells."""
+    if options.positions is not None:
         raise InputError(
-            f"{path} is a Stereo-seq file, which holds its own positions. Leave `coordinates` out."
+            f"{path} is a Stereo-seq file with its own positions.", Advice("leave `coordinates` out")
         )
-    if (header := _header(path)) is None:
+    if (header := _read_header(path)) is None:
         raise InputError(
             f"{path} lacks the columns geneID, x, y and MIDCount of a Stereo-seq GEM file. Export it again."
         )
-    if "fileformat" in header.facts and ends_mid_line(path):
+    if "fileformat" in header.metadata and ends_mid_line(path):
         raise InputError(
             f"{path} ends in the middle of a line, so it is truncated. Download or export it again."
         )
-    stored_size = header.facts.get("binsize", "")
-    own_size = max(int(stored_size), 1) if stored_size.isdecimal() else 1
-    size = request.bin_size or (own_size if own_size > 1 else _USUAL_BIN_SIZE)
-    if size % own_size:
-        raise InputError(f"{path} is in bins of {own_size} already. Set `bin_size` to a multiple of that.")
+    stored_size = header.metadata.get("binsize", "")
+    file_bin_size = max(int(stored_size), 1) if stored_size.isdecimal() else 1
+    size = options.bin_size or (file_bin_size if file_bin_size > 1 else _DEFAULT_BIN_SIZE)
+    if size % file_bin_size:
+        raise InputError(
+            f"{path} is in bins of {file_bin_size} already.", Advice("set `bin_size` to a multiple of that")
+        )
 
-    by_cell = "cell" in header.columns and request.bin_size is None
-    adata = _cells(path, header) if by_cell else _bins(path, header, size, own_size)
-    check_last_line(path)
-    entry = measured_in("DNB")
+    by_cell = "cell" in header.columns and options.bin_size is None
+    adata = _cells(path, header) if by_cell else _bins(path, header, size, file_bin_size)
+    warn_if_truncated(path)
+    entry = unit_metadata("DNB")
     for axis in "xy":
-        if (offset := header.facts.get(f"offset{axis}", "")).isdecimal():
+        if (offset := header.metadata.get(f"offset{axis}", "")).isdecimal():
             entry["metadata"][f"offset_{axis}"] = int(offset)
     if by_cell:
-        note(f"{path} was summed into its {adata.n_obs:,} cells. Set `bin_size` for square bins instead.")
+        note(
+            f"{path} was summed into its {counted(adata.n_obs, 'cell')}.",
+            Advice("set `bin_size` for square bins instead"),
+        )
     else:
         entry["scalefactors"] = {"spot_diameter_fullres": float(size)}
-        if request.bin_size is None:
+        if options.bin_size is None:
             note(
-                f"{path} was summed into {adata.n_obs:,} bins of {size} × {size} DNBs. Set `bin_size` for "
-                "others."
+                f"{path} was summed into {counted(adata.n_obs, 'bin')} of {size} × {size} DNBs.",
+                Advice("set `bin_size` for another size"),
             )
-    return Reading(set_aside(adata, path), entry)
+    return ReadResult(separate_non_genes(adata, path), entry)
 
 
-def _bins(path: Path, header: _Header, size: int, own_size: int) -> AnnData:
-    tally = _Tally(path)
+def _bins(path: Path, header: _Header, size: int, file_bin_size: int) -> AnnData:
+    totals = _CountSums(path)
     step = 0
     for rows in _blocks(path, header):
         x, y = rows["x"].to_numpy(np.int64), rows["y"].to_numpy(np.int64)
         if not step:
             # Some binned files number their bins, and others give each bin's corner.
-            step = own_size if np.ptp(x % own_size) or np.ptp(y % own_size) else 1
-        tally.add(y * step // size * _SPAN + x * step // size, rows)
+            step = file_bin_size if np.ptp(x % file_bin_size) or np.ptp(y % file_bin_size) else 1
+        totals.add(y * step // size * _COORDINATE_LIMIT + x * step // size, rows)
     if step > 1:
         warn(
-            f"The positions in {path} are not {own_size} apart, as its BinSize is, so they were taken to "
-            "count bins."
+            f"The positions in {path} are not {file_bin_size} apart, as its BinSize says, so they were "
+            "taken to count bins and not DNBs."
         )
-    order = np.argsort(tally.keys)
+    order = np.argsort(totals.keys)
     # A bin lies at its lowest corner, as the vendor's own bins do.
-    corners = np.column_stack(np.divmod(tally.keys[order], _SPAN)[::-1]) * size
-    return tally.section(order, [f"{x}_{y}" for x, y in corners.tolist()], corners)
+    corners = np.column_stack(np.divmod(totals.keys[order], _COORDINATE_LIMIT)[::-1]) * size
+    return totals.to_anndata(order, [f"{x}_{y}" for x, y in corners.tolist()], corners)
 
 
 def _cells(path: Path, header: _Header) -> AnnData:
     # The vendor numbers its cells from 0; in other tools' files, 0 is the background of a mask.
-    first = 0 if header.facts.get("bintype", "").lower() == "cellbin" else 1
-    tally = _Tally(path)
+    first = 0 if header.metadata.get("bintype", "").lower() == "cellbin" else 1
+    totals = _CountSums(path)
     sums = np.zeros((3, 0))
     n_outside = 0
     for rows in _blocks(path, header):
         inside = rows[rows["cell"] >= first]
         n_outside += len(rows) - len(inside)
-        cells = tally.add(inside["cell"].to_numpy(np.int64), inside)
-        sums = np.pad(sums, ((0, 0), (0, len(tally.keys) - sums.shape[1])))
-        sums += [np.bincount(cells, weights, len(tally.keys)) for weights in (inside["x"], inside["y"], None)]
-    if not len(tally.keys):
-        raise InputError(f"{path} assigns no row to a cell. Set `bin_size` to read it in square bins.")
+        cells = totals.add(inside["cell"].to_numpy(np.int64), inside)
+        sums = np.pad(sums, ((0, 0), (0, len(totals.keys) - sums.shape[1])))
+        sums += [
+            np.bincount(cells, weights, len(totals.keys)) for weights in (inside["x"], inside["y"], None)
+        ]
+    if not len(totals.keys):
+        raise InputError(f"{path} assigns no row to a cell.", Advice("set `bin_size` to read square bins"))
     if n_outside:
-        note(f"Left out the {n_outside:,} rows of {path} that lie outside cells.")
-    order = np.argsort(tally.keys)
-    return tally.section(order, tally.keys[order], (sums[:2] / sums[2]).T[order])
+        note(f"Left out {counted(n_outside, 'row')} of {path} from outside cells.")
+    order = np.argsort(totals.keys)
+    return totals.to_anndata(order, totals.keys[order], (sums[:2] / sums[2]).T[order])
 
 
-def _blocks(path: Path, header: _Header) -> Iterator[pd.DataFrame]:
+def _parsed_batches(path: Path, header: _Header) -> Iterator[Any]:
+    """Yield the known columns as Arrow record batches, in which each is named by its index."""
     import pyarrow
     from pyarrow import csv
 
@@ -160,13 +188,8 @@ def _blocks(path: Path, header: _Header) -> Iterator[pd.DataFrame]:
     types = {str(index): pyarrow.float64() for index in header.columns.values()}
     types |= {str(header.columns[role]): text for role in ("gene", "symbol") if role in header.columns}
     encoding = text_encoding(path).removesuffix("-sig")
-    n_rows = 0
-    with (
-        reading(path, "a Stereo-seq GEM file"),
-        open_bytes(path) as file,
-        tqdm(desc=f"Reading {path.name}", unit=" rows", unit_scale=True, delay=3, leave=False) as progress,
-    ):
-        for batch in csv.open_csv(
+    with reading(path, "a Stereo-seq GEM file"), open_bytes(path) as file:
+        yield from csv.open_csv(
             file,
             csv.ReadOptions(
                 use_threads=False,
@@ -177,27 +200,35 @@ def _blocks(path: Path, header: _Header) -> Iterator[pd.DataFrame]:
             ),
             csv.ParseOptions(delimiter=header.delimiter),
             csv.ConvertOptions(column_types=types, include_columns=list(types)),
-        ):
-            rows = pd.DataFrame(
-                {role: batch[str(index)].to_pandas() for role, index in header.columns.items()}
-            )
+        )
+
+
+def _blocks(path: Path, header: _Header) -> Iterator[pd.DataFrame]:
+    """Yield the rows in blocks, with columns named as in `_HEADINGS`, and refuse invalid numbers."""
+    n_rows = 0
+    with progress_bar(f"Reading {path.name}", "rows") as progress:
+        for batch in _parsed_batches(path, header):
+            columns = {role: batch[str(index)].to_pandas() for role, index in header.columns.items()}
+            rows = pd.DataFrame(columns)
             numbers = rows[["x", "y", "count"]].to_numpy()
-            unfit = ~((numbers >= 0) & (numbers < _SPAN) & (numbers == np.floor(numbers))).all(axis=1)
-            if unfit.any():
+            invalid = ~((numbers >= 0) & (numbers < _COORDINATE_LIMIT) & (numbers == np.floor(numbers))).all(
+                axis=1
+            )
+            if invalid.any():
                 raise InputError(
-                    f"Row {n_rows + int(np.argmax(unfit)) + 1:,} of {path} lacks a whole number of 0 or more "
-                    "for x, y or the count. The file is truncated or damaged: export it again."
+                    f"Row {n_rows + int(np.argmax(invalid)) + 1:,} of {path} lacks a whole number of 0 or "
+                    "more for x, y or the count. The file is truncated or damaged: export it again."
                 )
             n_rows += len(rows)
             progress.update(len(rows))
             if len(rows):
                 yield rows
     if not n_rows:
-        raise InputError(f"{path} has a header and no counts. It may be truncated: export it again.")
+        raise header_only_error(path, "counts")
 
 
-class _Tally:
-    """Counts summed by spot and gene, in memory that grows with the sums and not with the rows."""
+class _CountSums:
+    """Counts summed by spot and gene. Memory grows with the number of sums, and not with that of rows."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -205,59 +236,61 @@ class _Tally:
         self._genes: dict[str, int] = {}
         self._symbols: dict[str, str] = {}
         self._total: Any = sparse.csr_matrix((0, 0), dtype=np.int32)
-        self._waiting: list[NDArray[np.int32]] = []
+        self._buffer: list[NDArray[np.int32]] = []
         self._n_reads = 0.0
 
     @property
     def keys(self) -> NDArray[np.int64]:
+        """The key of each spot, in the order in which the spots were first seen."""
         return self._spots.to_numpy()
 
     def add(self, keys: NDArray[np.int64], rows: pd.DataFrame) -> NDArray[np.intp]:
-        """Count the rows, each in the spot of its key, and return each row's spot number."""
+        """Add each row's count to the spot that its key identifies, and return each row's spot index."""
         spots = self._spots.get_indexer(keys)
         if (new := spots < 0).any():
             numbers, unseen = pd.factorize(keys[new])
             spots[new] = len(self._spots) + numbers
             self._spots = self._spots.append(pd.Index(unseen))
         named = rows["gene"].cat
-        genes = np.array([self._number(gene.strip()) for gene in named.categories], np.int32)
+        genes = np.array([self._gene_index(gene.strip()) for gene in named.categories], np.int32)
         if "symbol" in rows:
             firsts = rows.drop_duplicates("gene")
             self._symbols.update(zip(firsts["gene"].str.strip(), firsts["symbol"].str.strip(), strict=True))
         self._n_reads += rows["count"].sum()
-        self._waiting.append(np.array([rows["count"], spots, genes[named.codes]], dtype=np.int32))
-        if sum(part.shape[1] for part in self._waiting) > max(_FEWEST_TO_ADD, self._total.nnz / 2):
-            self._sum_up()
+        self._buffer.append(np.array([rows["count"], spots, genes[named.codes]], dtype=np.int32))
+        if sum(part.shape[1] for part in self._buffer) > max(_MIN_BUFFERED_ROWS, self._total.nnz / 2):
+            self._flush()
         return spots
 
-    def _number(self, gene: str) -> int:
+    def _gene_index(self, gene: str) -> int:
         if not gene or not gene.isprintable() or gene.lower() in TOTALS:
             raise InputError(
                 f"{self._path} has {gene[:40]!r} where a gene belongs. It is damaged: export it again."
             )
         return self._genes.setdefault(gene, len(self._genes))
 
-    def _sum_up(self) -> None:
-        if not self._waiting:
+    def _flush(self) -> None:
+        if not self._buffer:
             return
-        counts, spots, genes = np.hstack(self._waiting)
-        self._waiting = []
+        counts, spots, genes = np.hstack(self._buffer)
+        self._buffer = []
         shape = (len(self._spots), len(self._genes))
         try:
             require_memory(self._path, 24 * (self._total.nnz + len(counts)) + 200 * shape[0])
         except InputError:
-            raise InputError(f"The bins of {self._path} would not fit in memory. Raise `bin_size`.") from None
-        # No sum can overflow while all reads together do not.
+            problem = f"The bins of {self._path} would not fit in memory."
+            raise InputError(problem, Advice("raise `bin_size`")) from None
+        # If the total of all reads fits in int32, so does every sum.
         added = sparse.csr_matrix(
-            (counts, (spots, genes)), shape, np.int32 if self._n_reads < _SPAN else np.int64
+            (counts, (spots, genes)), shape, np.int32 if self._n_reads < _COORDINATE_LIMIT else np.int64
         )
         del counts, spots, genes
         self._total.resize(shape)
         self._total = self._total + added
 
-    def section(self, order: NDArray[np.intp], names: Any, xy: NDArray[Any]) -> AnnData:
-        """Return the spots in this order."""
-        self._sum_up()
+    def to_anndata(self, order: NDArray[np.intp], names: Any, xy: NDArray[Any]) -> AnnData:
+        """Return the spots in the given order. `names` and `xy` are in that order already."""
+        self._flush()
         ids = list(self._genes)
         self._total = self._total[order]
         adata = new_anndata(self._total, names, [self._symbols.get(gene) or gene for gene in ids])

@@ -1,4 +1,4 @@
-"""Names and columns in forms that AnnData can write."""
+"""Convert names and columns to forms that AnnData can write."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ def storable_name(name: object) -> str:
 
 
 def storable_column(values: pd.Series) -> object:
-    """Return a column that AnnData can write: text with gaps only survives as a categorical."""
+    """Return a column that AnnData can write. Text becomes categorical, so that it can be missing."""
     if values.dtype != object and not isinstance(values.dtype, pd.StringDtype):
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if pd.api.types.infer_dtype(values) == "boolean":
@@ -20,5 +20,6 @@ def storable_column(values: pd.Series) -> object:
 
 
 def storable_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a table whose headings and columns AnnData can write."""
     columns = {storable_name(column): storable_column(frame[column]) for column in frame}
     return pd.DataFrame(columns, index=frame.index)

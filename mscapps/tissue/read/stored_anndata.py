@@ -13,15 +13,15 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mscapps.messages import InputError, InputKeyError, warn
-from mscapps.text.files import first_bytes, reading, require_memory, unpacked
+from mscapps.messages import Advice, InputError, InputKeyError, warn
+from mscapps.text.files import damaged_file_error, first_bytes, reading, require_memory, unpacked
 from mscapps.text.tables import plain_name
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.file_names import prefix_of
-from mscapps.tissue.read.joining import Names, name_columns, within_groups
-from mscapps.tissue.read.placing import keep_placed, place_spots
+from mscapps.tissue.read.joining import Names, name_columns, qualified_names
+from mscapps.tissue.read.placing import drop_unplaced_spots, place_spots
 from mscapps.tissue.read.positions import find_axes, is_id_heading, positions_in_names, tissue_flags
-from mscapps.tissue.read.source import Reading, Request
+from mscapps.tissue.read.source import ReadOptions, ReadResult
 from mscapps.tissue.read.storable import storable_column, storable_name
 from mscapps.tissue.read.tenx_matrix import declared_bytes
 from mscapps.tissue.results.fields import stored_fits
@@ -29,17 +29,19 @@ from mscapps.tissue.spots.sections import spatial_libraries
 
 _OBSM_KEYS = ("spatial", "X_spatial", "spatial_coords", "coordinates", "coords")
 # AnnData has error classes of its own for an element that it cannot decode.
-_BROKEN_STORE = Exception
+_ANY_ANNDATA_ERROR = Exception
 Locator = Callable[[AnnData], NDArray[np.float64] | None]
 
 
 def is_zarr(path: Path) -> bool:
+    """Tell whether a path is a Zarr store, by its name or by its metadata file."""
     return path.is_dir() and (
         path.suffix == ".zarr" or any((path / name).is_file() for name in (".zgroup", "zarr.json"))
     )
 
 
 def is_h5ad(path: Path) -> bool:
+    """Tell whether a file is h5ad, by its name or by its HDF5 groups."""
     if prefix_of(path, r"\.h5ad") is not None:
         return True
     if not first_bytes(path).startswith(b"\x89HDF"):
@@ -49,20 +51,21 @@ def is_h5ad(path: Path) -> bool:
 
 
 def _load_h5ad(path: Path) -> AnnData:
-    with reading(path, "h5ad", _BROKEN_STORE), unpacked(path) as plain:
-        with h5py.File(plain, "r") as file:
+    with unpacked(path) as plain:
+        with reading(path, "h5ad", RuntimeError, TypeError, AttributeError), h5py.File(plain, "r") as file:
             require_memory(path, declared_bytes(file))
             if "obs" not in file:
-                raise KeyError("it has no 'obs'")
+                raise damaged_file_error(path, "h5ad", "it has no 'obs'")
             stored = file.get("X")
-            in_blocks = isinstance(stored, h5py.Dataset) and stored.size and stored.dtype != np.float16
-        return anndata.read_h5ad(plain, as_sparse=["X"] if in_blocks else [])
+            read_as_sparse = isinstance(stored, h5py.Dataset) and stored.size and stored.dtype != np.float16
+        with reading(path, "h5ad", _ANY_ANNDATA_ERROR):
+            return anndata.read_h5ad(plain, as_sparse=["X"] if read_as_sparse else [])
 
 
 def _load_zarr(path: Path) -> AnnData:
     import zarr
 
-    with reading(path, "a Zarr store", _BROKEN_STORE):
+    with reading(path, "a Zarr store", _ANY_ANNDATA_ERROR):
         group = zarr.open_group(str(path), mode="r")
         if "obs" not in group:
             raise InputError(
@@ -72,34 +75,33 @@ def _load_zarr(path: Path) -> AnnData:
         return anndata.read_zarr(path)
 
 
-def read_stored(path: Path, request: Request, locate: Locator = lambda _: None) -> Reading:
-    """`locate` gives the coordinates of an object that holds none."""
+def read_stored(path: Path, options: ReadOptions, locate: Locator = lambda _: None) -> ReadResult:
+    """Read an h5ad file or a Zarr store. `locate` is asked for the coordinates if the object holds none."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
         warnings.filterwarnings("ignore", category=anndata.OldFormatWarning)
         adata = _load_zarr(path) if path.is_dir() else _load_h5ad(path)
         if 0 in adata.shape:
             raise InputError(f"{path} has {adata.n_obs} spots and {adata.n_vars} genes. Export it again.")
-        _tidy_tables(adata)
+        _repair_tables(adata)
         if adata.X is not None:
-            with reading(path, "AnnData"):
-                adata.X = _as_csr(adata.X)
-        if request.positions is not None:
-            adata = place_spots(adata, request.positions, _candidate_names(adata))
+            adata.X = _as_csr(adata.X, path)
+        if options.positions is not None:
+            adata = place_spots(adata, options.positions, _candidate_names(adata))
         else:
-            _set_coordinates(adata, path, request.spatial_key, locate)
+            _set_coordinates(adata, path, options.spatial_key, locate)
         flags = [column for column in adata.obs if plain_name(column) == "in_tissue"]
-        # A stored fit comes back whole, with whatever spots it was made on.
+        # A stored fit keeps all the spots that it was fitted to, even those outside the tissue.
         if stored_fits(adata):
             flags = []
-        adata = keep_placed(adata, str(path), tissue_flags(adata.obs[flags], path))[0]
+        adata = drop_unplaced_spots(adata, str(path), tissue_flags(adata.obs[flags], path))[0]
         if not adata.obs_names.is_unique:
             adata.obs_names = unique_names(adata.obs_names)
-    return Reading(adata)
+    return ReadResult(adata)
 
 
-def _tidy_tables(adata: AnnData) -> None:
-    """Give genes their names, once each, and mend what other writers leave that AnnData cannot write back."""
+def _repair_tables(adata: AnnData) -> None:
+    """Make gene names unique, and repair the columns from other writers that AnnData could not write back."""
     adata.obs, adata.var = _writable(adata.obs), _writable(adata.var)
     if not adata.var_names.is_unique:
         adata.var_names = unique_names(adata.var_names)
@@ -127,7 +129,7 @@ def _writable(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _candidate_names(adata: AnnData) -> list[Names]:
-    """Return the spots' own names, and the columns that may name them better than AnnData's 0, 1, 2."""
+    """Return the names to join on: ``obs_names`` and any ID columns, which go first if those are 0, 1, 2."""
     own = Names(adata.obs_names.astype(str), "")
     columns = [
         names for names in name_columns(adata.obs) if is_id_heading(names.heading) and names.values.is_unique
@@ -136,13 +138,15 @@ def _candidate_names(adata: AnnData) -> list[Names]:
         return [*columns, own]
     if own.values.is_unique:
         return [Names(own.values), *columns]
-    return [*(Names(values) for values in within_groups(own.values, adata.obs)), Names(own.values)]
+    return [*(Names(values) for values in qualified_names(own.values, adata.obs)), Names(own.values)]
 
 
 def _set_coordinates(adata: AnnData, path: Path, spatial_key: str | None, locate: Locator) -> None:
+    """Store the coordinates in ``obsm["spatial"]``, and keep any that were there as "spatial_stored"."""
     if spatial_key is not None and spatial_key not in adata.obsm:
         raise InputKeyError(
-            f"{path} has no obsm[{spatial_key!r}]. Set `spatial_key` to one of {list(adata.obsm)}."
+            f"{path} has no obsm[{spatial_key!r}].",
+            Advice("set `spatial_key` to one of {keys}", keys=list(adata.obsm)),
         )
     xy = _find_coordinates(adata, path, spatial_key, locate)
     if spatial_key not in (None, "spatial"):
@@ -159,10 +163,12 @@ def _set_coordinates(adata: AnnData, path: Path, spatial_key: str | None, locate
     adata.obsm["spatial"] = xy
 
 
-def _as_csr(matrix: Any) -> sparse.csr_matrix:
-    if sparse.issparse(matrix):
-        matrix.check_format(full_check=True)
-    return sparse.csr_matrix(matrix.astype(np.float32) if matrix.dtype == np.float16 else matrix)
+def _as_csr(matrix: Any, path: Path) -> sparse.csr_matrix:
+    # AnnData does not check a stored matrix, so damage first shows when SciPy validates or converts it.
+    with reading(path, "AnnData"):
+        if sparse.issparse(matrix):
+            matrix.check_format(full_check=True)
+        return sparse.csr_matrix(matrix.astype(np.float32) if matrix.dtype == np.float16 else matrix)
 
 
 def _find_coordinates(
@@ -180,8 +186,8 @@ def _find_coordinates(
         if np.isnan(stored).all():
             raise InputError(
                 f"{path} holds no coordinates: obsm has {list(adata.obsm)}, obs has no x and y, and the "
-                "spots are not named like '17.9x4.97'. Name their entry of obsm as `spatial_key`, or pass "
-                "a file as `coordinates`."
+                "spots are not named like '17.9x4.97'.",
+                Advice("name their entry of obsm as `spatial_key`", "pass a file as `coordinates`"),
             )
     return _as_numbers(stored, path)
 

@@ -11,14 +11,13 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.messages import InputError, warn
-from mscapps.text.files import reading, text_lines
-from mscapps.tissue.read.companions import check_last_line
+from mscapps.messages import Advice, InputError, Message, warn
+from mscapps.text.files import damaged_file_error, reading, text_lines, warn_if_truncated
 from mscapps.tissue.read.file_names import files_ending
 from mscapps.tissue.read.histology import read_picture
 from mscapps.tissue.read.placing import place_spots
-from mscapps.tissue.read.positions import SpotPositions, read_positions
-from mscapps.tissue.read.source import Reading, Request, measured_in
+from mscapps.tissue.read.positions import SpotPositions, missing_positions_error, read_positions
+from mscapps.tissue.read.source import ReadOptions, ReadResult, unit_metadata
 from mscapps.tissue.read.tenx_aggr import capture_areas
 from mscapps.tissue.read.tenx_cells import read_cell_outlines
 from mscapps.tissue.read.tenx_files import TenxOutput, find_file
@@ -34,22 +33,27 @@ _POSITION_FILES = (
 _SCALE_FILE = r"scalefactors_json\.json"
 
 
-def read_run(run: TenxOutput, request: Request) -> Reading:
-    if request.bin_size not in (None, run.bin_size):
+def read_run(run: TenxOutput, options: ReadOptions) -> ReadResult:
+    """Read a run's counts, positions, scale factors and images."""
+    if options.bin_size not in (None, run.bin_size):
         raise InputError(
-            f"bin_size={request.bin_size} does not apply to {run.matrix}. Give the Visium HD folder that "
-            "holds binned_outputs, or leave `bin_size` out."
+            Message("`bin_size={size}` does not apply to {path}.", size=options.bin_size, path=run.matrix),
+            Advice("give the Visium HD folder that holds binned_outputs", "leave `bin_size` out"),
         )
-    positions = request.positions or _own_positions(run)
-    adata = place_spots(read_matrix(run.matrix), positions, report_spare=request.positions is not None)
+    positions = options.positions or _own_positions(run)
+    adata = place_spots(read_matrix(run.matrix), positions, report_unused=options.positions is not None)
     areas = capture_areas(adata.obs_names, find_file(run, r"aggregation\.csv"))
     if areas is not None:
-        return _aggregated(adata, areas, run, positions)
+        return _with_capture_areas(adata, areas, run, positions)
     entry = _read_library(lambda ending: find_file(run, ending, shared=ending != _SCALE_FILE), positions)
-    return Reading(adata, entry, positions.in_pixels)
+    return ReadResult(adata, entry, positions.in_pixels)
 
 
-def _aggregated(adata: AnnData, areas: pd.Categorical, run: TenxOutput, positions: SpotPositions) -> Reading:
+def _with_capture_areas(
+    adata: AnnData, areas: pd.Categorical, run: TenxOutput, positions: SpotPositions
+) -> ReadResult:
+    """Make each capture area of an aggregated run a section, with its own images and scale factors."""
+
     def file_of(area: str, ending: str) -> Path | None:
         in_folder = files_ending([run.folder / "spatial" / area], [ending])
         flattened = [replace(run, prefix=f"{run.sample}{gap}{area}_") for gap in "_-."]
@@ -61,33 +65,32 @@ def _aggregated(adata: AnnData, areas: pd.Categorical, run: TenxOutput, position
     adata.uns["spatial"] = {
         area: _read_library(partial(file_of, area), positions) for area in areas.categories
     }
-    return Reading(adata, in_pixels=positions.in_pixels)
+    return ReadResult(adata, in_pixels=positions.in_pixels)
 
 
 def _own_positions(run: TenxOutput) -> SpotPositions:
     if run.segmented:
         if outlines := find_file(run, r"cell_segmentations\.geojson"):
             return replace(read_cell_outlines(outlines), counts=run.matrix)
-        raise FileNotFoundError(
-            f"Found no positions for {run.matrix}: expected cell_segmentations.geojson, with the same "
-            "prefix. Copy the file there, or pass a table of the cells' centres as `coordinates`."
-        )
+        raise missing_positions_error(run.matrix, "cell_segmentations.geojson")
     if (path := find_file(run, *_POSITION_FILES)) is None:
-        raise FileNotFoundError(
-            f"Found no positions for {run.matrix}: expected spatial/tissue_positions.csv, "
-            "tissue_positions_list.csv or tissue_positions.parquet, or Xenium's cells.csv.gz or "
-            "cells.parquet, with the same prefix. Copy the file there or pass it as `coordinates`."
+        raise missing_positions_error(
+            run.matrix,
+            "spatial/tissue_positions.csv, tissue_positions_list.csv or tissue_positions.parquet, or "
+            "Xenium's cells.csv.gz or cells.parquet",
         )
     positions = read_positions(path)
-    check_last_line(path)
+    warn_if_truncated(path)
     return positions
 
 
 def _read_scalefactors(path: Path) -> dict[str, float]:
-    with reading(path, "JSON", AttributeError):
-        stored = json.loads("".join(text_lines(path))).items()
+    with reading(path, "JSON"):
+        stored = json.loads("".join(text_lines(path)))
+    if not isinstance(stored, dict):
+        raise damaged_file_error(path, "JSON", "it holds no named values")
     factors = {}
-    for name, value in stored:
+    for name, value in stored.items():
         try:
             number = float(value)
         except (TypeError, ValueError):
@@ -99,7 +102,10 @@ def _read_scalefactors(path: Path) -> dict[str, float]:
 
 
 def _read_library(find: Callable[[str], Path | None], positions: SpotPositions) -> dict[str, Any]:
-    """Return a section's entry, in which "images" is missing only if the section has none at all."""
+    """Return a section's entry in ``uns["spatial"]``. `find` returns the section's file with a given ending.
+
+    The entry lacks the key "images" only if the section has no image files at all.
+    """
     scale_file = find(_SCALE_FILE)
     entry: dict[str, Any] = {"scalefactors": _read_scalefactors(scale_file) if scale_file else {}}
     for resolution in ("hires", "lowres"):
@@ -113,5 +119,5 @@ def _read_library(find: Callable[[str], Path | None], positions: SpotPositions) 
                     "it cannot be aligned with the spots."
                 )
     if positions.in_pixels:
-        return entry | measured_in("pixel", entry["scalefactors"].get("microns_per_pixel"))
-    return entry | (measured_in("µm", 1.0) if positions.axes == ("x_centroid", "y_centroid") else {})
+        return entry | unit_metadata("pixel", entry["scalefactors"].get("microns_per_pixel"))
+    return entry | (unit_metadata("µm", 1.0) if positions.axes == ("x_centroid", "y_centroid") else {})

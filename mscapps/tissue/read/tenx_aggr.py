@@ -10,7 +10,10 @@ from mscapps.tissue.read.storable import storable_name
 
 
 def capture_areas(barcodes: pd.Index, listing: Path | None) -> pd.Categorical | None:
-    """Return each spot's area, which its barcode's suffix numbers, or None if the run was not aggregated."""
+    """Return each spot's capture area, or None if the run was not aggregated.
+
+    A barcode's suffix is the number of its area, and `listing`, the run's aggregation.csv, has their names.
+    """
     if not barcodes[:1].str.fullmatch(r"[ACGT]+-\d+").all():
         return None
     suffixes = barcodes.str.extract(r"-(\d{1,6})$", expand=False)

@@ -4,8 +4,15 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from mscapps.messages import InputError, examples, note
-from mscapps.tissue.read.file_names import entries, files_ending, sample_in, stem, trimmed, unpacked_name
+from mscapps.messages import Advice, InputError, examples, note
+from mscapps.tissue.read.file_names import (
+    files_ending,
+    sample_name,
+    stem,
+    strip_separators,
+    unpacked_name,
+    visible_entries,
+)
 
 _KIND = r"(?P<kind>filtered|raw)_feature_(?:bc|cell)_matrix|cell_feature_matrix"
 _MATRIX_NAME = re.compile(rf"(?P<prefix>.*?)(?:{_KIND})(?:\.h5)?")
@@ -14,13 +21,13 @@ _LOOSE_MTX = re.compile(
     r"|cell_feature_matrix[-_.])?matrix\.mtx"
 )
 _BINS = re.compile(r"[-_. ]*square_(\d+)um")
-_USUAL_BIN_SIZE = 8
+_DEFAULT_BIN_SIZE = 8
 _GENERIC_FOLDER = re.compile(r"outs|(binned|segmented)_outputs|square_\d+um")
 
 
-@dataclass
+@dataclass(frozen=True)
 class TenxOutput:
-    """A count matrix, the folder in which its other files lie, and the prefix of their names."""
+    """A run's count matrix, the folder and prefix of its other files, and whether it is unfiltered."""
 
     matrix: Path
     folder: Path
@@ -29,52 +36,59 @@ class TenxOutput:
 
     @property
     def sample(self) -> str:
-        return sample_in(self.prefix)
+        """The sample's name in the prefix, which may be empty."""
+        return sample_name(self.prefix)
 
     @property
     def bin_size(self) -> int | None:
+        """The side of the Visium HD bins in µm, or None for other runs."""
         named = _BINS.search(self.prefix) or _BINS.fullmatch(self.folder.name)
         return int(named[1]) if named else None
 
     @property
     def segmented(self) -> bool:
+        """Whether the matrix is of the cells that Space Ranger segmented."""
         return "feature_cell_" in f"{self.matrix.parent.name}/{self.matrix.name}"
 
     @property
     def name(self) -> str:
         """The files' prefix, or the name of the nearest folder that Space Ranger did not name."""
         folders = (folder.name for folder in (self.folder, *self.folder.parents))
-        return trimmed(self.prefix) or next(name for name in folders if not _GENERIC_FOLDER.fullmatch(name))
+        return strip_separators(self.prefix) or next(
+            name for name in folders if not _GENERIC_FOLDER.fullmatch(name)
+        )
 
 
-def as_run(path: Path) -> TenxOutput | None:
-    """Return the run whose matrix has this name, be it a file or a folder."""
+def run_of_matrix(path: Path) -> TenxOutput | None:
+    """Return the run if a file or folder has one of 10x's names for a matrix, and None otherwise."""
     if named := _MATRIX_NAME.fullmatch(unpacked_name(path)):
-        inside = [file for file in entries(path) if "matrix.mtx" in file.name] if path.is_dir() else [path]
+        inside = (
+            [file for file in visible_entries(path) if "matrix.mtx" in file.name] if path.is_dir() else [path]
+        )
         return TenxOutput(inside[0], path.parent, named["prefix"], named["kind"] == "raw") if inside else None
     if named := _LOOSE_MTX.fullmatch(unpacked_name(path)):
-        in_matrix_folder = _MATRIX_NAME.fullmatch(path.parent.name) and as_run(path.parent)
+        in_matrix_folder = _MATRIX_NAME.fullmatch(path.parent.name) and run_of_matrix(path.parent)
         return in_matrix_folder or TenxOutput(path, path.parent, named["prefix"], named["kind"] == "raw")
     return None
 
 
-def loose_run(matrix: Path) -> TenxOutput:
-    """Return the run of a matrix that its owner has renamed."""
+def run_of_renamed_matrix(matrix: Path) -> TenxOutput:
+    """Return the run of a matrix that does not have one of 10x's names."""
     return TenxOutput(matrix, matrix.parent, stem(matrix), raw=False)
 
 
 def _runs_in(folder: Path) -> list[TenxOutput]:
     """Return the matrices in a folder, filtered before raw and HDF5 before Matrix Market."""
-    runs = [run for path in entries(folder) if (run := as_run(path))]
+    runs = [run for path in visible_entries(folder) if (run := run_of_matrix(path))]
     return sorted(runs, key=lambda run: (run.raw, ".h5" not in run.matrix.suffixes))
 
 
-def _whole_sample(sample: str) -> str:
-    return trimmed(_BINS.sub("", sample))
+def _without_bin_size(sample: str) -> str:
+    return strip_separators(_BINS.sub("", sample))
 
 
-def run_in(folder: Path, bin_size: int | None) -> TenxOutput | None:
-    """Return the run in any folder from the sample's down to the matrix's own, if there is one."""
+def run_in_folder(folder: Path, bin_size: int | None) -> TenxOutput | None:
+    """Find the run in a folder, which may be at any level from the sample's folder to the matrix's own."""
     top = folder / "outs" if (folder / "outs").is_dir() else folder
     parents = [top, *top.glob("*binned_outputs")]
     below = [
@@ -82,7 +96,7 @@ def run_in(folder: Path, bin_size: int | None) -> TenxOutput | None:
         *top.glob("*segmented_outputs"),
     ]
     runs = [run for place in (*below, top) for run in _runs_in(place)]
-    if len(samples := sorted({_whole_sample(run.sample) for run in runs})) > 1:
+    if len(samples := sorted({_without_bin_size(run.sample) for run in runs})) > 1:
         raise InputError(
             f"{folder} holds the counts of several samples ({examples(samples)}). Give the path of one "
             "matrix file, or a list of them."
@@ -90,13 +104,15 @@ def run_in(folder: Path, bin_size: int | None) -> TenxOutput | None:
     if not (sizes := sorted({run.bin_size for run in runs if run.bin_size})):
         return next(iter(runs), None)
     if bin_size is None:
-        bin_size = sizes[0] if len(sizes) == 1 else _USUAL_BIN_SIZE
+        bin_size = sizes[0] if len(sizes) == 1 else _DEFAULT_BIN_SIZE
         if cells := next((run.matrix for run in runs if run.segmented), None):
             note(
                 f"Reading the {bin_size} µm bins of {folder}. For its segmented cells, give the path {cells}."
             )
     if bin_size not in sizes and below:
-        raise InputError(f"{folder} has no {bin_size} µm bins. Set `bin_size` to one of {sizes}.")
+        raise InputError(
+            f"{folder} has no {bin_size} µm bins.", Advice("set `bin_size` to one of {sizes}", sizes=sizes)
+        )
     return next((run for run in runs if run.bin_size == bin_size), runs[0])
 
 
@@ -115,12 +131,12 @@ def find_file(run: TenxOutput, *endings: str, shared: bool = False) -> Path | No
             outs = outs.parent
         if run.folder.name.endswith(("um", "_outputs")):
             folders.append(outs / "spatial")
-        samples.append(_whole_sample(run.sample))
-    alone = len({other.sample for other in _runs_in(run.folder)} | {run.sample}) == 1
-    strangers = []
+        samples.append(_without_bin_size(run.sample))
+    is_only_sample = len({other.sample for other in _runs_in(run.folder)} | {run.sample}) == 1
+    other_prefixes = []
     for path, sample in files_ending(dict.fromkeys(folders), endings):
-        if sample in samples or (not sample and (alone or path.parent == own)):
+        if sample in samples or (not sample and (is_only_sample or path.parent == own)):
             return path
-        if alone and not run.sample and path.parent.name == "spatial":
-            strangers.append(path)
-    return strangers[0] if len(strangers) == 1 else None
+        if is_only_sample and not run.sample and path.parent.name == "spatial":
+            other_prefixes.append(path)
+    return other_prefixes[0] if len(other_prefixes) == 1 else None

@@ -13,14 +13,31 @@ from scipy import sparse
 from scipy.io import mmread
 
 from mscapps.messages import InputError, note, warn
-from mscapps.text.files import first_bytes, open_bytes, reading, require_memory, text_lines, unpacked
+from mscapps.text.delimiters import split_line
+from mscapps.text.files import (
+    damaged_file_error,
+    first_bytes,
+    open_bytes,
+    reading,
+    require_memory,
+    text_lines,
+    unpacked,
+    warn_if_truncated,
+)
 from mscapps.tissue.prepare.features import GENE_TYPE
-from mscapps.tissue.read.companions import check_last_line
-from mscapps.tissue.read.counts import new_anndata, set_aside
-from mscapps.tissue.read.file_names import entries, files_ending, prefix_of, sample_in, stem, unpacked_name
+from mscapps.tissue.read.counts import new_anndata, separate_non_genes
+from mscapps.tissue.read.file_names import (
+    files_ending,
+    prefix_of,
+    sample_name,
+    stem,
+    unpacked_name,
+    visible_entries,
+)
 
 # Deflate shrinks nothing more than about 1,030 times, and an entry takes at least four bytes.
-_MOST_ENTRIES_PER_BYTE = 260
+_MAX_ENTRIES_PER_BYTE = 260
+_HDF5, _MATRIX_MARKET = "a 10x HDF5 matrix", "a Matrix Market file"
 
 
 def declared_bytes(group: Any) -> int:
@@ -31,6 +48,7 @@ def declared_bytes(group: Any) -> int:
 
 
 def read_matrix(path: Path) -> AnnData:
+    """Read a matrix as spots × genes, without positions."""
     return _read_mtx(path) if first_bytes(path).startswith(b"%") or _is_mtx(path) else _read_h5(path)
 
 
@@ -39,11 +57,8 @@ def _is_mtx(path: Path) -> bool:
 
 
 def _read_h5(path: Path) -> AnnData:
-    with (
-        reading(path, "a 10x HDF5 matrix", TypeError, RuntimeError, AttributeError),
-        unpacked(path) as plain,
-        h5py.File(plain, "r") as file,
-    ):
+    errors = (TypeError, RuntimeError, AttributeError)
+    with unpacked(path) as plain, reading(path, _HDF5, *errors), h5py.File(plain, "r") as file:
         if "matrix" not in file:
             raise InputError(
                 f"{path} has no 'matrix' group, so it is not a feature-barcode matrix. Give "
@@ -67,12 +82,12 @@ def _read_h5(path: Path) -> AnnData:
         # Genes × spots by column is spots × genes by row.
         matrix = sparse.csr_matrix((group["data"][:], indices, starts), shape=(len(barcodes), len(features)))
         matrix.check_format(full_check=True)
-        return _genes_only(path, matrix, barcodes, features)
+    return _to_anndata(path, matrix, barcodes, features)
 
 
 def _read_mtx(path: Path) -> AnnData:
-    barcodes = [cells[0] for cells in _listed(_beside(path, "barcodes"))]
-    listed = _listed(_beside(path, "features", "genes"))
+    barcodes = [cells[0] for cells in _read_name_list(_find_name_list(path, "barcodes"))]
+    listed = _read_name_list(_find_name_list(path, "features", "genes"))
     features = pd.DataFrame(
         {
             "name": [cells[min(1, len(cells) - 1)] for cells in listed],
@@ -80,20 +95,21 @@ def _read_mtx(path: Path) -> AnnData:
             "feature_types": [cells[2] if len(cells) > 2 else GENE_TYPE for cells in listed],
         }
     )
-    with reading(path, "a Matrix Market file", OverflowError, RuntimeError):
-        header = next((line for line in text_lines(path) if line.strip() and line[0] != "%"), "")
-        *shape, n_entries = map(int, header.split())
-        spots_in_rows = shape == [len(barcodes), len(features)] and len(barcodes) != len(features)
-        _check_shape(path, shape[::-1] if spots_in_rows else shape, features, barcodes)
-        require_memory(path, 28 * n_entries)
-        if n_entries > _MOST_ENTRIES_PER_BYTE * path.stat().st_size:
-            raise ValueError(f"too short for the {n_entries:,} entries it declares")
-        with open_bytes(path) as file:
-            matrix = _parse_mtx(file)
-    check_last_line(path)
+    header = next((line for line in text_lines(path) if line.strip() and line[0] != "%"), "")
+    with reading(path, _MATRIX_MARKET):
+        n_rows, n_columns, n_entries = map(int, header.split())
+    shape = [n_rows, n_columns]
+    spots_in_rows = shape == [len(barcodes), len(features)] and len(barcodes) != len(features)
+    _check_shape(path, shape[::-1] if spots_in_rows else shape, features, barcodes)
+    require_memory(path, 28 * min(n_entries, 2**63))
+    if n_entries > _MAX_ENTRIES_PER_BYTE * path.stat().st_size:
+        raise damaged_file_error(path, _MATRIX_MARKET, f"too short for the {n_entries:,} entries it declares")
+    with reading(path, _MATRIX_MARKET, OverflowError, RuntimeError), open_bytes(path) as file:
+        matrix = _parse_mtx(file)
+    warn_if_truncated(path)
     if spots_in_rows:
         note(f"{path} has a row for each barcode, and was read that way round.")
-    return _genes_only(path, (matrix if spots_in_rows else matrix.T).tocsr(), barcodes, features)
+    return _to_anndata(path, (matrix if spots_in_rows else matrix.T).tocsr(), barcodes, features)
 
 
 def _parse_mtx(file: Any) -> Any:
@@ -106,12 +122,15 @@ def _parse_mtx(file: Any) -> Any:
     return mmread(Stream(), **options)
 
 
-def _beside(matrix: Path, *stems: str) -> Path:
-    """Return the list whose prefix is the matrix's own, or else the longest that starts its name."""
+def _find_name_list(matrix: Path, *stems: str) -> Path:
+    """Find a matrix's list of barcodes or features.
+
+    It has the matrix's own prefix or, failing that, the longest prefix with which the matrix's name starts.
+    """
     lists = files_ending([matrix.parent], [rf"{name}\.(tsv|txt)" for name in stems])
     prefix = prefix_of(matrix, r"matrix\.mtx")
-    sample = sample_in(stem(matrix) if prefix is None else prefix)
-    alone = sum(map(_is_mtx, entries(matrix.parent))) <= 1
+    sample = sample_name(stem(matrix) if prefix is None else prefix)
+    alone = sum(map(_is_mtx, visible_entries(matrix.parent))) <= 1
     fitting = [
         (path, own)
         for path, own in lists
@@ -124,10 +143,8 @@ def _beside(matrix: Path, *stems: str) -> Path:
     return max(fitting, key=lambda item: (len(item[1]), ("raw" in item[0].name) == ("raw" in matrix.name)))[0]
 
 
-def _listed(path: Path) -> list[list[str]]:
-    return [
-        [cell.strip().strip('"') for cell in line.split("\t")] for line in text_lines(path) if line.strip()
-    ]
+def _read_name_list(path: Path) -> list[list[str]]:
+    return [[cell.strip('"') for cell in split_line(line, "\t")] for line in text_lines(path) if line.strip()]
 
 
 def _check_shape(path: Path, shape: list[int], features: pd.DataFrame, barcodes: Any) -> None:
@@ -139,10 +156,10 @@ def _check_shape(path: Path, shape: list[int], features: pd.DataFrame, barcodes:
         )
 
 
-def _genes_only(path: Path, matrix: Any, barcodes: Any, features: pd.DataFrame) -> AnnData:
+def _to_anndata(path: Path, matrix: Any, barcodes: Any, features: pd.DataFrame) -> AnnData:
     if not pd.Index(barcodes).is_unique:
         warn(f"Barcodes of {path} repeat, and were numbered to tell them apart. Check the list of barcodes.")
     adata = new_anndata(matrix, barcodes, features["name"])
     for column in features.columns.drop("name"):
         adata.var[column] = features[column].to_numpy()
-    return set_aside(adata, path)
+    return separate_non_genes(adata, path)

@@ -353,7 +353,7 @@ def test_segmented_cells_beside_bins(written, section, capsys):
 def test_gem_in_many_blocks_and_in_other_bins(written, monkeypatch):
     sample = written(stereo_seq)
     monkeypatch.setattr(stereoseq, "_BLOCK_BYTES", 700)
-    monkeypatch.setattr(stereoseq, "_FEWEST_TO_ADD", 50)
+    monkeypatch.setattr(stereoseq, "_MIN_BUFFERED_ROWS", 50)
     sample.check(read_spatial(sample.folder))
     adata = read_spatial(sample.folder, bin_size=200)
     expected = pd.DataFrame(sample.counts).groupby(list((sample.xy // 200 * 200).T[::-1])).sum()
