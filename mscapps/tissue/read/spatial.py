@@ -23,7 +23,7 @@ from mscapps.tissue.read.storable import storable_name
 from mscapps.tissue.spots.blank_image import with_backdrop
 from mscapps.tissue.spots.sections import SETTLED_KEY, LibraryKey
 
-_BIN_SIZE = Kind("a whole number of 1 or more", lambda v: isinstance(v, Real) and v >= 1 and v % 1 == 0)
+_BIN_SIZE = Kind("a whole number of 1 or more", lambda v: isinstance(v, Real) and float(v) > 0 and v % 1 == 0)
 _APPLIES_TO = {
     "bin_size": "Visium HD folders and Stereo-seq files",
     "genes_in": "count tables",

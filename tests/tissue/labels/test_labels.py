@@ -54,7 +54,7 @@ def test_tables_are_read_as_text(read, text, encoding):
 
 
 def test_a_column_is_chosen_and_strangers_are_reported(read):
-    with pytest.warns(UserWarning, match="1 labelled rows.*'X-1'"):
+    with pytest.warns(UserWarning, match="1 labelled row of.*'X-1'"):
         assert read("Barcode,a,b\nX-1,p,q\nS00-1,r,s", label_column="b") == {"S00-1": "s"}
 
 

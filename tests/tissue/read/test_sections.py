@@ -217,7 +217,7 @@ def test_raw_converted_from_seurat_has_its_names_and_can_be_written(section, h5a
 
 def test_coordinates_under_another_key(section, h5ad):
     section.anndata(obsm={"xy": section.xy}).write_h5ad(h5ad)
-    with pytest.raises(ValueError, match="`spatial_key`"):
+    with pytest.raises(ValueError, match="as spatial_key, or pass"):
         read_spatial(h5ad)
     with pytest.raises(KeyError, match=r"one of \['xy'\]"):
         read_spatial(h5ad, spatial_key="yx")
