@@ -26,7 +26,8 @@ def python_blocks(page):
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 EXAMPLES = python_blocks("README.md")
-COMMANDS = re.findall(r"^mscapps (.*)", README, flags=re.MULTILINE)
+SHELL = "".join(re.findall(r"```sh\n(.*?)```", README, flags=re.DOTALL))
+COMMANDS = re.findall(r"^mscapps (.*)", SHELL, flags=re.MULTILINE)
 
 
 @pytest.fixture(scope="module")
