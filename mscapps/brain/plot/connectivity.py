@@ -1,4 +1,4 @@
-"""The report's matrices of networks by networks."""
+"""The report's network × network matrices. `destination` holds the `show` and `save` of a figure."""
 
 from typing import Any
 
@@ -6,28 +6,29 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mscapps.brain.compare.design import LEVEL
-from mscapps.brain.plot.panels import COLOURS
+from mscapps.brain.compare.design import SIGNIFICANCE_LEVEL
+from mscapps.brain.plot.panels import COLOUR_MAP
 from mscapps.figures.output import Drawn, Output
 from mscapps.figures.text import LITERAL, shorten
 
-_MOST_LABELS = 50
+_MAX_TICK_LABELS = 50
 
 
-def connectivity(matrix: np.ndarray, kind: str, **where: Any) -> Drawn:
-    output = Output("connectivity", ax=None, **where)
-    side = _side(len(matrix))
+def connectivity(matrix: np.ndarray, kind: str, **destination: Any) -> Drawn:
+    """Plot a connectivity matrix without its diagonal. `kind` labels the colour bar."""
+    output = Output("connectivity", ax=None, **destination)
+    side = _side_inches(len(matrix))
     (panel,) = output.panels([(0, 0)], (side + 1, side))
     _draw_matrix(panel, np.where(np.eye(len(matrix)), np.nan, matrix), kind.capitalize())
     return output.finish([panel])
 
 
-def differences(table: pd.DataFrame, **where: Any) -> Drawn:
-    """A matrix of t for each contrast of a comparison, with the amplitudes on its diagonal."""
-    output = Output("comparison", ax=None, **where)
+def differences(table: pd.DataFrame, **destination: Any) -> Drawn:
+    """Plot a matrix of t for each contrast of a comparison, with the amplitudes on its diagonal."""
+    output = Output("comparison", ax=None, **destination)
     n_networks = table["network"].max() + 1
     contrasts = list(table.fillna({"reference": ""}).groupby(["group", "reference"]))
-    side = _side(n_networks)
+    side = _side_inches(n_networks)
     n_columns = 2 if side < 4 else 1
     panels = output.panels([divmod(i, n_columns) for i in range(len(contrasts))], (side + 1, side + 0.2))
     for panel, ((group, reference), tests) in zip(panels, contrasts, strict=True):
@@ -35,23 +36,23 @@ def differences(table: pd.DataFrame, **where: Any) -> Drawn:
         second = tests["other_network"].fillna(tests["network"]).to_numpy(int)
         t = np.full((n_networks, n_networks), np.nan)
         t[first, second] = t[second, first] = tests["t"]
-        _draw_matrix(panel, t, "t", least=4)
-        found = (tests["p_corrected"] <= LEVEL).to_numpy()
-        marks = np.r_[first[found], second[found]], np.r_[second[found], first[found]]
+        _draw_matrix(panel, t, "t", min_limit=4)
+        significant = (tests["p_corrected"] <= SIGNIFICANCE_LEVEL).to_numpy()
+        marks = np.r_[first[significant], second[significant]], np.r_[second[significant], first[significant]]
         panel.scatter(*marks, s=22, color="black", edgecolors="white", linewidths=0.8)
         names = [shorten(name, side / 2, 10) for name in (group, reference) if name]
         panel.set_title(" minus ".join(names), size=10, **LITERAL)
     return output.finish(panels)
 
 
-def _side(n_networks: int) -> float:
+def _side_inches(n_networks: int) -> float:
     return float(np.clip(1.2 + 0.17 * n_networks, 3, 7.2))
 
 
-def _draw_matrix(panel: Axes, values: np.ndarray, label: str, least: float = 0.1) -> None:
-    limit = max(np.nan_to_num(np.abs(values)).max(), least)
-    cells = panel.imshow(values, COLOURS, vmin=-limit, vmax=limit, interpolation="nearest")
-    ticks = np.arange(0, len(values), 1 if len(values) <= _MOST_LABELS else 5)
+def _draw_matrix(panel: Axes, values: np.ndarray, label: str, min_limit: float = 0.1) -> None:
+    limit = max(np.nan_to_num(np.abs(values)).max(), min_limit)
+    cells = panel.imshow(values, COLOUR_MAP, vmin=-limit, vmax=limit, interpolation="nearest")
+    ticks = np.arange(0, len(values), 1 if len(values) <= _MAX_TICK_LABELS else 5)
     panel.set(xticks=ticks, yticks=ticks, xlabel="Network", ylabel="Network", facecolor="0.8")
     panel.tick_params(labelsize=9 if len(ticks) <= 30 else 8, length=2)
     panel.tick_params(axis="x", rotation=90 if len(ticks) > 25 else 0)

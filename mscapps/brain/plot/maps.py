@@ -1,4 +1,4 @@
-"""Networks on slices, a glass brain or a surface."""
+"""Plot networks on slices, a glass brain or a surface."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from nilearn import plotting
 
-from mscapps.brain.plot.panels import COLOURS, Canvas, add_colour_bar, canvas_for, write_across
+from mscapps.arguments import COUNT, check_arguments
+from mscapps.brain.plot.panels import COLOUR_MAP, Canvas, add_colour_bar, canvas_for, write_across
 from mscapps.brain.results.fitted import (
     SHARE_OF_PEAK,
     check_threshold,
@@ -15,7 +16,7 @@ from mscapps.brain.results.fitted import (
     fitted_maps,
     template_maps,
 )
-from mscapps.brain.results.tables import LEAST_CORRELATION, matched
+from mscapps.brain.results.tables import MIN_CORRELATION, pair_maps
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, numbered, shorten
 from mscapps.messages import InputError
@@ -86,7 +87,7 @@ def network_matches(
     *,
     names: Any = None,
     labels: bool | None = None,
-    min_correlation: float = LEAST_CORRELATION,
+    min_correlation: float = MIN_CORRELATION,
     kind: str | None = None,
     threshold: float = SHARE_OF_PEAK,
     bg_img: Any = None,
@@ -116,9 +117,9 @@ def network_matches(
     output = Output("network_matches", ax=ax, show=show, save=save)
     maps = fitted_maps(nets)
     references = template_maps(templates, maps, names, labels)
-    pairs = matched(maps, references, threshold, min_correlation).dropna()
-    ours = maps.values[pairs["network"].to_numpy(int)] * pairs["sign"].to_numpy(int)[:, None]
-    rows = np.stack([references.values[pairs.index], ours], axis=1).reshape(2 * len(pairs), -1)
+    pairs = pair_maps(maps, references, threshold, min_correlation).dropna()
+    paired = maps.values[pairs["network"].to_numpy(int)] * pairs["sign"].to_numpy(int)[:, None]
+    rows = np.stack([references.values[pairs.index], paired], axis=1).reshape(2 * len(pairs), -1)
     canvas = canvas_for(replace(maps, values=rows), kind, bg_img, mesh)
     panels = _panels(output, canvas, len(rows), 2 * ncols, threshold)
     for i, pair in enumerate(pairs.itertuples()):
@@ -145,7 +146,7 @@ def view_networks(
     bg_img: Any = None,
     mesh: Any = None,
 ) -> Any:
-    """An interactive view of one network.
+    """Make an interactive view of one network.
 
     Parameters
     ----------
@@ -170,7 +171,7 @@ def view_networks(
     row = canvas.maps.values[0]
     style = {
         "threshold": float(threshold * np.abs(row).max()),
-        "cmap": COLOURS,
+        "cmap": COLOUR_MAP,
         "title": f"Network {chosen[0]}",
     }
     if canvas.mesh is None:
@@ -183,9 +184,9 @@ def view_networks(
 
 
 def _panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: float) -> list[Axes]:
+    """Lay out `count` panels at fixed positions, leaving room for titles and colour bars."""
     check_threshold(threshold)
-    if not isinstance(ncols, int | np.integer) or ncols < 1:
-        raise InputError(f"ncols must be a positive whole number, not {ncols!r}.")
+    check_arguments({"ncols": ncols}, ncols=[COUNT])
     panels = output.panels([divmod(i, ncols) for i in range(count)], canvas.size)
     if output.given is None:
         # nilearn places its cuts from where a panel is now, so the layout must not move afterwards.
@@ -204,7 +205,7 @@ def _panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: f
 def _draw(
     panel: Axes, canvas: Canvas, row: np.ndarray, whole: np.ndarray, centre: Any, threshold: float, bar: bool
 ) -> None:
-    """`row` is the `whole` map as it lies on the canvas, which may miss its peak."""
+    """Draw `row`, the map on the canvas. Colours follow the `whole` map, whose peak the canvas may miss."""
     if bar and canvas.kind != "profile":
         add_colour_bar(panel, whole, threshold)
     canvas.draw(panel, row, np.abs(whole).max(), threshold, centre)

@@ -12,22 +12,27 @@ from nilearn import datasets, plotting
 from nilearn.surface import PolyMesh, SurfaceImage
 from scipy import ndimage
 
-from mscapps.brain.plot.standard_surfaces import FSAVERAGE5, fsaverage5_vertices
+from mscapps.arguments import check_arguments
+from mscapps.brain.plot.standard_surfaces import N_FSAVERAGE5, fsaverage5_vertices
 from mscapps.brain.results.fitted import Maps
 from mscapps.brain.spaces import Grayordinates, Grid, Hemispheres, Scan, Space
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import Advice, InputError, InputTypeError, Message
 
-COLOURS = "RdBu_r"
+COLOUR_MAP = "RdBu_r"
 _LABEL_POINTS = 9
-_MOST_VECTOR_BARS = 2000
+_MAX_VECTOR_BARS = 2000
 _BLUR_MM = 6
 # A mask with this share of its voxels in the template's brain is drawn on the template.
-_MOSTLY_INSIDE = 0.8
+_MIN_SHARE_IN_TEMPLATE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
-    """What the maps of one fit are drawn on: a background volume, or a mesh with its shading."""
+    """Maps together with what they are drawn on: a background volume, or a mesh and its shading.
+
+    `kind` is as in `mscapps.pl.networks`, and `display_mode` as in nilearn. If `outlined`, the background is
+    the mask, and its contour is drawn.
+    """
 
     maps: Maps
     kind: str
@@ -38,7 +43,7 @@ class Canvas:
 
     @property
     def size(self) -> tuple[float, float]:
-        """Of a panel, in inches."""
+        """The width and height of a panel, in inches."""
         if self.mesh is not None:
             return max(2.1 * len(self.mesh.parts), 3.0), 1.15
         if self.kind == "profile":
@@ -46,7 +51,7 @@ class Canvas:
         return (4.2, 1.6) if self.display_mode == "ortho" else (2.8, 1.9)
 
     def image(self, row: np.ndarray) -> Any:
-        """The map as nilearn can draw it."""
+        """Turn a row of the maps into a volume or a SurfaceImage that nilearn can draw."""
         space = self.maps.space
         values = space.unmasked(row.astype(np.float32), self.maps.mask)
         if self.mesh is not None:
@@ -57,7 +62,7 @@ class Canvas:
         return scan.space.image(scan.values)
 
     def centre(self, row: np.ndarray) -> Any:
-        """Where to cut: at the map's broadest peak."""
+        """Return the coordinates at which to cut slices: the peak of the map once it is blurred."""
         if self.kind != "slices":
             return None
         image = self.image(row)
@@ -66,12 +71,12 @@ class Canvas:
         return peak.tolist() if self.display_mode == "ortho" else [peak["xyz".index(self.display_mode)]]
 
     def draw(self, panel: Axes, row: np.ndarray, peak: float, threshold: float, centre: Any) -> None:
-        """Colours run up to the `peak` of the whole map, of which `threshold` is a share."""
+        """Draw a row of the maps. Colours run up to `peak`, and `threshold` is the share of it to hide."""
         if self.kind == "profile":
             _draw_profile(panel, self.maps, row, threshold)
             return
         image = self.image(row / max(peak, 1e-30))
-        style = {"cmap": COLOURS, "colorbar": False, "threshold": max(threshold, 1e-6), "vmax": 1}
+        style = {"cmap": COLOUR_MAP, "colorbar": False, "threshold": max(threshold, 1e-6), "vmax": 1}
         panel.set_axis_off()
         if self.mesh is not None:
             self._draw_surface(panel, image, style)
@@ -105,18 +110,19 @@ class Canvas:
 
 
 def write_across(panel: Axes, text: str) -> None:
+    """Write a text across a panel that has nothing to show."""
     panel.set_axis_off()
     panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes, color="0.35")
 
 
 def _draw_profile(panel: Axes, maps: Maps, row: np.ndarray, threshold: float) -> None:
-    """The values in the order of the file, which needs no anatomy."""
+    """Draw the values as bars in the order of the file, which needs no anatomy."""
     strong = np.abs(row) > threshold * np.abs(row).max()
     edges = np.append(np.flatnonzero(maps.mask), maps.mask.size)
     for shown, colour in ((~strong, "0.7"), (strong & (row > 0), "#b2182b"), (strong & (row < 0), "#2166ac")):
         if shown.any():
             bars = panel.fill_between(edges, np.append(row * shown, 0), step="post", color=colour, lw=0.3)
-            bars.set_rasterized(len(row) > _MOST_VECTOR_BARS)
+            bars.set_rasterized(len(row) > _MAX_VECTOR_BARS)
     panel.set_xlim(0, edges[-1])
     panel.tick_params(labelsize=_LABEL_POINTS - 1, length=2, pad=1)
     panel.locator_params("x", nbins=5)
@@ -125,7 +131,7 @@ def _draw_profile(panel: Axes, maps: Maps, row: np.ndarray, threshold: float) ->
 
 
 def add_colour_bar(panel: Axes, row: np.ndarray, threshold: float) -> None:
-    """On the panel's right, in the map's own units, and grey where values are hidden."""
+    """Add a colour bar on the panel's right, in the map's own units, and grey where values are hidden."""
     if not (peak := float(np.abs(row).max())):
         return
     box = panel.get_position()
@@ -134,31 +140,33 @@ def add_colour_bar(panel: Axes, row: np.ndarray, threshold: float) -> None:
         (box.x1 + 0.015 * box.width, box.y0 + 0.1 * box.height, 0.025 * box.width, 0.8 * box.height)
     )
     ticks = [-peak, 0, peak] if row.min() < -cut else [cut, peak]
-    panel.figure.colorbar(ScalarMappable(Normalize(-peak, peak), COLOURS), axes, ticks=ticks, format="%.2g")
+    panel.figure.colorbar(
+        ScalarMappable(Normalize(-peak, peak), COLOUR_MAP), axes, ticks=ticks, format="%.2g"
+    )
     axes.axhspan(-cut, cut, color="0.8", linewidth=0)
     axes.set_ylim(min(ticks[0], 0), peak)
     axes.tick_params(labelsize=_LABEL_POINTS, length=2, pad=1)
 
 
 def canvas_for(maps: Maps, kind: str | None, background: Any, mesh: Any) -> Canvas:
-    if kind not in (None, "slices", "glass", "surface", "profile"):
-        raise InputError(f"kind must be 'slices', 'glass', 'surface' or 'profile', not {kind!r}.")
+    """Choose what to draw these maps on. The arguments are those of `mscapps.pl.networks`."""
+    check_arguments({"kind": kind}, kind=[None, "slices", "glass", "surface", "profile"])
     if not maps.has_anatomy and (kind not in (None, "profile") or mesh is not None):
-        raise InputError("To draw regions on a brain, fit them with their atlas: pass labels_img.")
+        raise InputError(Message("To draw regions on a brain, fit them with their atlas: pass `labels_img`."))
     if kind == "profile" or not maps.has_anatomy:
         return Canvas(maps, "profile", None)
     kind = kind or ("slices" if isinstance(maps.space, Grid) else "surface")
     if kind == "surface":
         return _surface_canvas(maps, background, mesh)
     if mesh is not None:
-        raise InputError("mesh is for kind='surface'. Pass that too, or leave mesh out.")
+        raise InputError(Message("`mesh` is for `kind='surface'`. Pass that too, or leave `mesh` out."))
     return _volume_canvas(maps, kind, background)
 
 
 def _volume_canvas(maps: Maps, kind: str, background: Any) -> Canvas:
     mask = _on_voxels(maps.space, maps.mask)
     if mask is None:
-        raise InputError(f"These maps have no voxels to draw as kind={kind!r}. Use kind='surface'.")
+        raise InputError("These maps have no voxels to draw in a volume.", Advice("use `kind='surface'`"))
     assert isinstance(mask.space, Grid)
     axis = mask.space.slice_axis
     mode = "xyz"[axis] if axis is not None and kind == "slices" else "ortho"
@@ -171,20 +179,22 @@ def _volume_canvas(maps: Maps, kind: str, background: Any) -> Canvas:
 
 
 def _on_voxels(space: Space, values: np.ndarray) -> Scan | None:
+    """Return the values that lie in a volume, which for CIFTI is the subcortex, or None if none do."""
     if isinstance(space, Grayordinates):
         return space.subcortex(values)
     return Scan(space, values, "the maps") if isinstance(space, Grid) else None
 
 
 def _may_be_mni(grid: Grid, mask: np.ndarray) -> bool:
-    """Whether the mask lies inside the template's brain, give or take its rim."""
+    """Return whether the mask lies inside the MNI template's brain, give or take its rim."""
     brain = datasets.load_mni152_brain_mask()
     voxels = np.rint(apply_affine(np.linalg.inv(brain.affine) @ grid.affine, np.argwhere(mask)))
     inside = ndimage.map_coordinates(np.asarray(brain.dataobj), voxels.T, order=0) > 0
-    return bool(inside.mean() > _MOSTLY_INSIDE)
+    return bool(inside.mean() > _MIN_SHARE_IN_TEMPLATE)
 
 
 def _surface_canvas(maps: Maps, background: Any, mesh: Any) -> Canvas:
+    """Put maps on a mesh: the given one, their own, or fsaverage5. A volume is projected on it."""
     if isinstance(maps.space, Grid):
         target = _as_mesh(mesh) if mesh is not None else datasets.load_fsaverage()["pial"]
         space = Hemispheres({side: part.n_vertices for side, part in target.parts.items()}, target)
@@ -196,16 +206,15 @@ def _surface_canvas(maps: Maps, background: Any, mesh: Any) -> Canvas:
     sides = ["left" if side == "unknown" else side for side in sizes]
     if mesh is None and (resampled := _on_fsaverage5(maps)) is not None:
         maps = resampled
-        sizes = dict.fromkeys(sizes, FSAVERAGE5)
+        sizes = dict.fromkeys(sizes, N_FSAVERAGE5)
         shading = datasets.load_fsaverage_data(mesh_type="inflated", data_type="sulcal")
         mesh = shading.mesh
         background = shading if background is None else background
     parts = {} if mesh is None else _as_mesh(mesh).parts
     if not sizes or [getattr(parts.get(side), "n_vertices", 0) for side in sides] != list(sizes.values()):
-        raise InputError(
-            f"To draw these maps, pass a mesh with the vertices {sizes}, such as "
-            'mesh={"left": "L.inflated.surf.gii", "right": "R.inflated.surf.gii"}.'
-        )
+        files = {"left": "L.inflated.surf.gii", "right": "R.inflated.surf.gii"}
+        example = Advice("in Python, that may be `{code}`", code=f"mesh={files}")
+        raise InputError(f"To draw these maps, pass a mesh with the vertices {sizes}.", example)
     mesh = PolyMesh(**{side: parts[side] for side in sides})
     if isinstance(background, SurfaceImage):
         background = SurfaceImage(mesh, {side: background.data.parts[side] for side in sides})
@@ -213,7 +222,7 @@ def _surface_canvas(maps: Maps, background: Any, mesh: Any) -> Canvas:
 
 
 def _on_fsaverage5(maps: Maps) -> Maps | None:
-    """The cortex of maps that are on a standard surface, which is known by its size."""
+    """Resample the cortex to fsaverage5, or return None unless it has the size of a standard surface."""
     values = maps.space.unmasked(maps.values, maps.mask)
     parts = {}
     for side, part in maps.space.hemispheres(values).items():
@@ -222,13 +231,13 @@ def _on_fsaverage5(maps: Maps) -> Maps | None:
         parts[side] = part[vertices]
     if not parts:
         return None
-    space = Hemispheres(dict.fromkeys(parts, FSAVERAGE5))
+    space = Hemispheres(dict.fromkeys(parts, N_FSAVERAGE5))
     return Maps(space, np.ones(space.shape, bool), np.concatenate(list(parts.values())).T, maps.names)
 
 
 def _as_mesh(mesh: Any) -> PolyMesh:
     if not isinstance(mesh, PolyMesh | dict):
         raise InputTypeError(
-            'mesh must be a nilearn PolyMesh, or a dictionary of the "left" and "right" meshes.'
+            Message('`mesh` must be a nilearn PolyMesh, or a dictionary of the "left" and "right" meshes.')
         )
     return mesh if isinstance(mesh, PolyMesh) else PolyMesh(**mesh)

@@ -13,10 +13,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from sklearn.preprocessing import normalize
 
-FSAVERAGE5, _FSAVERAGE6, _FS_LR = 10242, 40962, 32492
+# These are the numbers of vertices in a hemisphere.
+N_FSAVERAGE5, _N_FSAVERAGE6, _N_FS_LR = 10242, 40962, 32492
 _STEPS_ALONG_EDGE = 57
 _A, _B = 0.8507, 0.5257
-# Of the left hemisphere, in the order of its vertices. The right is its mirror image.
+# These are the corners of the left icosahedron, in the order of its vertices. The right is its mirror image.
 _CORNERS = np.array([
     (_A, 0, _B), (0, -_B, _A), (-_A, 0, _B), (0, _B, _A), (_B, -_A, 0), (-_B, -_A, 0),
     (-_B, _A, 0), (_B, _A, 0), (_A, 0, -_B), (0, -_B, -_A), (-_A, 0, -_B), (0, _B, -_A),
@@ -26,16 +27,19 @@ _FACES = [
     (4, 9, 5), (5, 10, 2), (10, 6, 2), (6, 11, 7), (11, 9, 8), (9, 4, 8), (8, 4, 0), (11, 8, 7), (6, 7, 3),
     (6, 3, 2), (11, 10, 9),
 ]  # fmt: skip
-# The rotation vectors under which the two templates' sulcal depths agree best.
+# Under these rotation vectors, the two templates' sulcal depths agree best.
 _TO_FSAVERAGE = {"left": (-0.009, 0.583, -0.451), "right": (0.061, -0.389, 0.239)}
 
 
 @cache
 def fsaverage5_vertices(side: str, n_vertices: int) -> np.ndarray | None:
-    """For each vertex of fsaverage5, the nearest of a standard surface; None if none has this size."""
-    if n_vertices in (FSAVERAGE5, _FSAVERAGE6):
-        return np.arange(FSAVERAGE5)
-    if n_vertices != _FS_LR:
+    """Find the nearest vertex of a standard surface to each vertex of fsaverage5.
+
+    The surface is recognised by `n_vertices`. The result is None if no standard surface has that many.
+    """
+    if n_vertices in (N_FSAVERAGE5, _N_FSAVERAGE6):
+        return np.arange(N_FSAVERAGE5)
+    if n_vertices != _N_FS_LR:
         return None
     own = _fs_lr_sphere() * (1 if side == "left" else -1, 1, 1)
     target = datasets.load_fsaverage()["sphere"].parts[side].coordinates
@@ -43,7 +47,7 @@ def fsaverage5_vertices(side: str, n_vertices: int) -> np.ndarray | None:
 
 
 def _fs_lr_sphere() -> np.ndarray:
-    """The corners come first; then, face by face, the edges that are new and the inside."""
+    """Build fs_LR's vertices in their order: the corners, then each face's new edges and its inside."""
     n = _STEPS_ALONG_EDGE
     points = [_CORNERS]
     seen: set[frozenset[int]] = set()

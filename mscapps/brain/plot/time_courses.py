@@ -1,4 +1,4 @@
-"""The networks' time courses, with the events of the task."""
+"""Plot the networks' time courses, with the events of the task."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from mscapps.brain.read.tables import read_events
 from mscapps.brain.results.fitted import chosen_networks
-from mscapps.brain.results.tables import repetition_times
+from mscapps.brain.results.tables import check_events_have_t_r, repetition_times
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten
@@ -50,24 +50,24 @@ def time_courses(
         None if the figure is shown.
     """
     output = Output("time_courses", ax=ax, show=show, save=save)
-    steps = repetition_times(nets, t_r)
-    if run not in range(len(steps)):
-        raise InputError(f"The fit has the runs 0 to {len(steps) - 1}; choose among them, not {run!r}.")
+    t_rs = repetition_times(nets, t_r)
+    if run not in range(len(t_rs)):
+        raise InputError(f"The fit has the runs 0 to {len(t_rs) - 1}; choose among them, not {run!r}.")
     chosen = chosen_networks(which, len(nets.components_))
     kept = nets.volumes_[run]
-    timed = not np.isnan(steps[run])
-    if events is not None and not timed:
-        raise InputError("Events are timed in seconds, and the header gave no repetition time. Pass t_r.")
+    has_t_r = not np.isnan(t_rs[run])
+    if events is not None:
+        check_events_have_t_r(t_rs[run])
     table = None if events is None else read_events(events, column)
 
     lines = np.full((kept[-1] + 1, len(chosen)), np.nan)
     lines[kept] = nets.time_courses_[run][:, chosen]
     lines /= np.maximum(5 * np.nanstd(lines, axis=0), 1e-30)
-    times = nets.start_times_[run] + np.arange(len(lines)) * steps[run] if timed else np.arange(len(lines))
+    times = nets.start_times_[run] + np.arange(len(lines)) * t_rs[run] if has_t_r else np.arange(len(lines))
     (panel,) = output.panels([(0, 0)], (8.0, max(0.9 + 0.4 * len(chosen), 2.2)))
     panel.plot(times, lines - np.arange(len(chosen)), color="0.15", linewidth=0.8)
     panel.set_yticks(-np.arange(len(chosen)), list(map(str, chosen)))
-    panel.set(xlabel="Time (s)" if timed else "Volume", ylabel="Network", xlim=(0, times[-1]))
+    panel.set(xlabel="Time (s)" if has_t_r else "Volume", ylabel="Network", xlim=(0, times[-1]))
     panel.spines[["top", "right"]].set_visible(False)
     if table is not None and len(table):
         _shade(panel, table, shortest=times[-1] / 1000)
@@ -75,6 +75,7 @@ def time_courses(
 
 
 def _shade(panel: Axes, events: pd.DataFrame, shortest: float) -> None:
+    """Shade each event in the colour of its condition, for at least `shortest` seconds so that it shows."""
     groups = events.groupby(events["condition"].fillna("event"))
     style: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "alpha": 0.3, "linewidth": 0}
     bars, names = [], []

@@ -1,11 +1,9 @@
 """The methods paragraph of a report on fMRI networks, from what the fit and the tests recorded."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from nibabel.affines import voxel_sizes
 
+from mscapps.brain.compare.permutation import ComparisonRecord
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.results.measures import CONNECTIVITY, Measures
 from mscapps.brain.spaces import Grid
@@ -13,7 +11,7 @@ from mscapps.messages import counted
 from mscapps.report.fit_summary import FitSummary
 from mscapps.report.phrases import listed, method, paragraph, seed_sentence, when
 
-_MASKS = {
+_MASK_SOURCES = {
     "given": "supplied",
     "variance": "computed from the variance over time",
     "brightness": "computed from the brightness of the mean image",
@@ -26,18 +24,21 @@ _MASKS = {
 
 
 def fit_methods(nets: BrainNetworks, fit: FitSummary, confounds: str, mask: str) -> str:
-    """`confounds` and `mask` are any sentences on where those came from, which a fit cannot know."""
+    """Describe the data, their cleaning and the fit.
+
+    `confounds` and `mask` are any sentences on where those came from, which a fit cannot know.
+    """
     record = fit.record
     n_kept = sum(map(len, nets.volumes_))
     n_censored = nets._record.get("n_censored", 0)
-    steps = listed(_cleaning(nets))
+    steps = listed(_cleaning_steps(nets))
     times = listed(dict.fromkeys(f"{t_r:g}" for t_r in sorted(nets.t_r_[nets.t_r_ > 0])))
     size = f"{nets.components_.shape[1]:,} {nets._cleaner.space.unit}"
     timing = when(times, f", repetition time {times} s")
     return paragraph(
         f"Networks were estimated from {counted(len(nets.volumes_), 'fMRI run')} ({size}{timing}) by "
         f"{method(record.version)}.",
-        _place(nets, mask),
+        _grid_and_mask(nets, mask),
         when(steps, f"With nilearn (Abraham et al. 2014), the data were {steps}."),
         confounds,
         when(n_censored, f"Censoring removed {n_censored:,} of {n_kept + n_censored:,} volumes."),
@@ -50,19 +51,21 @@ def fit_methods(nets: BrainNetworks, fit: FitSummary, confounds: str, mask: str)
     )
 
 
-def _place(nets: BrainNetworks, mask: str) -> str:
-    """The grid and the mask. Fits from before these were recorded say nothing of them."""
-    done = nets._record
+def _grid_and_mask(nets: BrainNetworks, mask: str) -> str:
+    """Describe the grid and the mask, as far as the fit recorded them. Older fits did not."""
+    record = nets._record
     space = nets._cleaner.space
     sentences = []
-    if done.get("n_resampled") and isinstance(space, Grid):
+    if record.get("n_resampled") and isinstance(space, Grid):
         grid = " × ".join(f"{size:.3g}" for size in voxel_sizes(space.affine))
-        sentences.append(f"Resampling brought {counted(done['n_resampled'], 'run')} to a grid of {grid} mm.")
+        sentences.append(
+            f"Resampling brought {counted(record['n_resampled'], 'run')} to a grid of {grid} mm."
+        )
     if mask:
         sentences.append(mask.strip())
-    elif source := _MASKS.get(done.get("mask_source", "")):
+    elif source := _MASK_SOURCES.get(record.get("mask_source", "")):
         sentences.append(
-            f"The mask was {source}{when(done.get('mask_resampled'), ', and resampled to the data')}."
+            f"The mask was {source}{when(record.get('mask_resampled'), ', and resampled to the data')}."
         )
     if nets.n_excluded_:
         sentences.append(
@@ -72,38 +75,40 @@ def _place(nets: BrainNetworks, mask: str) -> str:
 
 
 def _volumes(nets: BrainNetworks, n_used: int | None, n_kept: int) -> str:
+    """Say how many volumes were modelled, and how runs were thinned or reduced."""
     thinned = f", thinned from {n_kept:,} because high frequencies had been filtered out"
     text = f"The model used {n_used:,} volumes{when(n_used != n_kept, thinned)}."
-    if done := nets._record.get("reduction"):
+    if reduction := nets._record.get("reduction"):
         text += (
             f" Runs were {when(nets.correlation_, 'whitened, ')}reduced in time and merged into "
-            f"{done['n_components']:,} principal components, keeping the variance that was left out."
+            f"{reduction['n_components']:,} principal components, keeping the variance that was left out."
         )
     return text
 
 
-def _cleaning(nets: BrainNetworks) -> list[str]:
-    """The steps that the runs went through. A masker's `clean_args` override its other arguments."""
-    done = nets._cleaner.cleaning | (nets._cleaner.cleaning["clean_args"] or {})
-    widths = np.ravel(0 if done["smoothing_fwhm"] is None else done["smoothing_fwhm"])
+def _cleaning_steps(nets: BrainNetworks) -> list[str]:
+    """List the steps that the runs went through. A masker's `clean_args` override its other arguments."""
+    cleaning = nets._cleaner.cleaning | (nets._cleaner.cleaning["clean_args"] or {})
+    widths = np.ravel(0 if cleaning["smoothing_fwhm"] is None else cleaning["smoothing_fwhm"])
     size = " × ".join(f"{width or 0:g}" for width in widths)
     steps = [when(np.any(widths), f"smoothed ({size} mm full width at half maximum)")]
-    steps.append(when(done["detrend"], "detrended"))
-    kind = done.get("filter", "butterworth")
-    if kind and done["high_pass"]:
-        steps.append(f"high-pass filtered at {done['high_pass']:.3g} Hz")
-    if kind == "butterworth" and done["low_pass"] and done["low_pass"] < 0.5 / nets.t_r_.min():
-        steps.append(f"low-pass filtered at {done['low_pass']:.3g} Hz")
+    steps.append(when(cleaning["detrend"], "detrended"))
+    kind = cleaning.get("filter", "butterworth")
+    if kind and cleaning["high_pass"]:
+        steps.append(f"high-pass filtered at {cleaning['high_pass']:.3g} Hz")
+    if kind == "butterworth" and cleaning["low_pass"] and cleaning["low_pass"] < 0.5 / nets.t_r_.min():
+        steps.append(f"low-pass filtered at {cleaning['low_pass']:.3g} Hz")
     counts = nets._record.get("n_confounds", [0])
     fewest = when(min(counts) < max(counts), f"{min(counts)} to ")
     supplied = when(max(counts), f"{fewest}{counted(max(counts), 'confound')} per run")
-    found = when(done["high_variance_confounds"], "high-variance components (after Behzadi et al. 2007)")
+    found = when(cleaning["high_variance_confounds"], "high-variance components (after Behzadi et al. 2007)")
     steps.append(when(supplied or found, f"cleaned by regression on {listed([supplied, found])}"))
-    scaled = "scaled to percent signal change" if done["standardize"] == "psc" else "standardised"
-    return [*steps, when(done["standardize"], scaled)]
+    scaled = "scaled to percent signal change" if cleaning["standardize"] == "psc" else "standardised"
+    return [*steps, when(cleaning["standardize"], scaled)]
 
 
 def measures_methods(measures: Measures, has_subjects: bool) -> str:
+    """Describe how amplitudes and connectivity were computed, for each subject or else for each run."""
     subjects = counted(len(measures.subjects), "subject")
     whose = f"each of {subjects}, over all its runs" if has_subjects else "each run"
     return (
@@ -113,19 +118,19 @@ def measures_methods(measures: Measures, has_subjects: bool) -> str:
     )
 
 
-def comparison_methods(done: Mapping[str, Any]) -> str:
-    """`done` is the record that a table of tests carries."""
-    groups = done["groups"]
-    covariates = listed(done["covariates"])
-    question = f"regressed on {done['column']} in {done['n_subjects']} subjects"
-    if groups:
-        sizes = listed(f"{label} (n = {n})" for label, n in groups.items())
-        question = f"compared by {done['column']} between {when(len(groups) > 2, 'each pair of ')}{sizes}"
+def comparison_methods(record: ComparisonRecord) -> str:
+    """Describe the permutation tests and their correction."""
+    has_pairs = len(record.groups) > 2
+    covariates = listed(record.covariates)
+    question = f"regressed on {record.column} in {record.n_subjects} subjects"
+    if record.groups:
+        sizes = listed(f"{label} (n = {n})" for label, n in record.groups.items())
+        question = f"compared by {record.column} between {when(has_pairs, 'each pair of ')}{sizes}"
     pairs = " within each pair of groups, and by the Bonferroni correction across pairs"
     return (
-        f"The logarithm of each amplitude and Fisher's z of each {done['connectivity']} were {question}"
+        f"The logarithm of each amplitude and Fisher's z of each {record.connectivity} were {question}"
         f"{when(covariates, f', adjusting for {covariates}')}, by two-sided t-tests with "
-        f"{done['n_permutations']:,} permutations of subjects (Freedman and Lane 1983) in nilearn's "
-        f"permuted_ols. The family-wise error over {counted(done['n_tests'], 'test')} was controlled by the "
-        f"maximum statistic{when(len(groups) > 2, pairs)}."
+        f"{record.n_permutations:,} permutations of subjects (Freedman and Lane 1983) in nilearn's "
+        f"permuted_ols. The family-wise error over {counted(record.n_tests, 'test')} was controlled by the "
+        f"maximum statistic{when(has_pairs, pairs)}."
     )

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
 from mscapps import __version__
 from mscapps.brain.networks import BrainNetworks
@@ -19,18 +18,23 @@ from mscapps.brain.read.study import RunFiles, StudyFiles, files_of
 from mscapps.brain.results.map_files import by_network, write_maps
 from mscapps.brain.results.measures import CONNECTIVITY, Measures
 from mscapps.brain.results.quality import run_lengths
+from mscapps.messages import Message, with_progress
 
 _DESCRIPTION = "dataset_description.json"
 _FORMAT_VERSION = 1
-# The entities that say where maps lie, in the order of the specification.
-_PLACE = ("space", "cohort", "atlas", "res", "den")
+# These BIDS entities name the space of the maps. They are in the order of the specification.
+_SPACE_ENTITIES = ("space", "cohort", "atlas", "res", "den")
 _STATISTICS = {"correlation": "pearsoncorrelation", "partial correlation": "partialcorrelation"}
 
 
 def run_names(runs: Sequence[RunFiles], subjects: Sequence[str]) -> list[dict[str, str]]:
-    """The entities of each run's files. Runs that their own do not tell apart are numbered."""
+    """Return the BIDS entities with which each run's files are named, so that no two runs share a name.
+
+    `subjects` has the label of each run's subject. If a subject's runs cannot be told apart by their own
+    entities, they are numbered.
+    """
     labels = {subject: _alphanumeric(subject) for subject in subjects}
-    # Some disks do not tell capitals from small letters.
+    # Some file systems ignore case, so labels must differ by more than that.
     uses = Counter(label.lower() for label in labels.values())
     for number, (subject, label) in enumerate(labels.items()):
         if uses[label.lower()] > 1 or not label:
@@ -40,16 +44,17 @@ def run_names(runs: Sequence[RunFiles], subjects: Sequence[str]) -> list[dict[st
         for run, subject in zip(runs, subjects, strict=True)
     ]
     repeats = Counter(name_of(name).lower() for name in names)
-    unclear = {name["sub"] for name in names if repeats[name_of(name).lower()] > 1}
+    ambiguous = {name["sub"] for name in names if repeats[name_of(name).lower()] > 1}
     numbers = Counter[str]()
     for name in names:
-        if name["sub"] in unclear:
+        if name["sub"] in ambiguous:
             numbers[name["sub"]] += 1
             name["run"] = str(numbers[name["sub"]])
     return names
 
 
 def name_of(entities: Mapping[str, str], keys: Sequence[str] = ACQUISITION) -> str:
+    """Join the entities that are among `keys` into a BIDS name, such as ``sub-01_task-rest``."""
     return "_".join(f"{key}-{entities[key]}" for key in keys if entities.get(key))
 
 
@@ -58,16 +63,23 @@ def _alphanumeric(label: str) -> str:
 
 
 def check_not_another_data_set(out: Path) -> None:
+    """Refuse an output folder that holds a BIDS data set which mscapps did not write."""
     path = out / _DESCRIPTION
     if path.is_file() and b'"mscapps"' not in path.read_bytes():
         raise FileExistsError(
-            f"{out} is another BIDS data set, whose description would be lost. Choose another --out."
+            Message(
+                "{path} is another BIDS data set, whose description would be lost. Change `out`.", path=out
+            )
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """`names` are from `run_names`. Runs and subjects are in the order of the fit and of `measures`."""
+    """A writer of each subject's files into the folder `root`.
+
+    `names` has each run's entities, from `run_names`. Runs are in the order of the fit, and subjects in that
+    of `measures`.
+    """
 
     root: Path
     nets: BrainNetworks
@@ -76,23 +88,20 @@ class Derivatives:
     measures: Measures
 
     def write_tables(self) -> None:
-        """The description, each run's time courses, and each subject's amplitudes and connectivity."""
-        self._describe()
+        """Write the description, each run's time courses, and each subject's amplitudes and connectivity."""
+        self._write_description()
         for run, n_volumes in enumerate(run_lengths(self.nets)):
-            self._write_courses(run, n_volumes)
-        for number, runs in enumerate(self._runs_by_subject):
-            self._write_measures(number, runs)
+            self._write_time_courses(run, n_volumes)
+        for subject, runs in enumerate(self._runs_by_subject):
+            self._write_measures(subject, runs)
 
     def write_maps(self, progress: bool) -> None:
-        """Reads each subject's runs again, and holds the maps of one at a time."""
-        bar = tqdm(
-            self._runs_by_subject, "Mapping", unit=" subjects", delay=2, leave=False, disable=not progress
-        )
-        for runs in bar:
+        """Write each subject's maps. The runs are read again, one subject at a time."""
+        for runs in with_progress(self._runs_by_subject, "Mapping", "subjects", progress):
             (maps,) = self.nets.subject_maps(
-                _chosen(self.study.runs, runs),
-                _chosen(self.study.confounds, runs),
-                sample_mask=_chosen(self.study.sample_masks, runs),
+                _of_runs(self.study.runs, runs),
+                _of_runs(self.study.confounds, runs),
+                sample_mask=_of_runs(self.study.sample_masks, runs),
                 subjects=[0] * len(runs),
             )
             stem = self._subject_stem(runs, "desc-networks_components")
@@ -103,9 +112,12 @@ class Derivatives:
             for path in write_maps(maps, self.nets._cleaner.space, stem):
                 self._write_sidecar(path, runs, Description=description)
 
-    def ignore_the_rest(self, *still_to_come: str) -> None:
-        """Tell validators of the group's files, and of the kinds of file that BIDS has yet to specify."""
-        names = [path.name for path in self.root.iterdir()] + list(still_to_come)
+    def write_bidsignore(self, *later_files: str) -> None:
+        """Tell validators to skip the group's files, and the kinds of file that BIDS has yet to specify.
+
+        `later_files` are those that have not been written yet.
+        """
+        names = [path.name for path in self.root.iterdir()] + list(later_files)
         others = [name for name in names if not name.startswith("sub-") and name != _DESCRIPTION]
         lines = [*(f"/{name}" for name in sorted(others)), "*_desc-networks_*"]
         (self.root / ".bidsignore").write_text("\n".join(lines) + "\n", encoding="utf-8")
@@ -117,7 +129,7 @@ class Derivatives:
             runs.setdefault(name["sub"], []).append(run)
         return list(runs.values())
 
-    def _describe(self) -> None:
+    def _write_description(self) -> None:
         description: dict[str, Any] = {
             "Name": "fMRI networks by model-based sparse coding",
             "BIDSVersion": "1.10.0",
@@ -130,11 +142,11 @@ class Derivatives:
             description |= {"SourceDatasets": [{"URL": source}], "DatasetLinks": {"preprocessed": source}}
         _write_json(self.root / _DESCRIPTION, description)
 
-    def _write_courses(self, run: int, n_volumes: int) -> None:
+    def _write_time_courses(self, run: int, n_volumes: int) -> None:
         name = self.names[run]
         kept = self.nets.volumes_[run]
         folder = self.root.joinpath(name_of(name, ["sub"]), name_of(name, ["ses"]), "func")
-        path = folder / f"{name_of(name, ACQUISITION + _PLACE)}_desc-networks_timeseries.tsv"
+        path = folder / f"{name_of(name, ACQUISITION + _SPACE_ENTITIES)}_desc-networks_timeseries.tsv"
         _write_tsv(path, by_network(self.nets.time_courses_[run]).set_axis(kept).reindex(range(n_volumes)))
         timing = {}
         if (t_r := float(self.nets.t_r_[run])) > 0:
@@ -143,12 +155,12 @@ class Derivatives:
         description = "Each cleaned volume, regressed on the group's maps. Censored volumes are n/a."
         self._write_sidecar(path, [run], Description=description, **timing)
 
-    def _write_measures(self, number: int, runs: list[int]) -> None:
+    def _write_measures(self, subject: int, runs: list[int]) -> None:
         kind = self.measures.kind
-        matrix = by_network(self.measures.connectivity[number])
+        matrix = by_network(self.measures.connectivity[subject])
         tables = {
             "desc-networks_amplitudes": (
-                pd.DataFrame({"network": matrix.columns, "amplitude": self.measures.amplitudes[number]}),
+                pd.DataFrame({"network": matrix.columns, "amplitude": self.measures.amplitudes[subject]}),
                 "The standard deviation of each network's time course",
             ),
             f"stat-{_STATISTICS[kind]}_desc-networks_relmat": (
@@ -164,19 +176,24 @@ class Derivatives:
             self._write_sidecar(path, runs, Description=description, NumberOfVolumes=n_volumes)
 
     def _subject_stem(self, runs: list[int], ending: str) -> Path:
-        """Named by what all runs of the study share, so that one pattern finds every subject's file."""
+        """Return the path for a file that pools a subject's runs, and make its folder.
+
+        Its name has only the entities that all runs of the study share, so that one pattern finds every
+        subject's file.
+        """
         first = self.names[runs[0]]
-        keys = [key for key in ACQUISITION + _PLACE if key not in ("sub", "ses", "run")]
+        keys = [key for key in ACQUISITION + _SPACE_ENTITIES if key not in ("sub", "ses", "run")]
         shared = [key for key in keys if all(name.get(key) == first.get(key) for name in self.names)]
         folder = self.root / name_of(first, ["sub"]) / "func"
         folder.mkdir(parents=True, exist_ok=True)
         return folder / f"{name_of(first, ['sub', *shared])}_{ending}"
 
     def _write_sidecar(self, path: Path, runs: list[int], **entries: Any) -> None:
-        sources = [self._address(file) for run in runs for file in files_of(self.study.found[run].source)]
+        sources = [self._uri(file) for run in runs for file in files_of(self.study.found[run].source)]
         _write_json(path.with_name(f"{path.name.split('.')[0]}.json"), entries | {"Sources": sources})
 
-    def _address(self, file: str) -> str:
+    def _uri(self, file: str) -> str:
+        """Return a BIDS URI for a file within the study's folder, and a file URI for any other."""
         path = Path(os.path.abspath(file))
         folder = self.study.folder
         if folder is not None and path.is_relative_to(root := os.path.abspath(folder)):
@@ -184,7 +201,7 @@ class Derivatives:
         return path.as_uri()
 
 
-def _chosen(entries: list[Any] | None, runs: list[int]) -> list[Any] | None:
+def _of_runs(entries: list[Any] | None, runs: list[int]) -> list[Any] | None:
     return None if entries is None else [entries[run] for run in runs]
 
 

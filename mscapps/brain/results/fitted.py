@@ -11,17 +11,17 @@ from mscapps.brain.read.images import is_path
 from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.spaces import Regions, Scan, Space, finite
-from mscapps.messages import InputError, InputTypeError, warn
+from mscapps.messages import Advice, InputError, InputTypeError, Message, counted, warn
 from mscapps.text.files import existing_path, text_lines
 
 # By default, a map is drawn and measured above this share of its peak.
 SHARE_OF_PEAK = 0.25
-_MOST_LABELS = 2000
+_MAX_ATLAS_LABELS = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Named maps, one to a row, with a column for each location in the mask."""
+    """Named maps. `values` has a row for each map, and a column for each location of `space` in `mask`."""
 
     space: Space
     mask: np.ndarray
@@ -30,11 +30,15 @@ class Maps:
 
     @property
     def has_anatomy(self) -> bool:
+        """Whether the maps can be drawn on a brain, which regions without an atlas cannot."""
         return not isinstance(self.space, Regions)
 
 
 def fitted_maps(nets: Any) -> Maps:
-    """The maps of a BrainNetworks, DictLearning or CanICA. Those of regions are spread over their atlas."""
+    """Return the maps of a fitted BrainNetworks, DictLearning or CanICA.
+
+    The maps of regions are spread over the voxels or vertices of their atlas, if the fit has one.
+    """
     if not hasattr(nets, "components_img_"):
         if hasattr(nets, "mask_strategy"):
             raise InputError(f"This {type(nets).__name__} has no maps yet. Call its fit method first.")
@@ -51,6 +55,7 @@ def fitted_maps(nets: Any) -> Maps:
 
 
 def chosen_networks(which: Any, n_networks: int) -> list[int]:
+    """Check a network number or a list of them, and return a list. None chooses all."""
     chosen = np.arange(n_networks) if which is None else np.atleast_1d(which)
     if not chosen.size or chosen.dtype.kind not in "iu" or not 0 <= chosen.min() <= chosen.max() < n_networks:
         raise InputError(f"Networks are numbered 0 to {n_networks - 1}; choose among them, not {which!r}.")
@@ -58,57 +63,65 @@ def chosen_networks(which: Any, n_networks: int) -> list[int]:
 
 
 def check_threshold(threshold: float) -> None:
+    """Refuse a threshold that is not a share of a map's peak."""
     if not 0 <= threshold < 1:
-        raise InputError(f"threshold is a share of each map's peak, from 0 to below 1, not {threshold!r}.")
+        rule = Message("`threshold` is a share of each map's peak, from 0 to below 1,")
+        raise InputError(rule, f"not {threshold!r}.")
 
 
 def template_maps(templates: Any, like: Maps, names: Any, labels: bool | None) -> Maps:
-    """Templates at the locations of the fit. A label becomes a map of ones and zeros."""
+    """Read templates, and resample them to the locations of the maps `like`.
+
+    Each label of an atlas becomes a map of ones and zeros. `names` and `labels` are as in
+    `mscapps.tl.match_networks`.
+    """
     rows: list[np.ndarray] = []
-    found: list[str] = []
+    all_names: list[str] = []
     sources = expand(templates)
     numbers = None
     for source in sources:
         scan = read_scan(source)
         if numbers := _label_numbers(scan, labels):
-            placed = np.rint(like.space.take(scan, "nearest")[like.mask, 0])
-            rows += [(placed == number).astype(np.float32) for number in numbers]
-            own = [scan.labels.get(number) or f"label {number}" for number in numbers]
+            resampled = np.rint(like.space.take(scan, "nearest")[like.mask, 0])
+            rows += [(resampled == number).astype(np.float32) for number in numbers]
+            new_names = [scan.labels.get(number) or f"label {number}" for number in numbers]
         else:
             rows += list(finite(like.space.take(scan, "linear")[like.mask]).T)
-            own = scan.names or [f"template {k}" for k in range(len(found), len(rows))]
-        is_whole_file = len(own) == 1 and len(sources) > 1 and is_path(source)
-        found += [os.path.basename(source).split(".")[0]] if is_whole_file else own
+            new_names = scan.names or [f"template {k}" for k in range(len(all_names), len(rows))]
+        is_whole_file = len(new_names) == 1 and len(sources) > 1 and is_path(source)
+        all_names += [os.path.basename(source).split(".")[0]] if is_whole_file else new_names
     if names is not None:
-        found = _given_names(names, len(rows), numbers if len(sources) == 1 else None)
+        all_names = _given_names(names, len(rows), numbers if len(sources) == 1 else None)
     values = np.array(rows)
-    if (flat := np.ptp(values, axis=1) == 0).all():
+    if (constant := np.ptp(values, axis=1) == 0).all():
         raise InputError(
             "No template overlaps part of the mask. Check that they are in the space of the data."
         )
-    if flat.any():
-        warn(f"{flat.sum()} of {len(flat)} templates miss the mask or cover all of it, and are not matched.")
-    return Maps(like.space, like.mask, values, found)
+    if constant.any():
+        warn(f"{constant.sum()} of {len(rows)} templates miss the mask or fill it, and are not matched.")
+    return Maps(like.space, like.mask, values, all_names)
 
 
 def _label_numbers(scan: Scan, labels: bool | None) -> list[int]:
-    """The labels of an atlas, or none for maps."""
+    """Return the labels of an atlas, or an empty list if the image is to be read as maps."""
     if labels is False:
         return []
     if not holds_labels(scan):
         if labels:
             raise InputError(
-                f"{scan.name} is not one volume of whole numbers, as labels are. Leave labels out."
+                f"{scan.name} is not one volume of whole numbers, as labels are.",
+                Advice("leave `labels` out"),
             )
         return []
     numbers = np.setdiff1d(np.rint(finite(scan.values)), [0]).astype(int).tolist()
     if scan.labels:
         return [number for number in numbers if number > 0]
-    looks_like_atlas = min(numbers, default=0) >= 0 and len(numbers) <= _MOST_LABELS
+    looks_like_atlas = min(numbers, default=0) >= 0 and len(numbers) <= _MAX_ATLAS_LABELS
     return numbers if labels or looks_like_atlas else []
 
 
 def _given_names(names: Any, n_templates: int, numbers: list[int] | None) -> list[str]:
+    """Return a name for each template. `numbers` are the labels, if the templates are one atlas."""
     if is_path(names):
         names = [line.strip() for line in text_lines(existing_path(names, "names")) if line.strip()]
     if isinstance(names, dict):
@@ -118,5 +131,6 @@ def _given_names(names: Any, n_templates: int, numbers: list[int] | None) -> lis
     if numbers and len(names) == n_templates + 1 and names[0].lower() == "background":
         return names[1:]
     if len(names) != n_templates:
-        raise InputError(f"There are {n_templates} templates but {len(names)} names. Give one for each.")
+        sizes = f"{counted(n_templates, 'template')} but {counted(len(names), 'name')}"
+        raise InputError(f"Found {sizes}. Give one name for each template.")
     return names

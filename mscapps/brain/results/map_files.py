@@ -15,9 +15,9 @@ from mscapps.text.tables import write_table
 
 
 def write_maps(maps: Any, space: Space, stem: Path, *, table_ending: str = "") -> list[Path]:
-    """Write what a `BrainNetworks` gave as an image, and return the files.
+    """Write maps that a `BrainNetworks` returned to `stem` plus an extension, and return the files.
 
-    Regions get a table too, with a row for each map.
+    Maps of regions are also written as a table with a row for each map, whose name ends in `table_ending`.
     """
     written = []
     if isinstance(space, Regions):
@@ -28,16 +28,13 @@ def write_maps(maps: Any, space: Space, stem: Path, *, table_ending: str = "") -
             return written
     images = {stem.name: maps}
     if isinstance(maps, dict):
-        images = {_with_hemisphere(stem.name, side): image for side, image in maps.items()}
+        # The hemi entity goes before those that BIDS puts after it, or else at the end.
+        place = re.compile("(?=_(space|cohort|atlas|res|den|desc)-)|$")
+        images = {place.sub(f"_hemi-{side[0].upper()}", stem.name, 1): image for side, image in maps.items()}
     for name, image in images.items():
         written.append(stem.with_name(f"{name}.{_extension(image)}"))
         image.to_filename(written[-1])
     return written
-
-
-def _with_hemisphere(name: str, side: str) -> str:
-    """At the end, or in front of the entities that BIDS puts later."""
-    return re.sub("(?=_(space|cohort|atlas|res|den|desc)-)|$", f"_hemi-{side[0].upper()}", name, count=1)
 
 
 def _extension(image: Any) -> str:
@@ -47,4 +44,5 @@ def _extension(image: Any) -> str:
 
 
 def by_network(values: np.ndarray) -> pd.DataFrame:
+    """Return an array as a table with the columns ``network_0``, ``network_1`` and so on."""
     return pd.DataFrame(values).add_prefix("network_")

@@ -7,7 +7,7 @@ import numpy as np
 from nilearn.connectome import ConnectivityMeasure
 from sklearn.covariance import EmpiricalCovariance
 
-from mscapps.messages import InputError
+from mscapps.arguments import check_arguments
 
 CONNECTIVITY = {
     "correlation": "Pearson's correlation",
@@ -17,7 +17,11 @@ CONNECTIVITY = {
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """Subjects × K amplitudes, and subjects × K × K connectivity of a `kind`; NaN for a flat time course."""
+    """Each subject's amplitudes and connectivity.
+
+    `amplitudes` is subjects × K. `connectivity` is subjects × K × K, with NaN for a constant time course, and
+    `kind` is its key in `CONNECTIVITY`.
+    """
 
     subjects: list[str]
     amplitudes: np.ndarray
@@ -31,27 +35,29 @@ class Measures:
 
 
 def measure(courses: Sequence[np.ndarray], subjects: Sequence[str], kind: str = "correlation") -> Measures:
-    """`courses` and `subjects` have an entry for each run. A subject's runs are centred and joined."""
-    if kind not in CONNECTIVITY:
-        raise InputError(f"connectivity must be 'correlation' or 'partial correlation', not {kind!r}.")
+    """Compute each subject's amplitudes (standard deviations) and connectivity.
+
+    `courses` and `subjects` have an entry for each run. A subject's runs are centred and then concatenated.
+    """
+    check_arguments({"connectivity": kind}, connectivity=list(CONNECTIVITY))
     runs: dict[str, list[np.ndarray]] = {}
     for run, label in zip(courses, subjects, strict=True):
         runs.setdefault(label, []).append(run)
     amplitudes, matrices = [], []
-    for own in runs.values():
-        joined = np.concatenate([run - run.mean(axis=0, dtype=np.float64) for run in own])
+    for subject_runs in runs.values():
+        joined = np.concatenate([run - run.mean(axis=0, dtype=np.float64) for run in subject_runs])
         amplitudes.append(joined.std(axis=0, ddof=1))
         matrices.append(_connectivity(joined, amplitudes[-1], kind))
     return Measures(list(runs), np.array(amplitudes), np.array(matrices), kind)
 
 
 def _connectivity(courses: np.ndarray, amplitudes: np.ndarray, kind: str) -> np.ndarray:
-    live = amplitudes > 1e-9 * amplitudes.max()
-    matrix = np.full((len(live), len(live)), np.nan)
-    if live.any():
-        # nilearn's default shrinks short runs more than long ones, which would part groups that differ only
-        # in how much was censored. A partial correlation cannot do without it.
+    varies = amplitudes > 1e-9 * amplitudes.max()
+    matrix = np.full((len(varies), len(varies)), np.nan)
+    if varies.any():
+        # nilearn's default estimator shrinks short runs more than long ones, so groups would seem to differ
+        # if one was censored more. Only the partial correlation, which needs the shrinkage, keeps it.
         estimator = EmpiricalCovariance(store_precision=False) if kind == "correlation" else None
-        scaled = courses[:, live] / amplitudes[live]
-        matrix[np.ix_(live, live)] = ConnectivityMeasure(estimator, kind=kind).fit_transform([scaled])[0]
+        scaled = courses[:, varies] / amplitudes[varies]
+        matrix[np.ix_(varies, varies)] = ConnectivityMeasure(estimator, kind=kind).fit_transform([scaled])[0]
     return matrix

@@ -1,4 +1,4 @@
-"""Signs of trouble: runs that moved or were censored, and networks that look like artefacts."""
+"""Quality checks: the motion and censoring of runs, and signs that a network is an artefact."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,16 +13,18 @@ from mscapps.brain.read.motion import Motion
 from mscapps.brain.results.tables import correlations
 from mscapps.messages import warn
 
-# The haemodynamic response passes little above this many hertz.
-FASTEST_BOLD = 0.1
-# A network is marked if it has this share of its power above that, or this correlation with a confound.
-SUSPECT = 0.5
-_FREQUENCIES = 48
-_VOLUMES_IN_WINDOW = 128
+# The haemodynamic response has little power above this frequency.
+MAX_BOLD_HZ = 0.1
+# A network is flagged if its share of power above MAX_BOLD_HZ, or its |r| with a confound, exceeds this.
+ARTEFACT_THRESHOLD = 0.5
+_N_FREQUENCIES = 48
+_WELCH_WINDOW_VOLUMES = 128
 
 
 @dataclass(frozen=True, eq=False)
 class RunQuality:
+    """One run's censoring and motion. `kept` has the indices of the volumes that were not censored."""
+
     name: str
     kept: np.ndarray
     n_volumes: int
@@ -30,39 +32,50 @@ class RunQuality:
 
     @property
     def censored(self) -> np.ndarray:
+        """Whether each volume was censored."""
         return np.isin(np.arange(self.n_volumes), self.kept, invert=True)
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkQuality:
-    """Means over runs. `frequencies` are in hertz if `is_timed`, else per volume; `power` is K × those."""
+    """Each network's spectrum and its correlations with confounds, averaged over runs.
+
+    `power` is K × `frequencies`, which are in hertz if `has_t_r`, and otherwise in cycles per volume.
+    `fast_share` is the share of power above `MAX_BOLD_HZ`. `confound_r` has a row for each network and a
+    column of absolute correlations for each kind of confound.
+    """
 
     frequencies: np.ndarray
     power: np.ndarray
-    is_timed: bool
+    has_t_r: bool
     fast_share: np.ndarray
-    relations: pd.DataFrame
+    confound_r: pd.DataFrame
 
     @property
-    def doubts(self) -> list[str]:
-        """Why each network may be an artefact; empty for most."""
-        # Large networks are much of the global signal.
-        signs = self.relations.drop(columns="Global", errors="ignore").assign(Fast=self.fast_share) > SUSPECT
-        return [", ".join(signs.columns[row]) for row in signs.to_numpy()]
+    def artefact_signs(self) -> list[str]:
+        """For each network, the names of the checks that flag it. The text is empty for most."""
+        # Large networks make up much of the global signal, so correlating with it is no sign of an artefact.
+        scores = self.confound_r.drop(columns="Global", errors="ignore").assign(Fast=self.fast_share)
+        return [", ".join(scores.columns[row > ARTEFACT_THRESHOLD]) for row in scores.to_numpy()]
 
     @property
     def table(self) -> pd.DataFrame:
-        relations = self.relations.rename(columns=lambda name: f"r_{name.lower().replace(' ', '_')}")
+        """The rows of ``artefacts.tsv``."""
+        columns = self.confound_r.rename(columns=lambda name: f"r_{name.lower().replace(' ', '_')}")
         table = pd.DataFrame({"network": range(len(self.power)), "fast_share": self.fast_share})
-        return table.join(relations).assign(suspect=self.doubts)
+        return table.join(columns).assign(suspect=self.artefact_signs)
 
 
 def run_lengths(nets: Any) -> list[int]:
-    """Older fits did not record the censored volumes at a run's end."""
+    """Return each run's number of volumes before censoring.
+
+    Older fits did not record it, so their runs are taken to end at the last volume that was kept.
+    """
     return nets._record.get("n_volumes") or [kept[-1] + 1 for kept in nets.volumes_]
 
 
 def run_qualities(nets: Any, names: Sequence[str], motions: Sequence[Motion | None]) -> list[RunQuality]:
+    """Pair each fitted run with its name and motion. Motion with too few rows is dropped with a warning."""
     runs = []
     for name, kept, n_volumes, motion in zip(names, nets.volumes_, run_lengths(nets), motions, strict=True):
         if motion is not None and len(motion.steps) <= kept[-1]:
@@ -73,6 +86,7 @@ def run_qualities(nets: Any, names: Sequence[str], motions: Sequence[Motion | No
 
 
 def runs_table(runs: Sequence[RunQuality], t_r: np.ndarray) -> pd.DataFrame:
+    """Tabulate each run's length, censoring and, if known, framewise displacement."""
     rows = []
     for number, (run, step) in enumerate(zip(runs, t_r, strict=True)):
         row = {"run": number, "name": run.name, "t_r": step, "n_volumes": run.n_volumes}
@@ -86,42 +100,50 @@ def runs_table(runs: Sequence[RunQuality], t_r: np.ndarray) -> pd.DataFrame:
 def network_quality(
     courses: Sequence[np.ndarray], runs: Sequence[RunQuality], t_r: np.ndarray
 ) -> NetworkQuality:
-    is_timed = not np.isnan(t_r).any()
-    steps = t_r if is_timed else np.ones(len(t_r))
-    frequencies = np.linspace(0, 0.5 / steps.min(), _FREQUENCIES)
-    spectra, shares, relations = [], [], []
-    for own, run, step in zip(courses, runs, steps, strict=True):
-        at, power = _spectrum(own, run.kept, step)
-        spectra.append([np.interp(frequencies, at, row, right=0) / at[1] for row in power])
-        shares.append(power[:, at > FASTEST_BOLD].sum(axis=1))
+    """Compute the networks' spectra and confound correlations from each run's volumes × K time courses."""
+    has_t_r = not np.isnan(t_r).any()
+    steps = t_r if has_t_r else np.ones(len(t_r))
+    frequencies = np.linspace(0, 0.5 / steps.min(), _N_FREQUENCIES)
+    spectra, shares, tables = [], [], []
+    for run_courses, run, step in zip(courses, runs, steps, strict=True):
+        bins, power = _spectrum(run_courses, run.kept, step)
+        spectra.append([np.interp(frequencies, bins, row, right=0) / bins[1] for row in power])
+        shares.append(power[:, bins > MAX_BOLD_HZ].sum(axis=1))
         if run.motion is not None:
-            relations.append(_relations(own, run.kept, run.motion))
-    fast_share = np.mean(shares, axis=0) if is_timed else np.full(len(shares[0]), np.nan)
-    mean = pd.DataFrame(index=range(len(fast_share)))
-    if relations:
-        mean = pd.concat(relations).groupby(level=0).mean()
-    return NetworkQuality(frequencies, np.mean(spectra, axis=0), is_timed, fast_share, mean)
+            tables.append(_correlate_with_confounds(run_courses, run.kept, run.motion))
+    fast_share = np.mean(shares, axis=0) if has_t_r else np.full(len(shares[0]), np.nan)
+    confound_r = pd.DataFrame(index=range(len(fast_share)))
+    if tables:
+        confound_r = pd.concat(tables).groupby(level=0).mean()
+    return NetworkQuality(frequencies, np.mean(spectra, axis=0), has_t_r, fast_share, confound_r)
 
 
 def _spectrum(courses: np.ndarray, kept: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each network's share of power at each frequency. A line bridges censored volumes, as jumps are fast."""
+    """Return frequencies, and each network's share of power at them by Welch's method.
+
+    Censored volumes are interpolated linearly, since a jump across the gap would add power at high
+    frequencies.
+    """
     volumes = np.arange(kept[0], kept[-1] + 1)
-    whole = np.array([np.interp(volumes, kept, course) for course in courses.T])
-    at, power = signal.welch(whole, 1 / step, nperseg=min(len(volumes), _VOLUMES_IN_WINDOW))
-    return at, normalize(power, "l1")
+    bridged = np.array([np.interp(volumes, kept, course) for course in courses.T])
+    bins, power = signal.welch(bridged, 1 / step, nperseg=min(len(volumes), _WELCH_WINDOW_VOLUMES))
+    return bins, normalize(power, "l1")
 
 
-def _relations(courses: np.ndarray, kept: np.ndarray, motion: Motion) -> pd.DataFrame:
-    def size(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _correlate_with_confounds(courses: np.ndarray, kept: np.ndarray, motion: Motion) -> pd.DataFrame:
+    """Correlate one run's time courses with its motion and its other confounds."""
+
+    def largest(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return each time course's largest absolute correlation with any column of `others`."""
         return np.abs(correlations(rows.T, others.reshape(len(others), -1).T)).max(axis=1)
 
     # Regression leaves no correlation with what it removed, but an artefact still jumps when the head does.
-    follows = np.diff(kept) == 1
-    found = {"Motion": size(courses, motion.steps[kept])}
-    if follows.sum() > 2:
-        jumps = np.abs(np.diff(courses, axis=0))[follows]
-        found["Jumps"] = correlations(jumps.T, motion.steps[None, kept[1:][follows]])[:, 0].clip(0)
+    consecutive = np.diff(kept) == 1
+    found = {"Motion": largest(courses, motion.steps[kept])}
+    if consecutive.sum() > 2:
+        jumps = np.abs(np.diff(courses, axis=0))[consecutive]
+        found["Jumps"] = correlations(jumps.T, motion.steps[None, kept[1:][consecutive]])[:, 0].clip(0)
     if motion.others.size:
-        found["Position" if motion.in_mm else "Other"] = size(courses, motion.others[kept])
-    found |= {str(name): size(courses, values.to_numpy()[kept]) for name, values in motion.signals.items()}
+        found["Position" if motion.in_mm else "Other"] = largest(courses, motion.others[kept])
+    found |= {str(name): largest(courses, values.to_numpy()[kept]) for name, values in motion.signals.items()}
     return pd.DataFrame(found)

@@ -1,6 +1,7 @@
-"""Tables that say what the networks are."""
+"""Identify networks by matching their maps with templates, or their time courses with events."""
 
 import os
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,19 @@ from nilearn.glm.first_level import compute_regressor
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics.pairwise import cosine_similarity
 
+from mscapps.arguments import Kind, check_arguments
 from mscapps.brain.read.images import LONGEST_T_R
 from mscapps.brain.read.opening import per_run
 from mscapps.brain.read.tables import read_events
 from mscapps.brain.results.fitted import SHARE_OF_PEAK, Maps, check_threshold, fitted_maps, template_maps
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError, Message
 from mscapps.text.tables import write_table
 
-# One-to-one pairing gives every template a network, however unlike it.
-LEAST_CORRELATION = 0.25
+# One-to-one pairing gives every template a network, so a pair below this correlation is called no match.
+MIN_CORRELATION = 0.25
 _ALL_EVENTS = "(all events)"
-# By default, nilearn ignores events that start earlier than this, in seconds.
-_USUAL_MIN_ONSET = -24.0
+# By default, nilearn ignores events that start earlier than this.
+_DEFAULT_MIN_ONSET_SECONDS = -24.0
 
 
 def match_networks(
@@ -30,7 +32,7 @@ def match_networks(
     names: Any = None,
     labels: bool | None = None,
     threshold: float = SHARE_OF_PEAK,
-    min_correlation: float = LEAST_CORRELATION,
+    min_correlation: float = MIN_CORRELATION,
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Pair templates and networks one to one, for the greatest total spatial correlation.
@@ -56,38 +58,45 @@ def match_networks(
     -------
     pandas.DataFrame
         One row per template: ``template``, ``network``, ``correlation`` (within the mask), ``sign``
-        (-1 if either has negative values and they match upside down) and ``dice``. They are missing for a
-        template that is left without a network. ``matched`` is whether it reaches ``min_correlation``.
+        (-1 if either has negative values and they match once one is negated) and ``dice``. They are missing
+        for a template that is left without a network. ``matched`` is whether it reaches ``min_correlation``.
     """
     networks = fitted_maps(nets)
-    table = matched(networks, template_maps(templates, networks, names, labels), threshold, min_correlation)
+    table = pair_maps(networks, template_maps(templates, networks, names, labels), threshold, min_correlation)
     if save is not None:
         write_table(table, save)
     return table
 
 
-def matched(networks: Maps, templates: Maps, threshold: float, min_correlation: float) -> pd.DataFrame:
+def pair_maps(networks: Maps, templates: Maps, threshold: float, min_correlation: float) -> pd.DataFrame:
+    """Make the table of `match_networks` from maps at the same locations.
+
+    The pairs solve the linear assignment problem. Dice is 2 |A ∩ B| / (|A| + |B|) for the locations A and B
+    that are above the threshold.
+    """
     check_threshold(threshold)
     if not -1 <= min_correlation <= 1:
-        raise InputError(f"min_correlation must be from -1 to 1, not {min_correlation!r}.")
-    live = np.flatnonzero(np.ptp(templates.values, axis=1) > 0)
-    correlation = correlations(templates.values[live], networks.values)
-    # Two maps without a negative side can be opposites, but not each other upside down.
-    signed = (templates.values[live].min(axis=1) < 0)[:, None] | (networks.values.min(axis=1) < 0)
+        raise InputError(Message("`min_correlation` must be from -1 to 1, not {got!r}.", got=min_correlation))
+    varying = np.flatnonzero(np.ptp(templates.values, axis=1) > 0)
+    correlation = correlations(templates.values[varying], networks.values)
+    # A sign is arbitrary only if a map has negative values. Anticorrelated non-negative maps do not match.
+    signed = (templates.values[varying].min(axis=1) < 0)[:, None] | (networks.values.min(axis=1) < 0)
     signs = np.where((correlation < 0) & signed, -1, 1)
     rows, columns = linear_sum_assignment(correlation * signs, maximize=True)
     sign = signs[rows, columns]
-    theirs, ours = (
+    in_template, in_network = (
         maps > threshold * np.maximum(maps.max(axis=1, keepdims=True), 0)
-        for maps in (templates.values[live[rows]], networks.values[columns] * sign[:, None])
+        for maps in (templates.values[varying[rows]], networks.values[columns] * sign[:, None])
     )
     pairs = {
         "network": pd.array(columns, "Int64"),
         "correlation": correlation[rows, columns] * sign,
         "sign": pd.array(sign, "Int64"),
-        "dice": 2 * np.sum(theirs & ours, axis=1) / np.maximum(theirs.sum(axis=1) + ours.sum(axis=1), 1),
+        "dice": 2
+        * np.sum(in_template & in_network, axis=1)
+        / np.maximum(in_template.sum(axis=1) + in_network.sum(axis=1), 1),
     }
-    table = pd.DataFrame({"template": templates.names}).join(pd.DataFrame(pairs, index=live[rows]))
+    table = pd.DataFrame({"template": templates.names}).join(pd.DataFrame(pairs, index=varying[rows]))
     return table.assign(matched=table["correlation"] >= min_correlation)
 
 
@@ -147,12 +156,20 @@ def match_events(
 
 
 def repetition_times(nets: Any, t_r: float | None) -> np.ndarray:
-    """That of each fitted run; NaN where it is not known."""
+    """Return each fitted run's repetition time, which is NaN if unknown. A given `t_r` overrides them."""
     if not hasattr(nets, "time_courses_"):
         raise InputError(f"This {type(nets).__name__} has no time courses. Pass a fitted msc.BrainNetworks.")
     if t_r is not None and not 0 < t_r <= LONGEST_T_R:
-        raise InputError(f"t_r must be a repetition time in seconds, not {t_r!r}.")
+        raise InputError(Message("`t_r` must be a repetition time in seconds, not {got!r}.", got=t_r))
     return nets.t_r_ if t_r is None else np.full(len(nets.t_r_), float(t_r))
+
+
+def check_events_have_t_r(t_r: float) -> None:
+    """Refuse to place events in a run whose repetition time is unknown."""
+    if np.isnan(t_r):
+        raise InputError(
+            "Events are timed in seconds, but the repetition time is unknown.", Advice("pass `t_r`")
+        )
 
 
 def _expected_responses(
@@ -163,28 +180,26 @@ def _expected_responses(
     t_r: float | None,
     slice_time_ref: float | None,
 ) -> dict[int, pd.DataFrame]:
-    """For each run with events, a kept volumes × conditions table."""
-    steps = repetition_times(nets, t_r)
-    if hrf_model not in ("spm", "glover", None):
-        raise InputError(f"hrf_model must be 'spm', 'glover' or None, not {hrf_model!r}.")
-    if slice_time_ref is not None and not 0 <= slice_time_ref <= 1:
-        raise InputError(f"slice_time_ref is a share of the repetition time, 0 to 1, not {slice_time_ref!r}.")
+    """Return a kept volumes × conditions table of regressors for each run that has events."""
+    t_rs = repetition_times(nets, t_r)
+    share = Kind(
+        "a share of the repetition time, from 0 to 1", lambda v: isinstance(v, Real) and 0 <= float(v) <= 1
+    )
+    given = {"hrf_model": hrf_model, "slice_time_ref": slice_time_ref}
+    check_arguments(given, hrf_model=["spm", "glover", None], slice_time_ref=[None, share])
     expected = {}
-    for run, source in enumerate(per_run(events, len(steps), "events")):
+    for run, source in enumerate(per_run(events, len(t_rs), "events")):
         if source is None:
             continue
-        if np.isnan(steps[run]):
-            raise InputError(
-                "Events are timed in seconds, and the headers gave no repetition time. Pass t_r."
-            )
+        check_events_have_t_r(t_rs[run])
         table = read_events(source, column)
         kept = nets.volumes_[run]
-        start = nets.start_times_[run] if slice_time_ref is None else slice_time_ref * steps[run]
-        times = start + np.arange(kept[-1] + 1) * steps[run]
+        start = nets.start_times_[run] if slice_time_ref is None else slice_time_ref * t_rs[run]
+        times = start + np.arange(kept[-1] + 1) * t_rs[run]
         if np.sum(table["onset"] <= times[-1]) <= len(table) / 4:
             raise InputError(
-                f"Run {run} lasts {times[-1]:g} s, and few or none of its {len(table)} events start by then. "
-                "Give onsets in seconds from the first volume, and check t_r."
+                f"Run {run} lasts {times[-1]:g} s, and few or none of its {len(table)} events start by then.",
+                Message("Give onsets in seconds from the first volume, and check `t_r`."),
             )
         groups = {_ALL_EVENTS: table} | dict(iter(table.groupby("condition")))
         expected[run] = pd.DataFrame({n: _response(g, hrf_model, times)[kept] for n, g in groups.items()})
@@ -194,6 +209,7 @@ def _expected_responses(
 
 
 def _response(events: pd.DataFrame, hrf_model: str | None, times: np.ndarray) -> np.ndarray:
+    """Return the regressor of these events at `times`: a boxcar, convolved with any haemodynamic model."""
     onset, duration = events["onset"].to_numpy(), events["duration"].to_numpy()
     if hrf_model is None:
         # An event shorter than a volume counts for the volume that it starts in.
@@ -201,12 +217,12 @@ def _response(events: pd.DataFrame, hrf_model: str | None, times: np.ndarray) ->
         start = np.where(duration < step, onset - (onset - times[0]) % step, onset) - 1e-6
         end = start + np.maximum(duration, step)
         return np.sum((times[:, None] >= start) & (times[:, None] < end), axis=1)
-    earliest = min(_USUAL_MIN_ONSET, onset.min() - times[0] - 1)
+    earliest = min(_DEFAULT_MIN_ONSET_SECONDS, onset.min() - times[0] - 1)
     design = (onset, duration, np.ones(len(onset)))
     return compute_regressor(design, hrf_model, times, min_onset=earliest)[0][:, 0]
 
 
 def correlations(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Pearson's r for every pair; 0 with a row that is constant."""
+    """Compute Pearson's r between each of `rows` and each of `others`. It is 0 for a constant row."""
     centred = [x - x.mean(axis=1, keepdims=True, dtype=np.float64) for x in (rows, others)]
     return np.clip(cosine_similarity(*centred), -1, 1)

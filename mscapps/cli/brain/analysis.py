@@ -1,10 +1,9 @@
-"""From fMRI runs to a results folder."""
+"""Run ``mscapps brain``: from fMRI runs to a results folder."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,84 +17,89 @@ from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.study import StudyFiles, files_of
 from mscapps.brain.read.tables import read_events
-from mscapps.brain.report.page import add_comparison, add_events, add_templates, brain_page
+from mscapps.brain.report.page import brain_page, events_part, templates_part
 from mscapps.brain.results.derivatives import Derivatives, check_not_another_data_set
 from mscapps.brain.results.fitted import Maps, fitted_maps, template_maps
 from mscapps.brain.results.map_files import by_network, write_maps
 from mscapps.brain.results.measures import Measures, measure
+from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.brain.study import find_study, tables_per_run
 from mscapps.cli.brain.subjects import find_subjects
 from mscapps.cli.folder import RECORD
 from mscapps.cli.options import FOR_ANY_FIT, given
 from mscapps.cli.run import CommandRun, start_run
-from mscapps.messages import InputError, counted
+from mscapps.messages import InputError, counted, message_of, sentences
 from mscapps.text.files import reading
 
-_FOR_THE_FIT = f"{FOR_ANY_FIT} correlation high_pass low_pass smoothing_fwhm n_reduced n_init"
+_FIT_OPTIONS = f"{FOR_ANY_FIT} correlation high_pass low_pass smoothing_fwhm n_reduced n_init"
 _CONNECTIVITY = {"correlation": "correlation", "partial": "partial correlation"}
 
 
-def analyse(asked: SimpleNamespace) -> None:
-    with start_run(asked.mask, asked.names, *(asked.mesh or ())) as run:
-        check_not_another_data_set(asked.out.expanduser())
-        study = find_study(asked, run)
-        events = tables_per_run(asked.events, study.runs, "--events")
-        templates = [path for pattern in asked.templates for path in expand(pattern)]
-        # What is used only after the fit is read before it.
+def analyse(options: BrainOptions) -> None:
+    """Check all inputs, fit the networks, and write the maps, tables, derivatives and report."""
+    with start_run(options.mask, options.names, *(options.mesh or ())) as run:
+        check_not_another_data_set(options.out.expanduser())
+        study = find_study(options, run)
+        events = tables_per_run(options.events, study.runs, "--events")
+        templates = [path for pattern in options.templates for path in expand(pattern)]
+        # Files that are needed only after the fit are read now, so that a fault in one costs no time.
         for path in events or ():
             read_events(path, None)
-        if not events and asked.hrf_model != "spm":
+        if not events and options.hrf_model != "spm":
             run.warn("--hrf-model is not used without --events.")
-        _check_templates(templates, asked.names)
-        mesh = _mesh(asked.mesh)
+        _check_templates(templates, options.names)
+        given_mesh = _read_mesh(options.mesh) if options.mesh else None
         run.reads(*study.files, *(events or ()), *templates)
-        subjects = find_subjects(asked, study, run)
+        subjects = find_subjects(options, study, run)
 
         run.say(f"Fitting {counted(len(study.runs), 'run')}")
-        settings = study.settings | given(asked, _FOR_THE_FIT)
-        nets = BrainNetworks(asked.n_components, positive_code=not asked.signed, **settings, **run.engine)
-        nets.fit(
-            study.runs, confounds=study.confounds, sample_mask=study.sample_masks, checkpoint=asked.checkpoint
-        )
-        _save(nets, run, study)
-        measures = measure(nets.time_courses_, subjects.labels, _CONNECTIVITY[asked.connectivity])
+        settings = study.settings | given(options, _FIT_OPTIONS)
+        nets = BrainNetworks(options.n_components, positive_code=not options.signed, **settings, **run.engine)
+        masks = study.sample_masks
+        nets.fit(study.runs, confounds=study.confounds, sample_mask=masks, checkpoint=options.checkpoint)
+        _save_fit(nets, run, study)
+        measures = measure(nets.time_courses_, subjects.labels, _CONNECTIVITY[options.connectivity])
         _save_measures(measures, run)
         derivatives = Derivatives(run.folder, nets, study, subjects.entities, measures)
         derivatives.write_tables()
-        if not asked.no_subject_maps:
+        if not options.no_subject_maps:
             run.say("Finding each subject's maps")
-            with _not_worth_the_fit(run, "Not every subject's maps were written"):
+            with _optional_step(run, "Not every subject's maps were written"):
                 derivatives.write_maps(run.progress)
 
-        mesh = _suited(mesh, nets, run)
-        page = brain_page(nets, _title(asked.runs), mesh, subjects.background, measures)
+        mesh = matches = task = tests = None
+        if given_mesh is not None:
+            with _optional_step(run, "--mesh was not used"):
+                canvas_for(fitted_maps(nets), "surface", None, given_mesh)
+                mesh = given_mesh
         if templates:
-            with _not_worth_the_fit(run, "--templates was not used"):
-                add_templates(page, nets, templates, asked.names, mesh)
+            with _optional_step(run, "--templates was not used"):
+                matches = templates_part(nets, templates, options.names, mesh)
         if events:
-            with _not_worth_the_fit(run, "--events was not used"):
-                add_events(page, nets, events, **given(asked, "hrf_model"))
+            with _optional_step(run, "--events was not used"):
+                task = events_part(nets, events, **given(options, "hrf_model"))
         if subjects.design is not None:
-            with _not_worth_the_fit(run, "--compare was not used"):
-                n_permutations = asked.n_permutations or N_PERMUTATIONS
-                tests = run_tests(measures, subjects.design, n_permutations, asked.seed, run.progress)
-                add_comparison(page, tests)
+            with _optional_step(run, "--compare was not used"):
+                n_permutations = options.n_permutations or N_PERMUTATIONS
+                tests = run_tests(measures, subjects.design, n_permutations, options.seed, run.progress)
+        page = brain_page(nets, _title(options.runs), mesh, subjects.context, measures, matches, task, tests)
         run.report(page)
-        derivatives.ignore_the_rest(RECORD)
+        derivatives.write_bidsignore(RECORD)
         run.summary |= {"params": page.parameters, "sparsity": nets.sparsity_, "converged": nets.converged_}
         run.summary["n_components"] = len(nets.components_)
 
 
 @contextmanager
-def _not_worth_the_fit(run: CommandRun, loss: str) -> Iterator[None]:
-    """An extra that turns out not to suit the fit is dropped, so that hours of work are kept."""
+def _optional_step(run: CommandRun, consequence: str) -> Iterator[None]:
+    """Turn a refusal after the fit into a warning that starts with `consequence`, so that the fit is kept."""
     try:
         yield
     except ValueError as error:
-        run.warn(f"{loss}. {error}")
+        run.warn(sentences(f"{consequence}.", message_of(error)))
 
 
 def _check_templates(templates: list[Any], names: Path | None) -> None:
+    """Check that the templates can be read and that their names fit, on the grid of the first one."""
     if templates:
         space = read_scan(templates[0]).space
         template_maps(templates, Maps(space, np.ones(space.shape, bool), np.empty(0), []), names, None)
@@ -103,9 +107,7 @@ def _check_templates(templates: list[Any], names: Path | None) -> None:
         raise InputError("--template-names names the images of --templates. Give both.")
 
 
-def _mesh(paths: tuple[Path, Path] | None) -> PolyMesh | None:
-    if paths is None:
-        return None
+def _read_mesh(paths: tuple[Path, Path]) -> PolyMesh:
     parts: dict[str, Any] = {}
     for side, path in zip(("left", "right"), paths, strict=True):
         with reading(path, "a surface mesh", Exception):
@@ -113,21 +115,13 @@ def _mesh(paths: tuple[Path, Path] | None) -> PolyMesh | None:
     return PolyMesh(**parts)
 
 
-def _suited(mesh: PolyMesh | None, nets: BrainNetworks, run: CommandRun) -> PolyMesh | None:
-    """The mesh, if the maps can be drawn on it."""
-    if mesh is not None:
-        with _not_worth_the_fit(run, "--mesh was not used"):
-            canvas_for(fitted_maps(nets), "surface", None, mesh)
-            return mesh
-    return None
-
-
 def _title(runs: tuple[str, ...]) -> str:
     title = f"Networks of {os.path.basename(os.path.abspath(runs[0]))}"
     return f"{title} and {len(runs) - 1} more" if len(runs) > 1 else title
 
 
-def _save(nets: BrainNetworks, run: CommandRun, study: StudyFiles) -> None:
+def _save_fit(nets: BrainNetworks, run: CommandRun, study: StudyFiles) -> None:
+    """Write the model, its maps and the time courses of all runs."""
     nets.save(run.folder / "model.msc")
     for name in ("components", "probability", "overlap", "noise_variance", "noise_correlation", "mask"):
         stem = run.folder / ("networks" if name == "components" else name)
@@ -136,14 +130,14 @@ def _save(nets: BrainNetworks, run: CommandRun, study: StudyFiles) -> None:
 
 
 def _time_courses(nets: BrainNetworks, study: StudyFiles) -> Iterator[pd.DataFrame]:
-    """A table for each run, so that a large study's is never in memory whole."""
+    """Yield a table for each run, so that a large study's time courses are never all in one table."""
     for number, source in enumerate(study.runs):
         labels = pd.DataFrame({"run": number, "file": files_of(source)[0], "volume": nets.volumes_[number]})
         yield labels.join(by_network(nets.time_courses_[number]))
 
 
 def _save_measures(measures: Measures, run: CommandRun) -> None:
-    """A row for each subject, for statistics elsewhere."""
+    """Write amplitudes and connectivity with a row for each subject, for statistics in other programs."""
     first, second = np.triu_indices(measures.amplitudes.shape[1], 1)
     pairs = [f"network_{a}_{b}" for a, b in zip(first, second, strict=True)]
     tables = {

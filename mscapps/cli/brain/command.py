@@ -1,24 +1,34 @@
-"""The options of ``mscapps brain``."""
+"""The flags and help of ``mscapps brain``."""
 
 import re
-from types import SimpleNamespace
 from typing import Any
 
 import click
 
 from mscapps.cli import options
+from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.command import Command
 from mscapps.cli.options import FILE, POSITIVE
 
-_TABLE = re.compile(r"[^-].*\.(tsv|csv|txt|par|1d)(\.gz)?", re.IGNORECASE)
+_TABLE_NAME = re.compile(r"[^-].*\.(tsv|csv|txt|par|1d)(\.gz)?", re.IGNORECASE)
 
 
 class _BrainCommand(Command):
+    """A command whose ``--confounds`` and ``--events`` take several files at once."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Let ``--events *.tsv`` work once the shell has expanded it; a table can never be a run."""
+        """Repeat the flag before each table that follows it, as when the shell expands ``--events *.tsv``.
+
+        Once such a flag has its first value, every file name of a table that comes next is taken to be its
+        own.
+        """
         repeated: list[str] = []
         for word in args:
-            if len(repeated) > 1 and repeated[-2] in ("--confounds", "--events") and _TABLE.fullmatch(word):
+            if (
+                len(repeated) > 1
+                and repeated[-2] in ("--confounds", "--events")
+                and _TABLE_NAME.fullmatch(word)
+            ):
                 repeated.append(repeated[-2])
             repeated.append(word)
         return super().parse_args(ctx, repeated)
@@ -141,4 +151,4 @@ def command(**values: Any) -> None:
     """
     from mscapps.cli.brain.analysis import analyse
 
-    analyse(SimpleNamespace(**values))
+    analyse(BrainOptions(**values))

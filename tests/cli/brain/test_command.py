@@ -125,6 +125,14 @@ def test_refusals_come_before_the_fit(shell, runs, monkeypatch, words, message):
     assert message in shell.refuse(f"{BRAIN} run*.nii.gz --mask mask.nii.gz {words}")
 
 
+def test_a_step_that_fails_after_the_fit_names_its_flag_and_leaves_no_trace(shell, runs):
+    record = shell.run(f"{BRAIN} run2.nii.gz --mask mask.nii.gz --sparsity 1 --events run2.tsv")
+    (warning,) = [text for text in record["warnings"] if text.startswith("--events was not used.")]
+    assert warning.endswith("Pass --t-r.")
+    assert "events.tsv" not in record["files"]
+    assert "correlated with the events" not in shell.report
+
+
 def test_the_number_of_networks_and_the_noise_are_chosen(shell, runs):
     words = "-k auto --max-components 6 --stability --correlation auto --smoothing-fwhm 0"
     assert shell.run(f"brain run2.nii.gz --mask mask.nii.gz {words}")["summary"]["n_components"] == 2

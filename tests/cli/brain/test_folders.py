@@ -13,6 +13,7 @@ from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 import mscapps as msc
 from mscapps.brain.read.bids import ACQUISITION
 from mscapps.cli.brain.command import command
+from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.brain.study import find_study, tables_per_run
 
 MNI = "space-MNI152NLin2009cAsym"
@@ -56,9 +57,7 @@ def found(shell):
     def find(words):
         asked = command.make_context("brain", [*words.split(), "--out", "out"]).params
         find.said = []
-        return find_study(
-            SimpleNamespace(**asked), SimpleNamespace(say=find.said.append, reads=lambda *_: None)
-        )
+        return find_study(BrainOptions(**asked), SimpleNamespace(say=find.said.append, reads=lambda *_: None))
 
     return find
 
