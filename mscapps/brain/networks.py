@@ -2,31 +2,30 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import suppress
-from dataclasses import asdict
 from functools import cached_property, partial
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps.arguments import COUNT, FLAG, check_arguments, numeric
+from mscapps.arguments import FLAG, check_arguments, numeric
 from mscapps.brain.fit.courses import time_courses, unmixing
-from mscapps.brain.fit.fitting import count_kept, fit_joined, fit_reduced, join, reduce
-from mscapps.brain.fit.from_nilearn import maps_masker, placed_first_maps, read_first_maps, refuse_arguments
-from mscapps.brain.fit.maps import Maps, engine_settings, own_maps
-from mscapps.brain.prepare.cleaning import Cleaner
-from mscapps.brain.prepare.options import changed_options, checked_options
+from mscapps.brain.fit.fitting import fit_networks, joined_signals, reduce_runs
+from mscapps.brain.fit.from_nilearn import maps_masker, read_first_maps, refuse_arguments
+from mscapps.brain.fit.maps import Maps, subject_maps
+from mscapps.brain.fit.options import check_options
+from mscapps.brain.fit.record import FittedRuns, stored_record
+from mscapps.brain.prepare.cleaning import Cleaner, Cleaning
 from mscapps.brain.prepare.reduction import as_signals
-from mscapps.brain.prepare.run_cache import open_shelf
+from mscapps.brain.prepare.run_cache import open_run_cache
 from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import CleanRun
 from mscapps.brain.read.opening import BoldRun, gather_runs, per_run
 from mscapps.brain.spaces import restore_space
 from mscapps.engine import Fitted
-from mscapps.messages import InputError, InputTypeError, note, warn
+from mscapps.messages import InputError, InputTypeError, counted
 from mscapps.storage.archive import write_archive
 from mscapps.storage.checkpoints import CheckpointFolder
 
@@ -44,7 +43,8 @@ class BrainNetworks(BaseEstimator):
     Parameters
     ----------
     n_components : int or "auto"
-        The number of networks, K. "auto" takes the fewest that predict held-out parcels as well as any.
+        The number of networks, K. "auto" takes the smallest K that predicts held-out parcels as well as any
+        other does.
     max_components : int
         The most networks that "auto" tries.
     stability : bool or int
@@ -53,8 +53,8 @@ class BrainNetworks(BaseEstimator):
     correlation : {"ar1", "exponential", "gaussian", "auto", None}
         How noise is correlated in time, as in `mscapps.MSC`. None is the paper's simple model.
     omega : {"per_signal", "shared"}
-        Estimate the correlation for each voxel, or one for all. A reduced group is fitted with one for each
-        run, and this shapes only ``noise_correlation_img_``.
+        Estimate the correlation for each voxel, or one for all. A reduced group is always fitted with one
+        for each run, so there this affects only ``noise_correlation_img_``.
     n_reduced : "auto", int or None
         Several runs are reduced in time to this many principal components as they are read, so that memory
         does not grow with their number. "auto" is 64, or 4 for each network if that is more. None joins
@@ -66,21 +66,22 @@ class BrainNetworks(BaseEstimator):
     positive_code : bool
         Keep maps non-negative, so that regions of opposite sign become separate networks.
     dict_init : image, path, list of them, or array of shape (K, voxels in the mask), optional
-        Maps to start from, on any grid. The fit moves on from them, and sorts its maps by strength.
+        Maps to start from, on any grid. They are only a start: the fitted maps are sorted by strength.
     n_init : int
-        The number of starts, of which the best is kept. Runs are read no more often for it.
+        The number of starts, of which the best is kept. More starts do not read the runs more often.
     max_iter : int
         The most iterations in one run of EM.
     tol : float
         EM stops when an iteration gains less than this for each voxel and volume.
     mask : path, image or nilearn masker, optional
-        Resampled to the data if need be; by default computed from them. A masker brings its own cleaning
-        and grid; what is set here applies where the masker has its default.
+        The mask, which is resampled to the data if need be. By default it is computed from the data. A masker
+        brings its own cleaning and grid, and a parameter set here applies where the masker has its default.
     labels_img : path or image, optional
         For region time series, the atlas on which maps are drawn. Columns are matched to its labels by name,
         by number or in rising order.
     smoothing_fwhm : "auto", float or None
-        In millimetres. "auto" is 4, as in nilearn's ``DictLearning``, and none for regions, GIFTI and CIFTI.
+        The width of the smoothing kernel, in millimetres. "auto" is 4, as in nilearn's ``DictLearning``,
+        except that regions, GIFTI and CIFTI are not smoothed.
     standardize : bool, "zscore_sample", "zscore" or "psc"
         Scale each voxel's series to unit variance, or with "psc" to percent signal change.
     standardize_confounds : bool
@@ -92,7 +93,7 @@ class BrainNetworks(BaseEstimator):
     t_r : float, optional
         Seconds between volumes; by default from each run's sidecar or header. Only filters need it.
     dtype : float32 or float64, optional
-        Of the maps and time courses; by default float32.
+        The type of the maps and time courses; by default float32.
     target_affine, target_shape : array-like, optional
         The grid to resample volumes to, as in nilearn; by default that of the first run.
     mask_strategy : {"epi", "background", "whole-brain-template", "gm-template", "wm-template"}
@@ -104,7 +105,7 @@ class BrainNetworks(BaseEstimator):
     memory_level : int
         How much it caches.
     n_jobs : int, optional
-        Threads; by default one for each core. The result does not depend on it.
+        The number of threads; by default one for each core. The result does not depend on it.
     verbose : int
         How much nilearn's masker prints.
     progress : bool
@@ -112,7 +113,8 @@ class BrainNetworks(BaseEstimator):
     random_state : int, RandomState or Generator, optional
         An integer gives the same result each time.
     **others
-        All are refused. Those of ``DictLearning`` and ``CanICA``, such as ``alpha``, get advice.
+        Any other argument is refused. For those of ``DictLearning`` and ``CanICA``, such as ``alpha``, the
+        error says what to use instead.
 
     Attributes
     ----------
@@ -123,7 +125,8 @@ class BrainNetworks(BaseEstimator):
     probability_img_, overlap_img_ : image
         The probability that a voxel takes part in each network, and the expected number it takes part in.
     noise_variance_img_, noise_correlation_img_ : image
-        Of the cleaned data; the correlation is between successive modelled volumes.
+        The variance of the noise in the cleaned data, and its correlation between successive modelled
+        volumes.
     time_courses_ : list of ndarray of shape (time, K)
         What ``transform`` gives for the fitted runs.
     volumes_ : list of ndarray
@@ -133,7 +136,8 @@ class BrainNetworks(BaseEstimator):
     region_names_ : list of str or None
         For region time series, the name of each column of ``components_``.
     masker_ : masker
-        nilearn's; for regions, GIFTI and CIFTI, a stand-in with ``transform`` and ``inverse_transform``.
+        nilearn's fitted masker. Regions, GIFTI and CIFTI get a stand-in that has ``transform`` and
+        ``inverse_transform``.
     maps_masker_ : NiftiMapsMasker or SurfaceMapsMasker
         Regresses images on the maps. As in nilearn it does not clean them, whereas ``transform`` does.
     n_excluded_ : int
@@ -141,13 +145,13 @@ class BrainNetworks(BaseEstimator):
     n_components_, n_elements_ : int
         The number of networks, under scikit-learn's name and under nilearn's.
     correlation_ : str or None
-        The kernel in use.
+        The kernel of the noise correlation that was used.
     selection_, correlation_test_ : dict or None
         The evidence for an "auto" choice of K and of the kernel, as in `mscapps.MSC`.
     stability_, stable_ : ndarray of shape (K,) or None
         With ``stability``, how well each network is found again, and whether that is well enough.
     sparsity_ : int
-        The d in use.
+        The most networks in one voxel, d, as given or as chosen by BIC.
     bic_ : ndarray
         The criterion at d = 1, 2, and so on; infinite where d was not tried.
     converged_ : bool
@@ -213,7 +217,7 @@ class BrainNetworks(BaseEstimator):
         random_state: Any = None,
         **others: Any,
     ) -> None:
-        refuse_arguments(others, TypeError)
+        refuse_arguments(others, InputTypeError)
         if others:
             raise InputTypeError(f"BrainNetworks got an unexpected keyword argument {next(iter(others))!r}.")
         self.n_components = n_components
@@ -252,7 +256,7 @@ class BrainNetworks(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, as in scikit-learn, and return the estimator."""
-        refuse_arguments(params, ValueError)
+        refuse_arguments(params, InputError)
         return super().set_params(**params)
 
     def fit(
@@ -289,60 +293,42 @@ class BrainNetworks(BaseEstimator):
         BrainNetworks
             This estimator, fitted.
         """
-        changed = changed_options(self)
-        options = checked_options(self.get_params(deep=False), changed)
-        settings = engine_settings(options)
-        dtype = _float_type(options["dtype"])
-        check_arguments({"n_reduced": self.n_reduced}, n_reduced=["auto", None, COUNT])
-        n_kept = count_kept(options["n_reduced"], settings)
+        options = check_options(self)
         store = CheckpointFolder.at(checkpoint)
-        first = None if self.dict_init is None else read_first_maps(self.dict_init, options["n_components"])
-        given = gather_runs(imgs, confounds, sample_mask)
-        with open_shelf(store.path if store else None) as shelf:
-            cleaned = Runs(given, self.progress, client=client, shelf=shelf, store=store)
-            study = cleaned.survey(options, changed)
-            start = None if first is None else placed_first_maps(first, study.cleaner)
-            if len(given) == 1 or n_kept is None or _began_joined(store):
-                found = fit_joined(settings, cleaned, study, start, store)
-            else:
-                found = fit_reduced(settings, cleaned, study, start, store, n_kept)
-        # Frees a lone run before the images are made.
-        del cleaned
-        runs = {
-            "time_courses": [run.astype(dtype) for run in found.time_courses],
-            "volumes": study.volumes,
-            "t_r": study.t_r,
-            "start_times": study.start_times,
-        }
-        self._adopt(found.fitted, study.cleaner, found.maps.astype(dtype), runs)
+        first_maps = read_first_maps(self.dict_init, options.settings.n_components)
+        bold_runs = gather_runs(imgs, confounds, sample_mask)
+        with open_run_cache(store.path if store else None) as cache:
+            runs = Runs(bold_runs, self.progress, client=client, cache=cache, store=store)
+            study = runs.survey(options.runs)
+            found = fit_networks(options, runs, study, first_maps, store)
+        # A single run is held in memory, and is freed here before the images are made.
+        del runs
+        maps = found.maps.astype(options.dtype)
+        self._set_fit(found.fitted, study.cleaner, maps, FittedRuns.of(study, found, options.dtype))
         self.n_excluded_ = study.n_excluded
-        applied = options | study.cleaner.cleaning
-        params = {name: applied[name] for name in self.get_params(deep=False)}
-        plain = {name: value for name, value in params.items() if isinstance(value, str | Real | None)}
-        self._record = {"params": plain} | study.record
-        if found.reduction:
-            self._record["reduction"] = asdict(found.reduction)
-        _warn_of_empty_maps(self.components_)
+        self._record = stored_record(options, study, found)
+        maps.warn_if_empty()
         found.fitted.warn_of_limits()
         return self
 
-    def _adopt(self, fitted: Fitted, cleaner: Cleaner, maps: Maps, runs: dict[str, Any]) -> None:
+    def _set_fit(self, fitted: Fitted, cleaner: Cleaner, maps: Maps, runs: FittedRuns) -> None:
+        """Set the fitted attributes, after a fit or from a saved model."""
         self._fitted = fitted
         self._cleaner = cleaner
         self._maps = maps
-        # That of an earlier fit is cached there.
+        # The maps masker of an earlier fit may still be cached.
         self.__dict__.pop("maps_masker_", None)
         self.components_ = maps.components
         self.components_img_ = self._image(self.components_)
         self.masker_ = cleaner.masker
         self.mask_img_ = cleaner.masker.mask_img_
-        self.time_courses_ = runs["time_courses"]
-        self.volumes_ = runs["volumes"]
-        self.t_r_ = runs["t_r"]
-        self.start_times_ = runs.get("start_times", np.zeros(len(self.t_r_)))
+        self.time_courses_ = runs.time_courses
+        self.volumes_ = runs.volumes
+        self.t_r_ = runs.t_r
+        self.start_times_ = runs.start_times
         self.region_names_ = getattr(cleaner.space, "names", None)
         if self.t_r_[0] > 0:
-            # The masker cannot read it from a header when it is used alone.
+            # Used on its own, nilearn's masker does not read the repetition time from a header.
             self.masker_.t_r = float(self.t_r_[0])
         for name in _FINDINGS:
             setattr(self, f"{name}_", getattr(fitted.findings, name))
@@ -413,7 +399,7 @@ class BrainNetworks(BaseEstimator):
         *,
         sample_mask: Any = None,
     ) -> Any:
-        """The share of the cleaned runs' variance that the maps explain.
+        """Compute the share of the cleaned runs' variance that the maps explain.
 
         Parameters
         ----------
@@ -441,9 +427,10 @@ class BrainNetworks(BaseEstimator):
     def subject_maps(
         self, imgs: Any, confounds: Any = None, *, sample_mask: Any = None, subjects: Any = None
     ) -> list[Any]:
-        """Each subject's own version of the maps, in the same order and units.
+        """Estimate each subject's own version of the maps, in the same order and units.
 
-        The subject's voxels are coded on the subject's time courses, under the group's priors.
+        The subject's time courses are regressed from the group's maps. Each voxel is then coded on those
+        time courses, under the group's priors.
 
         Parameters
         ----------
@@ -464,20 +451,19 @@ class BrainNetworks(BaseEstimator):
         for run, label in zip(runs, labels, strict=True):
             if not isinstance(label, Hashable):
                 raise InputError(
-                    f"subjects needs one label for each of the {len(runs)} run(s), not {label!r}."
+                    f"subjects needs one label for each of {counted(len(runs), 'run')}, not {label!r}."
                 )
             by_subject.setdefault(label, []).append(run)
-        return [self._image(self._own_maps(own)) for own in by_subject.values()]
+        return [self._image(self._subject_map_values(own)) for own in by_subject.values()]
 
-    def _own_maps(self, runs: list[BoldRun]) -> np.ndarray:
-        cleaned = Runs(runs, self.progress, self._cleaner)
-        if done := self._record.get("reduction"):
-            n_networks = len(self.components_)
-            reduced = reduce(cleaned, done["n_components"], n_networks, self.correlation_, self.n_jobs)
-            signals = as_signals(reduced)
+    def _subject_map_values(self, bold_runs: list[BoldRun]) -> np.ndarray:
+        runs = Runs(bold_runs, self.progress, self._cleaner)
+        if reduction := self._record.get("reduction"):
+            n_reduced, n_networks = reduction["n_components"], len(self.components_)
+            signals = as_signals(reduce_runs(runs, n_reduced, n_networks, self.correlation_, self.n_jobs))
         else:
-            signals = join(cleaned, self.t_r_[0])
-        return own_maps(self._fitted, self._maps, signals).astype(self.components_.dtype)
+            signals = joined_signals(runs, self.t_r_[0])
+        return subject_maps(self._fitted, self._maps, signals).astype(self.components_.dtype)
 
     @cached_property
     def maps_masker_(self) -> Any:
@@ -516,7 +502,7 @@ class BrainNetworks(BaseEstimator):
         return Runs(gather_runs(*runs), self.progress, self._cleaner).map(function, "Cleaning")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit to one file, whole or not at all; `mscapps.load` opens it.
+        """Save the fit to one file, which `mscapps.load` opens. A save that fails leaves no partial file.
 
         Parameters
         ----------
@@ -538,12 +524,7 @@ class BrainNetworks(BaseEstimator):
             "mask": cleaner.mask,
             "cleaning": cleaner.cleaning,
             "maps": self._maps.stored(),
-            "runs": {
-                "time_courses": self.time_courses_,
-                "volumes": self.volumes_,
-                "t_r": self.t_r_,
-                "start_times": self.start_times_,
-            },
+            "runs": vars(FittedRuns(self.time_courses_, self.volumes_, self.t_r_, self.start_times_)),
             "n_excluded": self.n_excluded_,
             "record": self._record,
         }
@@ -552,32 +533,12 @@ class BrainNetworks(BaseEstimator):
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
         nets = cls(**contents["params"])
-        cleaner = Cleaner(restore_space(contents["space"]), contents["mask"], contents["cleaning"])
-        nets._adopt(Fitted.restored(contents["model"]), cleaner, Maps(**contents["maps"]), contents["runs"])
+        cleaner = Cleaner(
+            restore_space(contents["space"]), contents["mask"], Cleaning(**contents["cleaning"])
+        )
+        runs = FittedRuns.restored(contents["runs"])
+        nets._set_fit(Fitted.restored(contents["model"]), cleaner, Maps(**contents["maps"]), runs)
         nets.set_params(**cleaner.arguments)
         nets.n_excluded_ = contents["n_excluded"]
         nets._record = contents.get("record", {"params": contents["params"]})
         return nets
-
-
-def _began_joined(store: CheckpointFolder | None) -> bool:
-    if store is None or not store.holds("fit") or store.holds("reducing-*"):
-        return False
-    note(f"The fit in {store} began with its runs joined whole, and goes on so.")
-    return True
-
-
-def _warn_of_empty_maps(maps: np.ndarray) -> None:
-    if n_empty := np.sum(~maps.any(axis=1)):
-        warn(
-            f"{n_empty} of the {len(maps)} maps are empty, since the runs do not hold so many networks. "
-            "Lower n_components, or give more volumes."
-        )
-
-
-def _float_type(dtype: Any) -> np.dtype:
-    with suppress(TypeError, ValueError):
-        chosen = np.dtype(np.float32 if dtype is None or str(dtype) == "auto" else dtype)
-        if chosen in (np.float32, np.float64):
-            return chosen
-    raise InputError(f"dtype={dtype!r} cannot hold maps. Pass float32, float64 or None.")

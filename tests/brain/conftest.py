@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import mscapps as msc
-from mscapps.brain.prepare.options import changed_options, checked_options
+from mscapps.brain.fit.options import check_options
 from mscapps.brain.prepare.overview import overview
 from mscapps.brain.prepare.survey import survey_study
 from mscapps.brain.read.opening import gather_runs
@@ -76,11 +76,9 @@ def surveyed(toy):
     """The study that a fit would start from."""
 
     def survey(imgs, **arguments):
-        nets = toy.nets(**arguments)
-        changed = changed_options(nets)
-        options = checked_options(nets.get_params(deep=False), changed)
+        options = check_options(toy.nets(**arguments)).runs
         runs = gather_runs(imgs, None, None)
-        return survey_study((overview(run.read(), options) for run in runs), options, changed)
+        return survey_study((overview(run.read(), options.cleaning) for run in runs), options)
 
     return survey
 

@@ -270,14 +270,14 @@ def test_a_refused_fit_changes_nothing(toy, run, options, message):
 
 
 def test_a_lone_run_is_held_once(toy, run, monkeypatch):
-    def joined(runs, unit):
+    def concatenate_runs(runs, unit):
         runs = list(runs)
-        signals = brain_series.joined(runs, unit)
+        signals = brain_series.concatenate_runs(runs, unit)
         shared.append(np.shares_memory(signals.x, runs[0].series))
         return signals
 
     shared = []
-    monkeypatch.setattr("mscapps.brain.fit.fitting.joined", joined)
+    monkeypatch.setattr("mscapps.brain.fit.fitting.concatenate_runs", concatenate_runs)
     toy.nets(sparsity=1).fit(run.img)
     assert shared == [True]
 

@@ -6,6 +6,8 @@ import nibabel as nib
 import numpy as np
 
 import mscapps as msc
+from mscapps.brain.prepare.runs import _fingerprint
+from mscapps.brain.read.opening import BoldRun
 
 SAMPLE = Path(__file__).parent / "version_2" / "group.msc"
 
@@ -23,6 +25,11 @@ def test_a_reduced_group():
     np.testing.assert_allclose(nets.transform(runs()), nets.time_courses_, atol=1e-3)
     (own,) = nets.subject_maps(runs(), subjects=["a", "a"])
     np.testing.assert_allclose(own.get_fdata(), nets.components_img_.get_fdata(), atol=0.1)
+
+
+def test_a_run_keeps_the_fingerprint_that_checkpoints_of_0_2_0_know_it_by():
+    run = BoldRun(["absent.nii"], "absent.tsv", [0, 1, 2, 4], 2.0, 0.5, 1)
+    assert _fingerprint(run) == "f60d3e03f81d6e56e6b33b387d070ddd"
 
 
 if __name__ == "__main__":

@@ -1,21 +1,22 @@
-"""Regress runs on maps: the networks' time courses, and the noise that they leave."""
+"""Regress runs on maps, to get the networks' time courses and the noise that remains."""
 
-from typing import TypedDict
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.utils import gen_batches
 
-from mscapps.brain.prepare.series import CleanRun, unbroken
+from mscapps.brain.prepare.series import CleanRun, is_regular_gap
 
 _VALUES_AT_ONCE = 2**18
 _MAP_VALUES_AT_ONCE = 2**20
 
 
-class Regressed(TypedDict):
-    """One run or several. These names are keys in checkpoints.
+@dataclass(frozen=True, eq=False)
+class Regressed:
+    """The regression of one or more runs on the maps. The field names are keys in checkpoints.
 
-    `sums` has four rows: each voxel's sum of squared residuals, its sum of the products of successive ones,
-    and the number of terms in each.
+    `sums` has a column for each voxel and four rows: the sum of squared residuals, the sum of the products of
+    successive residuals, and the number of terms in each of those sums.
     """
 
     time_courses: list[np.ndarray]
@@ -23,7 +24,10 @@ class Regressed(TypedDict):
 
 
 def unmixing(maps: np.ndarray) -> np.ndarray:
-    """The voxel × K matrix that regresses volumes on the maps. An empty map gets a flat time course."""
+    """Return the voxel × K matrix Mᵀ(MMᵀ)⁺ that regresses volumes on the maps M.
+
+    An empty map gets a flat time course.
+    """
     parts = np.array_split(maps, 1 + maps.size // _MAP_VALUES_AT_ONCE, axis=1)
     gram = sum(part.astype(np.float64) @ part.T for part in parts)
     inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)
@@ -31,33 +35,32 @@ def unmixing(maps: np.ndarray) -> np.ndarray:
 
 
 def time_courses(run: CleanRun, maps: np.ndarray) -> np.ndarray:
-    """From the voxels that the run covers; cleaning leaves zeros in the others."""
+    """Regress each volume on the maps, using only the voxels that the run covers. The others hold zeros."""
     return run.series @ unmixing(maps * run.series.any(axis=0))
 
 
 def regress(run: CleanRun, maps: np.ndarray, deviation: np.ndarray) -> Regressed:
-    """`maps` are in units of each voxel's `deviation`."""
+    """Regress a run on maps that are in units of each voxel's noise `deviation`, and sum its residuals."""
     series = run.modelled
     covered = run.series.any(axis=0)
     weights = unmixing(maps * covered)
     scaled_courses = series @ (weights / deviation[:, None])
-    linked = unbroken(np.diff(run.times)).astype(np.float32)
+    is_successive = is_regular_gap(np.diff(run.times)).astype(np.float32)
     sums = np.empty((4, len(deviation)))
     for voxels in gen_batches(len(deviation), _VALUES_AT_ONCE // len(series) + 1):
-        left = series[:, voxels] - scaled_courses @ (maps[:, voxels] * deviation[voxels])
-        sums[0, voxels] = np.einsum("tv,tv->v", left, left)
-        sums[1, voxels] = linked @ (left[1:] * left[:-1])
-    sums[2], sums[3] = len(series), linked.sum()
+        residuals = series[:, voxels] - scaled_courses @ (maps[:, voxels] * deviation[voxels])
+        sums[0, voxels] = np.einsum("tv,tv->v", residuals, residuals)
+        sums[1, voxels] = is_successive @ (residuals[1:] * residuals[:-1])
+    sums[2], sums[3] = len(series), is_successive.sum()
     return Regressed(time_courses=[run.series @ weights], sums=sums * covered)
 
 
-def add(group: Regressed, run: Regressed) -> Regressed:
-    return Regressed(
-        time_courses=group["time_courses"] + run["time_courses"], sums=group["sums"] + run["sums"]
-    )
+def merge(group: Regressed, run: Regressed) -> Regressed:
+    """Add one more run to the regression of a group."""
+    return Regressed(group.time_courses + run.time_courses, group.sums + run.sums)
 
 
-def noise_of(group: Regressed) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's variance, and its correlation between successive modelled volumes; 0 if it has no data."""
-    variance, covariance = group["sums"][:2] / np.maximum(group["sums"][2:], 1)
+def residual_noise(group: Regressed) -> tuple[np.ndarray, np.ndarray]:
+    """Return each voxel's residual variance and lag-one correlation, or zeros where it has no data."""
+    variance, covariance = group.sums[:2] / np.maximum(group.sums[2:], 1)
     return variance, np.clip(covariance / np.where(variance > 0, variance, 1), -1, 1)

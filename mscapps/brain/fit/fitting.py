@@ -1,4 +1,4 @@
-"""From cleaned runs to maps, noise and time courses: runs are joined whole, or reduced as they are read."""
+"""Fit networks to cleaned runs, which are either joined whole or reduced in time as they are read."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from mscapps.brain.fit import courses
+from mscapps.brain.fit.from_nilearn import FirstMaps, place_first_maps
 from mscapps.brain.fit.maps import Maps, fit_maps, problem_of
+from mscapps.brain.fit.options import FitOptions
 from mscapps.brain.prepare import reduction
 from mscapps.brain.prepare.runs import Runs
-from mscapps.brain.prepare.series import Signals, joined
+from mscapps.brain.prepare.series import Signals, concatenate_runs
 from mscapps.brain.prepare.survey import Study
 from mscapps.engine import Fitted, Settings, Store, find_kernel
-from mscapps.messages import Advice, InputError, Message
+from mscapps.messages import Advice, InputError, note
+from mscapps.storage.checkpoints import CheckpointFolder
 
 # The Gaussian kernel needs several dense matrices with a row and a column for each volume.
-_MOST_VOLUMES_FOR_DENSE_KERNEL = 6000
-# A group keeps this many components, or so many for each network if that is more.
-_KEPT, _KEPT_PER_NETWORK = 64, 4
+_MAX_GAUSSIAN_VOLUMES = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Reduction:
 
     n_modelled: int
     n_components: int
-    run_correlation: Any
+    run_correlation: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,30 +41,36 @@ class Networks:
     reduction: Reduction | None = None
 
 
-def count_kept(n_reduced: int | str | None, settings: Settings) -> int | None:
-    """Return the number of components that a group is reduced to."""
-    most = settings.most_components
-    if isinstance(n_reduced, str):
-        return max(_KEPT, _KEPT_PER_NETWORK * most)
-    if n_reduced is not None and n_reduced <= most:
-        raise InputError(
-            Message(
-                "`n_reduced={n}` leaves no room beside {k} networks. Raise it, or keep 'auto'.",
-                n=n_reduced,
-                k=most,
-            )
-        )
-    return n_reduced
+def fit_networks(
+    options: FitOptions,
+    runs: Runs,
+    study: Study,
+    first_maps: FirstMaps | None,
+    store: CheckpointFolder | None,
+) -> Networks:
+    """Fit the maps that the runs share, and regress each run on them."""
+    start = None if first_maps is None else place_first_maps(first_maps, study.cleaner)
+    if len(study.runs) == 1 or options.n_reduced is None or _began_joined(store):
+        return _fit_joined(options.settings, runs, study, start, store)
+    return _fit_reduced(options.settings, runs, study, start, store, options.n_reduced)
 
 
-def fit_joined(
+def _began_joined(store: CheckpointFolder | None) -> bool:
+    """Return whether a checkpoint holds a fit of whole runs, which must resume as it began."""
+    if store is None or not store.holds("fit") or store.holds("reducing-*"):
+        return False
+    note(f"The fit in {store} began with its runs joined whole, and resumes in the same way.")
+    return True
+
+
+def _fit_joined(
     settings: Settings, runs: Runs, study: Study, start: np.ndarray | None, checkpoint: Store | None
 ) -> Networks:
-    """Fit the runs joined end to end. The engine sees every modelled volume, and estimates the noise itself."""
-    signals = join(runs, study.t_r[0])
-    if settings.correlation == "gaussian" and signals.n_volumes > _MOST_VOLUMES_FOR_DENSE_KERNEL:
+    """Fit the runs joined end to end. The engine sees every modelled volume, and estimates the noise."""
+    signals = joined_signals(runs, study.runs[0].t_r)
+    if settings.correlation == "gaussian" and signals.n_volumes > _MAX_GAUSSIAN_VOLUMES:
         raise InputError(
-            f"The Gaussian kernel is limited to {_MOST_VOLUMES_FOR_DENSE_KERNEL} volumes, and these runs have "
+            f"The Gaussian kernel is limited to {_MAX_GAUSSIAN_VOLUMES} volumes, and these runs have "
             f"{signals.n_volumes}.",
             Advice("use `correlation='ar1'`", "give fewer runs"),
         )
@@ -72,20 +79,20 @@ def fit_joined(
     return Networks(fitted, maps, list(runs.map(regress, "Regressing")))
 
 
-def fit_reduced(
+def _fit_reduced(
     settings: Settings,
     runs: Runs,
     study: Study,
     start: np.ndarray | None,
     checkpoint: Store | None,
-    n_kept: int,
+    n_reduced: int,
 ) -> Networks:
     """Fit the group's whitened principal components, then measure the noise in what the networks leave."""
     is_chosen = settings.correlation == "auto"
-    kernel, test = _kernel_of_longest(settings, runs, study) if is_chosen else (settings.correlation, None)
-    group = reduce(runs, n_kept, settings.most_components, kernel, settings.n_jobs)
+    kernel, test = _choose_kernel(settings, runs, study) if is_chosen else (settings.correlation, None)
+    group = reduce_runs(runs, n_reduced, settings.most_components, kernel, settings.n_jobs)
     signals = reduction.as_signals(group)
-    # The tolerance is for each entry, and a column stands for many volumes.
+    # The tolerance applies to each entry, and each column now stands for many volumes.
     tol = settings.tol * signals.n_volumes / signals.x.shape[1]
     white = replace(settings, correlation=None, omega="shared", tol=tol)
     fitted, maps = fit_maps(white, signals, study.cleaner, start, checkpoint)
@@ -99,9 +106,10 @@ def fit_reduced(
         n_positions=signals.n_volumes,
     )
 
-    given = {"maps": maps.components, "deviation": np.sqrt(maps.noise_variance, dtype=np.float32)}
-    found = runs.total(partial(courses.regress, **given), courses.add, "Regressing", given)
-    variance, correlation = courses.noise_of(found)
+    deviation = np.sqrt(maps.noise_variance, dtype=np.float32)
+    regress = partial(courses.regress, maps=maps.components, deviation=deviation)
+    regressed = runs.accumulate(regress, courses.merge, courses.Regressed, "Regressing", regress.keywords)
+    variance, correlation = courses.residual_noise(regressed)
     if kernel is None:
         correlation[:] = 0
     elif settings.omega == "shared":
@@ -113,30 +121,37 @@ def fit_reduced(
             noise_variance=np.where(variance > 0, variance, maps.noise_variance),
             noise_correlation=correlation,
         ),
-        found["time_courses"],
-        Reduction(signals.n_volumes, signals.x.shape[1] - 1, group["run_correlation"]),
+        regressed.time_courses,
+        Reduction(signals.n_volumes, signals.x.shape[1] - 1, group.run_correlation),
     )
 
 
-def join(runs: Runs, unit: float) -> Signals:
-    return joined(runs.map(lambda run: run, "Cleaning"), unit)
+def joined_signals(runs: Runs, t_r: float) -> Signals:
+    """Clean the runs and put them end to end, with time measured in units of `t_r` seconds."""
+    return concatenate_runs(runs.map(lambda run: run, "Cleaning"), t_r)
 
 
-def reduce(
-    runs: Runs, n_kept: int, n_networks: int, kernel: str | None, n_jobs: int | None
+def reduce_runs(
+    runs: Runs, n_reduced: int, n_networks: int, kernel: str | None, n_jobs: int | None
 ) -> reduction.Reduced:
-    return runs.total(
-        partial(reduction.reduce_run, n_kept=n_kept, n_networks=n_networks, kernel=kernel, n_jobs=n_jobs),
-        partial(reduction.merge, n_kept=n_kept, n_jobs=n_jobs),
+    """Clean, whiten and reduce each run, and merge them into `n_reduced` components."""
+    return runs.accumulate(
+        partial(
+            reduction.reduce_run, n_reduced=n_reduced, n_networks=n_networks, kernel=kernel, n_jobs=n_jobs
+        ),
+        partial(reduction.merge, n_reduced=n_reduced, n_jobs=n_jobs),
+        reduction.Reduced,
         "Reducing",
-        [n_kept, n_networks, kernel],
+        [n_reduced, n_networks, kernel],
     )
 
 
-def _kernel_of_longest(settings: Settings, runs: Runs, study: Study) -> tuple[str | None, dict[str, Any]]:
-    longest = int(np.argmax([len(volumes) for volumes in study.volumes]))
-    signals = joined(runs.map(lambda run: run, "Cleaning", slice(longest, longest + 1)), study.t_r[longest])
-    # Enough must be left beside the networks to show the noise.
+def _choose_kernel(settings: Settings, runs: Runs, study: Study) -> tuple[str | None, dict[str, Any]]:
+    """Choose the kernel of the noise on the longest run, and return it with the test that chose it."""
+    longest = int(np.argmax([len(run.kept) for run in study.runs]))
+    cleaned = runs.map(lambda run: run, "Cleaning", slice(longest, longest + 1))
+    signals = concatenate_runs(cleaned, study.runs[longest].t_r)
+    # The networks must leave enough dimensions over to show the noise.
     n_networks = min(settings.most_components, max(min(signals.x.shape) // 3, 1))
     problem = problem_of(settings, signals).changed(n_components=n_networks, sparsity="bic")
     return find_kernel(problem)

@@ -1,4 +1,4 @@
-"""What users of DictLearning and CanICA bring along: first maps, a maps masker, and other arguments."""
+"""Support what users of nilearn's DictLearning and CanICA expect: `dict_init`, a maps masker, and advice."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,9 +13,11 @@ from mscapps.brain.prepare.cleaning import Cleaner, has_masker
 from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.spaces import Grid, Scan, finite
-from mscapps.messages import InputError
+from mscapps.messages import InputError, counted
 
-_INSTEAD = {
+# The maps of `dict_init`, as images or as an array with a row for each.
+FirstMaps = list[Scan] | np.ndarray
+_REPLACEMENTS = {
     "alpha": "BIC chooses how sparse the maps are. To choose yourself, set sparsity, the most networks in "
     "one voxel: lower is sparser",
     "n_epochs": "EM runs until it converges; max_iter and tol set its limits",
@@ -28,15 +30,17 @@ _INSTEAD = {
 
 
 def refuse_arguments(names: Iterable[str], error: type[Exception]) -> None:
-    """Say what to do in place of those that only DictLearning or CanICA take."""
-    if advice := [f"{name}: {_INSTEAD[name]}." for name in names if name in _INSTEAD]:
+    """Raise `error` for any arguments that only DictLearning or CanICA take, saying what to use instead."""
+    if advice := [f"{name}: {_REPLACEMENTS[name]}." for name in names if name in _REPLACEMENTS]:
         raise error(
             "\n".join(["These arguments of nilearn mean nothing to BrainNetworks. Leave them out.", *advice])
         )
 
 
-def read_first_maps(dict_init: Any, n_components: int) -> list[Scan] | np.ndarray:
-    """Images of maps, or an array with a row for each."""
+def read_first_maps(dict_init: Any, n_components: int | str) -> FirstMaps | None:
+    """Read the maps to start from, if any are given, and check that there is one for each network."""
+    if dict_init is None:
+        return None
     if isinstance(dict_init, np.ndarray | pd.DataFrame) and dict_init.ndim == 2:
         maps: Any = numeric(dict_init, "dict_init")
         count = len(maps)
@@ -45,14 +49,14 @@ def read_first_maps(dict_init: Any, n_components: int) -> list[Scan] | np.ndarra
         count = sum(scan.values.shape[-1] for scan in maps)
     if count != n_components:
         raise InputError(
-            f"dict_init has {count} map(s), but n_components={n_components}. Give one map for each network, "
-            f"or set n_components={count}."
+            f"dict_init has {counted(count, 'map')}, but n_components={n_components}. Give one map for each "
+            f"network, or set n_components={count}."
         )
     return maps
 
 
-def placed_first_maps(given: list[Scan] | np.ndarray, cleaner: Cleaner) -> np.ndarray:
-    """A row for each map and a column for each voxel."""
+def place_first_maps(given: FirstMaps, cleaner: Cleaner) -> np.ndarray:
+    """Resample the maps to the mask. Each becomes a row of unit norm, with a positive skew."""
     if isinstance(given, list):
         given = np.vstack([finite(cleaner.space.take(scan, "linear")[cleaner.mask]).T for scan in given])
     if given.shape[1] != cleaner.mask.sum():
@@ -71,6 +75,7 @@ def placed_first_maps(given: list[Scan] | np.ndarray, cleaner: Cleaner) -> np.nd
 
 
 def maps_masker(maps_img: Any, mask_img: Any, cleaner: Cleaner, dtype: Any) -> Any:
+    """Make nilearn's masker that regresses images on the maps."""
     if not has_masker(cleaner.space):
         raise AttributeError(
             "Only volumes and SurfaceImages have a maps masker. Use transform and inverse_transform."

@@ -1,6 +1,5 @@
 """Fit the engine to a study's signals, and read its codes as maps."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,22 +8,20 @@ import numpy as np
 from mscapps import engine
 from mscapps.brain.fit.courses import unmixing
 from mscapps.brain.prepare.cleaning import Cleaner
-from mscapps.brain.prepare.series import Signals, unbroken
+from mscapps.brain.prepare.series import Signals, is_regular_gap
 from mscapps.brain.spaces import parcels
 from mscapps.compute.blocks import Block
 from mscapps.engine import KERNEL_POWERS, Fitted, Problem, Settings
+from mscapps.messages import Advice, warn
 
-# BIC compares levels on this many voxels, or on so many for each network if that is more.
-_SAMPLE, _SAMPLE_PER_NETWORK = 1000, 25
-# A block is worked through one value of ω at a time, so it must be larger than usual to hide the interpreter.
-_BLOCK_SIZE = 1400
-# Where there are over twice as many voxels, EM converges on this many, or so many for each network, first.
-_EXPLORED, _EXPLORED_PER_NETWORK = 30_000, 500
+# EM first converges on a sample of this many voxels, or of so many for each network if that is more,
+# provided that there are over twice as many in all.
+_SAMPLE_VOXELS, _SAMPLE_VOXELS_PER_NETWORK = 30_000, 500
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """What a fit says of each voxel. The field names are keys in saved models.
+    """The fitted values of each voxel. The field names are keys in saved models.
 
     `components` and `probability` are K × voxels. `deviation` is each atom's standard deviation over time,
     which files of version 1 lack.
@@ -42,23 +39,23 @@ class Maps:
     def astype(self, dtype: np.dtype) -> "Maps":
         return Maps(**{name: values.astype(dtype, copy=False) for name, values in self.stored().items()})
 
-
-def engine_settings(params: Mapping[str, Any]) -> Settings:
-    """Check the parameters of a `BrainNetworks` that concern the engine, and complete them."""
-    settings = replace(Settings.from_params(params), beam_width=1, block_size=_BLOCK_SIZE)
-    if settings.correlation is None:
-        settings = replace(settings, omega="shared")
-    settings = engine.check_settings(settings)
-    # The user's dict_init holds maps, while the engine's holds time courses.
-    return replace(
-        settings, dict_init=None, sample_size=max(_SAMPLE, _SAMPLE_PER_NETWORK * settings.most_components)
-    )
+    def warn_if_empty(self) -> None:
+        if n_empty := np.sum(~self.components.any(axis=1)):
+            warn(
+                f"{n_empty} of the {len(self.components)} maps are empty, since the runs do not hold so many "
+                "networks.",
+                Advice("lower `n_components`", "give more volumes"),
+            )
 
 
 def _strategy(settings: Settings, n_voxels: int) -> engine.Strategy:
-    """With thousands of voxels the start is near a good optimum, so a climb would only add time and chance."""
-    explored = max(_EXPLORED, _EXPLORED_PER_NETWORK * settings.most_components)
-    return engine.SeparateFits(explored if n_voxels > 2 * explored else n_voxels)
+    """Fit each sparsity level separately.
+
+    With thousands of voxels the start is near a good optimum, so climbing from one level to the next would
+    only add time and randomness.
+    """
+    n_sampled = max(_SAMPLE_VOXELS, _SAMPLE_VOXELS_PER_NETWORK * settings.most_components)
+    return engine.SeparateFits(n_sampled if n_voxels > 2 * n_sampled else n_voxels)
 
 
 def problem_of(settings: Settings, signals: Signals, groups: np.ndarray | None = None) -> Problem:
@@ -73,20 +70,20 @@ def fit_maps(
     start: np.ndarray | None,
     checkpoint: engine.Store | None,
 ) -> tuple[Fitted, Maps]:
-    """Fit the model, from any maps to `start` with. Networks come strongest first, and point upward."""
+    """Fit the model, from the maps in `start` if given. Maps come strongest first, with a positive skew."""
     if start is not None:
         settings = replace(settings, dict_init=unmixing(start).T @ signals.x)
     resamples = settings.stability or settings.n_components == "auto"
     problem = problem_of(settings, signals, parcels(cleaner.space, cleaner.mask) if resamples else None)
     fitted = engine.fit(problem, _strategy(settings, len(signals.x)), checkpoint)
-    coded = fitted.encode(problem.signals, n_supports=1)
+    encoding = fitted.encode(problem.signals, n_supports=1)
     deviation = signals.deviations(fitted.atoms)
-    probability, variance = coded.atom_probabilities.T, coded.noise_variance
+    probability, variance = encoding.atom_probabilities.T, encoding.noise_variance
     assert variance is not None
-    correlation = _successive_correlation(fitted.settings.correlation, coded.omega, signals)
-    maps = _in_noise_units(coded.mean_codes, variance, deviation)
+    correlation = _successive_correlation(fitted.settings.correlation, encoding.omega, signals)
+    maps = _in_noise_units(encoding.mean_codes, variance, deviation)
     # The codes are freed before the maps are sorted.
-    del coded
+    del encoding
     signs = skew_signs(maps)
     maps *= signs[:, None]
     order = np.argsort(-np.einsum("kv,kv->k", maps, maps), kind="stable")
@@ -99,18 +96,18 @@ def _successive_correlation(kernel: str | None, omega: Any, signals: Signals) ->
     if kernel is None:
         return np.zeros(len(signals.x))
     gaps = np.diff(signals.positions.coords[:, 0])[np.diff(signals.positions.segments) == 0]
-    gap = gaps[unbroken(gaps)].mean()
+    gap = gaps[is_regular_gap(gaps)].mean()
     if kernel == "ar1":
         return omega**-gap
     return np.exp(-omega * gap ** KERNEL_POWERS[kernel])
 
 
 def skew_signs(maps: np.ndarray) -> np.ndarray:
-    """The sign that points each map toward its larger part."""
+    """Return the sign that gives each map a positive sum of cubes, so that its peaks are positive."""
     return np.where(np.einsum("kv,kv,kv->k", maps, maps, maps) < 0, -1, 1).astype(maps.dtype)
 
 
-def own_maps(fitted: Fitted, maps: Maps, signals: Signals) -> np.ndarray:
+def subject_maps(fitted: Fitted, maps: Maps, signals: Signals) -> np.ndarray:
     """Find one subject's maps: apply the group's model, with this subject's time courses as its atoms."""
     deviation = maps.deviation
     if deviation is None:
@@ -120,12 +117,12 @@ def own_maps(fitted: Fitted, maps: Maps, signals: Signals) -> np.ndarray:
     # The atoms keep the group's size per volume, so that the group's prior on the codes still holds.
     atoms = (weights * deviation).T.astype(np.float32) @ signals.x
     voxels = Block(signals.x, np.arange(len(signals.x)))
-    coded = fitted.encode_on(signals.positions, atoms, voxels, n_supports=1, calibrated=False)
-    return _in_noise_units(coded.mean_codes, coded.noise_variance, deviation)
+    encoding = fitted.encode_on(signals.positions, atoms, voxels, n_supports=1, calibrated=False)
+    return _in_noise_units(encoding.mean_codes, encoding.noise_variance, deviation)
 
 
 def _in_noise_units(codes: np.ndarray, variance: Any, deviation: np.ndarray) -> np.ndarray:
-    """An atom's standard deviation in each voxel, over that of the voxel's noise."""
+    """Turn codes into maps: the standard deviation of an atom in a voxel, over that of the voxel's noise."""
     maps = np.multiply(codes.T, deviation[:, None], dtype=np.float32, order="C")
     maps /= np.sqrt(variance)
     return maps

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from nilearn.image import high_variance_confounds
 from nilearn.maskers import MultiNiftiMasker, MultiSurfaceMasker
 from sklearn.utils import gen_batches
 
-from mscapps.brain.prepare.masks import HARDLY
+from mscapps.brain.prepare.masks import MIN_OVERLAP
 from mscapps.brain.prepare.smoothing import smoothed_series
 from mscapps.brain.read.images import StoredVolumes
 from mscapps.brain.read.opening import OpenRun
@@ -21,34 +21,43 @@ from mscapps.brain.read.scans import read_scan, volume_chunks
 from mscapps.brain.spaces import Grid, Hemispheres, Regions, Scan, Space, finite
 from mscapps.messages import Advice, InputError, Message, warn
 
-# The arguments of nilearn's maskers that shape a time series. These names are part of the saved format.
-_IN_TIME = ("standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r")
-CLEANING = ("smoothing_fwhm", *_IN_TIME, "high_variance_confounds", "clean_args")
-# How many volumes SciPy pads with for nilearn's band-pass filter; a run must be longer.
-_FILTER_PADDING = 33
+# These arguments of nilearn's maskers are passed on to nilearn.signal.clean.
+_TEMPORAL_ARGUMENTS = ("standardize", "standardize_confounds", "detrend", "low_pass", "high_pass", "t_r")
+# SciPy pads a run by this much for nilearn's band-pass filter, and refuses one that is shorter.
+_FILTER_PADDING_VOLUMES = 33
 _VALUES_CLEANED_AT_ONCE = 2**19
-# A new run that covers less of the mask than this is remarked on.
-_NEARLY_ALL = 0.95
+# A new run that covers less of the mask than this gets a warning.
+_MIN_SILENT_COVERAGE = 0.95
 
 
-def cleaning_of(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: options[name] for name in CLEANING}
+@dataclass(frozen=True, eq=False)
+class Cleaning:
+    """How runs are cleaned. The field names are arguments of nilearn's maskers, and keys in saved models."""
+
+    smoothing_fwhm: Any
+    standardize: str | None
+    standardize_confounds: bool
+    detrend: bool
+    low_pass: float | None
+    high_pass: float | None
+    t_r: float | None
+    high_variance_confounds: bool
+    clean_args: dict[str, Any] | None
 
 
-def run_t_r(scan: Scan, cleaning: dict[str, Any]) -> float:
-    """The caller's repetition time, else the run's own. NaN will do unless there is a filter."""
-    t_r = scan.t_r if cleaning["t_r"] is None else float(cleaning["t_r"])
-    cutoffs = [cleaning[name] for name in ("high_pass", "low_pass") if cleaning[name] is not None]
-    if cutoffs and np.isnan(t_r):
+def run_t_r(scan: Scan, cleaning: Cleaning) -> float:
+    """Return the caller's repetition time, or else the run's own. It may be NaN unless there is a filter."""
+    t_r = scan.t_r if cleaning.t_r is None else float(cleaning.t_r)
+    if (cleaning.high_pass or cleaning.low_pass) and np.isnan(t_r):
         raise InputError(
             f"Filtering needs the repetition time, and {scan.name} states none that is plausible.",
             Advice("pass `t_r`, in seconds"),
         )
-    if (cleaning["high_pass"] or 0) >= 0.5 / t_r:
+    if (cleaning.high_pass or 0) >= 0.5 / t_r:
         raise InputError(
             Message(
                 "`high_pass={cutoff}` Hz would remove everything at a repetition time of {t_r:g} s.",
-                cutoff=cleaning["high_pass"],
+                cutoff=cleaning.high_pass,
                 t_r=t_r,
             ),
             "Give a frequency, such as 1 / 128, not a period.",
@@ -57,12 +66,12 @@ def run_t_r(scan: Scan, cleaning: dict[str, Any]) -> float:
 
 
 def _clean_in_time(masker: Any, values: np.ndarray, confounds: Any, sample_mask: Any) -> np.ndarray:
-    options = {name: getattr(masker, name) for name in _IN_TIME} | masker.clean_args
+    options = {name: getattr(masker, name) for name in _TEMPORAL_ARGUMENTS} | masker.clean_args
     return signal.clean(values, confounds=confounds, sample_mask=copy(sample_mask), **options)
 
 
 class MeshlessMasker:
-    """What nilearn's maskers do, for GIFTI, CIFTI and regions, which have no masker in nilearn."""
+    """A stand-in for nilearn's maskers, which do not cover GIFTI, CIFTI or regions."""
 
     def __init__(self, space: Space, mask: np.ndarray, cleaning: dict[str, Any]) -> None:
         self._space = space
@@ -72,37 +81,38 @@ class MeshlessMasker:
         self.n_elements_ = int(mask.sum())
 
     def transform(self, imgs: Any, confounds: Any = None, sample_mask: Any = None) -> np.ndarray:
-        """The cleaned time × vertex array of one run."""
+        """Clean one run, and return it as a time × vertex array."""
         values = finite(self._space.take(read_scan(imgs), "nearest")[self._mask]).T
         return _clean_in_time(self, values, confounds, sample_mask)
 
     def inverse_transform(self, signals: Any) -> Any:
-        """The image of one row of values, or of several."""
+        """Make an image from one or more rows of values."""
         return self._space.spread(np.asarray(signals, np.float32), self._mask)
 
 
 class Cleaner:
-    """The one way from a run to its array, for fitting and for all that follows.
+    """Masks, smooths and cleans runs, in the same way for the fit and for everything after it.
 
-    A `provisional` mask is yet to be cut down to the data, so a run need not cover it.
+    A `provisional` mask has yet to be cut down to the data, so a run need not cover it. `caching` has the
+    arguments ``memory``, ``memory_level`` and ``verbose`` of nilearn's maskers.
     """
 
     def __init__(
         self,
         space: Space,
         mask: np.ndarray,
-        cleaning: dict[str, Any],
+        settings: Cleaning,
         n_jobs: int | None = None,
         provisional: bool = False,
         **caching: Any,
     ) -> None:
         self.space = space
         self.mask = mask
-        self.cleaning = cleaning
+        self.settings = settings
         self._n_jobs = n_jobs or -1
         self._provisional = provisional
         # With a copy, nilearn filters all voxels at once and not one by one.
-        options = cleaning | {"clean_args": {"butterworth__copy": True} | (cleaning["clean_args"] or {})}
+        options = self.cleaning | {"clean_args": {"butterworth__copy": True} | (settings.clean_args or {})}
         self.masker: Any
         if has_masker(space):
             kind = MultiNiftiMasker if isinstance(space, Grid) else MultiSurfaceMasker
@@ -111,25 +121,30 @@ class Cleaner:
             self.masker = MeshlessMasker(space, mask, options)
 
     @property
+    def cleaning(self) -> dict[str, Any]:
+        """The settings by name, as nilearn takes them and as they are stored."""
+        return dict(vars(self.settings))
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """The mask or the atlas, as an estimator takes it."""
         return self.space.arguments(self.masker.mask_img_)
 
     def clean(self, run: OpenRun) -> np.ndarray:
-        """The kept volumes, each voxel with a mean of zero."""
+        """Return the kept volumes × voxels of a run, cleaned and with each voxel's mean removed."""
         masker = self._masker_for(run)
         # Cleaning spans the volumes from the first that is kept to the last.
         kept = run.kept - run.kept[0]
         sample_mask = None if len(kept) == kept[-1] + 1 else kept
-        confounds = None if run.confounds is None else _bridged(run.confounds.T, run.kept).T
+        confounds = None if run.confounds is None else _interpolate_gaps(run.confounds.T, run.kept).T
         values = run.scan.values
         if isinstance(values, StoredVolumes):
             if not masker.high_variance_confounds:
                 clean_in_time = partial(_clean_in_time, masker, confounds=confounds, sample_mask=sample_mask)
                 return self._clean_stream(run, clean_in_time)
             values = np.concatenate(list(values.chunks(np.arange(values.shape[-1]))), axis=-1)
-        values = _bridged(values, run.kept)
-        values = _blanked(values, np.isfinite(values).all(axis=-1))
+        values = _interpolate_gaps(values, run.kept)
+        values = _zero_non_finite(values, np.isfinite(values).all(axis=-1))
         covered = self._covered(run.scan, np.ptp(values, axis=-1) > 0)
         if not covered.any():
             # The mask is provisional, and the survey is about to refuse this run.
@@ -139,16 +154,16 @@ class Cleaner:
 
     def _masker_for(self, run: OpenRun) -> Any:
         masker = copy(self.masker)
-        t_r = run_t_r(run.scan, self.cleaning)
+        t_r = run_t_r(run.scan, self.settings)
         masker.t_r = None if np.isnan(t_r) else t_r
-        if (span := run.kept[-1] - run.kept[0]) < _FILTER_PADDING:
+        if (span := run.kept[-1] - run.kept[0]) < _FILTER_PADDING_VOLUMES:
             masker.clean_args = masker.clean_args_ = masker.clean_args | {"butterworth__padlen": span}
         return masker
 
     def _clean_whole(self, masker: Any, values: np.ndarray, confounds: Any, sample_mask: Any) -> np.ndarray:
         if isinstance(masker, MeshlessMasker):
             return _clean_in_time(masker, values[self.mask].T, confounds, sample_mask)
-        # The masker is slower, but only it can cache, talk and find confounds.
+        # The masker is slower, but only it can cache, print its steps and find high-variance confounds.
         needs_masker = masker.high_variance_confounds or masker.memory or masker.verbose
         if isinstance(self.space, Grid) and not needs_masker:
             series = smoothed_series(values, self.space.affine, masker.smoothing_fwhm, self.mask)
@@ -160,22 +175,23 @@ class Cleaner:
         return masker.transform_single_imgs(image, confounds=confounds, sample_mask=sample_mask)
 
     def _covered(self, scan: Scan, varies: np.ndarray) -> np.ndarray:
+        """Find the voxels of the mask in which a run varies, and check that there are enough."""
         placed = self.space.take(replace(scan, values=varies[..., None].astype(np.float32)), "nearest")
         covered = placed[self.mask, 0] > 0
         if self._provisional:
             return covered
-        if covered.mean() < HARDLY:
+        if covered.mean() < MIN_OVERLAP:
             raise InputError(f"{scan.name} hardly overlaps the mask of the fit. Register it to that space.")
-        # A missing region is plain to see in its table.
-        if covered.mean() < _NEARLY_ALL and not isinstance(self.space, Regions):
+        # A missing region needs no warning, since it is plain to see in the run's table.
+        if covered.mean() < _MIN_SILENT_COVERAGE and not isinstance(self.space, Regions):
             warn(
                 f"{scan.name} is constant or NaN in {np.sum(~covered)} of the mask's {len(covered)} "
-                f"{self.space.unit}. Its time courses rest on the others."
+                f"{self.space.unit}. Its time courses are estimated from the others."
             )
         return covered
 
     def _clean_stream(self, run: OpenRun, clean_in_time: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The masker's steps without the whole run in memory: in space by volumes, then in time by voxels."""
+        """Clean a run from disk: smooth a few volumes at a time, then filter a few voxels at a time."""
         grid = self.space
         assert isinstance(grid, Grid)
         covered = self._covered(run.scan, run.summary.values[..., 0] > 0)
@@ -183,14 +199,16 @@ class Cleaner:
         series = np.empty((len(run.kept), len(covered)), np.float32)
 
         def in_space(values: np.ndarray, row: int) -> None:
-            values = grid.take(replace(run.scan, values=_blanked(values, is_finite)), "continuous")
+            values = grid.take(replace(run.scan, values=_zero_non_finite(values, is_finite)), "continuous")
             smoothed = smoothed_series(values, grid.affine, self.masker.smoothing_fwhm, self.mask)
             series[row : row + len(smoothed)] = smoothed
 
         def in_time(voxels: slice) -> None:
             spaced = np.zeros((run.kept[-1] + 1, len(covered[voxels])), np.float32)
             spaced[run.kept] = series[:, voxels]
-            series[:, voxels] = _centred(clean_in_time(_bridged(spaced.T, run.kept).T), covered[voxels])
+            series[:, voxels] = _centred(
+                clean_in_time(_interpolate_gaps(spaced.T, run.kept).T), covered[voxels]
+            )
 
         def in_space_tasks() -> Iterator[Any]:
             row = 0
@@ -205,8 +223,8 @@ class Cleaner:
         return series
 
 
-def _blanked(values: np.ndarray, is_finite: np.ndarray) -> np.ndarray:
-    """Zeros for the whole series of a voxel that is ever NaN. A single zero would be a spike."""
+def _zero_non_finite(values: np.ndarray, is_finite: np.ndarray) -> np.ndarray:
+    """Zero the whole series of a voxel that is ever NaN, since a single zero would be a spike."""
     return values if is_finite.all() else np.where(is_finite[..., None], values, 0)
 
 
@@ -216,11 +234,12 @@ def _centred(series: np.ndarray, covered: np.ndarray) -> np.ndarray:
 
 
 def has_masker(space: Space) -> bool:
+    """Return whether nilearn has a masker for this space."""
     return isinstance(space, Grid) or (isinstance(space, Hemispheres) and space.mesh is not None)
 
 
-def _bridged(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The stretch from the first kept volume to the last, with a straight line across each gap.
+def _interpolate_gaps(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return the volumes from the first that is kept to the last, interpolating the censored ones linearly.
 
     nilearn's own interpolation can leave a censored volume in place, to leak through the filter.
     """

@@ -1,4 +1,4 @@
-"""Have the workers of a Dask cluster go through runs."""
+"""Process runs on the workers of a Dask cluster."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,16 +13,16 @@ T = TypeVar("T")
 
 
 def mapper(client: Any) -> Callable[..., Iterator[Any]]:
-    """What stands in for `map`. Each run is read by a worker, so its path must be valid there."""
+    """Return a replacement for `map` that runs on the workers, which must be able to open the runs' paths."""
     if not isinstance(client, Client):
         raise InputTypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     return partial(_map, client)
 
 
 def _map(client: Client, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-    """Results in the order of the items. Workers get only a little ahead, so that results cannot pile up."""
-    # Sent once. Within a partial, Dask does not take arguments for tasks of its own.
-    shared = client.submit(partial(_same, function), pure=False)
+    """Yield results in the order of the items. Workers get only a little ahead, so results cannot pile up."""
+    # The function is sent only once. A partial keeps Dask from mistaking the arguments for tasks.
+    shared = client.submit(partial(_identity, function), pure=False)
     running: deque[Future] = deque()
     for item in items:
         running.append(client.submit(partial(_apply, item), shared, pure=False))
@@ -32,7 +32,7 @@ def _map(client: Client, function: Callable[[Any], T], items: Iterable[Any]) -> 
         yield running.popleft().result()
 
 
-def _same(value: T) -> T:
+def _identity(value: T) -> T:
     return value
 
 

@@ -1,11 +1,11 @@
-"""All that the survey of a study needs of one run, small enough to send from a worker or to store."""
+"""Summarise one run for the survey, in a form that is small enough to send from a worker or to store."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from mscapps.brain.prepare.cleaning import run_t_r
+from mscapps.brain.prepare.cleaning import Cleaning, run_t_r
 from mscapps.brain.read.opening import OpenRun
 from mscapps.brain.read.region_tables import looks_transposed
 from mscapps.brain.spaces import Regions, Scan, restore_space
@@ -13,7 +13,11 @@ from mscapps.brain.spaces import Regions, Scan, restore_space
 
 @dataclass(frozen=True, eq=False)
 class RunFacts:
-    """`t_r` is the repetition time that is used, and `kept` has the indices of the volumes that are."""
+    """A run's timing and size. The field names are keys in checkpoints.
+
+    `t_r` is the repetition time that is used, and `kept` has the indices of the volumes that are not
+    censored.
+    """
 
     name: str
     t_r: float
@@ -28,11 +32,13 @@ class RunFacts:
 
 @dataclass(frozen=True, eq=False)
 class Overview:
+    """A run's facts, and the maps of its `OpenRun.summary`."""
+
     facts: RunFacts
     summary: Scan
 
     def contents(self) -> dict[str, Any]:
-        """These names are part of the format of checkpoints."""
+        """Return what `restored` needs. The keys are part of the format of checkpoints."""
         facts = asdict(self.facts)
         return {"facts": facts, "space": self.summary.space.contents(), "summary": self.summary.values}
 
@@ -42,11 +48,12 @@ class Overview:
         return cls(facts, Scan(restore_space(contents["space"]), contents["summary"], facts.name))
 
 
-def overview(run: OpenRun, options: dict[str, Any]) -> Overview:
+def overview(run: OpenRun, cleaning: Cleaning) -> Overview:
+    """Summarise a run that has been read."""
     scan = run.scan
     facts = RunFacts(
         scan.name,
-        run_t_r(scan, options),
+        run_t_r(scan, cleaning),
         run.header_t_r,
         run.start_time,
         run.kept,

@@ -1,4 +1,4 @@
-"""Cleaned runs on disk, so that a run need not be read and cleaned a second time."""
+"""Keep cleaned runs on disk, so that a run need not be read and cleaned a second time."""
 
 import shutil
 import tempfile
@@ -14,43 +14,45 @@ from mscapps.storage.atomic import atomic_path
 
 
 @dataclass(frozen=True)
-class Shelf:
-    """Only ever a saving: what does not fit, or lies where a worker cannot see it, is simply not found.
+class RunCache:
+    """A folder of cleaned runs, which always leaves `reserved_bytes` of the disk free.
 
-    So many bytes of the disk are always left free.
+    Nothing depends on it: a run that did not fit, or that a worker cannot see, is cleaned again.
     """
 
     folder: Path
-    reserve: int
+    reserved_bytes: int
 
     def has_room(self, n_bytes: int) -> bool:
-        return self.folder.is_dir() and shutil.disk_usage(self.folder).free - n_bytes > self.reserve
+        return self.folder.is_dir() and shutil.disk_usage(self.folder).free - n_bytes > self.reserved_bytes
 
     def put(self, key: str, run: CleanRun) -> None:
+        """Store a run if there is room for it."""
         if self.has_room(run.series.nbytes):
-            # A quota can end before the disk does.
+            # A write can still fail, since a quota may run out before the disk does.
             with suppress(OSError), atomic_path(self.folder / f"{key}.run") as path, path.open("wb") as file:
-                # One after another, since a zip's checksums would cost as much as the reduction.
+                # The arrays are not zipped, since the checksums would cost as much as the reduction.
                 for part in (run.series, run.chosen, run.times, run.t_r):
                     np.save(file, part)
 
     def get(self, key: str) -> CleanRun | None:
+        """Return a stored run, or None if it is absent or damaged."""
         with suppress(OSError, EOFError, ValueError), (self.folder / f"{key}.run").open("rb") as file:
             return CleanRun(np.load(file), np.load(file), np.load(file), float(np.load(file)))
         return None
 
 
 @contextmanager
-def open_shelf(checkpoint: Path | None) -> Iterator[Shelf]:
-    """In the folder of a checkpoint, or else in a temporary one. It takes at most half of the free space."""
+def open_run_cache(checkpoint: Path | None) -> Iterator[RunCache]:
+    """Open a cache in a checkpoint's folder, or else a temporary one. It uses at most half the free space."""
     if checkpoint is None:
         with tempfile.TemporaryDirectory(prefix="mscapps-", ignore_cleanup_errors=True) as name:
-            yield Shelf(Path(name), shutil.disk_usage(name).free // 2)
+            yield RunCache(Path(name), shutil.disk_usage(name).free // 2)
         return
     folder = checkpoint / "cleaned-runs"
     folder.mkdir(parents=True, exist_ok=True)
-    # What a killed process was writing.
+    # These are partial files, left by a process that was killed.
     for leftover in folder.glob(".*.run"):
         leftover.unlink()
     taken = sum(path.stat().st_size for path in folder.glob("*.run"))
-    yield Shelf(folder, (shutil.disk_usage(folder).free + taken) // 2)
+    yield RunCache(folder, (shutil.disk_usage(folder).free + taken) // 2)

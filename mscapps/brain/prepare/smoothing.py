@@ -10,7 +10,7 @@ from mscapps.compute.threads import start_workers
 
 
 def smoothed_series(values: np.ndarray, affine: np.ndarray, fwhm: Any, mask: np.ndarray) -> np.ndarray:
-    """Time × voxels in the mask. `fwhm` is in millimetres: None, one width, or one for each axis."""
+    """Smooth volumes, and return time × voxels in the mask. `fwhm` is in mm: None, one width or three."""
     widths = np.nan_to_num(np.array(fwhm, float))
     sigmas = widths / (np.sqrt(8 * np.log(2)) * voxel_sizes(affine))
     # Files hold x fastest and time slowest, so this is seldom a copy.
@@ -18,7 +18,7 @@ def smoothed_series(values: np.ndarray, affine: np.ndarray, fwhm: Any, mask: np.
     if sigmas.any():
         along_x, along_y, along_z = map(_filter_matrix, mask.shape, sigmas)
         smooth = np.empty_like(volumes)
-        # Holds BLAS to one thread, so that the number of cores cannot change the rounding.
+        # This holds BLAS to one thread, so that the number of cores cannot change the rounding.
         with start_workers(1, None):
             for volume, result in zip(volumes, smooth, strict=True):
                 within_slices = along_y @ (volume @ along_x.T)

@@ -104,7 +104,7 @@ def test_numpy_files_and_rows_of_nan(tables, surveyed, tmp_path):
     values[[0, 7]] = np.nan
     np.save(tmp_path / "run.npy", values)
     study = surveyed(tmp_path / "*.npy", mask=None)
-    assert np.setdiff1d(np.arange(80), study.volumes[0]).tolist() == [0, 7]
+    assert np.setdiff1d(np.arange(80), study.runs[0].kept).tolist() == [0, 7]
     assert np.isfinite(study.cleaner.clean(gather_runs(values, None, None)[0].read())).all()
 
 

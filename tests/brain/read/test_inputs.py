@@ -145,8 +145,8 @@ def test_repetition_time(toy, run, surveyed):
     assert_same(toy.nets(high_pass=0.02).fit(toy.image(run.data, step=2000, unit="msec")), expected)
     for step, unit in ((0, "sec"), (2000, "sec"), (1, "unknown")):
         img = toy.image(run.data, step=step, unit=unit)
-        assert np.isnan(surveyed(img).t_r[0])
-        assert surveyed(img, high_pass=0.02, t_r=2).t_r[0] == 2
+        assert np.isnan(surveyed(img).runs[0].t_r)
+        assert surveyed(img, high_pass=0.02, t_r=2).runs[0].t_r == 2
         with pytest.raises(ValueError, match="Pass t_r"):
             toy.nets(high_pass=0.02).fit(img)
 

@@ -102,8 +102,8 @@ def test_each_run_has_the_timing_of_its_own_sidecar(surveyed, tmp_path):
     write(tmp_path / "c.json", {"RepetitionTime": 2000})
     with pytest.warns(UserWarning, match=r"In 2 run.* 2.5 s and 1 s in .*a\.nii"):
         study = surveyed(runs, mask=None)
-    assert (study.t_r.tolist(), study.start_times.tolist()) == ([2.5, 0.8, 1], [1.2, 0, 0])
-    assert surveyed(runs, mask=None, t_r=3).t_r.tolist() == [3, 3, 3]
+    assert [(run.t_r, run.start_time) for run in study.runs] == [(2.5, 1.2), (0.8, 0), (1, 0)]
+    assert [run.t_r for run in surveyed(runs, mask=None, t_r=3).runs] == [3, 3, 3]
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_freesurfer_hemispheres_are_paired_within_folders(run, surveyed, tmp_pat
         for side, rows in zip(("lh", "rh"), np.split(run.series.T, 2), strict=True):
             write(tmp_path / subject / f"{side}.rest.mgz", nib.MGHImage(rows[:, None, None], np.eye(4)))
     study = surveyed(tmp_path / "*/?h.rest.mgz", mask=None)
-    assert (len(study.volumes), study.cleaner.space.sizes) == (2, {"left": 128, "right": 128})
+    assert (len(study.runs), study.cleaner.space.sizes) == (2, {"left": 128, "right": 128})
     a_left, a_right, b_left, b_right = sorted(map(str, tmp_path.glob("*/*.mgz")))
     assert list_runs([a_left, b_left, b_right, a_right]) == [
         [{"left": a_left, "right": a_right}],

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 import mscapps as msc
 from mscapps.brain.prepare import reduction
-from mscapps.brain.prepare.run_cache import Shelf
+from mscapps.brain.prepare.run_cache import RunCache
 from mscapps.brain.prepare.series import CleanRun
 from mscapps.brain.read.opening import BoldRun
 
@@ -66,7 +66,7 @@ def test_the_record_says_what_was_done(group):
     record, done = group._fitted.record, group._record["reduction"]
     assert (record.correlation, record.omega_set_by, record.n_positions) == ("ar1", "per_run", 300)
     assert (group.correlation_, done["n_components"]) == ("ar1", 20)
-    np.testing.assert_allclose(done["run_correlation"], [0.2, 0.6, 0.4, 0.4], atol=0.06)
+    np.testing.assert_allclose(done.run_correlation, [0.2, 0.6, 0.4, 0.4], atol=0.06)
 
 
 def test_the_order_of_runs_hardly_matters(toy, paths, group):
@@ -94,15 +94,15 @@ def test_merging_is_the_svd_of_the_whitened_runs():
         noise = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal((83, 400)), axis=0)
         series = (rng.standard_normal((30, 3)) @ maps + noise[50 + times]).astype(np.float32)
         runs.append(reduction.reduce_run(CleanRun(series, times >= 0, times, 2.0), 10, 3, "ar1", 1))
-        (found,) = runs[-1]["run_correlation"]
+        (found,) = runs[-1].run_correlation
         assert found == pytest.approx(rho, abs=0.04)
         lower = linalg.cholesky(found ** np.abs(times[:, None] - times), lower=True)
         white.append(linalg.solve_triangular(lower, series, lower=True))
     merged, white = reduction.merge(*runs, 10, 1), np.vstack(white)
     squares = np.sum(white**2, axis=0)
-    np.testing.assert_allclose(merged["sum_of_squares"], squares, rtol=1e-4)
+    np.testing.assert_allclose(merged.sum_of_squares, squares, rtol=1e-4)
     axes = np.linalg.svd(white / np.sqrt(squares), full_matrices=False)[0][:, :3]
-    np.testing.assert_allclose(np.abs(merged["scores"][:, :3]), np.abs(white.T @ axes), atol=0.1)
+    np.testing.assert_allclose(np.abs(merged.scores[:, :3]), np.abs(white.T @ axes), atol=0.1)
 
 
 def test_a_group_of_two_keeps_every_network(toy):
@@ -151,7 +151,7 @@ def test_a_region_that_some_runs_lack(toy):
         nets = toy.nets(mask=None, standardize=False).fit(tables)
     assert not nets.components_[:, 9].any()
     assert 0.5 < nets.components_[0, 5] < 1.5
-    assert np.isfinite(nets._maps["noise_correlation"]).all()
+    assert np.isfinite(nets._maps.noise_correlation).all()
 
 
 def test_memory_does_not_grow_with_the_group(toy, group):
@@ -172,7 +172,7 @@ def test_memory_does_not_grow_with_the_group(toy, group):
 
 @pytest.mark.parametrize(("masked", "has_room", "expected"), [(1, 1, 1), (0, 1, 2), (1, 0, 3)])
 def test_how_often_a_run_is_read(toy, paths, group, reads, monkeypatch, masked, has_room, expected):
-    monkeypatch.setattr(Shelf, "has_room", lambda *_: has_room)
+    monkeypatch.setattr(RunCache, "has_room", lambda *_: has_room)
     nets = toy.nets(mask=toy.mask_img if masked else None, n_reduced=20, standardize=False).fit(paths)
     assert list(reads.values()) == [expected] * 4
     np.testing.assert_allclose(nets.components_, group.components_, atol=1e-5)
@@ -192,7 +192,7 @@ def test_a_stopped_study_does_not_read_finished_runs_again(toy, paths, group, re
 
 
 def test_a_study_resumes_from_its_totals_when_there_is_no_room(toy, paths, reads, monkeypatch, tmp_path):
-    monkeypatch.setattr(Shelf, "has_room", lambda *_: False)
+    monkeypatch.setattr(RunCache, "has_room", lambda *_: False)
     for _ in range(2):
         toy.nets().fit(paths, checkpoint=tmp_path)
     assert list(reads.values()) == [3] * 4

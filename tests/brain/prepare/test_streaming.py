@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from nilearn.maskers import NiftiMasker
 
-from mscapps.brain.prepare.options import changed_options, checked_options
+from mscapps.brain.fit.options import check_options
 from mscapps.brain.prepare.overview import overview
 from mscapps.brain.prepare.survey import survey_study
 from mscapps.brain.read import images as brain_images
@@ -18,10 +18,9 @@ def cleaned(nets, path, streamed, confounds=None, sample_mask=None):
         patch.setattr(brain_images, "MAX_VALUES_AT_ONCE", 40_000 if streamed else 2**25)
         runs = gather_runs(path, confounds, sample_mask)
         assert isinstance(runs[0].read().scan.values, brain_images.StoredVolumes) == streamed
-        changed = changed_options(nets)
-        options = checked_options(nets.get_params(deep=False), changed)
+        options = check_options(nets).runs
         run = runs[0].read()
-        return survey_study([overview(run, options)], options, changed).cleaner.clean(run)
+        return survey_study([overview(run, options.cleaning)], options).cleaner.clean(run)
 
 
 @pytest.mark.filterwarnings("ignore:.*are left out")
