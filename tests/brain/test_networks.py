@@ -283,7 +283,7 @@ def test_a_lone_run_is_held_once(toy, run, monkeypatch):
 
 
 def test_says_when_it_stops_early(toy, run):
-    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+    with pytest.warns(ConvergenceWarning, match="in 1 iteration.*max_iter"):
         toy.nets(max_iter=1).fit(run.img)
 
 

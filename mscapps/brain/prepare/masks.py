@@ -94,8 +94,8 @@ class Survey:
             self.n_resampled += 1
             if earlier and not self._cropped and present.sum() < _MIN_SILENT_OVERLAP * size:
                 warn(
-                    f"Only {present.sum() / size:.0%} of {scan.name} lies on the grid of {earlier[0]}, to which "
-                    "the mask is confined. Check the affines of both."
+                    f"Only {present.sum() / size:.0%} of {scan.name} lies on the grid of {earlier[0]}, "
+                    "to which the mask is confined. Check the affines of both."
                 )
         self.coverage.add(scan.name, present)
         self._n_present += present | (summary[..., 1] != 0)

@@ -66,7 +66,7 @@ def test_the_record_says_what_was_done(group):
     record, done = group._fitted.record, group._record["reduction"]
     assert (record.correlation, record.omega_set_by, record.n_positions) == ("ar1", "per_run", 300)
     assert (group.correlation_, done["n_components"]) == ("ar1", 20)
-    np.testing.assert_allclose(done.run_correlation, [0.2, 0.6, 0.4, 0.4], atol=0.06)
+    np.testing.assert_allclose(done["run_correlation"], [0.2, 0.6, 0.4, 0.4], atol=0.06)
 
 
 def test_the_order_of_runs_hardly_matters(toy, paths, group):

@@ -63,8 +63,9 @@ def test_missing_regions_keep_their_columns(toy, tables, fitted):
     with pytest.warns(UserWarning, match="Region") as caught:
         nets = toy.nets(mask=None).fit(runs)
     absent, partial = (str(warning.message) for warning in caught)
-    assert "'area af' are constant or NaN in every run" in absent
-    assert "'area hh' are missing, constant or NaN in some of 'run 0'." in partial
+    assert "constant or NaN in every run are in no network: 'area af'." in absent
+    assert "missing, constant or NaN in some of 'run 0'." in partial
+    assert partial.endswith("weigh less: 'area hh'.")
     assert (nets.region_names_, nets.n_excluded_) == (NAMES, 1)
     assert np.abs(nets.components_[:, 5]).max() < 1e-3
     others = [np.delete(found.components_, 5, axis=1) for found in (nets, fitted)]
@@ -117,7 +118,7 @@ def test_tables_that_are_refused(toy, run, tables, surveyed):
         ([first, first.set_axis([*NAMES[:-1], NAMES[0]], axis=1)], {}, "several columns named 'area aa'"),
         (first.corr(), {}, "symmetric"),
         (first.astype(object).where(first > first.min().min(), "oops"), {}, "no number"),
-        (first.iloc[:, :2], {}, "too few for n_components=3"),
+        (first.iloc[:, :2], {}, "too few .* n_components from 3"),
         ([first, run.img], {}, "an image among region time series"),
         (first, {"mask": toy.mask_img}, "A mask is for images"),
         (first, {"smoothing_fwhm": 4}, "not smoothed"),
