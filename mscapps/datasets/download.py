@@ -1,4 +1,4 @@
-"""Where public files are kept, and how they get there."""
+"""Download public files into the data folder, and check their hashes."""
 
 import logging
 import os
@@ -10,11 +10,12 @@ from mscapps.messages import InputError
 
 
 def data_folder() -> Path:
+    """Return the folder that ``MSCAPPS_DATA`` names, or else the user's cache."""
     return Path(os.environ.get("MSCAPPS_DATA") or pooch.os_cache("mscapps")).expanduser().absolute()
 
 
 def is_intact(path: Path, sha256: str | None) -> bool:
-    """Whether the file is there and has the hash, if one is known."""
+    """Return whether the file exists and has the expected hash, if one is known."""
     if not path.is_file():
         return False
     if sha256 is None or pooch.file_hash(str(path)) == sha256:
@@ -28,7 +29,7 @@ def is_intact(path: Path, sha256: str | None) -> bool:
 
 
 def download(url: str, path: Path, sha256: str | None, progress: bool) -> Path:
-    """Return `path`, after downloading the file whole unless it is there."""
+    """Download a file unless an intact copy is at `path`, and return `path`."""
     if is_intact(path, sha256):
         return path
     # pooch logs several lines for each file, even without a progress bar.
@@ -38,7 +39,7 @@ def download(url: str, path: Path, sha256: str | None, progress: bool) -> Path:
     try:
         pooch.retrieve(url, sha256, fname=path.name, path=path.parent, progressbar=progress)
     except OSError as error:
-        # The errors of requests are OSErrors too, and only they have no number.
+        # Network errors from the requests library are OSErrors too, but have no errno.
         if error.errno is not None or isinstance(error, PermissionError):
             raise OSError(
                 f"Cannot write {path} ({error}). Set MSCAPPS_DATA to a writable folder with free space."

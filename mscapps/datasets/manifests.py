@@ -1,4 +1,4 @@
-"""The files of a public data set, and its credit, as a manifest in data_manifests/ lists them."""
+"""Read the manifests in data_manifests/, which list each public data set's files and credit."""
 
 import hashlib
 import tomllib
@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 import numpy as np
-from tqdm import tqdm
 
 from mscapps.datasets.download import data_folder, download, is_intact
-from mscapps.messages import InputError, warn
+from mscapps.messages import InputError, warn, with_progress
 
 _FORMAT_VERSION = 2
 # A wheel carries the manifests inside the package; a checkout has them beside it.
@@ -24,9 +23,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Conversion:
-    """Values that are read from converted `copies` if those are at hand, and else from the `originals`.
+    """Data that are read from converted `copies` if those are on disk, and otherwise from the `originals`.
 
-    The copies are hosted nowhere, and the originals have no known hash, so both are checked by their values.
+    The copies cannot be downloaded, and the originals have no known hash. So the values that were read from
+    either are checked against `values_sha256`. `source` is the URL under which the originals lie.
     """
 
     method: str
@@ -37,11 +37,13 @@ class Conversion:
     folder: str
 
     def read(self, from_copies: Callable[..., T], from_originals: Callable[..., T], progress: bool) -> T:
-        """Call one of the two readers with its paths, in the manifest's order."""
+        """Call `from_copies` or `from_originals` with the paths of its files, in the manifest's order."""
         if self._has_copies():
             return from_copies(*(data_folder() / file for file in self.copies))
-        files = tqdm(self.originals, "Downloading", unit="file", delay=1, leave=False, disable=not progress)
-        paths = [download(self.source + file, self._path(file), None, progress=False) for file in files]
+        paths = [
+            download(self.source + file, self._path(file), None, progress=False)
+            for file in with_progress(self.originals, "Downloading", "files", progress)
+        ]
         try:
             return from_originals(*paths)
         except (OSError, EOFError, KeyError, ValueError) as error:
@@ -51,13 +53,21 @@ class Conversion:
             ) from error
 
     def check(self, arrays: Iterable[np.ndarray]) -> None:
-        if values_sha256(arrays) != self.values_sha256:
+        """Warn if the values differ from the published ones.
+
+        They are hashed row by row as little-endian float32, so that the way they were stored does not matter.
+        """
+        digest = hashlib.sha256()
+        for array in arrays:
+            digest.update(np.asarray(array, dtype="<f4").tobytes())
+        if digest.hexdigest() != self.values_sha256:
             warn(
                 f"The values from {self.source} are not those that the tutorials were run on, so results may "
                 f"differ. If a download was damaged, delete {self._path('')} to download it again."
             )
 
     def is_at_hand(self) -> bool:
+        """Return whether the data can be read without a download."""
         return self._has_copies() or all(self._path(file).is_file() for file in self.originals)
 
     def _has_copies(self) -> bool:
@@ -80,6 +90,7 @@ class Manifest:
 
     @classmethod
     def named(cls, name: str) -> Self:
+        """Read the manifest of this name."""
         path = _MANIFESTS / f"{name}.toml"
         fields = tomllib.loads(path.read_text(encoding="utf-8"))
         if (version := fields.pop("format_version")) > _FORMAT_VERSION:
@@ -93,6 +104,7 @@ class Manifest:
 
     @property
     def credit(self) -> dict[str, str]:
+        """The description, licence and citation, which go with the loaded data."""
         return {"description": self.description, "licence": self.licence, "citation": self.citation}
 
     def fetch(self, file: str, progress: bool) -> Path:
@@ -101,14 +113,6 @@ class Manifest:
         return download(entry["url"], data_folder() / self.folder / file, entry["sha256"], progress)
 
     def is_at_hand(self) -> bool:
-        """Whether all of the data set can be loaded without a download."""
+        """Return whether the whole data set can be loaded without a download."""
         has_files = all((data_folder() / self.folder / file).is_file() for file in self.files)
         return has_files and all(conversion.is_at_hand() for conversion in self.conversions.values())
-
-
-def values_sha256(arrays: Iterable[np.ndarray]) -> str:
-    """The hash of the arrays' values, row by row as little-endian float32, however they were stored."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(np.asarray(array, dtype="<f4").tobytes())
-    return digest.hexdigest()

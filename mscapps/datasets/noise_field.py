@@ -1,4 +1,4 @@
-"""Gaussian random fields, as noise for images."""
+"""Simulate Gaussian random fields, as noise for images."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -11,9 +11,8 @@ from mscapps.arguments import as_generator
 from mscapps.image.noise.model import Kernel, check_noise
 from mscapps.messages import InputError
 
-# The most by which any correlation may differ from the one asked for.
-_TOLERANCE = 1e-3
-_MOST_PADDING = 2048
+_MAX_CORRELATION_ERROR = 1e-3
+_MAX_PADDING_PIXELS = 2048
 
 
 def make_noise(
@@ -60,7 +59,7 @@ def make_noise(
     rng = as_generator(random_state)
     if correlation is None:
         return sigma * rng.standard_normal(shape)
-    torus, amplitude = _embedding(Kernel(correlation, omega, nugget), shape[-2:])
+    torus, amplitude = _circulant_embedding(Kernel(correlation, omega, nugget), shape[-2:])
     noise = np.empty(shape)
     for plane in noise.reshape(-1, *shape[-2:]):
         field = fft.irfft2(fft.rfft2(rng.standard_normal(torus)) * amplitude, torus)
@@ -68,15 +67,19 @@ def make_noise(
     return noise
 
 
-def _embedding(kernel: Kernel, plane: Sequence[int]) -> tuple[list[int], np.ndarray]:
-    """A torus on which the kernel has died away before it wraps, and the root of its spectrum there."""
+def _circulant_embedding(kernel: Kernel, plane: Sequence[int]) -> tuple[list[int], np.ndarray]:
+    """Return the shape of a periodic grid that holds the plane, and the square root of the spectrum on it.
+
+    The plane is padded until the correlation has died away before it wraps around, and the negative part of
+    the spectrum, which must be dropped, is negligible.
+    """
     padding = 8
-    while padding <= _MOST_PADDING:
-        if kernel.at(np.array(padding)) < _TOLERANCE / 10:
+    while padding <= _MAX_PADDING_PIXELS:
+        if kernel.at(np.array(padding)) < _MAX_CORRELATION_ERROR / 10:
             torus = [fft.next_fast_len(max(side, padding) + padding, real=True) for side in plane]
             rows, columns = (np.minimum(np.arange(side), np.arange(side, 0, -1)) for side in torus)
             spectrum = fft.rfft2(kernel.at(np.hypot(rows[:, None], columns))).real
-            if np.minimum(spectrum, 0).mean() > -_TOLERANCE / 2:
+            if np.minimum(spectrum, 0).mean() > -_MAX_CORRELATION_ERROR / 2:
                 return torus, np.sqrt(np.maximum(spectrum, 0))
         padding *= 2
     raise InputError(f"With omega={kernel.omega}, the correlation reaches too far to simulate. Raise omega.")

@@ -90,7 +90,7 @@ def make_poisson(
 
 
 def subspace_distance(components: Any, other: Any) -> float:
-    """The distance between the spans of two dictionaries: 0 if they are equal, 1 if orthogonal.
+    """Measure the distance between the spans of two dictionaries: 0 if they are equal, 1 if orthogonal.
 
     Parameters
     ----------
@@ -114,6 +114,7 @@ def subspace_distance(components: Any, other: Any) -> float:
 def _sparse_truth(
     n_signals: int, n_positions: int, n_atoms: int, sparsity: int, rng: np.random.Generator
 ) -> Bunch:
+    """Draw the paper's atoms and codes, with every support of up to `sparsity` atoms equally likely."""
     check_sizes(n_signals=n_signals, n_positions=n_positions, n_components=n_atoms, sparsity=sparsity)
     atoms = rng.uniform(size=(n_atoms, n_positions))
     n_supports = np.array([float(comb(n_atoms, size)) for size in range(1, sparsity + 1)])

@@ -1,4 +1,4 @@
-"""A simulated fMRI study with known, overlapping networks."""
+"""Simulate an fMRI study with known, overlapping networks."""
 
 from functools import cache
 from numbers import Integral
@@ -14,8 +14,8 @@ from sklearn.utils import Bunch
 
 from mscapps.messages import InputError
 
-# Centres in MNI millimetres, placed roughly where these networks lie.
-_LEFT_RIGHT = {
+# The blobs' centres in the right hemisphere, in MNI millimetres, lie roughly where these networks do.
+_BILATERAL = {
     "visual": [(12, -82, 4), (34, -80, 0)],
     "somatomotor": [(40, -22, 54), (4, -16, 58)],
     "auditory": [(54, -20, 8), (56, -42, 14)],
@@ -23,17 +23,17 @@ _LEFT_RIGHT = {
     "dorsal attention": [(26, -60, 52), (30, -6, 54), (46, -68, -2)],
     "salience": [(38, 16, 2), (2, 22, 36), (56, -34, 32)],
 }
-_ONE_SIDE = [(44, 24, 30), (44, -52, 44), (36, 50, 6)]
+_FRONTOPARIETAL = [(44, 24, 30), (44, -52, 44), (36, 50, 6)]
 _CENTRES = {
-    **{name: [(s * x, y, z) for x, y, z in nodes for s in (-1, 1)] for name, nodes in _LEFT_RIGHT.items()},
-    "left frontoparietal": [(-x, y, z) for x, y, z in _ONE_SIDE],
-    "right frontoparietal": _ONE_SIDE,
+    **{name: [(s * x, y, z) for x, y, z in nodes for s in (-1, 1)] for name, nodes in _BILATERAL.items()},
+    "left frontoparietal": [(-x, y, z) for x, y, z in _FRONTOPARIETAL],
+    "right frontoparietal": _FRONTOPARIETAL,
 }
-_RADIUS = 26.0
-_NOISE_FWHM = 8.0
+_BLOB_RADIUS_MM = 26.0
+_NOISE_FWHM_MM = 8.0
 _FWHM_PER_SIGMA = 2.355
 _BASELINE = 1000.0
-_TYPICAL_NOISE = 10
+_NOISE_SD = 10
 
 
 def make_brain(
@@ -85,12 +85,12 @@ def make_brain(
             "a t_r of up to 10 seconds, and an autocorrelation from 0 to below 1."
         )
     rng = np.random.default_rng(random_state)
-    mask, affine = _brain(resolution)
+    mask, affine = _brain_mask(resolution)
     points = apply_affine(affine, np.argwhere(mask))
-    maps = np.stack([_blobs(points, centres) for centres in _CENTRES.values()], axis=1)
-    # Both are typical at the middle of the brain, where y is -20 mm and z is 10 mm.
+    maps = np.stack([_network_map(points, centres) for centres in _CENTRES.values()], axis=1)
+    # Both take their nominal values at the middle of the brain, where y is -20 mm and z is 10 mm.
     correlation = autocorrelation ** np.exp(-(points[:, 1] + 20) / 150)
-    deviation = _TYPICAL_NOISE * np.exp(-(points[:, 2] - 10) / 200)
+    deviation = _NOISE_SD * np.exp(-(points[:, 2] - 10) / 200)
 
     def image(values: np.ndarray) -> nib.Nifti1Image:
         grid = np.zeros(mask.shape + values.shape[1:], np.float32)
@@ -100,8 +100,8 @@ def make_brain(
     time_courses = [_time_courses(n_volumes, t_r, rng) for _ in range(n_runs)]
     imgs = []
     for courses in time_courses:
-        noise = _noise(mask, correlation, n_volumes, _NOISE_FWHM / resolution, rng)
-        run = image(_BASELINE + _TYPICAL_NOISE * snr * maps @ courses.T + deviation[:, None] * noise)
+        noise = _ar1_noise(mask, correlation, n_volumes, _NOISE_FWHM_MM / resolution, rng)
+        run = image(_BASELINE + _NOISE_SD * snr * maps @ courses.T + deviation[:, None] * noise)
         run.header.set_xyzt_units("mm", "sec")
         run.header.set_zooms((resolution, resolution, resolution, t_r))
         imgs.append(run)
@@ -118,28 +118,30 @@ def make_brain(
 
 
 @cache
-def _brain(resolution: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every few voxels of the 1 mm mask."""
+def _brain_mask(resolution: int) -> tuple[np.ndarray, np.ndarray]:
+    """Subsample the 1 mm MNI mask to a resolution, and return it with its affine."""
     fine = load_mni152_brain_mask().slicer[::resolution, ::resolution, ::resolution]
     return np.asarray(fine.dataobj) > 0, fine.affine
 
 
-def _blobs(points: np.ndarray, centres: Any) -> np.ndarray:
+def _network_map(points: np.ndarray, centres: Any) -> np.ndarray:
+    """Return max(1 - (r / radius)², 0) at each point, where r is its distance from the nearest centre."""
     nearest = np.linalg.norm(points[:, None] - np.array(centres), axis=2).min(axis=1)
-    return np.maximum(1 - (nearest / _RADIUS) ** 2, 0)
+    return np.maximum(1 - (nearest / _BLOB_RADIUS_MM) ** 2, 0)
 
 
 def _time_courses(n_volumes: int, t_r: float, rng: np.random.Generator) -> np.ndarray:
+    """Convolve white noise with the haemodynamic response, and standardise each network's series."""
     response = spm_hrf(t_r, oversampling=16)[::16, None]
     drive = rng.standard_normal((n_volumes + len(response) - 1, len(_CENTRES)))
     courses = signal.convolve(drive, response, mode="valid")
     return (courses - courses.mean(axis=0)) / courses.std(axis=0)
 
 
-def _noise(
+def _ar1_noise(
     mask: np.ndarray, correlation: np.ndarray, n_volumes: int, fwhm: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """A stationary AR(1) series of unit variance for each voxel."""
+    """Draw a stationary AR(1) series of unit variance for each voxel. `fwhm` smooths them, in voxels."""
     noise = np.empty((n_volumes, len(correlation)), np.float32)
     for t in range(n_volumes):
         field = ndimage.gaussian_filter(rng.standard_normal(mask.shape), fwhm / _FWHM_PER_SIGMA, mode="wrap")

@@ -1,4 +1,4 @@
-"""Public data sets, each described by a file in data_manifests/."""
+"""Load public data sets, each of which is described by a file in data_manifests/."""
 
 from pathlib import Path
 
@@ -10,8 +10,8 @@ from mscapps.datasets import readers
 from mscapps.datasets.manifests import Manifest
 from mscapps.messages import InputError
 
-_HAXBY_RUNS = 12
-_CNI_T_R = 2.5
+_N_HAXBY_RUNS = 12
+_CNI_T_R_SECONDS = 2.5
 
 
 def fetch_breast_cancer(section: int = 1, *, image: bool = False, progress: bool = True) -> AnnData:
@@ -131,7 +131,7 @@ def fetch_cni_rest(*, progress: bool = True) -> Bunch:
     return Bunch(
         runs=runs,
         participants=participants,
-        t_r=_CNI_T_R,
+        t_r=_CNI_T_R_SECONDS,
         labels_img=manifest.fetch("cni_rest/cc200_atlas_2mm.nii.gz", progress),
         yeo_img=manifest.fetch("templates/yeo7_FSLMNI2mm.nii.gz", progress),
         yeo_names=manifest.fetch("templates/yeo7_names.txt", progress).read_text(encoding="utf-8").split(),
@@ -140,7 +140,7 @@ def fetch_cni_rest(*, progress: bool = True) -> Bunch:
 
 
 def fetch_haxby_subset(n_runs: int = 12, *, extent: str = "slice", progress: bool = True) -> Bunch:
-    """Get PyMVPA's small cuts of one subject of Haxby et al. (2001).
+    """Download PyMVPA's small extracts of one subject of Haxby et al. (2001).
 
     nilearn's ``fetch_haxby`` has the whole study.
 
@@ -159,27 +159,27 @@ def fetch_haxby_subset(n_runs: int = 12, *, extent: str = "slice", progress: boo
         Paths: ``imgs``, ``events`` and ``confounds`` (motion) for each run, and ``mask``. Also
         ``description``, ``licence`` and ``citation``.
     """
-    if n_runs not in range(1, _HAXBY_RUNS + 1):
-        raise InputError(f"n_runs must be from 1 to {_HAXBY_RUNS}, not {n_runs!r}.")
+    if n_runs not in range(1, _N_HAXBY_RUNS + 1):
+        raise InputError(f"n_runs must be from 1 to {_N_HAXBY_RUNS}, not {n_runs!r}.")
     if extent not in ("slice", "brain"):
         raise InputError(f"extent must be 'slice' or 'brain', not {extent!r}.")
     manifest = Manifest.named("haxby_subset")
     cut, mask = ("1slice", "mask_1slice") if extent == "slice" else ("25mm", "mask_25mm_brain")
 
-    def of_each_run(ending: str) -> list[Path]:
+    def fetch_for_each_run(ending: str) -> list[Path]:
         return [manifest.fetch(f"run{run + 1:02}_bold_{ending}", progress) for run in range(int(n_runs))]
 
     return Bunch(
-        imgs=of_each_run(f"{cut}.nii.gz"),
-        events=of_each_run("events.tsv"),
-        confounds=of_each_run("moest.txt"),
+        imgs=fetch_for_each_run(f"{cut}.nii.gz"),
+        events=fetch_for_each_run("events.tsv"),
+        confounds=fetch_for_each_run("moest.txt"),
         mask=manifest.fetch(f"{mask}.nii.gz", progress),
         **manifest.credit,
     )
 
 
 def fetch_set12(*, progress: bool = True) -> Bunch:
-    """Get seven of the standard grey test images for denoising; 0.3 MB.
+    """Download seven of the standard grey test images for denoising; 0.3 MB.
 
     Parameters
     ----------

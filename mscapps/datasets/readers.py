@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mscapps import io
 
-_CROP_SIDE = 256
+_CROP_PIXELS = 256
 _CROP_FIRST_COLUMN = {
     "Confocal_BPAE_B_1": 256,
     "Confocal_BPAE_G_1": 128,
@@ -26,6 +26,7 @@ _CROP_FIRST_COLUMN = {
 
 
 def her2st_labelled(counts: Path, positions: Path, labels: Path) -> AnnData:
+    """Read a HER2 section with its pathologist's labels, which are matched to spots by array position."""
     adata = io.read_spatial(counts, coordinates=positions)
     table = pd.read_table(labels).dropna()
     table.index = [f"{x:.0f}x{y:.0f}" for x, y in zip(table["x"], table["y"], strict=True)]
@@ -34,6 +35,7 @@ def her2st_labelled(counts: Path, positions: Path, labels: Path) -> AnnData:
 
 
 def her2st_photographed(counts: Path, positions: Path, image: Path) -> AnnData:
+    """Read a HER2 section with its photograph."""
     with warnings.catch_warnings():
         # The published positions of C5 list two spots that have no counts.
         warnings.filterwarnings("ignore", ".*2 of the 183 rows")
@@ -41,11 +43,12 @@ def her2st_photographed(counts: Path, positions: Path, image: Path) -> AnnData:
 
 
 def her2st_copy(path: Path) -> AnnData:
+    """Read the converted h5ad file of a HER2 section."""
     return io.read_spatial(path, library_id=path.stem.removeprefix("her2st_"))
 
 
 def xenium_table(path: Path) -> AnnData:
-    """A row for each cell: its number, name, two areas, x and y, and then its counts."""
+    """Read a table with a row for each cell: its number, name, two areas, x and y, and then its counts."""
     table = pd.read_csv(path, index_col=0)
     counts = table.drop(columns=["cell_id", "cell_area", "nucleus_area", "aligned_x", "aligned_y"])
     adata = AnnData(sparse.csr_matrix(counts.to_numpy(np.int32)))
@@ -56,13 +59,17 @@ def xenium_table(path: Path) -> AnnData:
 
 
 def xenium_copy(path: Path) -> AnnData:
+    """Read the converted h5ad file of the Xenium cells."""
     adata = read_h5ad(path)
     del adata.obs["label"]  # It is empty.
     return adata
 
 
 def cni_tables(phenotypes: Path, *series: Path) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """Each of the `series` has a row for each region, and lies in a folder that is named for its child."""
+    """Read the participants and their time × region series from the published tables.
+
+    Each of the `series` has a row for each region, and lies in a folder that is named for its child.
+    """
     children = [path.parent.name for path in series]
     groups = pd.read_csv(phenotypes, index_col="Subj").loc[children, "DX"]
     participants = pd.DataFrame({"participant_id": children, "group": groups.to_list()})
@@ -70,12 +77,14 @@ def cni_tables(phenotypes: Path, *series: Path) -> tuple[pd.DataFrame, list[np.n
 
 
 def cni_copies(table: Path, archive: Path) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """Read the participants and their time × region series from the converted files."""
     participants = pd.read_table(table)
     with np.load(archive) as runs:
         return participants, [runs[child] for child in participants["participant_id"]]
 
 
 def grey_images(*paths: Path) -> list[np.ndarray]:
+    """Read images as 8-bit grey arrays."""
     images = []
     for path in paths:
         with Image.open(path) as image:
@@ -84,8 +93,9 @@ def grey_images(*paths: Path) -> list[np.ndarray]:
 
 
 def microscope_crops(*paths: Path) -> list[np.ndarray]:
+    """Read the published microscope images, and crop them as the converted copies were cropped."""
     crops = []
     for path, image in zip(paths, grey_images(*paths), strict=True):
         left = _CROP_FIRST_COLUMN[path.stem]
-        crops.append(image[:_CROP_SIDE, left : left + _CROP_SIDE])
+        crops.append(image[:_CROP_PIXELS, left : left + _CROP_PIXELS])
     return crops

@@ -1,4 +1,4 @@
-"""Simulated tissue sections with known regions and gene programmes."""
+"""Simulate tissue sections with known regions and gene programmes."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ from scipy import sparse
 from mscapps.datasets.sizes import check_sizes
 from mscapps.messages import InputError
 
-_PITCH = 100.0
+_SPOT_SPACING = 100.0
 _DISPERSION = 0.15
-_COUNTS_AT_ONCE = 2**22
+_MAX_BLOCK_ENTRIES = 2**22
 
 
 def make_section(
@@ -83,10 +83,10 @@ def make_section(
 def _counts(
     rates: np.ndarray, region: np.ndarray, reads_per_spot: float, rng: np.random.Generator
 ) -> list[sparse.csr_matrix]:
-    """One section's counts in blocks of spots, from the genes' `rates` in each region."""
+    """Draw one section's counts in blocks of spots, from the genes' `rates` in each region."""
     shares = rates / rates.sum(axis=1, keepdims=True)
     blocks = []
-    for part in np.array_split(region, 1 + len(region) * rates.shape[1] // _COUNTS_AT_ONCE):
+    for part in np.array_split(region, 1 + len(region) * rates.shape[1] // _MAX_BLOCK_ENTRIES):
         mean = reads_per_spot * rng.lognormal(0, 0.4, (len(part), 1)) * shares[part]
         counts = rng.poisson(mean * rng.gamma(1 / _DISPERSION, _DISPERSION, mean.shape))
         blocks.append(sparse.csr_matrix(counts.astype(np.float32)))
@@ -94,16 +94,16 @@ def _counts(
 
 
 def _disc_of_spots(n_spots: int) -> np.ndarray:
-    """The points of a hexagonal grid that are nearest to its centre."""
+    """Return the `n_spots` points of a hexagonal grid that are nearest to its centre."""
     reach = int(np.sqrt(n_spots)) + 2
     row, column = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-    grid = _PITCH * np.column_stack([column + (row % 2) / 2, row * np.sqrt(3) / 2])
+    grid = _SPOT_SPACING * np.column_stack([column + (row % 2) / 2, row * np.sqrt(3) / 2])
     disc = grid[np.sort(np.argsort(np.hypot(*grid.T), kind="stable")[:n_spots])]
     return disc - disc.min(axis=0)
 
 
 def _layers(coords: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Each spot's layer, among rings of equal size around a random centre."""
+    """Assign each spot to one of `count` wavy rings of equal size around a random centre."""
     centre = rng.uniform(0.25, 0.45, 2)
     phase = rng.uniform(0, 2 * np.pi, 2)
     x, y = (coords / (np.ptp(coords) + 1) - centre).T

@@ -1,4 +1,4 @@
-"""Simulated signals of every family, with atoms that are well apart."""
+"""Simulate signals of every family, with atoms that are easy to tell apart."""
 
 from typing import Any
 
@@ -67,7 +67,7 @@ def make_signals(
 
 
 def _levels_present(family: str, n_levels: Any, n_positions: int) -> np.ndarray:
-    """Positions × levels above 0: True where the predictor has a column."""
+    """Return a mask of positions × levels above 0, which is True where the predictor has a column."""
     if family != "categorical":
         if n_levels is not None:
             raise InputError(f"n_levels is for family='categorical', not {family!r}. Leave it out.")
@@ -79,6 +79,7 @@ def _levels_present(family: str, n_levels: Any, n_positions: int) -> np.ndarray:
 
 
 def _draw(family: str, predictor: np.ndarray, present: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw observations from a family, given their linear predictor."""
     if family == "gaussian":
         return predictor + rng.standard_normal(predictor.shape)
     if family == "poisson":

@@ -1,1 +1,1 @@
-"""What all plots share, and the plots of any fit."""
+"""Helpers that all plots share, and the diagnostic plots of any fit."""

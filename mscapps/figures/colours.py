@@ -7,19 +7,19 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba_array
 from numpy.typing import NDArray
 
-# Okabe and Ito's palette, without its black.
+# These are Okabe and Ito's colours, without their black.
 BLUE, VERMILION = "#0072B2", "#D55E00"
-_FIRST_COLOURS = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#F0E442")
+_OKABE_ITO = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#F0E442")
 NO_CATEGORY = "#DDDDDD"
-# Both start from grey, where white would hide the tissue's outline. On a white page the strongest values
-# must be the darkest, or scattered cells are lost.
+# Both colour maps start from grey, because white would hide the tissue's outline. On a white page the
+# strongest values must be the darkest, or scattered cells are lost.
 _REDS = ["#E2E2E2", "#E0684B", "#7F0A14"]
 ONE_SIDED = LinearSegmentedColormap.from_list("one_sided", _REDS)
 TWO_SIDED = LinearSegmentedColormap.from_list("two_sided", ["#08306B", "#4A90C8", *_REDS], 255)
 
-# On linear RGB: normal vision, then full protanopia, deuteranopia and tritanopia
-# (Machado, Oliveira and Fernandes 2009).
-_VISIONS = np.array(
+# These matrices act on linear RGB, and simulate normal vision, then full protanopia, deuteranopia and
+# tritanopia (Machado, Oliveira and Fernandes 2009).
+_VISION_MATRICES = np.array(
     [
         np.eye(3),
         [[0.152286, 1.052583, -0.204868], [0.114503, 0.786281, 0.099216], [-0.003882, -0.048116, 1.051998]],
@@ -30,30 +30,32 @@ _VISIONS = np.array(
 _RGB_TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
 
 
-def _as_seen(rgb: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return visions × colours × CIELAB."""
+def _perceived_lab(rgb: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Convert sRGB to CIELAB as each kind of vision sees it, in an array of visions × colours × 3."""
     linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
-    xyz = np.clip(linear @ _VISIONS.transpose(0, 2, 1), 0, 1) @ _RGB_TO_XYZ.T / _RGB_TO_XYZ.sum(axis=1)
+    xyz = (
+        np.clip(linear @ _VISION_MATRICES.transpose(0, 2, 1), 0, 1) @ _RGB_TO_XYZ.T / _RGB_TO_XYZ.sum(axis=1)
+    )
     x, y, z = np.moveaxis(np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116), -1, 0)
     return np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=-1)
 
 
 @cache
 def distinct_colours(n_colours: int) -> NDArray[np.float64]:
-    """Return n × RGBA. Asking for more never changes the first ones.
+    """Return RGBA for `n_colours` categories. Asking for more never changes the first ones.
 
-    After the fixed seven, each colour is the one farthest from all before it, under whichever
-    kind of vision confuses it most.
+    After the fixed seven, each colour is the one farthest from all before it, under whichever kind of vision
+    confuses it most.
     """
-    chosen = list(to_rgba_array(_FIRST_COLOURS)[:, :3])
+    chosen = list(to_rgba_array(_OKABE_ITO)[:, :3])
     candidates = np.array(list(product(np.linspace(0, 1, 16), repeat=3)))
-    lightness, *tint = _as_seen(candidates)[0].T
+    lightness, *tint = _perceived_lab(candidates)[0].T
     # Leave out near-black, near-white and neon.
     candidates = candidates[(lightness > 24) & (lightness < 90) & (np.hypot(*tint) < 75)]
-    seen = _as_seen(candidates)
+    seen = _perceived_lab(candidates)
 
     def distance_to(rgb: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.linalg.norm(seen - _as_seen(rgb[None]), axis=-1).min(axis=0)
+        return np.linalg.norm(seen - _perceived_lab(rgb[None]), axis=-1).min(axis=0)
 
     taken = [*chosen, *to_rgba_array(["white", NO_CATEGORY])[:, :3]]
     nearest = np.min([distance_to(rgb) for rgb in taken], axis=0)

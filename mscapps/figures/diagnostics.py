@@ -1,4 +1,4 @@
-"""How a fit went, what it chose and which atoms can be trusted, for any kind of data."""
+"""Plot how a fit went, what it chose and which atoms can be trusted, for any kind of data."""
 
 import math
 from typing import Any
@@ -13,8 +13,8 @@ from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.anndata_record import fit_record
 
-_MOST_LABELS = 20
-_RING: dict[str, Any] = {"marker": "o", "ms": 13, "mfc": "none", "mew": 1.5, "color": VERMILION}
+_MAX_TICK_LABELS = 20
+_RING_STYLE: dict[str, Any] = {"marker": "o", "ms": 13, "mfc": "none", "mew": 1.5, "color": VERMILION}
 
 
 def bic(
@@ -45,16 +45,16 @@ def bic(
         A list of two with `trace`; None if the figure is shown.
     """
     output = Output("bic", ax=ax, show=show, save=save)
-    path, sparsity, objective = _history(fitted, key)
-    path = np.asarray(path, dtype=float)
-    tried = np.flatnonzero(np.isfinite(path))
+    curve, sparsity, objective = _bic_and_objective(fitted, key)
+    curve = np.asarray(curve, dtype=float)
+    tried = np.flatnonzero(np.isfinite(curve))
     if not len(tried):
         raise InputError("This fit holds no BIC. Fit again with sparsity='bic'.")
 
     axes = output.panels([(0, 0), (0, 1)] if trace else [(0, 0)], (3.8, 2.9))
-    axes[0].plot(tried + 1, path[tried], marker="o", color=BLUE)
+    axes[0].plot(tried + 1, curve[tried], marker="o", color=BLUE)
     if sparsity - 1 in tried:
-        axes[0].plot(sparsity, path[sparsity - 1], **_RING)
+        axes[0].plot(sparsity, curve[sparsity - 1], **_RING_STYLE)
     axes[0].set_title(f"Fitted with d = {sparsity}", size="medium")
     axes[0].set(xlabel="Sparsity d (atoms per signal)", ylabel="BIC (lower is better)")
     axes[0].set_xlim(tried[0] + 0.6, tried[-1] + 1.4)
@@ -69,7 +69,8 @@ def bic(
     return output.finish(axes)
 
 
-def _history(fitted: Any, key: str) -> tuple[Any, int, Any]:
+def _bic_and_objective(fitted: Any, key: str) -> tuple[Any, int, Any]:
+    """Return a fit's BIC at each sparsity, its sparsity, and its objective at each iteration."""
     if isinstance(fitted, AnnData):
         record = fit_record(fitted, key)
         return record["bic"], int(record["sparsity"]), record["objective"]
@@ -107,14 +108,14 @@ def selection(
         None if the figure is shown.
     """
     output = Output("selection", ax=ax, show=show, save=save)
-    curve = _finding(fitted, key, "selection", "n_components='auto'")
-    chosen = int(_finding(fitted, key, "n_components", "n_components='auto'"))
+    curve = _optional_result(fitted, key, "selection", "n_components='auto'")
+    chosen = int(_optional_result(fitted, key, "n_components", "n_components='auto'"))
     sizes, score = np.asarray(curve["n_components"]), np.asarray(curve["score"])
 
     (axes,) = output.panels([(0, 0)], (4.4, 3.0))
     axes.axhline(0, color="0.8", lw=0.8)
     axes.errorbar(sizes, score, curve["standard_error"], marker="o", ms=4, color=BLUE, elinewidth=0.8)
-    axes.plot(chosen, score[sizes == chosen][0], **_RING)
+    axes.plot(chosen, score[sizes == chosen][0], **_RING_STYLE)
     axes.set_title(f"Fitted with K = {chosen}", size="medium")
     axes.set(xlabel="Number of atoms K", ylabel="Held-out log-likelihood\nper signal, less the best")
     axes.margins(0.06, 0.1)
@@ -148,7 +149,7 @@ def stability(
         None if the figure is shown.
     """
     output = Output("stability", ax=ax, show=show, save=save)
-    values = np.asarray(_finding(fitted, key, "stability", "stability=True"))
+    values = np.asarray(_optional_result(fitted, key, "stability", "stability=True"))
     atoms = np.arange(len(values))
     stable = values >= STABLE
     noun = "network" if hasattr(fitted, "components_img_") else "atom"
@@ -159,13 +160,14 @@ def stability(
     axes.axhline(STABLE, color="0.2", lw=0.8, ls="--")
     axes.set_title(f"Stable {noun}s: {stable.sum()} of {len(values)}", size="medium")
     axes.set(xlabel=noun.capitalize(), ylabel="Stability", ylim=(0, 1), xlim=(-0.7, len(values) - 0.3))
-    axes.set_xticks(atoms[:: math.ceil(len(values) / _MOST_LABELS)])
+    axes.set_xticks(atoms[:: math.ceil(len(values) / _MAX_TICK_LABELS)])
     axes.tick_params(axis="x", labelsize="small")
     axes.spines[["top", "right"]].set_visible(False)
     return output.finish([axes])
 
 
-def _finding(fitted: Any, key: str, name: str, setting: str) -> Any:
+def _optional_result(fitted: Any, key: str, name: str, setting: str) -> Any:
+    """Return a result that a fit has only if it was run with `setting`, or say to fit again with that."""
     if isinstance(fitted, AnnData):
         found = fit_record(fitted, key).get(name)
     elif hasattr(fitted, f"{name}_"):

@@ -1,6 +1,5 @@
-"""Scanpy's `ax`, `show` and `save` habits, for every plot."""
+"""Handle the `ax`, `show` and `save` arguments of every plot, as Scanpy does."""
 
-import logging
 import os
 import sys
 import warnings
@@ -13,10 +12,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import InputError, InputTypeError, note
 from mscapps.storage.atomic import atomic_path
 
 GivenAxes: TypeAlias = Axes | Sequence[Axes] | NDArray[np.object_] | None
@@ -24,30 +22,34 @@ Save: TypeAlias = bool | str | os.PathLike[str] | None
 Drawn: TypeAlias = Axes | list[Axes] | None
 
 _PRINT_DPI = 300
+# With these settings, text in a vector file can still be searched and edited.
 TEXT_STAYS_TEXT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
 
 
 class Output:
-    """Where one plot goes. Made before any drawing, so that a bad `save` costs no time."""
+    """Where a plot is drawn, shown and saved. Create it before drawing, so that a bad `save` fails early."""
 
     def __init__(self, name: str, *, ax: GivenAxes, show: bool | None, save: Save) -> None:
-        self.given = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
-        if self.given is not None and not all(isinstance(axes, Axes) for axes in self.given):
+        self.given_axes = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+        if not all(isinstance(axes, Axes) for axes in self.given_axes or ()):
             raise InputTypeError(f"`ax` must be a Matplotlib Axes or a list of them, not {ax!r}.")
         self.show = _scanpy_setting("autoshow", True) if show is None else show
-        self.path, self.makes_folder = _destination(name, save)
+        self.path, self.in_figdir = _file_to_save(name, save)
 
     def panels(
         self, cells: Sequence[tuple[int, int]], cell_size: tuple[float, float], margin: float = 0.0
     ) -> list[Axes]:
-        """Return the caller's axes, or new ones at these (row, column) cells. Sizes are in inches."""
-        if self.given is not None:
-            if len(self.given) != len(cells):
+        """Return the caller's axes, or create new ones at these (row, column) cells of a grid.
+
+        `cell_size` is a cell's width and height, and `margin` is extra width for the figure, all in inches.
+        """
+        if self.given_axes is not None:
+            if len(self.given_axes) != len(cells):
                 raise InputError(
-                    f"This plot has {len(cells)} panels, but `ax` holds {len(self.given)}. "
+                    f"This plot has {len(cells)} panels, but `ax` holds {len(self.given_axes)}. "
                     "Pass one Axes for each, ask for fewer panels, or leave `ax` out."
                 )
-            return self.given
+            return self.given_axes
         n_rows, n_columns = (int(last) + 1 for last in np.max(cells, axis=0))
         size = (n_columns * cell_size[0] + margin, n_rows * cell_size[1])
         figure = plt.figure(figsize=size, layout="constrained")
@@ -56,18 +58,20 @@ class Output:
 
     def finish(self, axes: list[Axes]) -> Drawn:
         """Save and show the figure, and return the axes unless it was shown."""
-        figure = axes[0].figure.figure  # the whole figure, also from inside a subfigure
+        figure = axes[0].figure.figure  # The axes may be in a subfigure.
         if self.path is not None:
-            if self.makes_folder:
+            if self.in_figdir:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                logging.getLogger("mscapps").warning("Saving the figure to %s", self.path)
-            _save(figure, self.path)
+                note(f"Saving the figure to {self.path}")
+            dpi = mpl.rcParams["savefig.dpi"]
+            with mpl.rc_context(TEXT_STAYS_TEXT), atomic_path(self.path) as scratch:
+                figure.savefig(scratch, dpi=_PRINT_DPI if dpi == "figure" else dpi, bbox_inches="tight")
         if self.show:
             with warnings.catch_warnings():
-                # A script on a server has no screen, and that is no fault.
+                # A script on a server has no screen, which needs no warning.
                 warnings.filterwarnings("ignore", ".*non-interactive")
                 plt.show()
-        if self.path is not None and self.given is None:
+        if self.path is not None and self.given_axes is None:
             plt.close(figure)
         if self.show:
             return None
@@ -79,7 +83,7 @@ def _scanpy_setting(name: str, default: Any) -> Any:
     return getattr(getattr(sys.modules.get("scanpy"), "settings", None), name, default)
 
 
-def _destination(name: str, save: Save) -> tuple[Path | None, bool]:
+def _file_to_save(name: str, save: Save) -> tuple[Path | None, bool]:
     """Return the file to write, and whether it is in Scanpy's figure folder, which is made on demand."""
     if save is None:
         save = _scanpy_setting("autosave", False)
@@ -99,9 +103,3 @@ def _destination(name: str, save: Save) -> tuple[Path | None, bool]:
     if Path(file_name).suffix[1:].lower() not in formats:
         file_name += "." + _scanpy_setting("file_format_figs", "pdf")
     return Path(_scanpy_setting("figdir", "figures")) / file_name, True
-
-
-def _save(figure: Figure, path: Path) -> None:
-    dpi = mpl.rcParams["savefig.dpi"]
-    with mpl.rc_context(TEXT_STAYS_TEXT), atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=_PRINT_DPI if dpi == "figure" else dpi, bbox_inches="tight")

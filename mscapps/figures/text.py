@@ -1,4 +1,4 @@
-"""Put users' names on a figure as they are, and make them fit."""
+"""Put users' names on a figure literally, and fit them into a width."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-# Text properties under which "$", "_" and "\" mean nothing special.
+# With these text properties, Matplotlib gives "$", "_" and "\" no special meaning.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def text_width(text: str, points: float) -> float:
-    """Return the width of one line, in inches."""
+    """Return the width in inches of one line of text, at a font size in points."""
     font = FontProperties(size=points)
     return text_to_path.get_text_width_height_descent(text.replace("\n", " "), font, ismath=False)[0] / 72
 
@@ -39,5 +39,5 @@ def wrap(words: Sequence[str], inches: float, points: float, separator: str = ",
 
 
 def numbered(noun: str, number: int, stable: Any) -> str:
-    """An atom's title. `stable` has a flag for each atom, or is None if stability was not measured."""
+    """Title an atom, and mark it if it is unstable. `stable` has a flag for each atom, or is None."""
     return f"{noun} {number}" + ("" if stable is None or stable[number] else " (unstable)")

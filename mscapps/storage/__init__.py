@@ -1,1 +1,1 @@
-"""The formats in which models, checkpoints and fits are kept."""
+"""The formats in which models, checkpoints and fits are stored."""

@@ -14,7 +14,7 @@ from mscapps import __version__
 from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.atomic import atomic_path
 
-# The newest that can be read. Each kind of model is written in the oldest version that holds it.
+# This is the newest version that can be read. Each model is written in the oldest version that can hold it.
 FORMAT_VERSION = 2
 _HEADER = "header.json"
 
@@ -22,10 +22,15 @@ _HEADER = "header.json"
 def write_archive(
     path: str | os.PathLike[str], kind: str, contents: dict[str, Any], version: int = 1
 ) -> None:
-    """Store nested dictionaries of JSON values and arrays; any other sequence comes back as an array."""
+    """Write nested dictionaries of JSON values and arrays, whole or not at all.
+
+    `kind` names what the file holds, such as a model's class. Sequences that JSON cannot hold are stored as
+    arrays, and are read back as arrays.
+    """
     arrays: list[np.ndarray] = []
 
-    def reference(value: Any) -> Any:
+    def encode(value: Any) -> Any:
+        """Convert a value that JSON cannot hold. An array is replaced by the name of its file in the zip."""
         if isinstance(value, np.generic):
             return value.item()
         if not (isinstance(value, Sequence) or hasattr(value, "__array__")):
@@ -34,13 +39,13 @@ def write_archive(
             )
         array = np.asarray(value)
         if array.dtype == object:
-            # Numbers that are held as objects stay numbers.
+            # Infer the dtype again, so that numbers in an object array are not turned into text.
             array = np.array(array.tolist())
         arrays.append(array.astype(str) if array.dtype == object else array)
         return {"npy": f"{len(arrays) - 1}.npy"}
 
     header = {"format_version": version, "written_by": __version__, "kind": kind, "contents": contents}
-    text = json.dumps(header, default=reference, indent=1)
+    text = json.dumps(header, default=encode, indent=1)
     with (
         atomic_path(path) as scratch,
         zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -63,12 +68,11 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
             text = archive.read(_HEADER)
             version = json.loads(text)["format_version"]
             if version <= FORMAT_VERSION:
-                header = json.loads(text, object_hook=lambda entry: _resolve(archive, entry))
+                header = json.loads(text, object_hook=lambda entry: _load_array(archive, entry))
                 return header["kind"], header["contents"]
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, MemoryError) as error:
         raise InputError(
-            f"{source} is damaged or is not a model saved by mscapps ({error}). Copy it again, or save it "
-            "anew."
+            f"{source} is damaged or is not a model saved by mscapps ({error}). Copy or save it again."
         ) from None
     raise InputError(
         f"{source} has format version {version}, but mscapps {__version__} reads up to {FORMAT_VERSION}. "
@@ -76,7 +80,8 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     )
 
 
-def _resolve(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Any:
+def _load_array(archive: zipfile.ZipFile, entry: dict[str, Any]) -> Any:
+    """Replace a reference to an array by the array, and leave any other JSON object as it is."""
     if set(entry) != {"npy"}:
         return entry
     with archive.open(entry["npy"]) as member:

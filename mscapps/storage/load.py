@@ -7,8 +7,8 @@ from typing import Any
 from mscapps.messages import InputError
 from mscapps.storage.archive import read_archive
 
-# Only these classes can be named by a file.
-_KINDS = {
+# A file can name only these classes, so opening it cannot import anything else.
+_MODULE_OF_KIND = {
     "MSC": "mscapps.estimator",
     "BrainNetworks": "mscapps.brain.networks",
     "Denoiser": "mscapps.image.denoise",
@@ -29,12 +29,12 @@ def load(path: str | os.PathLike[str]) -> Any:
         The fitted model, of the class that saved it.
     """
     kind, contents = read_archive(path)
-    if kind not in _KINDS:
+    if kind not in _MODULE_OF_KIND:
         raise InputError(
-            f"{path} holds a {kind!r}, which is no model that this mscapps knows. Give a file that save "
-            "wrote, or upgrade mscapps."
+            f"{path} holds a {kind!r}, which is not a model that this version of mscapps knows. Give a file "
+            "that a model's save method wrote, or upgrade mscapps."
         )
     try:
-        return getattr(import_module(_KINDS[kind]), kind)._from_contents(contents)
+        return getattr(import_module(_MODULE_OF_KIND[kind]), kind)._from_contents(contents)
     except KeyError as error:
-        raise InputError(f"{path} is damaged: it lacks {error}. Copy it again, or save it anew.") from None
+        raise InputError(f"{path} is damaged: it lacks {error}. Copy or save it again.") from None

@@ -1,1 +1,1 @@
-"""Plots of tissue."""
+"""Plots of a tissue fit."""

@@ -1,4 +1,4 @@
-"""The atlas: histology, regions, and each region's markers and programmes, on one page."""
+"""Draw the atlas: histology, regions, and each region's markers and programmes, on one page."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,9 +16,8 @@ from mscapps.figures.output import Drawn, Output, Save
 from mscapps.figures.text import LITERAL
 from mscapps.messages import InputError
 from mscapps.tissue.plot import layers
-from mscapps.tissue.plot.atlas_plan import PAGE_WIDTH, TEXT, Box, Card, plan_atlas
-from mscapps.tissue.plot.outlines import draw_outlines
-from mscapps.tissue.plot.sections import Section, read_sections
+from mscapps.tissue.plot.atlas_plan import PAGE_WIDTH, TEXT_POINTS, Box, Card, plan_atlas
+from mscapps.tissue.plot.sections import Section, sections_to_draw
 from mscapps.tissue.plot.shading import shadings
 from mscapps.tissue.regions.markers import marker_genes
 from mscapps.tissue.results.fields import stored_atoms, stored_regions
@@ -44,11 +43,11 @@ def atlas(
     """Draw the histology, the regions, and each region's marker genes, mix of programmes and best atom.
 
     Markers are the fitted genes that ``scanpy.tl.rank_genes_groups`` ranks highest, if `adata` still has
-    its values. The bars give each atom's mean in the region, in standard deviations from its mean over
-    all sections. A region's atom is the one whose high values best tell it from the other regions. The
-    area under that ROC curve is printed with it; near 0.5, no atom marks the region. So is the range
-    of its colours: the fold change of the genes that go up with it. The figure is 183 mm wide, with
-    7-point type.
+    its values. The bars give each atom's mean in the region, in z_scores deviations from its mean over
+    all sections. A region's atom is the one whose high values best tell it from the other regions. It is
+    labelled with the area under that ROC curve, and with the range of its colours, which is the fold change
+    of the genes that go up with it. An area near 0.5 means that no atom marks the region. The figure is
+    183 mm wide, with 7-point type.
 
     Parameters
     ----------
@@ -65,7 +64,7 @@ def atlas(
     size : float
         Factor on the spots' diameter. At 1 they touch, since these small maps lie on no image.
     ax : Axes, optional
-        One Axes, whose place the whole atlas takes.
+        One Axes to draw the whole atlas in.
     cmap : str or Colormap, optional
         Matplotlib colour map. By default grey to red.
     key, library_id, gene_symbols, show, save
@@ -80,7 +79,7 @@ def atlas(
     regions = stored_regions(adata, key)
     atoms = stored_atoms(adata, key)
     genes = layers.gene_captions(adata, key, n_genes, gene_symbols)
-    sections = read_sections(adata, key, library_id, img_key, size, touching=True)
+    sections = sections_to_draw(adata, key, library_id, img_key, size, touching=True)
     region_colours = layers.region_palette(adata, key, regions, palette)
     cards = _cards(atoms, regions, sections, genes, marker_genes(adata, key, n_genes, gene_symbols))
     shaded = shadings(adata, key, [card.atom for card in cards], cmap, up_only=True)
@@ -113,21 +112,21 @@ def atlas(
         axes.append(panel(box))
         section.draw_image(axes[-1])
         if outlines:
-            draw_outlines(axes[-1], section, regions.codes, region_colours, 0.8 * zoom)
+            layers.draw_outlines(axes[-1], section, regions.codes, region_colours, 0.8 * zoom)
     colours = layers.as_bytes(region_colours)[regions.codes]
     for box, section in plan.region_maps:
         axes.append(panel(box))
         section.draw_spots(axes[-1], colours[section.spots], n_maps)
-        section.draw_scale_bar(axes[-1], (TEXT - 1) * zoom, below=False)
-        if len(cards) > layers.MOST_UNNAMED_REGIONS:
-            layers.name_regions(axes[-1], section, regions, (TEXT - 1) * zoom)
+        section.draw_scale_bar(axes[-1], (TEXT_POINTS - 1) * zoom, below=False)
+        if len(cards) > layers.MAX_UNNAMED_REGIONS:
+            layers.name_regions(axes[-1], section, regions, (TEXT_POINTS - 1) * zoom)
     by_atom = {atom: shading.colours() for atom, shading in shaded.items()}
     for box, section, atom in plan.atom_maps:
         axes.append(panel(box))
         section.draw_spots(axes[-1], by_atom[atom][section.spots], n_maps)
     # One bar serves all atoms, and each card gives the numbers for its ends.
     shared_bar = replace(shaded[cards[0].atom], ticks={0: "low", 1: "high"}, unit="")
-    shared_bar.draw_bar(panel(plan.colour_bar), TEXT * zoom)
+    shared_bar.draw_bar(panel(plan.colour_bar), TEXT_POINTS * zoom)
     return output.finish(axes)
 
 
@@ -138,16 +137,17 @@ def _cards(
     genes: list[list[str]],
     markers: dict[int, list[str]],
 ) -> list[Card]:
+    """Summarise each region that has spots in the sections to draw."""
     auc = group_auc(atoms, regions)
-    standard = (atoms - atoms.mean(axis=0)) / (atoms.std(axis=0) + 1e-12)
+    z_scores = (atoms - atoms.mean(axis=0)) / (atoms.std(axis=0) + 1e-12)
     cards = []
     for region in layers.regions_present(regions, sections):
-        # A lone region has nothing to be told from, so it gets the atom that is highest in it.
+        # With only one region there is no AUC, so it gets the atom with the highest mean.
         strength = atoms.mean(axis=0) if np.isnan(auc[region]).any() else auc[region]
         atom = int(strength.argmax())
         name = str(regions.categories[region])
         name = f"Region {name}" if name.isdecimal() else name
-        mix = standard[regions.codes == region].mean(axis=0)
+        mix = z_scores[regions.codes == region].mean(axis=0)
         cards.append(Card(region, name, markers.get(region, []), mix, atom, auc[region, atom], genes[atom]))
     if not cards:
         raise InputError("None of the spots to draw has a region. Run msc.tl.regions(adata) again.")

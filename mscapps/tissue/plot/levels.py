@@ -1,4 +1,4 @@
-"""Programme levels and region shares, by section or by condition."""
+"""Plot programme levels and region shares, by section or by condition."""
 
 from math import ceil
 
@@ -17,8 +17,8 @@ from mscapps.tissue.compare.levels import Levels, measure_levels
 from mscapps.tissue.plot.layers import gene_captions
 from mscapps.tissue.results.units import is_log_scale
 
-_TEXT = 8  # points
-_WIDEST_ROW = 10.0  # inches
+_TEXT_POINTS = 8
+_MAX_ROW_INCHES = 10.0
 
 
 def section_levels(
@@ -69,6 +69,7 @@ def draw_levels(
     show: bool | None,
     save: Save,
 ) -> Drawn:
+    """Draw levels that were already measured. The other arguments are as for `section_levels`."""
     output = Output("section_levels", ax=ax, show=show, save=save)
     up, down = (gene_captions(adata, key, 3, gene_symbols, direction) for direction in ("up", "down"))
     if "condition" in levels.groups:
@@ -81,15 +82,15 @@ def draw_levels(
         tests = None
         sample = "subject in a section" if "subject" in levels.groups else "section"
         step = 0.16
-    names = [shorten(str(name), 1.2, _TEXT) for name in points.index.unique(0)]
+    names = [shorten(str(name), 1.2, _TEXT_POINTS) for name in points.index.unique(0)]
     width = max(1.9, 0.6 + step * len(names))
-    longest = max(text_width(name, _TEXT) for name in names)
+    longest = max(text_width(name, _TEXT_POINTS) for name in names)
     room = (width - 0.6) / len(names)
-    upright = any(text_width(word, _TEXT) > room for name in names for word in name.split())
+    upright = any(text_width(word, _TEXT_POINTS) > room for name in names for word in name.split())
     if not upright:
-        names = ["\n".join(wrap(name.split(), room, _TEXT, " ")) for name in names]
+        names = ["\n".join(wrap(name.split(), room, _TEXT_POINTS, " ")) for name in names]
 
-    n_columns = max(1, int(_WIDEST_ROW / width))
+    n_columns = max(1, int(_MAX_ROW_INCHES / width))
     n_atoms = levels.atoms.shape[1]
     cells = [divmod(atom, n_columns) for atom in range(n_atoms)]
     first = ceil(n_atoms / n_columns) * n_columns
@@ -110,24 +111,27 @@ def draw_levels(
             panel.yaxis.set_major_formatter(PercentFormatter(1))
             unit = "share of spots"
         if tests is not None:
-            lines.append(_verdict(tests.loc[tests["feature"] == feature, "q_value"]))
-        title = "\n".join(shorten(line, width - 0.4, _TEXT) for line in lines)
-        panel.set_title(title, size=_TEXT, **LITERAL)
+            q_values = tests.loc[tests["feature"] == feature, "q_value"]
+            lowest = f"{'lowest ' if len(q_values) > 1 else ''}q = {q_values.min():.2g}"
+            lines.append("not tested" if q_values.isna().all() else lowest)
+        title = "\n".join(shorten(line, width - 0.4, _TEXT_POINTS) for line in lines)
+        panel.set_title(title, size=_TEXT_POINTS, **LITERAL)
         panel.set_xticks(range(len(names)), names, rotation=90 if upright else 0, **LITERAL)
         if column == 0 or ax is not None:
-            panel.set_ylabel(unit, size=_TEXT)
+            panel.set_ylabel(unit, size=_TEXT_POINTS)
     if ax is None:
         heading = f"Maps: {levels.maps}. Each point is a {sample}."
         if levels.withheld:
             heading += " These maps have no programme levels to compare."
         figure = axes[0].figure
         across = figure.bbox.width / figure.dpi - 0.2
-        figure.suptitle("\n".join(wrap(heading.split(), across, _TEXT + 1, " ")), size=_TEXT + 1, **LITERAL)
+        lines = wrap(heading.split(), across, _TEXT_POINTS + 1, " ")
+        figure.suptitle("\n".join(lines), size=_TEXT_POINTS + 1, **LITERAL)
     return output.finish(axes)
 
 
 def _draw_points(ax: Axes, values: pd.Series, *, by_condition: bool) -> None:
-    """`values` is indexed by its place along the axis, and then by sample."""
+    """Draw one panel. `values` is indexed by the category on the x axis, and then by sample."""
     place, samples = (pd.factorize(values.index.get_level_values(level))[0] for level in (0, 1))
     x = place.astype(float)
     y = values.to_numpy()
@@ -142,11 +146,5 @@ def _draw_points(ax: Axes, values: pd.Series, *, by_condition: bool) -> None:
             ax.plot(x[samples == sample], y[samples == sample], color="0.75", linewidth=0.6, zorder=1)
     ax.scatter(x, y, s=16, c=colours, linewidths=0, zorder=3, clip_on=False)
     ax.set_xlim(-0.6, n_places - 0.4)
-    ax.tick_params(labelsize=_TEXT)
+    ax.tick_params(labelsize=_TEXT_POINTS)
     ax.spines[["top", "right"]].set_visible(False)
-
-
-def _verdict(q_values: pd.Series) -> str:
-    if q_values.isna().all():
-        return "not tested"
-    return f"{'lowest ' if len(q_values) > 1 else ''}q = {q_values.min():.2g}"

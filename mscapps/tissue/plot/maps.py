@@ -1,4 +1,4 @@
-"""Atoms and regions on the tissue."""
+"""Map atoms and regions on the tissue."""
 
 from collections.abc import Sequence
 from math import ceil
@@ -13,17 +13,14 @@ from mscapps.figures.text import LITERAL, numbered, shorten, text_width, wrap
 from mscapps.messages import InputError
 from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.plot import layers
-from mscapps.tissue.plot.outlines import draw_outlines
-from mscapps.tissue.plot.sections import read_sections
+from mscapps.tissue.plot.sections import sections_to_draw
 from mscapps.tissue.plot.shading import shadings
 from mscapps.tissue.results.fields import stored_atoms, stored_confidence, stored_regions
 
-# Inches
-_ATOM_PANEL = 2.2
-_REGION_PANEL = 3.6
-# Points
-_TITLE = 10
-_SMALL = 8
+_ATOM_INCHES = 2.2
+_REGION_INCHES = 3.6
+_TITLE_POINTS = 10
+_TEXT_POINTS = 8
 
 
 def atoms(
@@ -82,7 +79,7 @@ def atoms(
     scale_bar : bool
         Whether to draw a scale bar on each section whose unit of length is known.
     ncols : int
-        Most panels in a row.
+        The largest number of panels in a row.
     ax : Axes or sequence of Axes, optional
         Axes to draw on, one for each panel: the first atom's sections, then the second's.
     show : bool, optional
@@ -102,63 +99,64 @@ def atoms(
     chosen = layers.chosen_atoms(components, values.shape[1])
     up, down = (layers.gene_captions(adata, key, n_genes, gene_symbols, side) for side in ("up", "down"))
     stable = fit_record(adata, key).get("stable")
-    sections = read_sections(adata, key, library_id, img_key, size)
+    sections = sections_to_draw(adata, key, library_id, img_key, size)
     shaded = shadings(adata, key, chosen, cmap, log=log)
 
     def caption(atom: int, inches: float) -> list[str]:
-        return _signed_lines(up[atom], down[atom], inches) if any(down) else wrap(up[atom], inches, _SMALL)
+        if not any(down):
+            return wrap(up[atom], inches, _TEXT_POINTS)
+        lines = []
+        for sign, genes in (("(+)", up[atom]), ("(−)", down[atom])):
+            if genes:
+                lines += wrap([f"{sign} {genes[0]}", *genes[1:]], inches, _TEXT_POINTS)
+        return lines
 
-    is_lone = len(chosen) == 1
+    is_one_atom = len(chosen) == 1
     cells = _atom_cells(len(chosen), len(sections), ncols)
-    width = _REGION_PANEL if len(cells) == 1 else _ATOM_PANEL
+    width = _REGION_INCHES if len(cells) == 1 else _ATOM_INCHES
     n_lines = max(len(caption(atom, width - 0.15)) for atom in chosen)
-    heading = (0.25 + 0.14 * n_lines + (0.45 if colorbar else 0)) / (1 if is_lone else len(sections))
+    heading = (0.25 + 0.14 * n_lines + (0.45 if colorbar else 0)) / (1 if is_one_atom else len(sections))
     axes = output.panels(cells, (width, width * sections[0].aspect + heading), margin=0.3)
 
-    stands_alone = is_lone or ax is not None
+    labels_every_panel = is_one_atom or ax is not None
     panels = iter(zip(axes, cells, strict=True))
     for atom in chosen:
         colours = shaded[atom].colours(alpha)
         for section in sections:
             panel, (_, column) = next(panels)
-            # A stain has the very hues of the default colours.
+            # An H&E stain has the same hues as the default colour map, so it is drawn in grey.
             section.draw_image(panel, grey=cmap is None and alpha == 1)
             section.draw_spots(panel, colours[section.spots], len(axes))
-            if stands_alone or section is sections[0]:
+            if labels_every_panel or section is sections[0]:
                 room = width - 0.15 if ax is None else panel.bbox.width / panel.figure.dpi
                 _draw_heading(panel, numbered("Atom", atom, stable), caption(atom, room), n_lines)
-            if len(sections) > 1 and (stands_alone or column == 0):
-                panel.set_ylabel(
-                    shorten(section.name, width * section.aspect, _TITLE), size=_TITLE, **LITERAL
-                )
-            if scale_bar and (stands_alone or column == 0):
-                section.draw_scale_bar(panel, _SMALL - 1)
+            if len(sections) > 1 and (labels_every_panel or column == 0):
+                name = shorten(section.name, width * section.aspect, _TITLE_POINTS)
+                panel.set_ylabel(name, size=_TITLE_POINTS, **LITERAL)
+            if scale_bar and (labels_every_panel or column == 0):
+                section.draw_scale_bar(panel, _TEXT_POINTS - 1)
             if colorbar and section is sections[-1]:
                 height = 0.035 / section.aspect
-                shaded[atom].draw_bar(panel.inset_axes((0.14, -1.8 * height, 0.46, height)), _SMALL - 1)
+                shaded[atom].draw_bar(panel.inset_axes((0.14, -1.8 * height, 0.46, height)), _TEXT_POINTS - 1)
     return output.finish(axes)
 
 
 def _atom_cells(n_atoms: int, n_sections: int, ncols: int) -> list[tuple[int, int]]:
-    """Several atoms go across and their sections down, in bands; a lone atom's sections go across."""
+    """Return the (row, column) of each panel.
+
+    Atoms go across and their sections go down, in bands of `ncols` atoms. With one atom, its sections go
+    across.
+    """
     if n_atoms == 1:
         return [divmod(section, ncols) for section in range(n_sections)]
     places = (divmod(atom, ncols) for atom in range(n_atoms))
     return [(band * n_sections + section, column) for band, column in places for section in range(n_sections)]
 
 
-def _signed_lines(up: list[str], down: list[str], inches: float) -> list[str]:
-    lines = []
-    for sign, genes in (("(+)", up), ("(−)", down)):
-        if genes:
-            lines += wrap([f"{sign} {genes[0]}", *genes[1:]], inches, _SMALL)
-    return lines
-
-
 def _draw_heading(ax: Axes, title: str, genes: list[str], n_lines: int) -> None:
-    """Leave room for `n_lines` of genes at least, so that the titles of a row are level."""
-    pad = 4 + 1.25 * _SMALL * max(n_lines, len(genes))
-    ax.set_title(title, size=_TITLE, pad=pad)
+    """Write a title above gene names. Room is left for `n_lines` of them, so that a row's titles align."""
+    pad = 4 + 1.25 * _TEXT_POINTS * max(n_lines, len(genes))
+    ax.set_title(title, size=_TITLE_POINTS, pad=pad)
     ax.annotate(
         "\n".join(genes),
         (0.5, 1),
@@ -167,7 +165,7 @@ def _draw_heading(ax: Axes, title: str, genes: list[str], n_lines: int) -> None:
         textcoords="offset points",
         ha="center",
         va="top",
-        size=_SMALL,
+        size=_TEXT_POINTS,
         style="italic",
         **LITERAL,
     )
@@ -200,7 +198,7 @@ def regions(
     outlines : bool
         Draw only the regions' borders, so that the image shows.
     confidence : bool
-        Fade each spot by the doubt about its region.
+        Make each spot as opaque as its region is certain.
     names_on_map : bool, optional
         Write each region's name on it. By default, when there are more than eight.
     palette : list or dict, optional
@@ -219,7 +217,7 @@ def regions(
     if outlines and confidence:
         raise InputError("`confidence` fades spots, and `outlines` draws none. Leave one out.")
     assigned = stored_regions(adata, key)
-    sections = read_sections(adata, key, library_id, img_key, size)
+    sections = sections_to_draw(adata, key, library_id, img_key, size)
     region_colours = layers.region_palette(adata, key, assigned, palette)
     colours = layers.as_bytes(region_colours)[assigned.codes]
     opacity = alpha * (stored_confidence(adata, key) if confidence else 1)
@@ -227,37 +225,30 @@ def regions(
 
     present = layers.regions_present(assigned, sections)
     if names_on_map is None:
-        names_on_map = len(present) > layers.MOST_UNNAMED_REGIONS
-    names = [shorten(str(assigned.categories[code]), 2.5, _SMALL) for code in present]
-    height = _REGION_PANEL * sections[0].aspect + 0.3
+        names_on_map = len(present) > layers.MAX_UNNAMED_REGIONS
+    names = [shorten(str(assigned.categories[code]), 2.5, _TEXT_POINTS) for code in present]
+    height = _REGION_INCHES * sections[0].aspect + 0.3
     legend_columns = max(1, ceil(len(names) * 0.19 / (height - 0.3)))
-    legend_width = legend_columns * (0.5 + max((text_width(name, _SMALL) for name in names), default=0))
+    legend_width = legend_columns * (0.5 + max((text_width(name, _TEXT_POINTS) for name in names), default=0))
     cells = [divmod(s, ncols) for s in range(len(sections))]
-    axes = output.panels(cells, (_REGION_PANEL, height), margin=legend_width + 0.1)
+    axes = output.panels(cells, (_REGION_INCHES, height), margin=legend_width + 0.1)
 
     for panel, section in zip(axes, sections, strict=True):
         section.draw_image(panel)
         if outlines:
-            draw_outlines(panel, section, assigned.codes, region_colours * [1, 1, 1, alpha], 1.2 * size)
+            layers.draw_outlines(
+                panel, section, assigned.codes, region_colours * [1, 1, 1, alpha], 1.2 * size
+            )
         else:
             section.draw_spots(panel, colours[section.spots], len(axes))
-        panel.set_title(shorten(section.name, _REGION_PANEL, _TITLE) or "Regions", size=_TITLE, **LITERAL)
+        title = shorten(section.name, _REGION_INCHES, _TITLE_POINTS) or "Regions"
+        panel.set_title(title, size=_TITLE_POINTS, **LITERAL)
         if scale_bar:
-            section.draw_scale_bar(panel, _SMALL)
+            section.draw_scale_bar(panel, _TEXT_POINTS)
         if names_on_map:
-            layers.name_regions(panel, section, assigned, _SMALL)
-    layers.region_legend(
-        axes[-1 if ax is not None else min(ncols, len(axes)) - 1],
-        names,
-        region_colours[present],
-        _SMALL,
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        ncols=legend_columns,
-        title="Region",
-        title_fontsize=_SMALL,
-        alignment="left",
-    )
+            layers.name_regions(panel, section, assigned, _TEXT_POINTS)
+    beside = axes[-1 if ax is not None else min(ncols, len(axes)) - 1]
+    layers.region_legend(beside, names, region_colours[present], _TEXT_POINTS, legend_columns)
     return output.finish(axes)
 
 

@@ -1,4 +1,4 @@
-"""The gene-programme heat map."""
+"""Draw the heat map of gene programmes."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -17,7 +17,7 @@ from mscapps.tissue.results.fields import gene_names, stored_gene_matrix
 from mscapps.tissue.results.tables import top_genes
 
 _BAR_TITLES = {"codes": "Code", "scores": "Code / s.e.", "probability": "Probability"}
-_TEXT = 8  # points
+_TEXT_POINTS = 8
 
 
 def programmes(
@@ -65,25 +65,26 @@ def programmes(
     scores = stored_gene_matrix(adata, key, "scores")
     chosen = chosen_atoms(components, scores.shape[1])
     up, down = (top_genes(adata, key, n_genes, direction) for direction in ("up", "down"))
-    home: dict[int, int] = {}
+    # Each gene is drawn once, with the atom in which its score is largest.
+    atom_of: dict[int, int] = {}
     for atom in chosen:
         for gene in (*up[atom], *down[atom]):
-            if gene not in home or abs(scores[gene, atom]) > abs(scores[gene, home[gene]]):
-                home[gene] = atom
-    if not home:
+            if gene not in atom_of or abs(scores[gene, atom]) > abs(scores[gene, atom_of[gene]]):
+                atom_of[gene] = atom
+    if not atom_of:
         raise InputError(
             f"There are no genes to draw for atoms {chosen}. Raise `n_genes`, choose other `components`, "
             "or pass an AnnData that still has the fitted genes."
         )
-    genes = sorted(home, key=lambda gene: (chosen.index(home[gene]), -scores[gene, home[gene]]))
-    names = [shorten(name, 1.6, _TEXT) for name in gene_names(adata, gene_symbols)[genes]]
+    genes = sorted(atom_of, key=lambda gene: (chosen.index(atom_of[gene]), -scores[gene, atom_of[gene]]))
+    names = [shorten(name, 1.6, _TEXT_POINTS) for name in gene_names(adata, gene_symbols)[genes]]
     matrix = stored_gene_matrix(adata, key, values)[np.ix_(genes, chosen)]
 
     is_signed = bool((matrix < 0).any())
     limit = 1.0 if values == "probability" else float(np.abs(matrix[np.isfinite(matrix)]).max(initial=0))
     cmap = colormaps.get_cmap(cmap or ("RdBu_r" if is_signed else "Blues"))
     along_genes, along_atoms = max(0.145 * len(genes), 1.0), max(0.22 * len(chosen), 1.0)
-    name_room = 0.25 + max(text_width(name, _TEXT) for name in names)
+    name_room = 0.25 + max(text_width(name, _TEXT_POINTS) for name in names)
     if swap_axes:
         size = (along_atoms + name_room + 0.8, along_genes + 0.5)
     else:
@@ -96,18 +97,18 @@ def programmes(
     gene_axis, atom_axis = (panel.yaxis, panel.xaxis) if swap_axes else (panel.xaxis, panel.yaxis)
     rotation = 0 if swap_axes else 90
     gene_axis.set_ticks(
-        np.arange(len(genes)) + 0.5, names, size=_TEXT, style="italic", rotation=rotation, **LITERAL
+        np.arange(len(genes)) + 0.5, names, size=_TEXT_POINTS, style="italic", rotation=rotation, **LITERAL
     )
-    atom_axis.set_ticks(np.arange(len(chosen)) + 0.5, [str(atom) for atom in chosen], size=_TEXT)
-    atom_axis.set_label_text("Atom", size=_TEXT + 1)
+    atom_axis.set_ticks(np.arange(len(chosen)) + 0.5, [str(atom) for atom in chosen], size=_TEXT_POINTS)
+    atom_axis.set_label_text("Atom", size=_TEXT_POINTS + 1)
     panel.yaxis.set_inverted(True)
     panel.tick_params(length=0)
     panel.grid(False)
     draw_divider = panel.axhline if swap_axes else panel.axvline
-    for edge in np.flatnonzero(np.diff([home[gene] for gene in genes])) + 1:
+    for edge in np.flatnonzero(np.diff([atom_of[gene] for gene in genes])) + 1:
         draw_divider(float(edge), color="0.6", linewidth=0.5)
 
     bar = panel.figure.colorbar(mesh, ax=panel, shrink=min(1, 1.5 / size[1]), aspect=12, pad=0.1 / size[0])
-    bar.set_label(_BAR_TITLES[values], size=_TEXT)
-    bar.ax.tick_params(labelsize=_TEXT)
+    bar.set_label(_BAR_TITLES[values], size=_TEXT_POINTS)
+    bar.ax.tick_params(labelsize=_TEXT_POINTS)
     return output.finish([panel])

@@ -1,4 +1,4 @@
-"""One tissue section, ready to draw: its spots, their size and its image."""
+"""Prepare tissue sections for drawing: their spots, the spots' size and their images."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,44 +14,49 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from mscapps.messages import InputError, InputKeyError, warn
+from mscapps.messages import Advice, InputError, InputKeyError, warn
 from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key
 from mscapps.tissue.spots.neighbours import usual_spacing
 from mscapps.tissue.spots.sections import entry_named_in_obs, spatial_libraries, spot_coordinates
 
-# Beyond this many in a section, spots are painted into one image and not drawn one by one.
-_MOST_SHAPES_IN_PANEL = 20_000
-# Beyond this many in a figure, a vector file is slow to open, so it gets the spots as pixels.
-_MOST_SHAPES_IN_FIGURE = 100_000
+# With more spots than this, a section is painted as one image, and not as a shape for each spot.
+_MAX_SHAPES_IN_PANEL = 20_000
+# With more shapes than this, a vector file is slow to open, so the spots are rasterised.
+_MAX_SHAPES_IN_FIGURE = 100_000
 _PIXELS_PER_INCH = 300
-_FEWEST_PIXELS, _MOST_PIXELS = 600, 2000
-# A panel's height over its width.
-_FLATTEST, _TALLEST = 0.3, 2.0
+_MIN_PIXELS, _MAX_PIXELS = 600, 2000
+# An aspect is a panel's height over its width.
+_MIN_ASPECT, _MAX_ASPECT = 0.3, 2.0
 
 
 @dataclass
 class Section:
-    """Lengths are in the units of the coordinates, and y points down as in an image."""
+    """One section, ready to draw. Lengths are in the coordinates' units, and y points down as in an image.
+
+    `spots` are its rows of the AnnData, and `tree` holds their positions. `is_tiled` means that they are
+    square bins that touch, as in Visium HD. `image_scale` is in pixels per unit. `window` is the area to
+    show, as ``[[left, top], [right, bottom]]``.
+    """
 
     name: str
     spots: NDArray[np.intp]
     tree: KDTree
     diameter: float
-    is_tiled: bool  # square bins that touch, as in Visium HD
+    is_tiled: bool
     image: NDArray[Any] | None
     image_scale: float
-    window: NDArray[np.float64]  # [[left, top], [right, bottom]]
+    window: NDArray[np.float64]
     microns_per_unit: float | None = None
     _spot_at_pixel: dict[int, NDArray[np.intp]] = field(default_factory=dict)
 
     @property
     def aspect(self) -> float:
-        """Height over width."""
+        """The window's height over its width."""
         width, height = self.window[1] - self.window[0]
         return float(height / width)
 
     def draw_image(self, ax: Axes, *, grey: bool = False) -> None:
-        """Frame the section, and draw the part of its image that shows."""
+        """Set the axes to the section's window, and draw the part of its image that lies in it."""
         if self.image is not None:
             shape = self.image.shape[1::-1]
             left, top = np.clip(np.floor(self.window[0] * self.image_scale), 0, shape).astype(int)
@@ -66,13 +71,13 @@ class Section:
                     pixels = pixels.copy()
                     pixels[..., :3] = pixels[..., :3].mean(axis=2, keepdims=True)
                 ax.imshow(pixels, extent=extent, origin="upper", cmap="gray")
-        self._frame(ax)
+        self._set_window(ax)
 
     def draw_spots(self, ax: Axes, colours: NDArray[np.uint8], n_panels: int) -> None:
         """Draw the spots, given RGBA bytes for each, as one of a figure's `n_panels`."""
-        if len(self.spots) > _MOST_SHAPES_IN_PANEL:
+        if len(self.spots) > _MAX_SHAPES_IN_PANEL:
             (left, top), (right, bottom) = self.window
-            # The tree answers "no spot" with the index one past the end.
+            # For a pixel without a spot, the tree returns the index one past the end.
             with_blank = np.vstack([colours, np.array([255, 255, 255, 0], dtype=np.uint8)])
             pixels = with_blank.take(self._spots_under_pixels(self._pixels_across(ax)), axis=0)
             ax.imshow(pixels, extent=(left, right, bottom, top), origin="upper", interpolation="nearest")
@@ -86,19 +91,19 @@ class Section:
                 offset_transform=ax.transData,
                 facecolors=colours / 255,
                 linewidths=0,
-                rasterized=len(self.spots) * n_panels > _MOST_SHAPES_IN_FIGURE,
+                rasterized=len(self.spots) * n_panels > _MAX_SHAPES_IN_FIGURE,
             )
             ax.add_collection(circles, autolim=False)
-        self._frame(ax)
+        self._set_window(ax)
 
     def draw_scale_bar(self, ax: Axes, points: float, *, below: bool = True) -> None:
-        """Draw a round length at the bottom right, below the panel or in it, if the unit is known."""
+        """Draw a scale bar at the bottom right, below the panel or in it, if the unit of length is known."""
         if self.microns_per_unit is None:
             return
         width = self.window[1, 0] - self.window[0, 0]
-        most = 0.25 * width * self.microns_per_unit
-        decade = 10 ** np.floor(np.log10(most))
-        microns = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= most)
+        longest = 0.25 * width * self.microns_per_unit
+        decade = 10 ** np.floor(np.log10(longest))
+        microns = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= longest)
         bar = AnchoredSizeBar(
             ax.transData,
             microns / self.microns_per_unit,
@@ -116,24 +121,24 @@ class Section:
         bar.size_bar.get_children()[0].set_linewidth(0)
         ax.add_artist(bar).set_clip_on(False)
 
-    def _frame(self, ax: Axes) -> None:
+    def _set_window(self, ax: Axes) -> None:
         (left, top), (right, bottom) = self.window
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xticks=[], yticks=[], frame_on=False)
 
     @staticmethod
     def _pixels_across(ax: Axes) -> int:
-        # Rounded up, so that panels of about one size share a pixel grid.
+        # The number is rounded up, so that panels of similar size share a pixel grid.
         pixels = max(ax.bbox.size) / ax.figure.dpi * _PIXELS_PER_INCH
-        return int(np.clip(np.ceil(pixels / 200) * 200, _FEWEST_PIXELS, _MOST_PIXELS))
+        return int(np.clip(np.ceil(pixels / 200) * 200, _MIN_PIXELS, _MAX_PIXELS))
 
     def _spots_under_pixels(self, pixels_across: int) -> NDArray[np.intp]:
-        """Return the spot that covers each pixel. Found once, it serves every panel of the section."""
+        """Return the spot that covers each pixel. The result is cached for the section's other panels."""
         if pixels_across not in self._spot_at_pixel:
             size = self.window[1] - self.window[0]
             pixel = size.max() / pixels_across
             counts = np.ceil(size / pixel).astype(int)
             x, y = (self.window[0, i] + (np.arange(counts[i]) + 0.5) * size[i] / counts[i] for i in (0, 1))
-            # Tiles, and spots too small to look round, reach their corners: gaps would make moiré.
+            # Tiles, and spots too small to look round, fill their corners, since gaps would cause moiré.
             fills_cell = self.is_tiled or self.diameter < 4 * pixel
             reach = max(self.diameter * (0.8 if fills_cell else 0.5), 0.71 * pixel)
             centres = np.stack(np.meshgrid(x, y), axis=-1)
@@ -141,7 +146,7 @@ class Section:
         return self._spot_at_pixel[pixels_across]
 
 
-def read_sections(
+def sections_to_draw(
     adata: AnnData,
     key: str,
     library_id: str | Sequence[str] | None,
@@ -166,19 +171,19 @@ def read_sections(
 
     libraries = spatial_libraries(adata)
     if not np.array_equal(adata.obsm.get("spatial", adata.obsm[spatial_key]), adata.obsm[spatial_key]):
-        libraries = {}  # their images and sizes go with obsm["spatial"]
+        libraries = {}  # Their images and spot sizes apply only to obsm["spatial"].
     sections = []
     any_matched = False
     for name in wanted:
         spots = np.flatnonzero(codes == names.index(name))
         library = libraries.get(name) or entry_named_in_obs(adata, spots, libraries)
-        sections.append(_section(name, spots, xy[spots], library, img_key, size, touching))
+        sections.append(_build_section(name, spots, xy[spots], library, img_key, size, touching))
         any_matched |= bool(library)
     with_images = [name for name, library in libraries.items() if library.get("images")]
     if img_key == "auto" and with_images and not any_matched and not set(names) & set(libraries):
         warn(
-            f"No image is drawn, because the sections {names} match none of {with_images} in "
-            "uns['spatial']. Give them the same names, or pass img_key=None."
+            f"No image is drawn, because the sections {names} match none of {with_images} in uns['spatial'].",
+            Advice("give them the same names", "pass `img_key=None`"),
         )
     if img_key not in (None, "auto") and all(section.image is None for section in sections):
         stored = sorted({name for library in libraries.values() for name in library.get("images", {})})
@@ -187,19 +192,20 @@ def read_sections(
             "Set `img_key` to another, or to None."
         )
 
-    _give_one_shape(sections)
+    _equalise_aspects(sections)
     return sections
 
 
-def _give_one_shape(sections: list[Section]) -> None:
-    aspect = float(np.clip(np.median([section.aspect for section in sections]), _FLATTEST, _TALLEST))
+def _equalise_aspects(sections: list[Section]) -> None:
+    """Widen or heighten each section's window to the median aspect of all of them."""
+    aspect = float(np.clip(np.median([section.aspect for section in sections]), _MIN_ASPECT, _MAX_ASPECT))
     for section in sections:
         width, height = section.window[1] - section.window[0]
         half = max(width, height / aspect) * np.array([1, aspect]) / 2
         section.window = section.window.mean(axis=0) + np.array([-half, half])
 
 
-def _section(
+def _build_section(
     name: str,
     spots: NDArray[np.intp],
     xy: NDArray[np.float64],
@@ -208,7 +214,8 @@ def _section(
     size: float,
     touching: bool,
 ) -> Section:
-    # An image shows which way is up. Without one, the reader's word on the format does.
+    """Work out a section's spot size, window, image and unit from its entry in ``uns["spatial"]``."""
+    # An image fixes which way is up. Without one, follow the direction that the file's reader recorded.
     if library.get("metadata", {}).get("y_axis") == "up" and not library.get("images"):
         xy = xy * [1, -1]
     tree = KDTree(xy, balanced_tree=False)
@@ -230,7 +237,7 @@ def _section(
 
 
 def _microns_per_unit(name: str, library: Mapping) -> float | None:
-    """Return what the reader recorded, or else what Space Ranger did."""
+    """Return the microns per unit that the file's reader recorded, or else those of Space Ranger."""
     metadata = library.get("metadata", {})
     microns = metadata.get("microns_per_unit")
     if microns is None and "unit" not in metadata:
@@ -260,15 +267,20 @@ def _image(
     on_image = ((xy * scale >= 0) & (xy * scale <= image.shape[1::-1])).all(axis=1)
     if on_image.mean() < 0.5:
         warn(
-            f"Section {name!r} is drawn without its {img_key} image, because its spots do not lie on it. "
-            f"Set scalefactors['tissue_{img_key}_scalef'] in uns['spatial'] to the image's pixels per unit "
-            "of the coordinates, or pass img_key=None."
+            f"Section {name!r} is drawn without its {img_key} image, because its spots do not lie on it.",
+            Advice(
+                "set scalefactors[{factor!r}] in uns['spatial'] to the image's pixels per unit of the "
+                "coordinates",
+                "pass `img_key=None`",
+                factor=f"tissue_{img_key}_scalef",
+            ),
         )
         return None, 1.0
     return image, scale
 
 
 def _displayable(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Convert an image to what ``imshow`` takes: one channel, or RGB or RGBA bytes."""
     if pixels.ndim == 3 and pixels.shape[2] not in (3, 4):
         return pixels[..., 0]
     if pixels.dtype == np.uint8 or pixels.ndim == 2:

@@ -1,4 +1,4 @@
-"""Turn a map into colours that show where its genes are raised, and draw the key to them."""
+"""Turn an atom's map into colours that show where its genes are raised, and draw their colour bar."""
 
 from dataclasses import dataclass
 
@@ -14,12 +14,16 @@ from mscapps.figures.colours import ONE_SIDED, TWO_SIDED, robust_scale
 from mscapps.tissue.results.units import against_average, is_log_scale, leading_codes, top_codes
 
 # Beyond this a log fold change is an artefact, and its exponential might overflow.
-_LARGEST_LOG = 20.0
+_MAX_LOG_FOLD_CHANGE = 20.0
 
 
 @dataclass(frozen=True)
 class Shading:
-    """Each spot's place on a colour map, from 0 to 1; the labels of some places; and their unit, if any."""
+    """How one atom's map is coloured.
+
+    `shades` gives each spot's position on `cmap`, from 0 to 1. `ticks` labels some of those positions, and
+    `unit` says what the labels measure, or is empty.
+    """
 
     shades: NDArray[np.float64]
     cmap: Colormap
@@ -81,6 +85,7 @@ def shadings(
 
 
 def _whole_range(values: NDArray[np.float64], cmap: Colormap, unit: str | None) -> Shading:
+    """Shade from the lowest to the highest values, ignoring outliers."""
     scale = robust_scale(values)
     shades = np.asarray(scale(values))
     if unit is None:
@@ -89,44 +94,47 @@ def _whole_range(values: NDArray[np.float64], cmap: Colormap, unit: str | None) 
 
 
 def _one_side(change: NDArray[np.float64], cmap: Colormap, is_log: bool) -> Shading:
-    top = _top(change, is_log)
-    ticks = {0.0: _label(0, is_log), 1.0: _label(top, is_log)}
-    return Shading(_raised(change, top, is_log), cmap, ticks, _unit(is_log))
+    """Shade from the average spot upwards."""
+    top = _upper_limit(change, is_log)
+    ticks = {0.0: _tick_label(0, is_log), 1.0: _tick_label(top, is_log)}
+    return Shading(_shades(change, top, is_log), cmap, ticks, _unit(is_log))
 
 
 def _both_sides(up: NDArray[np.float64], down: NDArray[np.float64], cmap: Colormap, is_log: bool) -> Shading:
+    """Shade the genes that go up on the upper half of `cmap`, and those that go down on the lower half."""
     # A side that hardly changes must not look as strong as the other.
-    least = max(_top(up, is_log), _top(down, is_log)) / 3
+    min_limit = max(_upper_limit(up, is_log), _upper_limit(down, is_log)) / 3
     shades = np.full(len(up), 0.5)
-    ticks = {0.5: _label(0, is_log)}
+    ticks = {0.5: _tick_label(0, is_log)}
     for change, end, sign in ((down, 0.0, "−"), (up, 1.0, "+")):
         if change.any():
-            top = max(_top(change, is_log), least)
-            shades += (end - 0.5) * _raised(change, top, is_log)
-            ticks[end] = f"({sign}) {_label(top, is_log)}"
+            top = max(_upper_limit(change, is_log), min_limit)
+            shades += (end - 0.5) * _shades(change, top, is_log)
+            ticks[end] = f"({sign}) {_tick_label(top, is_log)}"
     if len(ticks) == 1:
         ticks[1.0] = ""
     return Shading(shades, cmap, ticks, _unit(is_log))
 
 
-def _linear(change: NDArray[np.float64] | float, is_log: bool) -> NDArray[np.float64]:
-    """Return the excess over the average spot."""
-    return np.expm1(np.clip(change, 0, _LARGEST_LOG)) if is_log else np.maximum(change, 0)
+def _excess(change: NDArray[np.float64] | float, is_log: bool) -> NDArray[np.float64]:
+    """Return the excess over the average spot, on a linear scale."""
+    return np.expm1(np.clip(change, 0, _MAX_LOG_FOLD_CHANGE)) if is_log else np.maximum(change, 0)
 
 
-def _top(change: NDArray[np.float64], is_log: bool) -> float:
-    """Return the change that gets the last colour."""
+def _upper_limit(change: NDArray[np.float64], is_log: bool) -> float:
+    """Return the change that gets the last colour of the scale."""
     top = float(robust_scale(np.maximum(change, 0)).vmax or 0)
-    return min(top, _LARGEST_LOG) if is_log else top
+    return min(top, _MAX_LOG_FOLD_CHANGE) if is_log else top
 
 
-def _raised(change: NDArray[np.float64], top: float, is_log: bool) -> NDArray[np.float64]:
+def _shades(change: NDArray[np.float64], top: float, is_log: bool) -> NDArray[np.float64]:
+    """Scale the excess over the average spot to run from 0 to 1, which is reached at `top`."""
     if top == 0:
         return np.zeros_like(change)
-    return np.minimum(_linear(change, is_log) / _linear(top, is_log), 1)
+    return np.minimum(_excess(change, is_log) / _excess(top, is_log), 1)
 
 
-def _label(change: float, is_log: bool) -> str:
+def _tick_label(change: float, is_log: bool) -> str:
     if not is_log:
         return f"{change:.2g}"
     digits = 3 if change < np.log(1.2) else 2

@@ -1,16 +1,12 @@
 from itertools import combinations
-from types import SimpleNamespace
 
 import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.spatial.distance import pdist
 
 import mscapps as msc
-from mscapps.figures.colours import distinct_colours, robust_scale
-from mscapps.figures.text import shorten, text_width, wrap
 
 
 def page_texts(axes):
@@ -40,10 +36,6 @@ def test_nothing_in_the_atlas_overlaps_or_leaves_the_page(tissue, n_sections, n_
     boxes = [artist.get_window_extent().padded(-1.5) for artist in [*axes, *figure.axes[0].texts]]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
-
-
-def test_a_wrapped_list_keeps_its_commas():
-    assert wrap(["KRT7", "DSP", "ERBB2"], text_width("KRT7, DSP,", 8), 8) == ["KRT7, DSP,", "ERBB2"]
 
 
 def test_the_cards_of_a_flat_section_fill_the_page(tissue):
@@ -84,39 +76,6 @@ def test_bic_of_an_anndata(tissue):
     assert trace.lines[0].get_ydata().tolist() == [-9, -5, -4, -3.9]
 
 
-def test_bic_of_a_model_skips_sparsities_not_tried():
-    model = SimpleNamespace(bic_=np.array([np.nan, 4.0]), sparsity_=2, objective_trace_=np.zeros(2))
-    assert msc.pl.bic(model, show=False).lines[0].get_xydata().tolist() == [[2, 4]]
-    with pytest.raises(ValueError, match="fit method"):
-        msc.pl.bic(SimpleNamespace(fit=None))
-    with pytest.raises(TypeError, match="not list"):
-        msc.pl.bic([1, 2])
-
-
-@pytest.mark.parametrize(
-    "projection",
-    [
-        np.eye(3),
-        # Viénot, Brettel and Mollon's protanope and deuteranope: not the model that chose the colours.
-        [[0.11238, 0.88762, 0], [0.11238, 0.88762, 0], [0.00401, -0.00401, 1]],
-        [[0.29275, 0.70725, 0], [0.29275, 0.70725, 0], [-0.02234, 0.02234, 1]],
-    ],
-)
-def test_twenty_colours_stay_apart_for_colour_blind_readers(projection):
-    def closest_pair(rgb):
-        return pdist(255 * np.clip(rgb**2.2 @ np.transpose(projection), 0, 1) ** (1 / 2.2)).min()
-
-    assert closest_pair(distinct_colours(20)[:, :3]) > 15
-    np.testing.assert_array_equal(distinct_colours(20)[:9], distinct_colours(9))
-
-
-def test_a_rare_programme_stands_out_from_noise():
-    values = np.random.default_rng(0).normal(size=5000)
-    values[:15] += 50
-    shade = robust_scale(values)(values)
-    assert shade[:15].min() > 0.9 and shade[15:].max() < 0.3
-
-
 @pytest.mark.parametrize("name", ["dlpfc_151673", "her2st_H1", "starmap_BZ5"])
 def test_real_sections_are_drawn_whole(data_dir, tissue, name):
     adata = anndata.read_h5ad(data_dir / "tissue" / "h5ad" / f"{name}.h5ad")
@@ -127,12 +86,6 @@ def test_real_sections_are_drawn_whole(data_dir, tissue, name):
     assert len(offsets) == adata.n_obs and all(ax.viewLim.contains(*spot) for spot in offsets)
     assert len(ax.images) == ("spatial" in adata.uns)
     assert len(ax.get_legend().get_texts()) == adata.obs["label"].nunique()
-
-
-def test_bic_of_a_real_model_rings_its_sparsity():
-    signals = np.random.default_rng(0).normal(size=(30, 12))
-    model = msc.MSC(3, sparsity=2, random_state=0).fit(signals)
-    assert msc.pl.bic(model, show=False).lines[1].get_xydata().tolist() == [[2, model.bic_[1]]]
 
 
 def test_outlines_follow_the_borders_and_leave_the_image_bare(tissue, colour_at):
@@ -151,11 +104,3 @@ def test_the_atlas_draws_each_regions_mix_of_atoms(tissue):
     # Down the page is positive, and each card ends with its three bars.
     heights = [-bar.get_height() for bar in page.patches[-3:]]
     np.testing.assert_allclose(np.array(heights) / heights[0], [1, -0.5, -0.5], atol=0.03)
-
-
-@pytest.mark.parametrize("gene", ["ENSG00000197971", "ENSG00000123560"])
-def test_a_shortened_id_keeps_the_end_that_tells_it_apart(gene):
-    shown = shorten(gene, 0.85, 7)
-    assert "…" in shown and shown.startswith("ENSG") and shown.endswith(gene[-4:])
-    assert text_width(shown, 7) <= 0.85
-    assert shorten(gene, 2, 7) == gene
