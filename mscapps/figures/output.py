@@ -30,8 +30,8 @@ class Output:
     """Where a plot is drawn, shown and saved. Create it before drawing, so that a bad `save` fails early."""
 
     def __init__(self, name: str, *, ax: GivenAxes, show: bool | None, save: Save) -> None:
-        self.given_axes = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
-        if not all(isinstance(axes, Axes) for axes in self.given_axes or ()):
+        self.given = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+        if not all(isinstance(axes, Axes) for axes in self.given or ()):
             raise InputTypeError(f"`ax` must be a Matplotlib Axes or a list of them, not {ax!r}.")
         self.show = _scanpy_setting("autoshow", True) if show is None else show
         self.path, self.in_figdir = _file_to_save(name, save)
@@ -43,13 +43,13 @@ class Output:
 
         `cell_size` is a cell's width and height, and `margin` is extra width for the figure, all in inches.
         """
-        if self.given_axes is not None:
-            if len(self.given_axes) != len(cells):
+        if self.given is not None:
+            if len(self.given) != len(cells):
                 raise InputError(
-                    f"This plot has {len(cells)} panels, but `ax` holds {len(self.given_axes)}. "
+                    f"This plot has {len(cells)} panels, but `ax` holds {len(self.given)}. "
                     "Pass one Axes for each, ask for fewer panels, or leave `ax` out."
                 )
-            return self.given_axes
+            return self.given
         n_rows, n_columns = (int(last) + 1 for last in np.max(cells, axis=0))
         size = (n_columns * cell_size[0] + margin, n_rows * cell_size[1])
         figure = plt.figure(figsize=size, layout="constrained")
@@ -71,7 +71,7 @@ class Output:
                 # A script on a server has no screen, which needs no warning.
                 warnings.filterwarnings("ignore", ".*non-interactive")
                 plt.show()
-        if self.path is not None and self.given_axes is None:
+        if self.path is not None and self.given is None:
             plt.close(figure)
         if self.show:
             return None

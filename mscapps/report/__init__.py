@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a fit."""
+"""Write a self-contained HTML report on a fit."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""Draw a figure once, for the page and for the files beside it."""
+"""Draw a figure once, both to embed in a report and to save beside it."""
 
 import base64
 import io
@@ -14,21 +14,23 @@ from PIL import Image
 from mscapps.figures.output import TEXT_STAYS_TEXT
 
 _DPI = 200
-# Screen pixels for each inch of a figure. Above the usual 96, since figures are set in small print type.
-_SHOWN_PER_INCH = 125
-_LARGEST_PNG = 250_000
+# This is above the usual 96, because the figures use small type that is meant for print.
+_SCREEN_PIXELS_PER_INCH = 125
+_MAX_PNG_BYTES = 250_000
 
 
 class Embedded(NamedTuple):
+    """A figure as a ``data:`` URL, with its width on the page in CSS pixels."""
+
     address: str
     width: int
 
 
 def render(draw: Callable[..., Any], stem: Path | None) -> Embedded:
-    """Return the figure as a data address. Given a `stem`, also write it as PNG and PDF."""
+    """Draw a figure for embedding. If `stem` is given, also save it there as PNG and PDF."""
     with plt.ioff(), mpl.rc_context(TEXT_STAYS_TEXT):
         axes = np.ravel(np.array(draw(show=False, save=False), dtype=object))[0]
-        figure = axes.figure.figure  # the whole figure, also from inside a subfigure
+        figure = axes.figure.figure  # The axes may be in a subfigure.
         try:
             png = io.BytesIO()
             figure.savefig(png, format="png", dpi=_DPI, bbox_inches="tight", facecolor="white")
@@ -40,9 +42,9 @@ def render(draw: Callable[..., Any], stem: Path | None) -> Embedded:
             plt.close(figure)
     kind, content = "png", png
     with Image.open(png) as image:
-        if len(png.getvalue()) > _LARGEST_PNG:
-            # Keeps a report small enough to send by mail.
+        if len(png.getvalue()) > _MAX_PNG_BYTES:
+            # JPEG keeps the report small enough to send by email.
             kind, content = "jpeg", io.BytesIO()
             image.convert("RGB").save(content, kind, quality=88, subsampling=0)
-        width = image.width * _SHOWN_PER_INCH // _DPI
+        width = image.width * _SCREEN_PIXELS_PER_INCH // _DPI
     return Embedded(f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}", width)

@@ -18,7 +18,12 @@ _CRITERIA = {"marginal": "a BIC-type penalised marginal likelihood", "bic": "a B
 
 @dataclass(frozen=True)
 class FitSummary:
-    """`signal` and `atom` are the domain's words, such as "gene" and "atom"."""
+    """Describes a fit of the engine for any report, in the words of its domain.
+
+    `signal` and `atom` are those words, such as "gene" and "atom". `bic` has a value for each sparsity from
+    1, which is not finite for those that were not tried. `selection` and `stability` are None unless the
+    number of atoms was chosen or their stability was measured.
+    """
 
     signal: str
     atom: str
@@ -29,32 +34,35 @@ class FitSummary:
 
     @property
     def facts(self) -> dict[str, str]:
+        """The headline facts on stability, sparsity and convergence."""
         record = self.record
         if record.sparsity_set_by == "user":
-            chooser = "as given"
+            reason = "as given"
         elif len(record.sparsities_tried) == 1:
-            chooser = "the only value tried"
+            reason = "the only value tried"
         elif record.sparsity_set_by == "criterion":
-            chooser = "by a BIC-type criterion"
+            reason = "by a BIC-type criterion"
         else:
-            chooser = f"the {record.sparsity_set_by} tried"
+            reason = f"the {record.sparsity_set_by} tried"
         facts = {}
         if self.stability is not None:
-            facts[f"Stable {self.atom}s"] = self._n_stable
-        facts[f"Most {self.atom}s per {self.signal}"] = f"{record.sparsity}, {chooser}"
+            facts[f"Stable {self.atom}s"] = self._stable_share
+        facts[f"Most {self.atom}s per {self.signal}"] = f"{record.sparsity}, {reason}"
         facts["EM"] = "converged" if record.converged else "not converged"
         return facts
 
     @property
-    def _n_stable(self) -> str:
+    def _stable_share(self) -> str:
         assert self.stability is not None
         return f"{np.sum(self.stability >= STABLE)} of {len(self.stability)}"
 
     @property
     def combination(self) -> str:
+        """The phrase for how a signal combines the atoms."""
         return f"a sparse{when(self.record.positive_code, ', non-negative')} combination"
 
     def noise(self, where: str) -> str:
+        """Describe the noise model. `where` says along what it may be correlated, as in "in time"."""
         record = self.record
         form = f"taken to be independent {where}"
         if record.correlation is not None:
@@ -69,22 +77,24 @@ class FitSummary:
 
     @property
     def sentences(self) -> str:
+        """The methods sentences on the number of atoms, the sparsity, EM and stability."""
         record = self.record
         ending = "converged after" if record.converged else "was stopped, before converging, after"
+        limit = counted(record.sparsity, self.atom)
         return paragraph(
-            self._size(),
-            f"Each {self.signal} could use at most {counted(record.sparsity, self.atom)}, {self._limit()}.",
+            self._n_components_sentence(),
+            f"Each {self.signal} could use at most {limit}, {self._sparsity_clause()}.",
             f"The model was fitted by {EM}, whose last run {ending} {counted(record.n_iter, 'iteration')}.",
             when(record.given_start, f"Supplied {self.atom}s served as a start."),
             when((record.n_starts or 1) > 1, f"The best of {record.n_starts} starts was kept."),
-            self._refits(),
+            self._stability_sentence(),
         )
 
     @property
     def _signals(self) -> str:
         return "vertices" if self.signal == "vertex" else f"{self.signal}s"
 
-    def _size(self) -> str:
+    def _n_components_sentence(self) -> str:
         if self.selection is None:
             return ""
         tried = self.selection["n_components"]
@@ -94,7 +104,8 @@ class FitSummary:
             f"values from {min(tried)} to {max(tried)}{capped}."
         )
 
-    def _limit(self) -> str:
+    def _sparsity_clause(self) -> str:
+        """Say how the sparsity was set, crediting the criterion only if it decided."""
         record, tried = self.record, self.record.sparsities_tried
         if record.sparsity_set_by == "user":
             return "a limit set in advance"
@@ -110,7 +121,7 @@ class FitSummary:
             return f"{highest}, at which {criterion} was still improving"
         return f"a limit chosen among {tried[0]} to {tried[-1]} by {criterion}"
 
-    def _refits(self) -> str:
+    def _stability_sentence(self) -> str:
         if self.stability is None:
             return ""
         record = self.record
@@ -118,12 +129,13 @@ class FitSummary:
         if record.n_splits:
             refits = f"{counted(record.n_splits, 'pair')} of {refits} about {record.n_refitted:,}"
         return (
-            f"In {refits} {self._signals}, {self._n_stable} {self.atom}s were stable (agreement of at least "
-            f"{STABLE})."
+            f"In {refits} {self._signals}, {self._stable_share} {self.atom}s were stable (agreement of "
+            f"at least {STABLE})."
         )
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The curves from which the sparsity and the number of atoms were chosen, by file name."""
         tried = np.flatnonzero(np.isfinite(self.bic))
         tables = {"bic": pd.DataFrame({"sparsity": tried + 1, "bic": self.bic[tried]})}
         if self.selection is not None:
@@ -131,12 +143,13 @@ class FitSummary:
         return tables
 
     def with_stability(self, atoms: pd.DataFrame) -> pd.DataFrame:
-        """A table with a row for each atom, and their stability in its second column if that is known."""
+        """Insert the stability, if it was measured, as the second column of a table of the atoms."""
         if self.stability is not None:
             atoms.insert(1, "stability", self.stability)
         return atoms
 
     def section(self, fitted: Any, key: str = "msc") -> Section:
+        """List the diagnostic figures of `fitted`, which is an estimator or an AnnData."""
         section: Section = []
         if self.selection is not None:
             caption = (

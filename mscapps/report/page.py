@@ -1,4 +1,4 @@
-"""What a report holds, and writing it as HTML."""
+"""Assemble a report from its parts, and write it as HTML."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,7 +22,10 @@ _LIBRARIES = "anndata matplotlib nibabel nilearn numba numpy pandas pillow sciki
 
 @dataclass(frozen=True)
 class Plot:
-    """`draw` is a function of `mscapps.pl` that lacks only `show` and `save`."""
+    """A figure of a report. `draw` is a plotting function that needs only `show` and `save`.
+
+    `name` must be unique within the report, and is the stem of the figure's files.
+    """
 
     name: str
     caption: str
@@ -31,12 +34,15 @@ class Plot:
 
 @dataclass(frozen=True)
 class Table:
+    """A table that is shown in a report."""
+
     caption: str
     frame: pd.DataFrame
 
     @property
     def rows(self) -> list[list[str]]:
-        return [[_cell(value) for value in row] for row in self.frame.astype(object).to_numpy()]
+        """The cells as text, row by row."""
+        return [[_cell_text(value) for value in row] for row in self.frame.astype(object).to_numpy()]
 
 
 Section = list[Plot | Table | str]
@@ -51,7 +57,7 @@ class Part:
     items
         The figures, tables and paragraphs to show. A part without any gets no heading.
     tables
-        The full results by file name, of which the items show the gist.
+        The full results by file name, which the items summarise.
     methods
         The sentences that this part adds to the methods paragraph.
     warnings
@@ -66,7 +72,12 @@ class Part:
 
 @dataclass
 class Page:
-    """`tables` are the full results, by file name, of which the sections show the gist."""
+    """A whole report, as `build_page` assembles it.
+
+    `facts` are the headline numbers, and `sections` the items under each heading. `tables` are the full
+    results by file name, which the sections summarise. A command adds `command`, the line that was typed, and
+    the demo adds a `notice` that the data are simulated.
+    """
 
     title: str
     facts: dict[str, str]
@@ -82,6 +93,7 @@ class Page:
 
     @property
     def references(self) -> list[str]:
+        """The works that the methods paragraph cites."""
         return [work for citation, work in REFERENCES.items() if citation in self.methods]
 
 
@@ -115,6 +127,7 @@ def build_page(
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of mscapps, Python and the libraries that affect results."""
     libraries = {name: metadata.version(name) for name in _LIBRARIES.split()}
     return {"mscapps": __version__, "python": python_version()} | libraries
 
@@ -127,12 +140,16 @@ def write_page(
     figure_folder: Path | None = None,
     progress: bool = True,
 ) -> None:
-    """Draw the figures and write the page. `warnings` is read last, so it may grow during the drawing."""
+    """Draw the figures and write the page, whole or not at all.
+
+    `warnings` is read after the drawing, so it may be a list that is still collecting them. The figures are
+    also saved in `figure_folder`, if one is given.
+    """
     with atomic_path(path) as scratch:
         plots = [item for section in page.sections.values() for item in section if isinstance(item, Plot)]
         bar = with_progress(plots, "Drawing", "figures", progress)
         images = {plot.name: render(plot.draw, figure_folder and figure_folder / plot.name) for plot in bar}
-        messages = _messages(page, warnings)
+        messages = _distinct_warnings(page, warnings)
         source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
         template = jinja2.Template(
             source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
@@ -141,20 +158,17 @@ def write_page(
         scratch.write_text(text, encoding="utf-8", errors="replace")
 
 
-def _messages(page: Page, warnings: Sequence[Any]) -> list[str]:
-    """Each once. `warnings` may be texts, or what `warnings.catch_warnings` records."""
+def _distinct_warnings(page: Page, warnings: Sequence[Any]) -> list[str]:
+    """List each warning once. `warnings` may hold texts, or the records of `warnings.catch_warnings`."""
     given = [warnings] if isinstance(warnings, str) else warnings
     messages = [message_of(getattr(entry, "message", entry)) for entry in [*given, *page.warnings]]
     if not page.converged and not any("converge" in message for message in messages):
-        messages.append(
-            sentences(
-                "EM stopped at its limit on iterations before it converged.", Advice("raise `max_iter`")
-            )
-        )
+        cause = "EM stopped at its limit on iterations before it converged."
+        messages.append(sentences(cause, Advice("raise `max_iter`")))
     return list(dict.fromkeys(messages))
 
 
-def _cell(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if pd.isna(value):
         return "–"
     if isinstance(value, float):

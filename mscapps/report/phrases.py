@@ -54,25 +54,31 @@ EM = "expectation-maximisation (Dempster et al. 1977)"
 
 
 def method(version: str) -> str:
+    """Name the method, with its citation and the version of mscapps that made the fit."""
     return f"model-based sparse coding (Xing et al. 2021) in mscapps {version}"
 
 
 def listed(words: Iterable[str]) -> str:
+    """Join words as in "a, b and c", skipping empty ones."""
     *most, last = list(filter(None, words)) or [""]
     return f"{', '.join(most)} and {last}" if most else last
 
 
 def when(condition: object, text: str) -> str:
+    """Return the text if the condition holds, and otherwise an empty string."""
     return text if condition else ""
 
 
 def kernel_name(correlation: str) -> str:
+    """Spell a value of the `correlation` argument as it is written in prose."""
     return {"ar1": "AR(1)", "gaussian": "Gaussian"}.get(correlation, correlation)
 
 
 def seed_sentence(seed: int | None) -> str:
+    """State the random seed, if one was recorded."""
     return when(seed is not None, f"The random seed was {seed}.")
 
 
 def paragraph(*sentences: str) -> str:
+    """Join sentences with spaces, skipping empty ones."""
     return " ".join(filter(None, sentences))

@@ -1,1 +1,1 @@
-"""The ``demo`` command."""
+"""The ``mscapps demo`` command."""

@@ -1,12 +1,12 @@
-"""The options of ``mscapps demo``."""
+"""The flags and the help of ``mscapps demo``."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import click
 
 from mscapps.cli import options
 from mscapps.cli.command import Command
+from mscapps.cli.demo.options import DemoOptions
 
 
 @click.command("demo", cls=Command, short_help="Try the three analyses on data with a known truth.")
@@ -20,4 +20,4 @@ def command(**values: Any) -> None:
     """
     from mscapps.cli.demo.analysis import analyse
 
-    analyse(SimpleNamespace(**values))
+    analyse(DemoOptions(**values))

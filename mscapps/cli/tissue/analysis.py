@@ -1,7 +1,6 @@
-"""From tissue sections to a results folder."""
+"""Run ``mscapps tissue``: read the sections, fit them, find regions and fill the results folder."""
 
 from contextlib import suppress
-from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -11,61 +10,66 @@ from mscapps import io, tl
 from mscapps.cli.options import FOR_ANY_FIT, given
 from mscapps.cli.run import start_run
 from mscapps.cli.tissue.design import design_columns
-from mscapps.cli.tissue.labels import joint_library_key, region_settings, write_for_viewers
-from mscapps.cli.tissue.saving import rescuing, write_h5ad
-from mscapps.messages import InputError
+from mscapps.cli.tissue.labels import checked_region_arguments, write_for_viewers
+from mscapps.cli.tissue.options import TissueOptions
+from mscapps.cli.tissue.saving import saving_on_error, write_h5ad
+from mscapps.messages import InputError, Message, counted
 from mscapps.report.phrases import listed
 from mscapps.tissue.report.page import tissue_page
 from mscapps.tissue.results.fields import gene_names
 from mscapps.tissue.results.gene_sets import match_gene_sets
 from mscapps.tissue.results.tables import checked_labels
 
-_FOR_THE_FIT = f"{FOR_ANY_FIT} preset family n_top_genes diffusion pool covariates layer checkpoint"
+_PASSED_TO_FIT = f"{FOR_ANY_FIT} preset family n_top_genes diffusion pool covariates layer checkpoint"
 
 
-def analyse(asked: SimpleNamespace) -> None:
-    with rescuing() as rescue, start_run(*asked.sections, *asked.coordinates, *asked.image) as run:
+def analyse(options: TissueOptions) -> None:
+    """Read, check, fit and report, in that order."""
+    with (
+        saving_on_error() as keep_on_error,
+        start_run(*options.sections, *options.coordinates, *options.image) as run,
+    ):
         run.say("Reading")
-        adata = _read(asked)
-        # What is used only after the fit is checked before it.
-        gene_names(adata, asked.gene_symbols)
-        if asked.annotation is not None:
-            checked_labels(adata, asked.annotation, asked.ignore)
-        elif asked.ignore:
+        adata = _read(options)
+        # Options that are used only after the fit are checked now, so that a mistake costs no time.
+        gene_names(adata, options.gene_symbols)
+        if options.annotation is not None:
+            checked_labels(adata, options.annotation, options.ignore)
+        elif options.ignore:
             raise InputError("--ignore names labels of --annotation. Give both.")
-        dividing = region_settings(adata, asked, run)
-        condition, subject = design_columns(adata, asked)
-        run.reads(asked.gene_sets)
-        sets = match_gene_sets(adata, asked.gene_sets, asked.gene_symbols) if asked.gene_sets else None
+        region_arguments = checked_region_arguments(adata, options, run)
+        condition, subject = design_columns(adata, options)
+        run.reads(options.gene_sets)
+        sets = match_gene_sets(adata, options.gene_sets, options.gene_symbols) if options.gene_sets else None
 
-        tl.fit(adata, asked.n_components, **_fit_settings(asked), **run.engine)
-        rescue(adata)
+        tl.fit(adata, options.n_components, **_fit_arguments(options), **run.engine)
+        keep_on_error(adata)
         run.say("Finding regions")
-        tl.regions(adata, **dividing, progress=run.progress, random_state=asked.seed)
+        tl.regions(adata, **region_arguments, progress=run.progress, random_state=options.seed)
 
         write_h5ad(adata, run.folder / "tissue.h5ad")
-        run.table("spots", _spots(adata))
-        write_for_viewers(adata, asked, run)
-        shown = given(asked, "annotation ignore gene_symbols")
-        run.report(
-            tissue_page(adata, _title(adata), condition=condition, subject=subject, gene_sets=sets, **shown)
-        )
+        run.table("spots", _spot_table(adata))
+        write_for_viewers(adata, options, run)
+        shown = given(options, "annotation ignore gene_symbols")
+        shown |= {"condition": condition, "subject": subject}
+        run.report(tissue_page(adata, _title(adata), gene_sets=sets, **shown))
         fit = adata.uns["msc"]
         run.summary |= {name: fit[name] for name in ("params", "sparsity", "converged")}
         run.summary["n_components"] = adata.obsm["X_msc"].shape[1]
         run.summary["n_regions"] = adata.uns["msc_region"]["n_regions"]
 
 
-def _fit_settings(asked: SimpleNamespace) -> dict[str, Any]:
-    settings = given(asked, _FOR_THE_FIT) | {"library_key": joint_library_key(asked)}
-    if asked.keep_section_differences:
-        settings["section_effects"] = False
-    if asked.signed:
-        settings["positive_code"] = False
-    # An image may move the spots, in obsm["spatial"] only.
-    if not asked.image:
-        settings |= given(asked, "spatial_key")
-    return settings
+def _fit_arguments(options: TissueOptions) -> dict[str, Any]:
+    """Translate the options into keyword arguments of `mscapps.tl.fit`."""
+    arguments = given(options, _PASSED_TO_FIT) | {"library_key": options.joint_library_key}
+    if options.keep_section_differences:
+        arguments["section_effects"] = False
+    if options.signed:
+        arguments["positive_code"] = False
+    # Aligning an image may move the spots, and only obsm["spatial"] then has their new positions.
+    if not options.image:
+        arguments |= given(options, "spatial_key")
+    return arguments
 
 
 def _title(adata: AnnData) -> str:
@@ -74,33 +78,35 @@ def _title(adata: AnnData) -> str:
     return f"Gene programmes of {sections}"
 
 
-def _read(asked: SimpleNamespace) -> AnnData:
+def _read(options: TissueOptions) -> AnnData:
+    """Read the sections into one AnnData, with the counts to fit in X or in a layer."""
     for name in ("coordinates", "image", "library_id"):
-        if len(getattr(asked, name)) not in (0, len(asked.sections)):
+        if (n_given := len(getattr(options, name))) not in (0, len(options.sections)):
             raise InputError(
-                f"There are {len(asked.sections)} section(s), but `{name}` is given "
-                f"{len(getattr(asked, name))} time(s). Repeat it for each section, in their order."
+                Message("`{name}` is given {times},", name=name, times=counted(n_given, "time")),
+                f"for {counted(len(options.sections), 'section')}. Repeat it for each section, in order.",
             )
-    alignment: Any = asked.alignment
+    alignment: Any = options.alignment
     with suppress(TypeError, ValueError):
         alignment = float(alignment)
-    reading = given(asked, "coordinates image library_id bin_size genes_in join library_key spatial_key")
-    if asked.one_section:
-        if asked.library_key is not None:
-            raise InputError("--one-section and --library-key both settle the sections. Leave one out.")
-        reading["library_key"] = False
-    adata = io.read_spatial(asked.sections, alignment=alignment, **reading)
-    if not asked.use_raw:
+    arguments = given(options, "coordinates image library_id bin_size genes_in join library_key spatial_key")
+    if options.one_section:
+        if options.library_key is not None:
+            raise InputError("--one-section and --library-key both define the sections. Leave one out.")
+        arguments["library_key"] = False
+    adata = io.read_spatial(options.sections, alignment=alignment, **arguments)
+    if not options.use_raw:
         return adata
     if adata.raw is None:
         raise InputError("The data have no .raw. Leave --use-raw out.")
     raw = adata.raw.to_adata()
-    # The note that X was log-transformed is not about these values.
+    # Scanpy's record of a log transform describes X, and not the raw values.
     raw.uns.pop("log1p", None)
     return raw
 
 
-def _spots(adata: AnnData) -> pd.DataFrame:
+def _spot_table(adata: AnnData) -> pd.DataFrame:
+    """Tabulate each spot's section, position, region and atom values."""
     x, y = adata.obsm["spatial"].T[:2]
     columns = {
         "spot": adata.obs_names,

@@ -1,7 +1,6 @@
-"""The options of ``mscapps tissue``."""
+"""The flags and the help of ``mscapps tissue``."""
 
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import click
@@ -9,6 +8,7 @@ import click
 from mscapps.cli import options
 from mscapps.cli.command import Command
 from mscapps.cli.options import COUNT, FILE
+from mscapps.cli.tissue.options import TissueOptions
 from mscapps.messages import Option
 
 _FLAGS = {
@@ -32,7 +32,9 @@ _FLAGS = {
     type=options.CountOr("auto"),
     help="The number of regions. With --labels, any beyond the labels are for other tissue.",
 )
-@click.option("--level", type=COUNT, metavar="N", help="Take this level of figures/region_levels instead.")
+@click.option(
+    "--level", type=COUNT, metavar="N", help="Use the level with N regions in figures/region_levels."
+)
 @click.option(
     "--labels",
     multiple=True,
@@ -41,7 +43,7 @@ _FLAGS = {
     "for several files.",
 )
 @click.option("--label-column", metavar="NAME", help="The column of that CSV, if it has several.")
-@click.option("--discover", is_flag=True, help="Add regions for tissue that is like none of the labels.")
+@click.option("--discover", is_flag=True, help="Add regions for tissue that resembles none of the labels.")
 @click.option(
     "--pixels-per-unit",
     type=click.FloatRange(0, 1e9, min_open=True),
@@ -134,7 +136,7 @@ _FLAGS = {
     "--subject",
     multiple=True,
     metavar="COLUMN|LABEL",
-    help="Likewise the patient or animal, if one has several sections.",
+    help="The patient or animal, if one has several sections. It is given as --condition is.",
 )
 @options.running
 def command(**values: Any) -> None:
@@ -151,4 +153,4 @@ def command(**values: Any) -> None:
     """
     from mscapps.cli.tissue.analysis import analyse
 
-    analyse(SimpleNamespace(**values))
+    analyse(TissueOptions(**values))

@@ -1,8 +1,7 @@
-"""The labels that guide ``mscapps tissue``, and the regions that it writes for Loupe and QuPath."""
+"""Read the labels that guide ``mscapps tissue``, and write its regions for Loupe Browser and QuPath."""
 
 import re
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -11,45 +10,42 @@ from anndata import AnnData
 from mscapps import io
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun
-from mscapps.messages import InputError, examples
+from mscapps.cli.tissue.options import TissueOptions
+from mscapps.messages import Advice, InputError, Option, counted, examples, message_of, spelled
 from mscapps.tissue.regions.divide import checked_request
-from mscapps.tissue.spots.sections import LibraryKey, find_sections
+from mscapps.tissue.spots.sections import find_sections
 
-_COLUMN = "drawn_labels"
-
-
-def joint_library_key(asked: SimpleNamespace) -> LibraryKey:
-    """What tells sections apart once the inputs are joined. With --one-section, each file is one."""
-    return False if asked.one_section and len(asked.sections) == 1 else asked.library_key
+_COLUMN_FOR_FILE_LABELS = "drawn_labels"
 
 
-def region_settings(adata: AnnData, asked: SimpleNamespace, run: CommandRun) -> dict[str, Any]:
-    """The arguments of `regions`, checked before the fit. Labels from files go into ``obs``."""
-    n_regions = None if asked.n_regions == "auto" else asked.n_regions
+def checked_region_arguments(adata: AnnData, options: TissueOptions, run: CommandRun) -> dict[str, Any]:
+    """Check and return the arguments of `mscapps.tl.regions`. Labels from files are added to ``obs``."""
+    n_regions = None if options.n_regions == "auto" else options.n_regions
     if (n_regions or 0) > adata.n_obs:
-        raise InputError(f"There are only {adata.n_obs} spots. Lower n_regions.")
+        raise InputError(f"The input has only {counted(adata.n_obs, 'spot')}.", Advice("lower `n_regions`"))
     column = None
-    if len(asked.labels) == 1 and asked.labels[0] in adata.obs:
-        column = asked.labels[0]
-    elif asked.labels:
-        column = _COLUMN
+    if len(options.labels) == 1 and options.labels[0] in adata.obs:
+        column = options.labels[0]
+    elif options.labels:
+        column = _COLUMN_FOR_FILE_LABELS
         while column in adata.obs:
             column += "_"
-        adata.obs[column] = pd.Categorical(_from_files(adata, asked, run))
-    if asked.label_column is not None and column in (None, *asked.labels):
+        adata.obs[column] = pd.Categorical(_read_label_files(adata, options, run))
+    if options.label_column is not None and column in (None, *options.labels):
         raise InputError(
             "--label-column names a column of the file given as --labels. Give both, or neither."
         )
-    checked_request(adata, n_regions, asked.level, column, asked.discover)
-    return {"n_regions": n_regions, "level": asked.level, "labels": column, "discover": asked.discover}
+    checked_request(adata, n_regions, options.level, column, options.discover)
+    return {"n_regions": n_regions, "level": options.level, "labels": column, "discover": options.discover}
 
 
-def _from_files(adata: AnnData, asked: SimpleNamespace, run: CommandRun) -> pd.Series:
-    library_key = joint_library_key(asked)
-    names = find_sections(adata, library_key).names
+def _read_label_files(adata: AnnData, options: TissueOptions, run: CommandRun) -> pd.Series:
+    """Combine the files of --labels into one label for each spot, which is missing where none gives one."""
+    names = find_sections(adata, options.joint_library_key).names
     labels = pd.Series(None, adata.obs_names, object)
-    options = given(asked, "label_column pixels_per_unit")
-    for entry in asked.labels:
+    arguments = given(options, "label_column pixels_per_unit")
+    arguments["library_key"] = options.joint_library_key
+    for entry in options.labels:
         section = next((name for name in names if entry.startswith(f"{name}=")), None)
         path = Path(entry if section is None else entry.removeprefix(f"{section}=")).expanduser()
         if not path.is_file():
@@ -59,17 +55,29 @@ def _from_files(adata: AnnData, asked: SimpleNamespace, run: CommandRun) -> pd.S
             )
         run.reads(path)
         try:
-            found = io.read_labels(adata, path, library_id=section, library_key=library_key, **options)
-        except ValueError as error:
-            remedy = "Write --labels SECTION=FILE"
-            raise InputError(str(error).replace("Set library_id to one of them", remedy)) from error
-        if n_changed := int((labels.notna() & found.notna() & (labels != found)).sum()):
-            raise InputError(f"{path} and an earlier file disagree on {n_changed:,} spots. Label each once.")
+            found = io.read_labels(adata, path, library_id=section, **arguments)
+        except InputError as error:
+            raise _with_section_remedy(error, run) from error
+        if n_differing := int((labels.notna() & found.notna() & (labels != found)).sum()):
+            spots = counted(n_differing, "spot")
+            raise InputError(f"{path} and an earlier file disagree on {spots}. Label each spot once.")
         labels = labels.where(labels.notna(), found)
     return labels
 
 
-def write_for_viewers(adata: AnnData, asked: SimpleNamespace, run: CommandRun) -> None:
+def _with_section_remedy(error: InputError, run: CommandRun) -> InputError:
+    """Replace advice to set `library_id`, since --library-id names sections and does not choose one."""
+
+    def flag_for(option: Option) -> str | None:
+        return None if option.name == "library_id" else run.command.flag_for(option)
+
+    text = spelled(message_of(error), flag_for)
+    is_changed = text != spelled(message_of(error), run.command.flag_for)
+    return InputError(text, "Write --labels SECTION=FILE." if is_changed else "")
+
+
+def write_for_viewers(adata: AnnData, options: TissueOptions, run: CommandRun) -> None:
+    """Write each section's regions as CSV for Loupe Browser and as GeoJSON for QuPath."""
     params = adata.uns["msc"]["params"]
     stems = set()
     (run.folder / "regions").mkdir()
@@ -81,4 +89,4 @@ def write_for_viewers(adata: AnnData, asked: SimpleNamespace, run: CommandRun) -
         stems.add(stem.lower())
         for suffix in ("csv", "geojson"):
             path = run.folder / "regions" / f"{stem}.{suffix}"
-            io.write_regions(adata, path, library_id=name, pixels_per_unit=asked.pixels_per_unit)
+            io.write_regions(adata, path, library_id=name, pixels_per_unit=options.pixels_per_unit)

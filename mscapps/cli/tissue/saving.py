@@ -1,4 +1,4 @@
-"""Keep a finished fit, whatever else in its object cannot be written and whatever fails after it."""
+"""Save a finished fit, even if parts of its AnnData cannot be written or a later step fails."""
 
 import io
 import tempfile
@@ -9,16 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import anndata
-import click
 import h5py
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.messages import warn
+from mscapps.messages import warn, write_line
 
 
 def write_h5ad(adata: AnnData, path: Path) -> None:
-    """Write the object, if need be without the parts of the input that AnnData reads but cannot write."""
+    """Write an h5ad file. Parts of the input that AnnData cannot write are left out, with a warning."""
     with anndata.settings.override(allow_write_nullable_strings=True):
         try:
             adata.write_h5ad(path, compression="gzip", compression_opts=1)
@@ -32,14 +31,17 @@ def write_h5ad(adata: AnnData, path: Path) -> None:
 
 
 def _drop_unwritable(adata: AnnData) -> list[str]:
+    """Delete the entries that AnnData cannot write, and return their names."""
     dropped = []
     for slot in ("obs", "var", "obsm", "varm", "uns"):
-        held = getattr(adata, slot)
-        if isinstance(held, pd.DataFrame) and held.index.name in held:
-            held.index.name = None
-        for name in list(held):
-            if not _is_writable(held[[name]] if isinstance(held, pd.DataFrame) else {name: held[name]}):
-                del held[name]
+        entries = getattr(adata, slot)
+        if isinstance(entries, pd.DataFrame) and entries.index.name in entries:
+            entries.index.name = None
+        for name in list(entries):
+            if not _is_writable(
+                entries[[name]] if isinstance(entries, pd.DataFrame) else {name: entries[name]}
+            ):
+                del entries[name]
                 dropped.append(f"{slot}[{name!r}]")
     if adata.raw is not None and not _is_writable(adata.raw.var):
         adata.raw = None
@@ -55,16 +57,16 @@ def _is_writable(element: Any) -> bool:
 
 
 @contextmanager
-def rescuing() -> Iterator[Callable[[AnnData], None]]:
-    """Yield a function that takes a fitted object, which goes to a temporary file if the block then fails."""
+def saving_on_error() -> Iterator[Callable[[AnnData], None]]:
+    """Yield a function that registers a fit, which is saved in a temporary file if the block fails."""
     fitted: list[AnnData] = []
     try:
         yield fitted.append
     except Exception:
-        # The first error is the one to report, so one in saving must not replace it.
+        # An error while saving must not hide the original error.
         with suppress(Exception):
             for adata in fitted:
                 path = Path(tempfile.mkdtemp(prefix="mscapps-"), "tissue.h5ad")
                 write_h5ad(adata, path)
-                click.echo(f"The fit was finished before the error below, and is saved as {path}", err=True)
+                write_line(f"The fit was finished before the error below, and is saved as {path}")
         raise

@@ -14,15 +14,16 @@ from mscapps.tissue.plot.levels import draw_levels
 from mscapps.tissue.results.gene_sets import FEWEST_GENES, N_GENES, MatchedSets, enrichment, left_out
 from mscapps.tissue.results.units import N_TOP_GENES, is_log_scale
 
-_CORRECTED = "were corrected together for the false discovery rate (Benjamini and Hochberg 1995)."
-_SETS_SHOWN, _SETS_WRITTEN = 3, 50
-_SIGNIFICANT = 0.05
-_MOST_ROWS = 60
+_FDR_CLAUSE = "were corrected together for the false discovery rate (Benjamini and Hochberg 1995)."
+_N_SETS_SHOWN, _N_SETS_WRITTEN = 3, 50
+_MAX_Q_VALUE = 0.05
+_MAX_ROWS_SHOWN = 60
 
 
 def sections_part(
     adata: AnnData, key: str, condition: str | None, subject: str | None, gene_symbols: str | None
 ) -> Part:
+    """Show programme levels and region shares by section, and test them between conditions if given."""
     levels = measure_levels(adata, key, condition, subject)
     if len(levels.groups) == 1:
         return Part()
@@ -51,11 +52,14 @@ def sections_part(
 
 
 def _first_rows(caption: str, table: pd.DataFrame) -> Table:
-    cut = when(len(table) > _MOST_ROWS, f"The first {_MOST_ROWS} of {len(table):,} rows are shown.")
-    return Table(paragraph(caption, cut), table.head(_MOST_ROWS))
+    """Cut a long table to its first rows, and say so in the caption."""
+    if len(table) > _MAX_ROWS_SHOWN:
+        caption += f" The first {_MAX_ROWS_SHOWN} of {len(table):,} rows are shown."
+    return Table(caption, table.head(_MAX_ROWS_SHOWN))
 
 
 def _test_methods(levels: Levels, tests: pd.DataFrame, condition: str, level: str) -> str:
+    """Write the methods sentences on the tests between conditions. `level` defines a programme's level."""
     if tests.empty:
         return ""
     measures = [
@@ -72,27 +76,28 @@ def _test_methods(levels: Levels, tests: pd.DataFrame, condition: str, level: st
         f"With {samples} as the samples, {listed(measures)} {'were' if all(measures) else 'was'} compared "
         f"between each two values of {condition} that had at least {FEWEST_SAMPLES} samples, by "
         f"{' or '.join(names[test] for test in sorted(set(tests['test'])))}. The two-sided p-values "
-        f"({len(tests):,} in all) {_CORRECTED}"
+        f"({len(tests):,} in all) {_FDR_CLAUSE}"
     )
 
 
 def gene_sets_part(adata: AnnData, key: str, matched: MatchedSets | None) -> Part:
+    """Show the gene sets that are enriched in each programme, if any sets were given."""
     if matched is None:
         return Part()
-    table, n_tested = enrichment(adata, key, matched, N_GENES, _SETS_WRITTEN)
+    table, n_tested = enrichment(adata, key, matched, N_GENES, _N_SETS_WRITTEN)
     part = Part(tables={"gene_sets": table})
     if n_tested < len(matched.sets):
         part.items.append(left_out(matched, n_tested))
     if not n_tested:
         part.warnings.append(left_out(matched, n_tested))
         return part
-    best = table[(table["rank"] <= _SETS_SHOWN) & (table["q_value"] < _SIGNIFICANT)]
+    best = table[(table["rank"] <= _N_SETS_SHOWN) & (table["q_value"] < _MAX_Q_VALUE)]
     if best.empty:
-        part.items.append(f"No gene set is enriched in any programme at q < {_SIGNIFICANT}.")
+        part.items.append(f"No gene set is enriched in any programme at q < {_MAX_Q_VALUE}.")
     else:
         caption = (
-            f"Up to {_SETS_SHOWN} sets with q < {_SIGNIFICANT} for the genes that go up or down with each "
-            f"atom, against a background of {counted(best['n_background'].iloc[0], 'fitted gene')}."
+            f"Up to {_N_SETS_SHOWN} sets with q < {_MAX_Q_VALUE} for the genes that go up or down with "
+            f"each atom, against a background of {counted(best['n_background'].iloc[0], 'fitted gene')}."
         )
         columns = ["atom", "direction", "gene_set", "n_shared", "n_set", "q_value", "genes"]
         part.items.insert(0, Table(caption, best[columns]))
@@ -100,6 +105,6 @@ def gene_sets_part(adata: AnnData, key: str, matched: MatchedSets | None) -> Par
         f"Up to {N_GENES} top genes of each atom, by code over standard error and for each sign apart, were "
         f"tested for enrichment in {counted(n_tested, 'supplied gene set')} with at least {FEWEST_GENES} "
         "fitted genes, by a one-sided exact test (Fisher 1935) with the fitted genes as the background. "
-        f"The p-values of all atoms and sets {_CORRECTED}"
+        f"The p-values of all atoms and sets {_FDR_CLAUSE}"
     )
     return part

@@ -1,7 +1,8 @@
-"""The report on a tissue fit."""
+"""Assemble the report on a tissue fit."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from warnings import catch_warnings
@@ -11,9 +12,10 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.engine import FitRecord
+from mscapps.messages import message_of
 from mscapps.report.fit_summary import FitSummary
-from mscapps.report.page import Page, Part, Plot, Table, write_page
-from mscapps.report.phrases import paragraph, when
+from mscapps.report.page import Page, Part, Plot, Table, build_page, write_page
+from mscapps.report.phrases import when
 from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.plot.atlas import atlas
 from mscapps.tissue.plot.maps import atoms as plot_atoms
@@ -21,7 +23,7 @@ from mscapps.tissue.plot.programmes import programmes as plot_programmes
 from mscapps.tissue.plot.region_levels import has_levels, region_levels
 from mscapps.tissue.regions.markers import marker_genes
 from mscapps.tissue.report.extras import gene_sets_part, sections_part
-from mscapps.tissue.report.methods import fit_methods, projection_methods
+from mscapps.tissue.report.methods import Steps, fit_methods, projection_methods
 from mscapps.tissue.report.region_methods import region_methods
 from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
 from mscapps.tissue.results.gene_sets import MatchedSets, match_gene_sets
@@ -29,11 +31,11 @@ from mscapps.tissue.results.gmt import GeneSets
 from mscapps.tissue.results.tables import group_auc, match_annotation, rank_genes
 from mscapps.tissue.spots.sections import spatial_libraries
 
-_GENES_NAMED = 12
+_N_GENES_NAMED = 12
 # Every atom is drawn on each section, so more would make a figure too large to read.
-_MOST_SECTIONS = 8
+_MAX_SECTIONS_SHOWN = 8
 # Visium and ST spots are about half as wide as their spacing, which would leave a map mostly blank.
-_ENLARGED = 1.6
+_SPOT_ENLARGEMENT = 1.6
 
 
 def tissue(
@@ -74,13 +76,13 @@ def tissue(
         Messages to list, such as those that ``warnings.catch_warnings(record=True)`` collected during the
         fit. A fit that did not converge is always flagged.
     """
-    fit_record(adata, key)
-    # Doubts about the gene sets belong on the page, where its readers see them.
-    with catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+    fit_record(adata, key)  # This refuses an object that has no fit.
+    # Warnings about the gene sets belong on the page, where its readers see them.
+    with catch_warnings(record=True, action="always", category=UserWarning) as caught:
         matched = None if gene_sets is None else match_gene_sets(adata, gene_sets, gene_symbols)
     page = tissue_page(adata, title, key, annotation, ignore, gene_symbols, condition, subject, matched)
-    page.warnings = [*page.warnings, *(str(doubt.message) for doubt in doubts or ())]
-    write_page(page, path, warnings)
+    on_gene_sets = [message_of(warning.message) for warning in caught or ()]
+    write_page(replace(page, warnings=[*page.warnings, *on_gene_sets]), path, warnings)
 
 
 def tissue_page(
@@ -94,80 +96,82 @@ def tissue_page(
     subject: str | None = None,
     gene_sets: MatchedSets | None = None,
 ) -> Page:
+    """Assemble the page without drawing its figures. The arguments are as for `tissue`."""
     stored = fit_record(adata, key)
-    fit, done = _fit_summary(adata, key)
+    is_projected = stored.get("projected")
+    fit, steps = _fit_summary(adata, key)
     names = fitted_sections(adata, key).names
     genes = rank_genes(adata, n_genes=None, key=key, gene_symbols=gene_symbols)
     n_atoms = stored_atoms(adata, key).shape[1]
-    programmes = fit.with_stability(_programmes(genes, n_atoms))
-    parts = {
-        "Atoms": _atoms_part(adata, key, names, gene_symbols),
-        "Genes": _genes_part(adata, key, genes, programmes, gene_symbols),
-        "Regions": _regions_part(adata, key, names, programmes, gene_symbols),
-        "Annotation": _annotation_part(adata, key, annotation, ignore),
-        "Gene sets": gene_sets_part(adata, key, gene_sets),
-        "Sections": sections_part(adata, key, condition, subject, gene_symbols),
-        "Fit": Part(fit.section(adata, key), fit.tables),
-    }
-    tables = {name: table for part in parts.values() for name, table in part.tables.items()}
+    programmes = fit.with_stability(_programme_table(genes, n_atoms))
+    regions = _regions_part(adata, key, names, programmes, gene_symbols)
+    preface = ["These diagnostics, and the parameters below, are the reference's."] if is_projected else []
+    parts = [
+        ("Atoms", _atoms_part(adata, key, names, gene_symbols)),
+        ("Genes", _genes_part(adata, key, genes, programmes, gene_symbols)),
+        ("Regions", regions),
+        ("Annotation", _annotation_part(adata, key, annotation, ignore)),
+        ("Gene sets", gene_sets_part(adata, key, gene_sets)),
+        ("Sections", sections_part(adata, key, condition, subject, gene_symbols)),
+        ("Fit", Part([*preface, *fit.section(adata, key)], fit.tables)),
+    ]
 
     facts = {"Spots": f"{adata.n_obs:,}"}
     if len(names) > 1:
         facts["Sections"] = str(len(names))
-    if fit.record.n_signals:
-        whose = when(stored.get("projected"), " in the reference")
-        facts[f"Genes fitted{whose}"] = f"{fit.record.n_signals:,} of {done['n_measured']:,}"
+    if fit.record.n_signals and steps.n_measured:
+        label = "Genes fitted in the reference" if is_projected else "Genes fitted"
+        facts[label] = f"{fit.record.n_signals:,} of {steps.n_measured:,}"
     facts["Atoms"] = str(n_atoms)
-    if "regions" in tables:
-        facts["Regions"] = str(len(tables["regions"]))
+    if regions.tables:
+        facts["Regions"] = str(len(regions.tables["regions"]))
 
-    methods = fit_methods(done, fit)
+    methods = fit_methods(steps, fit)
     note = ""
-    if stored.get("projected"):
-        parts["Fit"].items.insert(0, "These diagnostics, and the parameters below, are the reference's.")
+    if is_projected:
         methods = f"Gene programmes were learned from a reference, as follows. {methods} "
-        methods += projection_methods(stored.get("projection", {}), done, fit.record)
-    elif done.get("n_spots") != adata.n_obs:
+        methods += projection_methods(stored.get("projection", {}), steps, fit.record)
+    elif steps.n_spots != adata.n_obs:
         note = f"It describes the whole fit, while the figures show the {adata.n_obs:,} spots now present."
-    return Page(
+    return build_page(
         title,
         facts | fit.facts,
-        {heading: part.items for heading, part in parts.items() if part.items},
-        paragraph(methods, *(part.methods for part in parts.values())),
-        stored["params"],
-        tables,
-        fit.record.converged,
-        note,
-        warnings=[text for part in parts.values() for text in part.warnings],
+        parts,
+        methods=methods,
+        parameters=stored["params"],
+        converged=fit.record.converged,
+        methods_note=note,
     )
 
 
-def _fit_summary(adata: AnnData, key: str) -> tuple[FitSummary, Mapping[str, Any]]:
-    """What the engine did, and what was done around it."""
+def _fit_summary(adata: AnnData, key: str) -> tuple[FitSummary, Steps]:
+    """Read what the engine did, and what was record around it, from the stored fit."""
     stored = fit_record(adata, key)
     if "record" in stored:
-        done = stored["record"]
-        record = FitRecord.restored(done["model"])
+        steps = Steps.restored(stored["record"])
+        record = FitRecord.restored(stored["record"]["model"])
     else:
-        # Earlier releases stored only parameters, whose names for smoothing, pooling and design are the same.
-        done = stored["params"]
-        record = FitRecord.recovered(done, {"n_components": stored_atoms(adata, key).shape[1], **stored})
+        # Earlier releases stored only the parameters, which name smoothing, pooling and the design alike.
+        steps = Steps.restored(stored["params"])
+        found = {"n_components": stored_atoms(adata, key).shape[1], **stored}
+        record = FitRecord.recovered(stored["params"], found)
     bic = np.asarray(stored["bic"])
-    return FitSummary("gene", "atom", record, bic, stored.get("selection"), stored.get("stability")), done
+    return FitSummary("gene", "atom", record, bic, stored.get("selection"), stored.get("stability")), steps
 
 
-def _shown(names: list[str]) -> tuple[list[str] | None, str]:
-    """The `library_id` for a figure, and what its caption must add."""
-    if len(names) <= _MOST_SECTIONS:
+def _sections_to_draw(names: list[str]) -> tuple[list[str] | None, str]:
+    """Return the `library_id` for a figure, and a remark for its caption if sections are left out."""
+    if len(names) <= _MAX_SECTIONS_SHOWN:
         return None, ""
-    return names[:_MOST_SECTIONS], f" The first {_MOST_SECTIONS} of {len(names)} sections are shown."
+    shown = names[:_MAX_SECTIONS_SHOWN]
+    return shown, f" The first {len(shown)} of {len(names)} sections are shown."
 
 
 def _atoms_part(adata: AnnData, key: str, names: list[str], gene_symbols: str | None) -> Part:
-    library_id, remark = _shown(names)
+    library_id, remark = _sections_to_draw(names)
     libraries = spatial_libraries(adata).values()
     diameters = [library.get("scalefactors", {}).get("spot_diameter_fullres") for library in libraries]
-    size = _ENLARGED if diameters and all(diameters) else 1.0
+    size = _SPOT_ENLARGEMENT if diameters and all(diameters) else 1.0
     draw = partial(plot_atoms, adata, key=key, library_id=library_id, gene_symbols=gene_symbols)
     # An image competes with the colours, so the maps are first shown without it.
     caption = "Each atom's map shows where it raises its top genes above the average spot." + remark
@@ -194,21 +198,21 @@ def _regions_part(
     if f"{key}_region" not in adata.obs:
         return Part()
     stored = fit_record(adata, key)
-    done = dict(adata.uns.get(f"{key}_region", {}))
+    record = dict(adata.uns.get(f"{key}_region", {}))
     # Earlier releases did not name their method.
-    if "record" not in stored and (done.get("chosen") or not stored.get("projected")):
-        done.setdefault("method", "clustered")
-    regions = _regions(adata, key, programmes, gene_symbols)
-    library_id, remark = _shown(names)
+    if "record" not in stored and (record.get("chosen") or not stored.get("projected")):
+        record.setdefault("method", "clustered")
+    regions = _region_table(adata, key, programmes, gene_symbols)
+    library_id, remark = _sections_to_draw(names)
     draw = partial(atlas, adata, key=key, library_id=library_id, outlines=True, gene_symbols=gene_symbols)
     ranked = when("markers" in regions, " Markers are the fitted genes that lead Scanpy's t-test.")
-    part = Part(tables={"regions": regions}, methods=region_methods(done))
+    part = Part(tables={"regions": regions}, methods=region_methods(record))
     part.items = [
         Plot("atlas", "The regions, with each one's marker genes and mix of atoms." + remark, draw),
         Table("An AUC near 1 means that the atom is high in this region alone." + ranked, regions),
     ]
     if has_levels(adata, key):
-        part.tables["region_levels"] = done["levels"]
+        part.tables["region_levels"] = record["levels"]
         caption = "Nested regions, from coarse to fine. A stability of 1 means that refits agree exactly."
         part.items.append(Plot("region_levels", caption, partial(region_levels, adata, key=key)))
     return part
@@ -227,15 +231,19 @@ def _annotation_part(
     return Part([Table(caption, matches)], {"annotation": matches})
 
 
-def _programmes(genes: pd.DataFrame, n_atoms: int) -> pd.DataFrame:
-    users = [genes[genes["atom"] == atom] for atom in range(n_atoms)]
-    top = [", ".join(map(str, own["gene"][own["score"] > 0][:_GENES_NAMED])) for own in users]
-    table = pd.DataFrame({"atom": range(n_atoms), "n_genes": list(map(len, users)), "top_genes": top})
-    down = [", ".join(map(str, own["gene"][own["score"] < 0][::-1][:_GENES_NAMED])) for own in users]
+def _programme_table(genes: pd.DataFrame, n_atoms: int) -> pd.DataFrame:
+    """Tabulate how many genes use each atom, and those that go up and down with it the most."""
+    by_atom = [genes[genes["atom"] == atom] for atom in range(n_atoms)]
+    top = [", ".join(map(str, rows["gene"][rows["score"] > 0][:_N_GENES_NAMED])) for rows in by_atom]
+    table = pd.DataFrame({"atom": range(n_atoms), "n_genes": list(map(len, by_atom)), "top_genes": top})
+    down = [", ".join(map(str, rows["gene"][rows["score"] < 0][::-1][:_N_GENES_NAMED])) for rows in by_atom]
     return table.assign(down_genes=down) if any(down) else table
 
 
-def _regions(adata: AnnData, key: str, programmes: pd.DataFrame, gene_symbols: str | None) -> pd.DataFrame:
+def _region_table(
+    adata: AnnData, key: str, programmes: pd.DataFrame, gene_symbols: str | None
+) -> pd.DataFrame:
+    """Tabulate each region's size, the atom that best separates it from the rest, and its markers."""
     regions = stored_regions(adata, key).remove_unused_categories()
     table = pd.DataFrame({"region": regions.categories, "n_spots": regions.value_counts().to_numpy()})
     if len(table) < 2:
@@ -243,7 +251,7 @@ def _regions(adata: AnnData, key: str, programmes: pd.DataFrame, gene_symbols: s
     auc = group_auc(stored_atoms(adata, key), regions)
     best = auc.argmax(axis=1)
     table = table.assign(atom=best, auc=auc.max(axis=1), top_genes=programmes["top_genes"].to_numpy()[best])
-    if markers := marker_genes(adata, key, _GENES_NAMED, gene_symbols):
+    if markers := marker_genes(adata, key, _N_GENES_NAMED, gene_symbols):
         codes = stored_regions(adata, key).categories.get_indexer(regions.categories)
         table["markers"] = [", ".join(markers.get(code, ())) for code in codes]
     return table

@@ -22,7 +22,7 @@ def test_labels_come_from_a_column_and_from_the_files_that_the_command_writes(sh
     [
         ("--labels nothing", "no file, nor a single column"),
         ("--labels true_region --n-regions 2", "has 3 labels"),
-        ("--labels a.csv --labels b.csv", "disagree on 1 spots"),
+        ("--labels a.csv --labels b.csv", "disagree on 1 spot."),
         ("--discover", "--labels"),
         ("--level 40", "not among"),
     ],
