@@ -55,18 +55,17 @@ def table_to_anndata(table: NumberTable, positions: SpotPositions | None, genes_
     `genes_in`, the orientation is inferred.
     """
     path = table.path
-    labels = table.labels
     row_names = _row_names(table)
     if (genes_in or _gene_axis(table, row_names, positions)) == "rows":
         genes = row_names[0]
         matrix = table.matrix.T.tocsr()
         names = [Names(table.columns, "")]
-        obs, var = pd.DataFrame(index=range(len(table.columns))), labels
+        obs, var = pd.DataFrame(index=range(len(table.columns))), table.labels
     else:
         genes = Names(table.columns)
         matrix = table.matrix
         names = row_names
-        obs, var = labels, pd.DataFrame(index=range(len(table.columns)))
+        obs, var = table.labels, pd.DataFrame(index=range(len(table.columns)))
     if (genes.values == "").any() or genes.values.equals(pd.RangeIndex(len(genes.values)).astype(str)):
         warn(f"Genes in {path} have no names, so they cannot be matched with those of other sections.")
 
@@ -78,7 +77,7 @@ def table_to_anndata(table: NumberTable, positions: SpotPositions | None, genes_
         var = var[~is_non_gene]
         genes = Names(genes.values[~is_non_gene], genes.heading)
     if not np.isfinite(matrix.data).all():
-        raise InputError(f"{path} has gaps where counts belong. Write 0 if nothing was counted.")
+        raise InputError(f"{path} has missing values where counts belong. Write 0 if nothing was counted.")
     names = _unique_spot_names(names, obs, path)
     adata = new_anndata(matrix, names[0].values, genes.values)
     adata.var = _annotation(var, genes, adata.var_names)

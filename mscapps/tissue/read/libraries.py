@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.messages import Advice, examples, note, warn
+from mscapps.messages import Advice, InputError, examples, note, warn
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.source import ReadResult
 from mscapps.tissue.read.storable import storable_name
@@ -27,11 +27,11 @@ _GLOBAL_KEYS = ("spatial_fov", "global", "spatial_global", "X_global")
 
 
 def name_libraries(
-    result: ReadResult, path: Path, name: str, library_key: LibraryKey, *, may_use_slide_coordinates: bool
+    result: ReadResult, path: Path, name: str, library_key: LibraryKey, *, prefer_slide: bool
 ) -> None:
     """Find the sections that were read from one path, and store their names and entries in the AnnData.
 
-    A single section without a stored name is called `name`. With `may_use_slide_coordinates`, positions that
+    A single section without a stored name is called `name`. With `prefer_slide`, positions that
     are local to each field of view are replaced by those on the slide, if the object has them.
     """
     adata = result.adata
@@ -39,7 +39,7 @@ def name_libraries(
     if library_key == "library_id" and library_key not in adata.obs:
         library_key = None
     sections = find_sections(adata, library_key)
-    if may_use_slide_coordinates and library_key is None and any(map(is_field_column, sections.columns)):
+    if prefer_slide and library_key is None and any(map(is_field_column, sections.columns)):
         sections = _use_slide_coordinates(adata, path) or sections
     for doubt in sections.doubts:
         warn(doubt)
@@ -84,7 +84,10 @@ def _as_entry(stored: Mapping[str, Any]) -> dict[str, Any]:
 def _use_slide_coordinates(adata: AnnData, path: Path) -> Sections | None:
     """Replace positions within fields of view by those on the slide, if the object has them."""
     for key in _GLOBAL_KEYS:
-        xy = np.asarray(adata.obsm.get(key, np.nan), dtype=np.float64)
+        try:
+            xy = np.asarray(adata.obsm.get(key, np.nan), dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"obsm[{key!r}] in {path} is not numeric. Store x and y there.") from None
         if not np.isfinite(xy).all():
             continue
         adata.obsm["spatial_local"], adata.obsm["spatial"] = adata.obsm["spatial"], xy

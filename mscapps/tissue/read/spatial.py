@@ -167,7 +167,7 @@ def _paths_and_names(path: Any, library_id: Any) -> tuple[list[Path], list[str] 
         return paths, None
     names = [str(name) for name in _as_list(library_id)]
     if len(names) != len(paths) or len(set(names)) != len(names):
-        raise InputError(f"The paths need as many distinct names ({len(paths)}), not {names}.")
+        raise InputError(f"Sections need distinct names, one for each path: got {names} for {len(paths)}.")
     if unusable := [name for name in names if name != storable_name(name)]:
         raise InputError(
             f"{examples(unusable)} cannot name a section in an h5ad file. Choose a name without slashes."
@@ -187,14 +187,8 @@ def _per_section(value: Any, argument: str, keys: list[str]) -> list[Any]:
     if isinstance(value, Mapping):
         by_name = {str(name): item for name, item in value.items()}
         if unknown := [name for name in by_name if name not in keys]:
-            raise InputError(
-                Message(
-                    "There is no section {unknown}, which `{name}` names.",
-                    name=argument,
-                    unknown=examples(unknown),
-                ),
-                f"The sections are {keys}.",
-            )
+            problem = Message("`{name}` names {unknown},", name=argument, unknown=examples(unknown))
+            raise InputError(problem, f"but the sections are {keys}.")
         return [by_name.get(key) for key in keys]
     if len(values := _as_list(value)) != len(keys):
         raise InputError(
@@ -205,15 +199,10 @@ def _per_section(value: Any, argument: str, keys: list[str]) -> list[Any]:
     return values
 
 
-def _files_per_section(value: Any, argument: str, keys: list[str]) -> list[Path | None]:
-    files = [
-        None if one is None else existing_path(one, argument) for one in _per_section(value, argument, keys)
-    ]
-    for file in files:
-        if file is not None and file.is_dir():
-            raise IsADirectoryError(
-                Message("{file} is a folder. Give `{name}` the path of a file.", file=file, name=argument)
-            )
+def _files_per_section(value: Any, name: str, keys: list[str]) -> list[Path | None]:
+    files = [None if one is None else existing_path(one, name) for one in _per_section(value, name, keys)]
+    if folder := next((file for file in files if file is not None and file.is_dir()), None):
+        raise IsADirectoryError(Message("{path} is a folder. Give `{name}` a file.", path=folder, name=name))
     return files
 
 
@@ -240,9 +229,7 @@ def _read_source(
     read = source.read(source.path, options)
     positions = options.positions
     adata = read.adata
-    name_libraries(
-        read, source.path, name, library_key, may_use_slide_coordinates=not (positions or options.spatial_key)
-    )
+    name_libraries(read, source.path, name, library_key, prefer_slide=not (positions or options.spatial_key))
     if positions is not None and not positions.in_pixels:
         libraries = adata.uns["spatial"]
         if any(entry.get("images") for entry in libraries.values()):

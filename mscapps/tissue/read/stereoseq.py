@@ -45,8 +45,8 @@ _BLOCK_BYTES = 2**22
 # Adding rows to the sums copies the sums. So rows are buffered until there are this many, and at least half
 # as many as there are sums.
 _MIN_BUFFERED_ROWS = 2**22
-# A bin's row and column are packed into one 64-bit key, so each must be below this.
-_COORDINATE_LIMIT = 2**31
+# Coordinates and counts must be below this, so that a bin's row and column fit in one 64-bit key.
+_INT32_LIMIT = 2**31
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,8 @@ def _read_header(path: Path) -> _Header | None:
 def is_gem(path: Path, start: bytes) -> bool:
     """Tell whether a file of any name is a GEM file. `start` has its first bytes."""
     text = start.replace(b"\0", b"").lower()
-    return (
-        any(word in text for word in (b"midcount", b"umicount", b"=gem")) and _read_header(path) is not None
-    )
+    has_keyword = any(word in text for word in (b"midcount", b"umicount", b"=gem"))
+    return has_keyword and _read_header(path) is not None
 
 
 def read_gem(path: Path, options: ReadOptions) -> ReadResult:
@@ -145,7 +144,7 @@ def _bins(path: Path, header: _Header, size: int, file_bin_size: int) -> AnnData
         if not step:
             # Some binned files number their bins, and others give each bin's corner.
             step = file_bin_size if np.ptp(x % file_bin_size) or np.ptp(y % file_bin_size) else 1
-        totals.add(y * step // size * _COORDINATE_LIMIT + x * step // size, rows)
+        totals.add(y * step // size * _INT32_LIMIT + x * step // size, rows)
     if step > 1:
         warn(
             f"The positions in {path} are not {file_bin_size} apart, as its BinSize says, so they were "
@@ -153,7 +152,7 @@ def _bins(path: Path, header: _Header, size: int, file_bin_size: int) -> AnnData
         )
     order = np.argsort(totals.keys)
     # A bin lies at its lowest corner, as the vendor's own bins do.
-    corners = np.column_stack(np.divmod(totals.keys[order], _COORDINATE_LIMIT)[::-1]) * size
+    corners = np.column_stack(np.divmod(totals.keys[order], _INT32_LIMIT)[::-1]) * size
     return totals.to_anndata(order, [f"{x}_{y}" for x, y in corners.tolist()], corners)
 
 
@@ -211,12 +210,10 @@ def _blocks(path: Path, header: _Header) -> Iterator[pd.DataFrame]:
             columns = {role: batch[str(index)].to_pandas() for role, index in header.columns.items()}
             rows = pd.DataFrame(columns)
             numbers = rows[["x", "y", "count"]].to_numpy()
-            invalid = ~((numbers >= 0) & (numbers < _COORDINATE_LIMIT) & (numbers == np.floor(numbers))).all(
-                axis=1
-            )
-            if invalid.any():
+            valid = ((numbers >= 0) & (numbers < _INT32_LIMIT) & (numbers == np.floor(numbers))).all(axis=1)
+            if not valid.all():
                 raise InputError(
-                    f"Row {n_rows + int(np.argmax(invalid)) + 1:,} of {path} lacks a whole number of 0 or "
+                    f"Row {n_rows + int(np.argmin(valid)) + 1:,} of {path} lacks a whole number of 0 or "
                     "more for x, y or the count. The file is truncated or damaged: export it again."
                 )
             n_rows += len(rows)
@@ -281,9 +278,8 @@ class _CountSums:
             problem = f"The bins of {self._path} would not fit in memory."
             raise InputError(problem, Advice("raise `bin_size`")) from None
         # If the total of all reads fits in int32, so does every sum.
-        added = sparse.csr_matrix(
-            (counts, (spots, genes)), shape, np.int32 if self._n_reads < _COORDINATE_LIMIT else np.int64
-        )
+        dtype = np.int32 if self._n_reads < _INT32_LIMIT else np.int64
+        added = sparse.csr_matrix((counts, (spots, genes)), shape, dtype)
         del counts, spots, genes
         self._total.resize(shape)
         self._total = self._total + added
