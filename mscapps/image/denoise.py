@@ -2,30 +2,21 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mscapps import __version__
-from mscapps.arguments import FLAG, as_generator, check_arguments
-from mscapps.compute.threads import start_workers
-from mscapps.engine import KERNEL_POWERS, UNRECORDED_VERSION, in_standard_form, to_arrays
-from mscapps.image.files.opening import open_image
-from mscapps.image.noise.checks import warn_if_alpha_is_noisy, warn_of_failure
-from mscapps.image.noise.measuring import measure_noise
-from mscapps.image.noise.model import Curve, Kernel, Noise
-from mscapps.image.patches import defaults
-from mscapps.image.patches.coding import PatchCoder, PatchSpace, cosine_atoms
-from mscapps.image.patches.passes import Passes
-from mscapps.image.pixels.cutting import PatchGrid
-from mscapps.image.pixels.defects import Mended, mend
-from mscapps.image.pixels.picture import ChannelAxis, Picture, fingerprint
+from mscapps.arguments import FLAG, check_arguments
+from mscapps.engine import KERNEL_POWERS
+from mscapps.image.fitted import FittedDenoiser
+from mscapps.image.fitting import denoise_image, fit_image, map_usage, prepare_image
+from mscapps.image.options import Options, check_options
+from mscapps.image.pixels.picture import ChannelAxis
 from mscapps.image.series import denoise_file, fit_file
-from mscapps.messages import InputError
+from mscapps.messages import InputError, InputTypeError, counted
 from mscapps.storage.archive import write_archive
 
 
@@ -96,16 +87,6 @@ class Denoiser(BaseEstimator):
         What EM maximises, at each iteration.
     """
 
-    components_: np.ndarray
-    omega_: float | None
-    nugget_: float | None
-    _space: PatchSpace
-    _noise: Noise
-    _refit_means: bool
-    _atoms: np.ndarray
-    _arrays: dict[str, np.ndarray]
-    _record: dict[str, Any]
-
     def __init__(
         self,
         *,
@@ -166,14 +147,15 @@ class Denoiser(BaseEstimator):
         Denoiser
             This one, fitted.
         """
+        options = check_options(self.get_params())
         if isinstance(image, str | os.PathLike):
-            fit_file(self, image)
-        else:
-            self._fit(self._open(image))
-        return self
+            return self._set_fitted(fit_file(image, options))
+        return self._set_fitted(fit_image(prepare_image(image, options), options))
 
     def transform(self, image: Any) -> np.ndarray:
         """Denoise an image that has the channels, units and noise of the fitted one.
+
+        The denoiser is left unchanged.
 
         Parameters
         ----------
@@ -185,10 +167,10 @@ class Denoiser(BaseEstimator):
         ndarray
             The image's shape and units, as floats.
         """
-        check_is_fitted(self, "components_")
+        fitted, options = fitted_state(self), check_options(self.get_params())
         if isinstance(image, str | os.PathLike):
-            return denoise_file(self, image, fit=False)
-        return self._transform(self._open_fitted(image))
+            return denoise_file(image, options, fitted)[1]
+        return denoise_image(fitted, prepare_image(image, options, fitted), options)
 
     def fit_transform(self, image: Any, y: Any = None) -> np.ndarray:
         """Fit to an image and denoise it, as :func:`~mscapps.tl.denoise` does.
@@ -205,11 +187,15 @@ class Denoiser(BaseEstimator):
         ndarray
             The image's shape and units, as floats.
         """
+        options = check_options(self.get_params())
         if isinstance(image, str | os.PathLike):
-            return denoise_file(self, image, fit=True)
-        mended = self._open(image)
-        self._fit(mended)
-        return self._transform(mended)
+            fitted, clean = denoise_file(image, options)
+        else:
+            repaired = prepare_image(image, options)
+            fitted = fit_image(repaired, options)
+            clean = denoise_image(fitted, repaired, options)
+        self._set_fitted(fitted.with_result(clean, options))
+        return clean
 
     def usage(self, image: Any, atoms: int | Sequence[int]) -> np.ndarray:
         """Map where atoms are used.
@@ -227,16 +213,14 @@ class Denoiser(BaseEstimator):
             The root mean square of what each atom adds to a pixel, over the patches that cover it: in units
             of σ, or of log intensity for counts.
         """
-        picture = self._open_fitted(image).picture
-        chosen = np.ravel(atoms)
-        if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < len(self._atoms))).all():
+        fitted, options = fitted_state(self), check_options(self.get_params())
+        picture = prepare_image(image, options, fitted).picture
+        chosen, n_atoms = np.ravel(atoms), len(fitted.atoms)
+        if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < n_atoms)).all():
             raise InputError(
-                f"This denoiser has {len(self._atoms)} atoms, numbered from 0; {atoms!r} is not among them."
+                f"This denoiser has {counted(n_atoms, 'atom')}, numbered from 0; {atoms!r} is not among them."
             )
-        with start_workers(self.n_jobs, None) as workers:
-            passes = Passes(self._noise.in_units(picture), workers, self.progress)
-            coder = PatchCoder(self._space, self._atoms, self._arrays)
-            return np.moveaxis(passes.usage(coder, int(self.stride), chosen), 3, 0)
+        return map_usage(fitted, picture, chosen, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted denoiser to one file, whole or not at all.
@@ -246,157 +230,48 @@ class Denoiser(BaseEstimator):
         path : path
             The file, which :func:`mscapps.load` opens.
         """
-        check_is_fitted(self, "components_")
         params = self.get_params()
         if not isinstance(self.random_state, Integral):
             params["random_state"] = None
-        contents = {
-            "params": params,
-            "mixing": self._noise.mixing,
-            "offset": self._noise.offset,
-            "atoms": self._atoms,
-            "arrays": self._arrays,
-            "curves": [asdict(curve) if curve else None for curve in self._noise.curves],
-            "space": asdict(self._space),
-            "objective": self.objective_trace_,
-            "record": self._record,
-            "refit_means": self._refit_means,
-        }
-        write_archive(path, "Denoiser", contents, version=2)
+        write_archive(path, "Denoiser", {"params": params} | fitted_state(self).to_contents(), version=2)
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
-        # Version 1 knew no outliers, curves or offset, and its refinement kept the first estimate's means.
+        # Version 1 of the format comes from before outliers were replaced.
         model = cls(**{"keep_outliers": True} | contents["params"])
-        stored = contents["space"]
-        space = PatchSpace(tuple(stored["shape"]), stored["family"], Kernel(**stored["kernel"]))
-        curves = tuple(Curve(**curve) if curve else None for curve in contents.get("curves", ()))
-        noise = Noise(space.family, contents["mixing"], space.kernel, curves, contents.get("offset", 0.0))
-        model._keep(space, noise, contents["atoms"], contents["arrays"], contents["objective"])
-        model._refit_means = contents.get("refit_means", False)
-        model._record = contents.get("record", {"version": UNRECORDED_VERSION, "results": []})
-        return model
+        return model._set_fitted(FittedDenoiser.from_contents(contents))
 
-    def _open(self, image: Any) -> Mended:
-        defaults.check_parameters(self.get_params())
-        picture = open_image(image, self.channel_axis, self.alpha)
-        defaults.check_size(picture)
-        noise_free = self.sigma is not None and self.gain is None and not np.any(self.sigma)
-        return mend(picture, outliers=not (self.keep_outliers or noise_free))
+    def _set_fitted(self, fitted: FittedDenoiser) -> Self:
+        """Keep a fit, and derive the public attributes from it."""
+        noise, space, kernel = fitted.noise, fitted.space, fitted.noise.kernel
+        self._fitted = fitted
+        self.objective_trace_ = fitted.objective
+        self.sigma_ = None if noise.family == "poisson" else _scalar_if_single(noise.sigma)
+        self.gain_ = None if noise.family == "poisson" else _scalar_if_single(noise.gain)
+        self.correlation_ = kernel.name
+        self.omega_ = kernel.omega if kernel.name in KERNEL_POWERS else None
+        self.nugget_ = kernel.nugget if kernel.name in KERNEL_POWERS else None
+        atoms = space.from_engine(fitted.atoms).reshape(len(fitted.atoms), *space.shape) @ noise.mixing
+        self.components_ = atoms / np.sqrt(np.sum(atoms**2, axis=(1, 2, 3, 4), keepdims=True))
+        return self
 
-    def _open_fitted(self, image: Any) -> Mended:
-        check_is_fitted(self, "components_")
-        mended = self._open(image)
-        extent, needed = mended.picture.volume.shape, self.components_.shape[1:]
-        if extent[3] != needed[3] or np.less(extent, needed).any():
-            raise InputError(
-                f"The image has (planes, rows, columns, channels) = {extent}, and the patches {needed}. "
-                "Give one with the same channels and at least that size, or fit a new Denoiser."
-            )
-        if self._noise.family == "poisson":
-            defaults.check_counts(mended.picture, self._noise.offset)
-        return mended
 
-    def _fit(self, mended: Mended) -> None:
-        picture = mended.picture
-        given = defaults.check_parameters(self.get_params())
-        known = defaults.by_channel(given, picture.volume.shape[3])
-        if self.family == "poisson":
-            defaults.check_counts(picture, 0 if self.offset is None else known["offset"])
-        rng = as_generator(self.random_state)
-        with start_workers(1, None):
-            noise = measure_noise(picture, known, rng)
-        learned = {}
-        if len(noise.mixing):
-            learned = self._learn(noise.in_units(picture), noise, given, rng)
-        else:
-            self._keep(PatchSpace((1, 1, 1, 0), self.family, noise.kernel), noise, np.empty((0, 0)), {}, ())
-        # A named kernel can reach so far that a group's mean is hardly less noisy than its members.
-        self._refit_means = self.family == "gaussian" and noise.kernel.name not in KERNEL_POWERS
-        self._record = {
-            "version": __version__,
-            "params": {name: v if isinstance(v, str | Real | None) else str(v) for name, v in given.items()},
-            "image": fingerprint(mended.original.pixels),
-            "results": [],
-            **learned,
-        }
-
-    def _learn(
-        self, volume: np.ndarray, noise: Noise, given: dict[str, Any], rng: np.random.Generator
-    ) -> dict[str, Any]:
-        """Keep atoms learned from a volume in the noise's units, and return what the record says of them."""
-        dictionary, _ = defaults.defaults_for(volume, noise)
-        space = PatchSpace(dictionary.patch_shape(volume.shape, self.patch_size), self.family, noise.kernel)
-        n_atoms, sparsity = dictionary.size(space, given["n_components"], given["sparsity"])
-        defaults.check_stride(given["stride"], min(space.shape[1:3]))
-        grid = PatchGrid.covering(volume.shape, space.shape)
-        patches = grid.patches(volume, grid.choose(given["sample_size"], rng))
-        fit = space.learn(
-            space.signals(patches),
-            space.for_engine(cosine_atoms(space, patches, n_atoms)),
-            sparsity=sparsity,
-            max_iter=dictionary.iterations(len(patches), n_atoms, given["max_iter"]),
-            n_jobs=given["n_jobs"],
-            progress=given["progress"],
-            random_state=rng,
+def fitted_state(model: Any) -> FittedDenoiser:
+    """Return what a `Denoiser` has learned. Refuse one that is not fitted, and any other object."""
+    if not isinstance(model, Denoiser):
+        raise InputTypeError(
+            f"Expected a Denoiser, not {type(model).__name__}. Get one with denoise(..., return_model=True)."
         )
-        model = in_standard_form(fit)
-        self._keep(space, noise, model.atoms, to_arrays(model), fit.objective)
-        return {"n_patches": len(patches), "sparsity": sparsity}
-
-    def _keep(
-        self,
-        space: PatchSpace,
-        noise: Noise,
-        atoms: np.ndarray,
-        arrays: dict[str, np.ndarray],
-        objective: Any,
-    ) -> None:
-        self._space = space
-        self._noise = noise
-        self._atoms = atoms
-        self._arrays = arrays
-        self.objective_trace_ = np.asarray(objective, dtype=float)
-        counts = space.family == "poisson"
-        self.sigma_ = None if counts else _unwrapped(noise.sigma)
-        self.gain_ = None if counts else _unwrapped(noise.gain)
-        self.correlation_ = noise.kernel.name
-        named = noise.kernel.name in KERNEL_POWERS
-        self.omega_ = noise.kernel.omega if named else None
-        self.nugget_ = noise.kernel.nugget if named else None
-        coloured = space.from_engine(atoms).reshape(len(atoms), *space.shape) @ noise.mixing
-        self.components_ = coloured / np.sqrt(np.sum(coloured**2, axis=(1, 2, 3, 4), keepdims=True))
-
-    def _transform(self, mended: Mended) -> np.ndarray:
-        picture = mended.picture
-        result = self._cleaned(picture) if len(self._atoms) else picture.float_copy()
-        warn_if_alpha_is_noisy(picture)
-        with start_workers(1, None):
-            warn_of_failure(picture, result)
-        np.clip(picture.as_volume(result), *mended.original.possible, out=picture.as_volume(result))
-        mended.restore(result)
-        # These two may change after the fit, so the record keeps the latest result of each combination.
-        how = {"stride": int(self.stride), "refine": bool(self.refine)}
-        others = [entry for entry in self._record["results"] if entry["how"] != how]
-        self._record["results"] = [*others, {"how": how, "image": fingerprint(result)}]
-        return result
-
-    def _cleaned(self, picture: Picture) -> np.ndarray:
-        volume = self._noise.in_units(picture)
-        with start_workers(self.n_jobs, None) as workers:
-            passes = Passes(volume, workers, self.progress)
-            clean = passes.code(PatchCoder(self._space, self._atoms, self._arrays), int(self.stride))
-            if self.refine:
-                _, refinement = defaults.defaults_for(volume, self._noise)
-                groups = refinement.groups(volume.shape, self._space)
-                clean = passes.refine(groups, clean, refinement.noise_factor, self._refit_means)
-                if refinement.coarse:
-                    passes.refine_coarsely(groups, clean)
-        return self._noise.removed_from(picture, np.subtract(volume, clean, out=clean))
+    check_is_fitted(model, "components_")
+    return model._fitted
 
 
-def _unwrapped(by_channel: np.ndarray) -> Any:
-    """A number if there is one channel."""
+def as_denoiser(fitted: FittedDenoiser, options: Options) -> Denoiser:
+    """Make a `Denoiser` that holds a fit, and the options that the fit was made with."""
+    return Denoiser(**vars(options))._set_fitted(fitted)
+
+
+def _scalar_if_single(by_channel: np.ndarray) -> Any:
     return by_channel if len(by_channel) > 1 else float(by_channel[0])
 
 

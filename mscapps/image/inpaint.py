@@ -9,15 +9,16 @@ from mscapps.arguments import as_generator, check_arguments
 from mscapps.compute.threads import start_workers
 from mscapps.image.files.opening import open_image
 from mscapps.image.noise.model import Kernel
-from mscapps.image.patches import defaults
-from mscapps.image.patches.coding import PatchSpace
+from mscapps.image.options import ALLOWED
+from mscapps.image.patches.coding import PatchSpace, cosine_atoms
+from mscapps.image.patches.defaults import Dictionary, check_stride
 from mscapps.image.patches.filling import PATCHES_AT_ONCE, PatchFiller
 from mscapps.image.patches.passes import Estimates, Passes
 from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.image.pixels.picture import ChannelAxis, Picture
 from mscapps.messages import InputError
 
-_DICTIONARY = defaults.Dictionary(side=10, most_values=192, most_atoms=64, sparsity=12, n_iter=6)
+_DICTIONARY = Dictionary(side=10, most_values=192, most_atoms=64, sparsity=12, n_iter=6)
 _SAMPLE_SIZE = 1500
 # A patch is used once it has this share of the known pixels that the best patch with a gap has.
 _ENOUGH = 0.3
@@ -71,12 +72,12 @@ def inpaint(
     """
     given = {"family": family, "channel_axis": channel_axis, "alpha": alpha, "patch_size": patch_size}
     given |= {"stride": stride, "n_jobs": n_jobs, "progress": progress, "random_state": random_state}
-    given = check_arguments(given, **defaults.ALLOWED)
+    given = check_arguments(given, **ALLOWED)
     stride, n_jobs, progress = given["stride"], given["n_jobs"], bool(given["progress"])
     picture, gaps = _with_gaps(image, missing, channel_axis, alpha)
-    defaults.check_size(picture)
+    picture.check_size()
     if family == "poisson":
-        defaults.check_counts(picture, 0)
+        picture.check_counts(0)
     result = picture.float_copy()
     if not gaps.any():
         return result
@@ -89,7 +90,7 @@ def inpaint(
     space = PatchSpace(_DICTIONARY.patch_shape(volume.shape, patch_size), family, Kernel())
     # Patches must overlap, or none would reach from the rim into a hole.
     longest = max(min(space.shape[1:3]) // 2, 1)
-    defaults.check_stride(stride, longest)
+    check_stride(stride, longest)
 
     filler = _learn(space, volume, gaps, as_generator(random_state), n_jobs=n_jobs, progress=progress)
     with start_workers(n_jobs, PATCHES_AT_ONCE) as workers:
@@ -108,40 +109,41 @@ def _with_gaps(
     picture = open_image(image, channel_axis, alpha)
     pixels, axis = picture.pixels, picture.channel_axis
     if missing is None and picture.missing is None:
-        raise InputError("No pixel is NaN or masked. Say which pixels to fill in, with missing=.")
+        raise InputError("No pixel is NaN or masked. Say which pixels to fill in, with `missing`.")
     mask = np.zeros(pixels.shape, bool) if missing is None else np.asarray(missing)
     if mask.dtype != bool:
         raise InputError(
-            f"missing must be boolean, with True at the pixels to fill in, not of type {mask.dtype}. Convert "
+            f"`missing` must be boolean, with True at the pixels to fill in, not of type {mask.dtype}. Convert "
             "it, for example with mask > 0."
         )
     if axis is not None and mask.shape == pixels.shape[:axis] + pixels.shape[axis + 1 :]:
         mask = np.broadcast_to(np.expand_dims(mask, axis), pixels.shape)
     if mask.shape != pixels.shape:
-        raise InputError(
-            f"missing has shape {mask.shape}, and the image {pixels.shape}. Give a value per pixel."
-        )
+        raise InputError(f"`missing` has shape {mask.shape}, not {pixels.shape}. Give one value per pixel.")
     if picture.missing is not None:
         mask = mask | picture.missing
     gaps = picture.as_volume(mask)
     if gaps.all(axis=(0, 1, 2)).any():
-        raise InputError("A whole channel is missing. missing marks the pixels to fill in: is it inverted?")
+        raise InputError("A whole channel is missing. `missing` marks the pixels to fill in: is it inverted?")
     blanked = pixels.copy()
     picture.as_volume(blanked)[gaps] = 0
     return Picture(blanked, axis, picture.alpha, mask), gaps
 
 
 def _learn(
-    space: PatchSpace, volume: np.ndarray, gaps: np.ndarray, rng: np.random.Generator, **running: Any
+    space: PatchSpace, volume: np.ndarray, gaps: np.ndarray, rng: np.random.Generator, **settings: Any
 ) -> PatchFiller:
     grid = PatchGrid.covering(volume.shape, space.shape)
     chosen = grid.choose(_SAMPLE_SIZE, np.random.default_rng(rng.integers(2**62)))
     patches, holes = grid.patches(volume, chosen), grid.patches(gaps, chosen)
     n_atoms, sparsity = _DICTIONARY.size(space)
     n_iter = _DICTIONARY.iterations(int(np.count_nonzero(~holes.all(axis=1))), n_atoms)
-    return PatchFiller.learn(
-        space, patches, holes, n_atoms, sparsity=sparsity, max_iter=n_iter, random_state=rng, **running
-    )
+    # The cosines take only their mixes of channels from the patches, so gaps are given the patch's mean.
+    design = space.positions.design
+    means = (patches @ design.T) / np.maximum(~holes @ design.T, 1) @ design
+    atoms = cosine_atoms(space, np.where(holes, means, patches), n_atoms)
+    settings |= {"sparsity": sparsity, "max_iter": n_iter, "block_size": PATCHES_AT_ONCE, "random_state": rng}
+    return PatchFiller(space, space.learn(patches, atoms, holes, noise_variance=None, **settings).model)
 
 
 def _fill_rim(filler: PatchFiller, passes: Passes, gaps: np.ndarray, stride: int) -> None:
@@ -157,7 +159,7 @@ def _fill_rim(filler: PatchFiller, passes: Passes, gaps: np.ndarray, stride: int
 
     least = _ENOUGH * max(known_share(tile.patches(gaps)).max() for tile in tiles)
     if not least:
-        raise InputError("Some missing pixels share no patch with a known one. Lower stride, or crop them.")
+        raise InputError("Some missing pixels share no patch with a known one. Lower `stride`, or crop them.")
 
     def estimate(tile: PatchGrid) -> Estimates:
         patches, holes = tile.patches(volume), tile.patches(gaps)

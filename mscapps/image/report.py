@@ -10,21 +10,22 @@ import pandas as pd
 
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, Output
-from mscapps.image.denoise import Denoiser
-from mscapps.image.noise.model import MEASURED
+from mscapps.image.denoise import Denoiser, fitted_state
+from mscapps.image.fitted import FittedDenoiser, Record, ResultRecord
+from mscapps.image.noise.model import MEASURED, Noise
 from mscapps.image.noise.spectrum import FIRST_OMEGA
 from mscapps.image.patches.defaults import is_instrumental
-from mscapps.image.pixels.defects import mend
+from mscapps.image.pixels.defects import repair
 from mscapps.image.pixels.picture import Picture, fingerprint
 from mscapps.image.plot import results as plot
 from mscapps.image.plot.noise import draw_noise
-from mscapps.image.series import open_pair
+from mscapps.image.series import open_pair, read_result
 from mscapps.messages import counted
-from mscapps.report.page import Page, Plot, Section, Table, write_page
+from mscapps.report.page import Page, Part, Plot, Section, Table, build_page, write_page
 from mscapps.report.phrases import EM, kernel_name, listed, method, paragraph, seed_sentence, when
 
-_ZOOM = 64
-_DEVIATIONS_SHOWN = 4
+_ZOOM_PIXELS = 64
+_SIGMAS_SHOWN = 4
 
 
 def denoising(
@@ -51,75 +52,85 @@ def denoising(
     warnings : sequence
         Messages to list on the page, such as those that :class:`warnings.catch_warnings` recorded.
     """
-    plot.check_denoiser(model)
     write_page(image_page(model, noisy, clean, title), path, warnings)
 
 
-def image_page(model: Denoiser, noisy: Any, clean: Any, title: str) -> Page:
-    picture, clean = open_pair(noisy, clean, model.channel_axis, model.alpha)
-    mended = mend(picture, outliers=not model.keep_outliers).picture
-    noise = _noise_table(model, mended, clean)
-    sections = _figures(model, picture, mended, clean) | {"Fit": _fit_section(model, noise)}
-    deviations = ", ".join(f"{sigma:.3g}" for sigma in noise["sigma"][:_DEVIATIONS_SHOWN])
+def image_page(model: Denoiser, noisy: Any, clean: Any, title: str, overview: Part | None = None) -> Page:
+    """Assemble the report on one image. An `overview` of the images that were denoised with it comes first."""
+    fitted, clean = fitted_state(model), read_result(clean)
+    record, has_atoms = fitted.record, bool(len(fitted.atoms))
+    picture, shown = open_pair(noisy, clean, model.channel_axis, model.alpha)
+    repaired = repair(picture, outliers=not model.keep_outliers).picture
+    table = _noise_table(fitted.noise, repaired, shown)
+    sigmas = ", ".join(f"{sigma:.3g}" for sigma in table["sigma"][:_SIGMAS_SHOWN])
     facts = {
-        "Pixels": _sides(picture.volume.shape[:3]),
+        "Pixels": _shape_text(picture.volume.shape[:3]),
         "Channels": str(picture.volume.shape[3]),
-        "Noise": _kind_of_noise(model),
-        "Its deviation": deviations + when(len(noise) > _DEVIATIONS_SHOWN, ", …"),
-        "Atoms": str(len(model.components_)),
+        "Noise": _kind_of_noise(fitted.noise),
+        "Its deviation": sigmas + when(len(table) > _SIGMAS_SHOWN, ", …"),
+        "Atoms": str(len(fitted.atoms)),
     }
-    how = _how_made(model._record["results"], clean)
-    params = model._record.get("params", model.get_params()) | how
-    page = Page(title, facts, sections, _methods(model, picture, how), params, {"noise": noise})
-    if len(model.components_) and not how:
-        page.methods_note = "Add the stride, and whether refine was on for this result."
-    return page
+    # `stride` and `refine` may have been changed since the fit, so they are known only for a recorded result.
+    matches = [result for result in record.results if result.image == fingerprint(clean)]
+    result = matches[0] if len(matches) == 1 else None
+    params = {k: v for k, v in (record.params or model.get_params()).items() if k not in ("stride", "refine")}
+    if result:
+        params = dict(sorted((params | {"stride": result.stride, "refine": result.refine}).items()))
+
+    parts = [("All images", overview or Part()), ("Image", _image_part(picture, shown))]
+    methods = f"The noise was taken as zero, so the image was left unchanged by mscapps {record.version}."
+    if has_atoms:
+        methods = f"The image was denoised by {method(record.version)}."
+        parts.append(("Noise", _noise_part(fitted, repaired, shown, _source(record, picture))))
+        parts.append(("Atoms", _atoms_part(model, picture, result)))
+    parts.append(("Fit", _fit_part(fitted.objective, table)))
+    note = when(has_atoms and not result, "Add the stride, and whether refine was on for this result.")
+    return build_page(title, facts, parts, methods=methods, parameters=params, methods_note=note)
 
 
-def _figures(model: Denoiser, picture: Picture, mended: Picture, clean: np.ndarray) -> dict[str, Section]:
-    plane = when(len(picture.volume) > 1, " The middle plane is shown.")
-    zoom = min(_ZOOM, min(picture.volume.shape[1:3]) // 2)
+def _image_part(picture: Picture, clean: np.ndarray) -> Part:
+    zoom = min(_ZOOM_PIXELS, min(picture.volume.shape[1:3]) // 2)
     caption = (
-        "Before, after, and what was removed, which should show nothing of the scene but its brightness. "
-        f"The marked square is enlarged below.{plane}"
+        "The image before and after denoising, and what was removed, which should show nothing of the scene "
+        f"but its brightness. The marked square is enlarged below.{_plane_remark(picture)}"
     )
-    sections: dict[str, Section] = {
-        "Image": [Plot("denoised", caption, partial(plot.denoised, picture, clean, zoom=zoom))]
-    }
-    if not len(model.components_):
-        return sections
+    return Part([Plot("denoised", caption, partial(plot.denoised, picture, clean, zoom=zoom))])
+
+
+def _noise_part(fitted: FittedDenoiser, repaired: Picture, clean: np.ndarray, source: str) -> Part:
     caption = (
-        "The noise's variance at each brightness, and its spectrum, which is level if it is white. Lines "
-        "are the model and dots what was removed. Dots well above a line mean that detail was lost. They "
-        "fall below it where the scene hides the noise, as at low frequencies."
+        "The noise's variance at each brightness, and its spectrum, which is flat for white noise. Lines "
+        "show the model, and dots show what was removed. Dots well above a line mean that detail was lost. "
+        "They fall below it where the scene hides the noise, as at low frequencies."
     )
-    sections["Noise"] = [Plot("noise", caption, partial(draw_noise, model._noise, mended, clean))]
-    sections["Atoms"] = [
+    figure = Plot("noise", caption, partial(draw_noise, fitted.noise, repaired, clean))
+    return Part([figure], methods=_noise_methods(fitted.noise, fitted.record.params or {}, source))
+
+
+def _atoms_part(model: Denoiser, picture: Picture, result: ResultRecord | None) -> Part:
+    caption = f"Where the strongest atoms are used.{_plane_remark(picture)}"
+    figures: Section = [
         Plot("atoms", "The dictionary's atoms.", partial(plot.mosaic, model)),
-        Plot("atom_usage", f"Where the strongest are used.{plane}", partial(plot.atom_usage, model, picture)),
+        Plot("atom_usage", caption, partial(plot.atom_usage, model, picture)),
     ]
-    return sections
+    return Part(figures, methods=_patch_methods(fitted_state(model), picture, result))
 
 
-def _fit_section(model: Denoiser, noise: pd.DataFrame) -> Section:
-    section: Section = [
-        "Denoising runs EM at a set sparsity, so it has no BIC curve. Judge it by what it removed.",
-        Table(
-            "The noise's standard deviation, and the root mean square of what was removed. A ratio well "
-            "above 1 means that detail was lost, and one well below 1 that noise remains.",
-            noise,
-        ),
-    ]
-    if len(model.objective_trace_) > 1:
-        caption = "The objective that EM raises. It is given few iterations, and need not converge."
-        section.append(Plot("objective", caption, partial(_draw_objective, model.objective_trace_)))
-    return section
+def _fit_part(objective: np.ndarray, table: pd.DataFrame) -> Part:
+    caption = (
+        "The noise's standard deviation, and the root mean square of what was removed. A ratio well above 1 "
+        "means that detail was lost, and one well below 1 means that noise remains."
+    )
+    remark = "Denoising runs EM at a fixed sparsity, so it has no BIC curve. Judge it by what it removed."
+    items: Section = [remark, Table(caption, table)]
+    if len(objective) > 1:
+        caption = "The objective that EM maximises. EM is given few iterations, and need not converge."
+        items.append(Plot("objective", caption, partial(_draw_objective, objective)))
+    return Part(items, tables={"noise": table})
 
 
-def _how_made(results: list[dict[str, Any]], clean: np.ndarray) -> dict[str, Any]:
-    """The stride and refinement behind a result; empty if the model was run in several ways, or never."""
-    possible = [entry for entry in results if entry["image"] == fingerprint(clean)] or results
-    return possible[0]["how"] if len(possible) == 1 else {}
+def _plane_remark(picture: Picture) -> str:
+    return when(len(picture.volume) > 1, " The middle plane is shown.")
 
 
 def _draw_objective(objective: np.ndarray, **how: Any) -> Drawn:
@@ -132,105 +143,98 @@ def _draw_objective(objective: np.ndarray, **how: Any) -> Drawn:
     return output.finish([panel])
 
 
-def _sides(shape: tuple[int, ...]) -> str:
+def _shape_text(shape: tuple[int, ...]) -> str:
     """Planes, rows and columns; a single plane is not mentioned."""
     return " × ".join(map(str, shape if shape[0] > 1 else shape[1:]))
 
 
-def _noise_table(model: Denoiser, picture: Picture, clean: np.ndarray) -> pd.DataFrame:
+def _noise_table(noise: Noise, picture: Picture, clean: np.ndarray) -> pd.DataFrame:
     before, after = picture.volume, picture.as_volume(clean)
     known = np.broadcast_to(True, before.shape) if picture.gaps is None else ~picture.gaps
     squares = np.zeros(before.shape[3])
     for at in picture.strips():
         squares += np.sum(np.where(known[at], before[at] - after[at].astype(float), 0) ** 2, axis=(0, 1))
     removed = np.sqrt(squares / known.sum(axis=(0, 1, 2)))
-    sigma = model.sigma_
-    if sigma is None:
+    sigma = noise.sigma
+    if noise.family == "poisson":
         # The variance of a count is its mean.
-        means = before.mean(axis=(0, 1, 2), dtype=float)
-        sigma = np.sqrt(model._noise.sigma * (means - model._noise.offset))
+        sigma = np.sqrt(sigma * (before.mean(axis=(0, 1, 2), dtype=float) - noise.offset))
     table = pd.DataFrame({"channel": range(len(removed)), "sigma": sigma, "removed": removed})
     return table.assign(ratio=table["removed"] / table["sigma"].where(table["sigma"] > 0))
 
 
-def _kind_of_noise(model: Denoiser) -> str:
-    if not len(model.components_):
+def _kind_of_noise(noise: Noise) -> str:
+    if not len(noise.mixing):
         return "none"
-    if model.sigma_ is None:
+    if noise.family == "poisson":
         return "Poisson"
-    varying = when(any(model._noise.curves), ", varying with brightness")
-    if model.correlation_ is None:
+    kernel, varying = noise.kernel, when(any(noise.curves), ", varying with brightness")
+    if kernel.name is None:
         return f"white Gaussian{varying}"
-    if model.correlation_ == MEASURED:
+    if kernel.name == MEASURED:
         return f"correlated Gaussian (measured spectrum){varying}"
-    shape = f"ω = {model.omega_:.3g}" + when(model.nugget_, f", nugget {model.nugget_:.2g}")
-    return f"correlated Gaussian ({kernel_name(model.correlation_)} kernel, {shape}){varying}"
+    shape = f"ω = {kernel.omega:.3g}" + when(kernel.nugget, f", nugget {kernel.nugget:.2g}")
+    return f"correlated Gaussian ({kernel_name(kernel.name)} kernel, {shape}){varying}"
 
 
-def _methods(model: Denoiser, picture: Picture, how: dict[str, Any]) -> str:
-    done = model._record
-    if not len(model.components_):
-        return f"The noise was taken as zero, so the image was left unchanged by mscapps {done['version']}."
-    source = _source(done, picture)
-    seed = str(done.get("params", {}).get("random_state"))
-    n_iter = len(model.objective_trace_)
-    size = _sides(model.components_.shape[1:4])
-    limit = when("sparsity" in done, f", and a patch could use at most {done.get('sparsity')}")
-    steps = when(how, f", at steps of at most {counted(how.get('stride', 0), 'pixel')},")
-    kept = when(model.correlation_ != MEASURED, ", keeping any residual that clearly exceeded the noise,")
-    patches = f"{done['n_patches']:,} patches" if "n_patches" in done else "patches"
-    origin = f"were learned from {patches} of {source} by {n_iter} iterations of {EM}, starting from cosines"
+def _patch_methods(fitted: FittedDenoiser, picture: Picture, result: ResultRecord | None) -> str:
+    """Describe how the atoms were learned and applied. Without a `result`, omit the stride and refinement."""
+    record, n_iter = fitted.record, len(fitted.objective)
+    seed = str((record.params or {}).get("random_state"))
+    size = _shape_text(fitted.space.shape[:3])
+    limit = when(record.sparsity, f", and a patch could use at most {record.sparsity}")
+    steps = f", at steps of at most {counted(result.stride, 'pixel')}," if result else ""
+    kept = when(fitted.space.kernel.table is None, ", keeping any residual that clearly exceeded the noise,")
+    count = f"{record.n_patches:,} " if record.n_patches else ""
+    patches = f"{count}patches of {_source(record, picture)}"
+    origin = f"were learned from {patches} by {n_iter} iterations of {EM}, starting from cosines"
+    refined = result and result.refine
     return paragraph(
-        f"The image was denoised by {method(done['version'])}.",
-        _noise_sentences(model, source),
-        f"The dictionary had {counted(len(model.components_), 'atom')} of {size} pixels{limit}.",
-        # The first iteration only scores the start.
+        f"The dictionary had {counted(len(fitted.atoms), 'atom')} of {size} pixels{limit}.",
+        # The first iteration only scores the starting atoms.
         f"The atoms {origin if n_iter > 1 else 'were fixed cosines'}.",
         f"Patches{steps} were estimated from their posterior mean codes{kept} and combined by a weighted "
         "average.",
         when(
-            how.get("refine"),
+            refined,
             "That estimate then guided the second step of non-local Bayes (Lebrun et al. 2013), which "
             "filters groups of similar patches together, under the same form of noise.",
         ),
-        when(
-            how.get("refine") and is_instrumental(model._noise),
-            "That step was repeated at half the resolution.",
-        ),
+        when(refined and is_instrumental(fitted.noise), "That step was repeated at half the resolution."),
         seed_sentence(int(seed) if seed.isdigit() else None),
     )
 
 
-def _source(record: dict[str, Any], picture: Picture) -> str:
-    """What the denoiser was fitted to."""
-    if record.get("series"):
+def _source(record: Record, picture: Picture) -> str:
+    """Say what the denoiser was fitted to."""
+    if record.series:
         return "planes from all along the series"
-    if "image" not in record:
+    if record.image is None:
         return "a training image"
-    return "the image itself" if record["image"] == fingerprint(picture.pixels) else "another image"
+    return "the image itself" if record.image == fingerprint(picture.pixels) else "another image"
 
 
-def _noise_sentences(model: Denoiser, source: str) -> str:
-    if model.sigma_ is None:
+def _noise_methods(noise: Noise, params: dict[str, Any], source: str) -> str:
+    """Describe the noise model, and say which of its values were supplied and which were estimated."""
+    if noise.family == "poisson":
         return "The noise was modelled as Poisson."
-    params = model._record.get("params", {})
-    sigmas = listed(f"{sigma:.3g}" for sigma in np.ravel(model.sigma_))
+    sigmas = listed(f"{sigma:.3g}" for sigma in noise.sigma)
     values = {"sigma": "the standard deviation"}
     if params.get("gain") is not None:
         values = {"gain": "the gain", "offset": "the offset", "sigma": "the read noise"}
-    if model.correlation_ == MEASURED:
+    if noise.kernel.name == MEASURED:
         values["spectrum"] = "the spectrum"
     # With too few patches to estimate ω from, it stays at its first guess.
-    if model.omega_ and (params.get("omega") or model.omega_ != FIRST_OMEGA):
+    elif noise.kernel.name and (params.get("omega") or noise.kernel.omega != FIRST_OMEGA):
         values["omega"] = "ω"
     given = listed(words for name, words in values.items() if params.get(name) is not None)
     found = listed(words for name, words in values.items() if params and params.get(name) is None)
     return paragraph(
-        f"The noise was modelled as {_kind_of_noise(model)}, with standard deviation {sigmas}.",
+        f"The noise was modelled as {_kind_of_noise(noise)}, with standard deviation {sigmas}.",
         when(given, f"A value was supplied for {given}."),
         when(found, f"The cosine spectra of patches of {source} were used to estimate {found}."),
         when(
-            any(model._noise.curves),
+            any(noise.curves),
             "The variance was stabilised before denoising, and the bias of the inverse transform corrected.",
         ),
     )

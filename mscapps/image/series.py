@@ -1,87 +1,107 @@
-"""Denoise a file scene by scene, a volume or a slab at a time."""
+"""Denoise a file one scene at a time, holding only one volume or slab of it in memory."""
 
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from copy import deepcopy
 from dataclasses import replace
 from math import prod
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from mscapps.image.files.opening import open_file, open_image
 from mscapps.image.files.scenes import ImageFile, Scene, scenes_of
+from mscapps.image.fitted import FittedDenoiser
+from mscapps.image.fitting import denoise_image, fit_image, prepare_image
+from mscapps.image.options import Options
+from mscapps.image.pixels.defects import RepairedImage
 from mscapps.image.pixels.picture import ChannelAxis, Picture
-from mscapps.messages import InputError, progress_bar, warn
+from mscapps.messages import InputError, counted, message_of, progress_bar, warn
 from mscapps.text.files import require_memory
 
-if TYPE_CHECKING:
-    from mscapps.image.denoise import Denoiser
 
-
-def fit_file(model: "Denoiser", path: Any) -> None:
+def fit_file(path: Any, options: Options) -> FittedDenoiser:
+    """Fit a denoiser to the first scene of a file."""
     with open_file(path) as image:
-        first, *others = scenes_of(image, model.channel_axis, model.alpha)
+        first, *others = scenes_of(image, options.channel_axis, options.alpha)
         if others:
             warn(f"{image.path} holds {1 + len(others)} separate images, and only the first is fitted.")
-        _fit(model, first)
+        return _fit_scene(first, options)[0]
 
 
-def denoise_file(model: "Denoiser", path: Any, fit: bool) -> np.ndarray:
-    """With `fit`, each scene gets a model of its own, and `model` is that of the first."""
+def denoise_file(
+    path: Any, options: Options, fitted: FittedDenoiser | None = None
+) -> tuple[FittedDenoiser, np.ndarray]:
+    """Denoise a file, and return the denoiser of its first scene and the whole result.
+
+    Unless `fitted` is given, each scene is fitted by itself.
+    """
     with open_file(path) as whole:
         image = _stackable(whole)
         if len(image.positions) < len(whole.positions):
             warn(
                 f"{image.path} holds {len(whole.positions)} separate images, and only the "
-                f"{len(image.positions)} like the first can be returned as one array. The command "
-                "mscapps denoise takes them all."
+                f"{len(image.positions)} with the shape and type of the first can be returned as one array. "
+                "The command mscapps denoise handles them all."
             )
         first = image.positions[0]
-        scenes = scenes_of(image, model.channel_axis, model.alpha)
+        scene, *others = scenes_of(image, options.channel_axis, options.alpha)
         dtype = np.promote_types(first.dtype, np.float32)
         require_memory(image.path, prod(_result_shape(image)) * dtype.itemsize)
         result = np.empty((len(image.positions), first.planes.size, *first.plane_shape), dtype)
         targets = dict(zip(image.positions, result, strict=True))
-        for scene in scenes:
-            own = clone(model) if fit and scene is not scenes[0] else model
-            denoise_scene(own, scene, targets[scene.position], fit)
-    return result.reshape(_result_shape(image))
+        first_fit = denoise_scene(scene, targets[scene.position], options, fitted)[0]
+        for scene in others:
+            # Only the first scene advances a random generator that the user gave.
+            denoise_scene(scene, targets[scene.position], options if fitted else deepcopy(options), fitted)
+    return first_fit, result.reshape(_result_shape(image))
 
 
-def denoise_scene(model: "Denoiser", scene: Scene, target: Any, fit: bool) -> tuple[Picture, np.ndarray]:
-    """Set `target[number]` to each clean plane, and return the middle part before and after."""
-    parts = scene.parts()
-    with _concerning(scene.name) if scene.name or len(parts) > 1 else nullcontext():
-        whole = _fit(model, scene) if fit else None
-        with progress_bar("Denoising", "parts", model.progress and len(parts) > 1, len(parts)) as bar:
-            for part in parts:
-                picture = whole or scene.picture(part.planes)
-                clean = model.transform(picture)
+def denoise_scene(
+    scene: Scene, target: Any, options: Options, fitted: FittedDenoiser | None = None
+) -> tuple[FittedDenoiser, Picture, np.ndarray]:
+    """Denoise a scene, fitting it first unless `fitted` is given, and store each plane as `target[number]`.
+
+    Return the denoiser, and the middle chunk of the scene before and after denoising.
+    """
+    chunks = scene.chunks()
+    with _messages_about(scene.name) if scene.name or len(chunks) > 1 else nullcontext():
+        fitted, whole = (fitted, None) if fitted else _fit_scene(scene, options)
+        with progress_bar("Denoising", "parts", options.progress and len(chunks) > 1, len(chunks)) as bar:
+            for chunk in chunks:
+                image = whole or prepare_image(scene.picture(chunk.planes), options, fitted)
+                clean = denoise_image(fitted, image, options)
                 if (no_data := scene.position.no_data) is not None:
-                    clean[np.isclose(picture.pixels, no_data, rtol=0, atol=0, equal_nan=True)] = no_data
-                for index in map(tuple, np.argwhere(part.kept)):
-                    target[part.planes[index]] = clean[index]
-                if part is parts[len(parts) // 2]:
-                    middle = picture, clean
-                # Or they would still take up memory while the next part is read.
-                del picture, clean
+                    clean[np.isclose(image.original.pixels, no_data, rtol=0, atol=0, equal_nan=True)] = (
+                        no_data
+                    )
+                for index in map(tuple, np.argwhere(chunk.kept)):
+                    target[chunk.planes[index]] = clean[index]
+                if chunk is chunks[len(chunks) // 2]:
+                    middle = image.original, clean
+                # Their memory is freed before the next chunk is read.
+                del image, clean
                 bar.update()
-    return middle
+    return fitted, *middle
+
+
+def read_result(clean: Any) -> np.ndarray:
+    """Return a denoised image as an array. A file is read in the shape that `denoise_file` returns."""
+    if not isinstance(clean, str | PathLike):
+        return np.asarray(clean)
+    with open_file(clean) as whole:
+        image = _stackable(whole)
+        return np.reshape([each.read(each.planes) for each in image.positions], _result_shape(image))
 
 
 def open_pair(
     noisy: Any, clean: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None
 ) -> tuple[Picture, np.ndarray]:
     """An image and its result, to be shown. Of a series, that is the first scene's middle volume."""
-    if isinstance(clean, str | PathLike):
-        with open_file(clean) as whole:
-            image = _stackable(whole)
-            clean = np.reshape([each.read(each.planes) for each in image.positions], _result_shape(image))
-    clean = np.asarray(clean)
+    clean = read_result(clean)
     if not isinstance(noisy, str | PathLike):
         picture = open_image(noisy, channel_axis, alpha)
         _check_result(picture.pixels.shape, clean)
@@ -94,15 +114,15 @@ def open_pair(
 
 
 @contextmanager
-def _concerning(place: str) -> Iterator[None]:
-    """Say where a block's warnings and refusals arose. Of warnings that differ only in figures, keep one."""
-    prefix = f"{place}: " if place else ""
+def _messages_about(place: str) -> Iterator[None]:
+    """Prefix a block's warnings and refusals with a place, and merge warnings that differ only in numbers."""
+    prefix = f"{place}:" if place else ""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield
-    except ValueError as error:
-        raise ValueError(f"{prefix}{error}") from error
+    except InputError as error:
+        raise InputError(prefix, message_of(error)) from error
     alike: dict[str, list[Any]] = {}
     for entry in caught:
         alike.setdefault(re.sub(r"\d[\d.,]*", "", str(entry.message)), []).append(entry)
@@ -110,19 +130,17 @@ def _concerning(place: str) -> Iterator[None]:
         if first.category is not UserWarning:
             warnings.warn_explicit(first.message, first.category, first.filename, first.lineno)
             continue
-        more = f" The like was found {len(others)} more time(s)." if others else ""
-        warn(f"{prefix}{first.message}{more}")
+        more = f"This happened {counted(len(others), 'more time')}." if others else ""
+        warn(prefix, message_of(first.message), more)
 
 
-def _fit(model: "Denoiser", scene: Scene) -> Picture | None:
-    """Return the scene's pixels if they were all read at once."""
+def _fit_scene(scene: Scene, options: Options) -> tuple[FittedDenoiser, RepairedImage | None]:
+    """Fit a scene, or a sample of its planes if it is large. Also return the scene if it was read whole."""
     if len(scene.volumes) == 1 and scene.depth <= scene.slab_depth:
-        whole = scene.picture(scene.volumes[0])
-        model.fit(whole)
-        return whole
-    model.fit(scene.sample())
-    model._record["series"] = True
-    return None
+        whole = prepare_image(scene.picture(scene.volumes[0]), options)
+        return fit_image(whole, options), whole
+    fitted = fit_image(prepare_image(scene.sample(), options), options)
+    return replace(fitted, record=replace(fitted.record, series=True)), None
 
 
 def _stackable(image: ImageFile) -> ImageFile:

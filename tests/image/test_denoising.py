@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import numpy as np
@@ -58,7 +59,7 @@ def test_a_single_photon_in_the_dark(quick):
 @pytest.mark.parametrize(("gain", "offset"), [(8, 0), (1, 200)])
 def test_camera_units_are_not_silently_taken_for_counts(quick, scene, gain, offset):
     counts = np.random.default_rng(0).poisson(scene / 10)
-    with pytest.warns(UserWarning, match="Give the camera's gain and offset"):
+    with pytest.warns(UserWarning, match="Give the camera's `gain` and `offset`"):
         behind_an_empty_channel = np.dstack([0 * counts, gain * counts + offset])
         msc.tl.Denoiser(family="poisson", n_components=4, max_iter=1).fit(behind_an_empty_channel)
     clean = quick(gain * counts + offset, family="poisson", gain=gain, offset=offset)
@@ -221,11 +222,28 @@ def test_a_saved_denoiser_gives_the_same_on_another_image(quick, colour_scene, t
     np.testing.assert_array_equal(loaded.components_, model.components_)
 
 
+@pytest.mark.filterwarnings("ignore:.*ittle noise was removed")
+@pytest.mark.parametrize(
+    "options", [{"correlation": None}, {"omega": 0.5}, {"correlation": "measured"}, {"family": "poisson"}]
+)
+def test_applying_a_denoiser_leaves_it_exactly_as_it_was(scene, tmp_path, options):
+    image = np.random.default_rng(0).poisson(scene).astype(np.uint16)
+    Image.fromarray(image).save(tmp_path / "image.png")
+    fitted = msc.tl.Denoiser(n_components=8, max_iter=2, n_jobs=1, **options).fit(image)
+    fitted.save(tmp_path / "model.msc")
+    for model in (fitted, msc.load(tmp_path / "model.msc")):
+        before = pickle.dumps(model)
+        model.transform(image)
+        model.transform(tmp_path / "image.png")
+        model.usage(image, [0, 1])
+        assert pickle.dumps(model) == before
+
+
 def test_a_denoiser_works_on_images_like_its_own_and_refuses_others(quick, scene, colour_scene, noisy):
     model = quick(noisy(scene), return_model=True)[1]
     assert rms(model.transform(noisy(scene[::-1])) - scene[::-1]) < 6
     for other in (colour_scene, scene[:5]):
-        with pytest.raises(ValueError, match="fit a new Denoiser"):
+        with pytest.raises(ValueError, match="fit a new `Denoiser`"):
             model.transform(other)
     with pytest.raises(NotFittedError):
         msc.tl.Denoiser().transform(scene)
@@ -243,7 +261,7 @@ def test_atoms_are_used_at_edges_and_not_on_flat_ground(quick, noisy):
         (np.full((20, 20), np.inf), "infinite"),
         ([np.ma.masked_equal(np.ones((20, 20)), 1)] * 2, "masked"),
         (np.eye(20)[:3], "too small"),
-        (np.eye(6), "Pass sigma"),
+        (np.eye(6), "Pass `sigma`"),
         (np.ones(50), "shape"),
         (np.ones((0, 9)), "shape"),
         (np.ones((5, 5, 9, 9)), "channel_axis"),

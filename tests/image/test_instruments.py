@@ -67,7 +67,9 @@ def test_noise_smeared_along_scan_lines_is_measured_and_stored(quick, tmp_path):
     noisy = truth + ndimage.uniform_filter1d(24 * normal(96, 96), 4, axis=1)
     clean, model = quick(noisy, n_components=100, return_model=True)
     assert (model.correlation_, model.omega_, model.sigma_) == ("measured", None, pytest.approx(12, rel=0.15))
-    np.testing.assert_allclose(model._noise.kernel.table[0, :2, :3], [[1, 0.75, 0.5], [0, 0, 0]], atol=0.12)
+    np.testing.assert_allclose(
+        model._fitted.noise.kernel.table[0, :2, :3], [[1, 0.75, 0.5], [0, 0, 0]], atol=0.12
+    )
     assert error_left(clean, noisy, truth) < 0.5
     model.save(tmp_path / "model.msc")
     np.testing.assert_array_equal(msc.load(tmp_path / "model.msc").transform(noisy), clean)
@@ -111,7 +113,7 @@ def test_bad_pixels_are_replaced_and_spoil_nothing(quick, plain, value, message)
     noisy, truth, without, _ = plain
     bad = np.zeros(noisy.shape, bool)
     bad[5::17, 3::19] = ndimage.maximum_filter(truth, 5)[5::17, 3::19] < 201 if value == 0 else True
-    with pytest.warns(UserWarning, match=f"^{bad.sum()} {message}"):
+    with pytest.warns(UserWarning, match=f"^(Replaced|Filled in) {bad.sum()} {message}"):
         clean = quick(np.where(bad, value, noisy))
     assert error_left(clean, without, truth) < 1.1
 

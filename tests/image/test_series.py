@@ -7,8 +7,9 @@ import tifffile
 from scipy import ndimage
 
 import mscapps as msc
-from mscapps.image.pixels.picture import Picture
-from mscapps.image.series import denoise_file, fit_file, open_pair
+from mscapps.image import series
+from mscapps.image.fitting import fit_image
+from mscapps.image.series import open_pair
 
 
 def random_pixels(*shape):
@@ -22,23 +23,27 @@ def write_positions(path, *fields, axes="YX"):
     return path
 
 
-class Smoother(msc.tl.Denoiser):
-    """Averages five neighbouring planes, so that a result shows which planes met."""
+@pytest.fixture
+def fitted_volumes(monkeypatch):
+    """Replace denoising by the mean of five neighbouring planes, so that a result shows which planes met."""
+    volumes = []
 
-    def fit(self, image):
-        if isinstance(image, Picture):
-            self._record, self.sample = {}, image.volume
-        else:
-            fit_file(self, image)
-        return self
+    def fit(image, options):
+        volumes.append(image.picture.volume)
+        return fit_image(image, options)
 
-    def fit_transform(self, path):
-        return denoise_file(self, path, fit=True)
-
-    def transform(self, picture):
-        result = picture.float_copy()
+    def smooth(fitted, image, options):
+        picture, result = image.picture, image.picture.float_copy()
         picture.as_volume(result)[:] = ndimage.uniform_filter1d(picture.as_volume(result), 5, axis=0)
         return result
+
+    monkeypatch.setattr(series, "fit_image", fit)
+    monkeypatch.setattr(series, "denoise_image", smooth)
+    return volumes
+
+
+def smoother(**options):
+    return msc.tl.Denoiser(sigma=0, **options)
 
 
 @pytest.mark.parametrize(
@@ -54,26 +59,29 @@ class Smoother(msc.tl.Denoiser):
         ("ZYXC", (70, 8, 9, 5), "Z"),
     ],
 )
-def test_only_planes_along_the_depth_meet_and_slabs_leave_no_seam(tmp_path, axes, shape, depth):
+def test_only_planes_along_the_depth_meet_and_slabs_leave_no_seam(
+    fitted_volumes, tmp_path, axes, shape, depth
+):
     pixels = random_pixels(*shape)
     photometric = "rgb" if "S" in axes else "minisblack"
     tifffile.imwrite(tmp_path / "a.tif", pixels, photometric=photometric, metadata={"axes": axes})
     expected = ndimage.uniform_filter1d(pixels.astype("f4"), 5, axis=axes.index(depth))
-    np.testing.assert_allclose(Smoother().fit_transform(tmp_path / "a.tif"), expected, rtol=1e-6)
+    np.testing.assert_allclose(smoother().fit_transform(tmp_path / "a.tif"), expected, rtol=1e-6)
 
 
-def test_a_series_is_fitted_on_planes_from_all_along_it(tmp_path):
+def test_a_series_is_fitted_on_planes_from_all_along_it(fitted_volumes, tmp_path):
     times = np.tile(np.arange(400, dtype="u2")[:, None, None], (1, 8, 8))
     tifffile.imwrite(tmp_path / "a.tif", times, imagej=True, metadata={"axes": "TYX"})
-    sample = Smoother().fit(tmp_path / "a.tif").sample
+    smoother().fit(tmp_path / "a.tif")
+    (sample,) = fitted_volumes
     assert sample.size <= 64 * 64
     assert np.histogram(sample, 4, (0, 400))[0].all()
 
 
-def test_python_holds_little_more_than_the_result(tmp_path):
+def test_python_holds_little_more_than_the_result(fitted_volumes, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", random_pixels(1000, 48, 48), imagej=True, metadata={"axes": "TYX"})
     tracemalloc.start()
-    clean = Smoother().fit_transform(tmp_path / "a.tif")
+    clean = smoother().fit_transform(tmp_path / "a.tif")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.45 * clean.nbytes
@@ -82,29 +90,30 @@ def test_python_holds_little_more_than_the_result(tmp_path):
 def test_what_cannot_share_an_array_or_a_fit_is_named(tmp_path):
     path = write_positions(tmp_path / "a.ome.tif", random_pixels(8, 9), random_pixels(12, 9))
     with pytest.warns(UserWarning, match="2 separate images.*command"):
-        assert Smoother().fit_transform(path).shape == (8, 9)
+        assert smoother().fit_transform(path).shape == (8, 9)
     with pytest.warns(UserWarning, match="only the first is fitted"):
-        Smoother().fit(path)
+        smoother().fit(path)
 
 
-def test_nameless_axes_are_guessed_aloud(tmp_path):
+def test_nameless_axes_are_guessed_aloud(fitted_volumes, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", random_pixels(5, 2, 8, 9))
     with pytest.warns(UserWarning, match="does not name the axes"):
-        Smoother().fit(tmp_path / "a.tif")
-    assert Smoother(channel_axis=1).fit(tmp_path / "a.tif").sample.shape == (5, 8, 9, 2)
+        smoother().fit(tmp_path / "a.tif")
+    smoother(channel_axis=1).fit(tmp_path / "a.tif")
+    assert fitted_volumes[-1].shape == (5, 8, 9, 2)
     with pytest.raises(ValueError, match="channel_axis=4 is not an axis"):
-        Smoother(channel_axis=4).fit(tmp_path / "a.tif")
+        smoother(channel_axis=4).fit(tmp_path / "a.tif")
 
 
-def test_a_warning_comes_once_for_each_position(tmp_path):
-    class Doubtful(Smoother):
-        def transform(self, picture):
-            warnings.warn(f"{picture.pixels.max()} looks high.", stacklevel=1)
-            return picture.float_copy()
+def test_a_warning_comes_once_for_each_position(monkeypatch, tmp_path):
+    def complain(fitted, image, options):
+        warnings.warn(f"{image.picture.pixels.max()} looks high.", stacklevel=1)
+        return image.picture.float_copy()
 
+    monkeypatch.setattr(series, "denoise_image", complain)
     path = write_positions(tmp_path / "a.ome.tif", *random_pixels(2, 3, 2, 8, 9), axes="TZYX")
-    with pytest.warns(UserWarning, match="looks high. The like was found 2 more") as caught:
-        Doubtful().fit_transform(path)
+    with pytest.warns(UserWarning, match="looks high. This happened 2 more times") as caught:
+        smoother().fit_transform(path)
     assert [str(entry.message)[:7] for entry in caught] == ["well 0:", "well 1:"]
 
 

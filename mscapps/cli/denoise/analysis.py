@@ -2,10 +2,10 @@
 
 import tempfile
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 import click
 import numpy as np
@@ -13,54 +13,90 @@ import pandas as pd
 
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun, start_run
-from mscapps.image.denoise import Denoiser
+from mscapps.image.denoise import Denoiser, as_denoiser
 from mscapps.image.files.opening import open_file
 from mscapps.image.files.scenes import ImageFile, scenes_of
-from mscapps.image.files.writing import Planes, suffix_for, write_like, writing
-from mscapps.image.patches.defaults import check_parameters
+from mscapps.image.files.writing import Planes, suffix_for, write_like
+from mscapps.image.options import Options, check_options
 from mscapps.image.pixels.picture import Picture
 from mscapps.image.report import image_page
 from mscapps.image.series import denoise_scene
-from mscapps.messages import InputError, examples, warn
-from mscapps.report.page import Table
+from mscapps.messages import InputError, counted, examples, warn
+from mscapps.report.page import Part, Table
 
 _TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".lsm", ".stk", *_TIFF_SUFFIXES)
-_SETTINGS = "sigma gain offset correlation omega family keep_outliers channel_axis patch_size n_components"
-_COLUMNS = ["file", "position", "sigma", "result", "model", "error"]
+_PASSED_ON = "sigma gain offset correlation omega family keep_outliers channel_axis patch_size n_components"
 
 
-def analyse(asked: SimpleNamespace) -> None:
+@dataclass(frozen=True)
+class DenoiseOptions:
+    """The command's options as they were typed, except those that `CommandRun` handles for every command."""
+
+    image: Path
+    out: Path
+    sigma: tuple[float, ...]
+    gain: tuple[float, ...]
+    offset: tuple[float, ...]
+    correlation: str | None
+    omega: float | None
+    family: str | None
+    keep_outliers: bool
+    channel_axis: int | None
+    alpha: bool | None
+    patch_size: int | None
+    n_components: int | None
+    as_float: bool
+    debug: bool
+
+
+@dataclass(frozen=True)
+class _Row:
+    """A row of ``images.tsv``: a scene that was denoised, or a file that failed."""
+
+    file: str
+    position: str | None = None
+    sigma: str | None = None
+    result: str | None = None
+    model: str | None = None
+    error: str | None = None
+
+
+def analyse(asked: DenoiseOptions) -> None:
+    """Denoise the image or the folder, and write the results, the models and the report."""
     with start_run(asked.image) as run:
-        job = _Job(run, asked)
-        check_parameters(job.new_model().get_params())
+        chosen = given(asked, _PASSED_ON)
+        # An option that was not repeated holds for all channels.
+        chosen |= {name: v[0] for name, v in chosen.items() if isinstance(v, tuple) and len(v) == 1}
+        job = _Job(
+            run, asked, check_options(Denoiser(**chosen, alpha=asked.alpha, **run.engine).get_params())
+        )
         if asked.image.is_dir():
             job.denoise_folder()
         else:
             run.say("Denoising")
             job.denoise(asked.image, None)
         job.report()
-    if failed := [row["file"] for row in job.rows if "error" in row]:
+    if failed := [row.file for row in job.rows if row.error]:
         raise click.ClickException(
-            f"{len(failed)} file(s) could not be denoised: {examples(failed)}. The others are in "
+            f"{counted(len(failed), 'file')} could not be denoised: {examples(failed)}. The others are in "
             f"{asked.out}, where images.tsv gives the causes."
         )
 
 
 @dataclass
 class _Job:
-    """`rows` has one for each scene or failed file. `shown` is the first scene, for the report."""
+    """The state of one run of the command.
+
+    `rows` has an entry for each scene or failed file. `shown` is the scene for the report, which is the
+    first: its name, its denoiser, and its pixels before and after denoising.
+    """
 
     run: CommandRun
-    asked: SimpleNamespace
-    rows: list[dict[str, Any]] = field(default_factory=list)
+    asked: DenoiseOptions
+    options: Options
+    rows: list[_Row] = field(default_factory=list)
     shown: tuple[str, Denoiser, Picture, np.ndarray] | None = None
-
-    def new_model(self) -> Denoiser:
-        settings = given(self.asked, _SETTINGS)
-        # An option that was not repeated holds for all channels.
-        settings |= {name: v[0] for name, v in settings.items() if isinstance(v, tuple) and len(v) == 1}
-        return Denoiser(**settings, alpha=self.asked.alpha, **self.run.engine)
 
     def denoise_folder(self) -> None:
         paths = self._images_in(self.asked.image)
@@ -80,9 +116,9 @@ class _Job:
                     raise
                 cause = self.run.command.explain(error)
                 self.run.warn(f"{path.name} was left out. {cause}")
-                self.rows.append({"file": path.name, "error": cause})
+                self.rows.append(_Row(path.name, error=cause))
         if self.shown is None:
-            raise InputError(f"No image in {self.asked.image} could be denoised. {self.rows[0]['error']}")
+            raise InputError(f"No image in {self.asked.image} could be denoised. {self.rows[0].error}")
 
     def denoise(self, path: Path, stem: str | None) -> list[Path]:
         """Write one file's result and models, and return the files read. Those of a folder have a `stem`."""
@@ -99,21 +135,22 @@ class _Job:
     def report(self) -> None:
         assert self.shown is not None
         name, model, picture, clean = self.shown
-        page = image_page(model, picture, clean, f"Denoising of {self.asked.image.resolve().name}")
+        overview, facts = Part(), {}
         if len(self.rows) > 1 or self.asked.image.is_dir():
-            table = page.tables["images"] = pd.DataFrame(self.rows, columns=_COLUMNS)
-            caption = f"Each was denoised by itself. The rest of this page is about {name}."
-            page.sections = {"All images": [Table(caption, table.dropna(axis=1, how="all"))], **page.sections}
-            page.facts = {"Images": f"{table['result'].count()}, of which {name} is shown"} | page.facts
-        with writing(self.asked.out / "report.html"):
-            self.run.report(page)
+            table = pd.DataFrame(self.rows)
+            caption = f"Each image was denoised by itself. The rest of this page is about {name}."
+            overview = Part([Table(caption, table.dropna(axis=1, how="all"))], tables={"images": table})
+            facts = {"Images": f"{table['result'].count()}, of which {name} is shown"}
+        page = image_page(model, picture, clean, f"Denoising of {self.asked.image.resolve().name}", overview)
+        with _writing(self.asked.out / "report.html"):
+            self.run.report(replace(page, facts=facts | page.facts))
         names = ("sigma", "gain", "correlation", "omega", "nugget")
         self.run.summary |= {name: getattr(model, f"{name}_") for name in names}
         self.run.summary |= {"params": model.get_params(), "n_components": len(model.components_)}
 
     def _write(self, image: ImageFile, stem: str | None) -> None:
-        folder = self.run.folder
-        scenes = scenes_of(image, self.new_model().channel_axis, self.asked.alpha)
+        folder, options = self.run.folder, self.options
+        scenes = scenes_of(image, options.channel_axis, options.alpha)
         # The mean of a few photons is a fraction, which rounding would destroy.
         rounded = not self.asked.as_float and self.asked.family != "poisson"
         name = _result_name(image.path, stem, suffix_for(image.positions[0], rounded))
@@ -121,23 +158,23 @@ class _Job:
             raise FileExistsError(f"Another file's result is called {name} too. Rename one of them.")
         # Nothing is reported of a file until all of it has succeeded.
         rows, models, shown = [], {}, self.shown
-        with writing(self.asked.out / name), tempfile.TemporaryFile(dir=folder) as scratch:
+        with _writing(self.asked.out / name), tempfile.TemporaryFile(dir=folder) as scratch:
             results = {position: Planes(position, scratch, rounded) for position in image.positions}
             for number, scene in enumerate(scenes, 1):
                 saved = _model_name(name, stem, number)
-                row = {"file": image.path.name, "position": scene.name or None, "result": name}
+                row = _Row(image.path.name, scene.name or None, result=name, model=saved)
                 if scene.name:
                     self.run.say(f"  {scene.name} ({number} of {len(scenes)})")
                 if stem:
                     scene.name = f"{image.path.name} {scene.name}".strip()
-                model = models[saved] = self.new_model()
-                middle = denoise_scene(model, scene, results[scene.position], fit=True)
-                shown = shown or (scene.name, model, *middle)
-                rows.append(row | {"model": saved, "sigma": _deviations(model)})
+                fitted, noisy, clean = denoise_scene(scene, results[scene.position], options)
+                model = models[saved] = as_denoiser(fitted.with_result(clean, options), options)
+                shown = shown or (scene.name, model, noisy, clean)
+                rows.append(replace(row, sigma=_deviations(model)))
             (folder / name).parent.mkdir(exist_ok=True)
             write_like(folder / name, image, list(results.values()))
         for saved, model in models.items():
-            with writing(self.asked.out / saved):
+            with _writing(self.asked.out / saved):
                 (folder / saved).parent.mkdir(exist_ok=True)
                 model.save(folder / saved)
         self.rows += rows
@@ -150,8 +187,20 @@ class _Job:
         if not images:
             raise InputError(f"{folder} holds no PNG, JPEG or TIFF file. Give the folder that they are in.")
         if others := [path.name for path in entries if path not in images]:
-            self.run.say(f"Passing over {len(others)} subfolder(s) or other file(s): {examples(others)}")
+            skipped = counted(len(others), "subfolder or other file", "subfolders or other files")
+            self.run.say(f"Skipping {skipped}: {examples(others)}")
         return images
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """Name the path that the user knows, and the cause, if a write fails."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror or error}. Make room there, or choose another --out."
+        ) from error
 
 
 def _result_name(path: Path, stem: str | None, suffix: str) -> str:

@@ -1,7 +1,6 @@
 """The options of ``mscapps denoise``."""
 
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import click
@@ -66,7 +65,7 @@ from mscapps.cli.options import COUNT, POSITIVE
     help="Write a floating-point TIFF, without rounding. Photon counts always get one.",
 )
 @options.running
-def command(**values: Any) -> None:
+def command(seed: int, n_jobs: int | None, overwrite: bool, quiet: bool, **values: Any) -> None:
     """Remove white, correlated or photon noise from an image. What is not given is estimated.
 
     IMAGE is a PNG, JPEG or TIFF file: grey, colour, a stack, or an OME-TIFF or ImageJ series. The result has
@@ -77,6 +76,6 @@ def command(**values: Any) -> None:
       mscapps denoise stack.tif --family poisson --out results
       mscapps denoise images/ --out results
     """
-    from mscapps.cli.denoise.analysis import analyse
+    from mscapps.cli.denoise.analysis import DenoiseOptions, analyse
 
-    analyse(SimpleNamespace(**values))
+    analyse(DenoiseOptions(**values))

@@ -23,11 +23,11 @@ def absent_files(xml: str, path: Path) -> list[str]:
     return sorted({name for name in _other_files(root, root) if not (path.parent / name).is_file()})
 
 
-def count_at_hand(xml: str, path: Path) -> int:
-    return len(_images_at_hand(minidom.parseString(xml).documentElement, path))
+def count_available(xml: str, path: Path) -> int:
+    return len(_available_images(minidom.parseString(xml).documentElement, path))
 
 
-def _images_at_hand(root: Any, path: Path) -> list[Any]:
+def _available_images(root: Any, path: Path) -> list[Any]:
     """The Pixels elements whose planes are in this file or in others beside it."""
     return [
         pixels
@@ -41,7 +41,7 @@ def for_one_file(xml: str, path: Path, images: list[tuple[int, np.dtype]]) -> by
     """Describe a file that holds these numbers of planes, of these types, one image after another."""
     document = minidom.parseString(xml)
     root: Any = document.documentElement
-    written = dict(zip(_images_at_hand(root, path), images, strict=True))
+    written = dict(zip(_available_images(root, path), images, strict=True))
     first = 0
     for pixels in root.getElementsByTagNameNS("*", "Pixels"):
         if not (stored := pixels.getElementsByTagNameNS("*", "TiffData")):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mscapps.image.pixels.picture import SMALLEST_SIDE, ChannelAxis, Picture, as_picture, checked_axis
-from mscapps.messages import warn
+from mscapps.messages import Message, warn
 from mscapps.text.files import require_memory
 
 # The image, the result and the working copies.
@@ -90,7 +90,7 @@ class ImageFile:
 
 
 @dataclass(frozen=True)
-class Part:
+class Chunk:
     """The numbers of planes that are denoised together, and which of the results to keep."""
 
     planes: np.ndarray
@@ -121,18 +121,18 @@ class Scene:
     def slab_depth(self) -> int:
         return int(np.clip(_SLAB_VALUES // self.plane_size, _FEWEST_PLANES, _MOST_PLANES))
 
-    def parts(self) -> list[Part]:
+    def chunks(self) -> list[Chunk]:
         """Each volume whole or, if it is deep, in overlapping slabs."""
         n_slabs = 1
         if self.depth > self.slab_depth:
             n_slabs = ceil(self.depth / (self.slab_depth - 2 * _MARGIN))
         edges = np.linspace(0, self.depth, n_slabs + 1).astype(int)
-        parts = []
+        chunks = []
         for volume in self.volumes:
             for start, stop in pairwise(edges):
                 planes = self._cut(volume, start - _MARGIN, stop + _MARGIN)
-                parts.append(Part(planes, np.isin(planes, self._cut(volume, start, stop))))
-        return parts
+                chunks.append(Chunk(planes, np.isin(planes, self._cut(volume, start, stop))))
+        return chunks
 
     def picture(self, planes: np.ndarray) -> Picture:
         return self._checked(self.position.read(planes))
@@ -193,7 +193,8 @@ def _arranged(
     if channel_axis == "auto" and channels is None and times and "Q" in axes:
         warn(
             f"{path} does not name the axes of its shape {position.shape}, so they are taken as time "
-            "points, planes, rows and columns. If one holds channels, pass channel_axis."
+            "points, planes, rows and columns.",
+            Message("If one holds channels, pass `channel_axis`."),
         )
     inner = [axis for axis in range(len(axes)) if axis not in unrelated + times]
     outer = [axis for axis in inner if axis < n_outer]

@@ -17,7 +17,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from mscapps.image.files import ome
 from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
-from mscapps.messages import InputError, examples, warn
+from mscapps.messages import InputError, counted, examples, warn
 from mscapps.text.files import reading, require_memory
 
 # Other kinds of series are a vendor's, whose metadata point into the file and cannot be copied.
@@ -111,7 +111,7 @@ def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
         ]
     left_out = []
     if len(images) < len(found):
-        left_out.append(f"{len(found) - len(images)} preview(s) or mask(s)")
+        left_out.append(counted(len(found) - len(images), "preview or mask", "previews or masks"))
     if images[0].kind not in OPEN_KINDS:
         left_out.append(f"metadata of the {images[0].kind.upper()} format, which may hold the calibration")
     if "ExifTag" in images[0].keyframe.tags:
@@ -143,7 +143,7 @@ def _checked_xml(path: Path, tiff: tifffile.TiffFile, images: list[Any]) -> str 
         reason = f"refer to {examples(lacking)}, not found beside it" if lacking else "do not fit its pages"
         warn(f"The OME metadata of {path} {reason}. It is read without them.")
         return None
-    if ome.count_at_hand(xml, path) != len(images):
+    if ome.count_available(xml, path) != len(images):
         if not absent:
             raise ValueError("some of the images that its OME metadata list are missing")
         raise InputError(

@@ -4,7 +4,6 @@ import io
 import json
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -66,17 +65,6 @@ class _PlainFile(io.BufferedWriter):
 
     def fileno(self) -> int:
         raise io.UnsupportedOperation
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Name the path that the user knows, and the cause, if a write fails."""
-    try:
-        yield
-    except OSError as error:
-        raise OSError(
-            f"Cannot write {path}: {error.strerror or error}. Make room there, or choose another --out."
-        ) from error
 
 
 def suffix_for(source: Position, rounded: bool) -> str:

@@ -8,7 +8,7 @@ from mscapps.image.noise.model import MEASURED
 from mscapps.image.noise.sampling import informative, sample_pair
 from mscapps.image.noise.spectrum import Request
 from mscapps.image.pixels.picture import Picture, looks_noisy
-from mscapps.messages import warn
+from mscapps.messages import Advice, Message, sentences, warn
 
 # The check follows every result, so it takes few patches. Fewer or smaller than these, they would mislead.
 _PATCHES = 300
@@ -27,8 +27,8 @@ _MOST_KURTOSIS = 8
 def warn_if_alpha_is_noisy(picture: Picture) -> None:
     if picture.alpha_guessed and looks_noisy(np.take(picture.pixels, -1, picture.channel_axis)):
         warn(
-            "The last channel was taken for transparency and left as it is, but it looks noisy. If it is "
-            "data, pass alpha=False."
+            "The last channel was taken for transparency and left as it is, but it looks noisy.",
+            Message("If it is data, pass `alpha=False`."),
         )
 
 
@@ -41,12 +41,13 @@ def warn_of_failure(picture: Picture, result: np.ndarray) -> None:
         kept = informative(before[..., channel])
         if kept.sum() < _FEWEST_PATCHES:
             continue
-        if doubt := _doubt(before[kept, ..., channel], after[kept, ..., channel]):
-            warn(f"In channel {channel}, {doubt}" if before.shape[3] > 1 else doubt[0].upper() + doubt[1:])
+        where = f" in channel {channel}" if before.shape[3] > 1 else ""
+        if problem := _diagnose(before[kept, ..., channel], after[kept, ..., channel], where):
+            warn(problem)
             return
 
 
-def _doubt(before: np.ndarray, after: np.ndarray) -> str | None:
+def _diagnose(before: np.ndarray, after: np.ndarray, where: str) -> str | None:
     held, taken = before.var(axis=(1, 2)), (before - after).var(axis=(1, 2))
     flat = held <= np.quantile(held, FLATTEST)
     # If the flattest patches lost most of their detail, and the others no more, there is nothing to measure.
@@ -60,16 +61,16 @@ def _doubt(before: np.ndarray, after: np.ndarray) -> str | None:
         return None
     sizes = f"{removed:.3g} (root mean square), where the image's grain measures {grain:.3g}."
     if removed > _TOO_MUCH * grain:
-        return (
-            f"more than noise was removed: {sizes} Look for the scene's structure in the residual, and lower "
-            "sigma or gain, or leave them out."
+        return sentences(
+            f"More than noise was removed{where}: {sizes} Look for the scene's structure in the residual.",
+            Advice("lower `sigma` or `gain`", "leave them out"),
         )
     _, kurtosis = spectra.moments(floor)
     noise_like = floor.share > _PLAIN_SHARE and LEAST_KURTOSIS < kurtosis < _MOST_KURTOSIS
     if noise_like and removed < _TOO_LITTLE * grain and not _repeats(before):
-        return (
-            f"little noise was removed: {sizes} If that is noise and not texture, fit to this image with "
-            "correlation='measured', and without sigma or gain."
+        return sentences(
+            f"Little noise was removed{where}: {sizes} If that grain is noise and not texture,",
+            Message("fit to this image with `correlation='measured'`, and without `sigma` or `gain`."),
         )
     return None
 

@@ -1,6 +1,6 @@
 """Measure the noise in all of an image's channels, as far as it was not given."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from mscapps.image.noise.model import CURVE_PLACES, LAGS, MEASURED, Curve, Kerne
 from mscapps.image.noise.sampling import Sample, informative, sample_patches
 from mscapps.image.noise.spectrum import Request
 from mscapps.image.pixels.picture import Picture
-from mscapps.messages import InputError, warn
+from mscapps.messages import Advice, InputError, Message, counted, warn
 
 # With fewer informative patches than these, an image is a drawing, and they are its edges.
 _FEWEST_PATCHES = 8
@@ -33,22 +33,47 @@ _FEWEST_LIT = 32
 _UNLIKE_COUNTS = 2
 
 
-def measure_noise(picture: Picture, given: dict[str, Any], rng: np.random.Generator) -> Noise:
-    """`given` holds a `Denoiser`'s parameters, with `sigma`, `gain` and `offset` by channel or None."""
+@dataclass(frozen=True, eq=False)
+class NoiseOptions:
+    """The parameters of a `Denoiser` that describe the noise. None means that a value is to be estimated."""
+
+    family: str
+    sigma: Any
+    gain: Any
+    offset: Any
+    correlation: str | None
+    omega: float | None
+    nugget: float | None
+
+    def per_channel(self, name: str, n_channels: int) -> np.ndarray | None:
+        """Return `sigma`, `gain` or `offset` with a value for each channel, or None if it was not given."""
+        value = getattr(self, name)
+        if np.shape(value) not in ((), (n_channels,)):
+            raise InputError(
+                Message("`{name}` has {values},", name=name, values=counted(np.size(value), "value")),
+                f"and the image has {counted(n_channels, 'channel')}. Give one value, or one for each channel.",
+            )
+        return None if value is None else np.full(n_channels, np.asarray(value, float))
+
+
+def measure_noise(picture: Picture, options: NoiseOptions, rng: np.random.Generator) -> Noise:
+    """Estimate whatever `options` leave open about an image's noise, from a random sample of patches."""
     volume, n_channels = picture.volume, picture.volume.shape[3]
+    sigma, gain, offset = (options.per_channel(name, n_channels) for name in ("sigma", "gain", "offset"))
+    if options.family == "poisson":
+        picture.check_counts(0 if offset is None else offset)
     span = picture.limits[1] - picture.limits[0]
-    silent = Noise(given["family"], np.empty((0, n_channels)))
+    silent = Noise(options.family, np.empty((0, n_channels)))
     if not span.any():
         return silent
     sample = sample_patches(volume, picture.gaps, int(rng.integers(2**62)))
-    if given["family"] == "poisson":
-        return _counts(sample.patches, given["gain"], given["offset"])
-    size_given = given["sigma"] is not None or given["gain"] is not None
+    if options.family == "poisson":
+        return _counts(sample.patches, gain, offset)
+    size_given = sigma is not None or gain is not None
     if not size_given and len(sample.patches) < _FEWEST_PATCHES:
-        raise InputError(
-            f"{volume.shape[1]} × {volume.shape[2]} pixels are too few to estimate noise from. Pass sigma."
-        )
-    request = Request(given["correlation"], given["omega"], given["nugget"])
+        size = f"{volume.shape[1]} × {volume.shape[2]}"
+        raise InputError(f"{size} pixels are too few to estimate the noise from.", Advice("pass `sigma`"))
+    request = Request(options.correlation, options.omega, options.nugget)
     if request.name == "auto" and (request.omega is not None or request.nugget is not None):
         request = replace(request, name="exponential")
 
@@ -57,10 +82,10 @@ def measure_noise(picture: Picture, given: dict[str, Any], rng: np.random.Genera
     varied = [0] if grey else np.flatnonzero(span).tolist()
     found = {}
     for c in varied:
-        known = {name: given[name][c] for name in ("sigma", "gain", "offset") if given[name] is not None}
+        known = [None if values is None else values[c] for values in (sigma, gain, offset)]
         own = replace(sample, patches=sample.patches[..., c])
         # Channels could share a named kernel only if they all had the same.
-        noise = _channel_noise(own, request, named=len(varied) == 1, **known)
+        noise = _channel_noise(own, request, len(varied) == 1, *known)
         if noise.sigma > _NEGLIGIBLE * span[c]:
             found[c] = noise
     if not found:
@@ -84,12 +109,7 @@ def _enough(kept: np.ndarray) -> bool:
 
 
 def _channel_noise(
-    sample: Sample,
-    request: Request,
-    named: bool,
-    sigma: float | None = None,
-    gain: float | None = None,
-    offset: float | None = None,
+    sample: Sample, request: Request, named: bool, sigma: Any, gain: Any, offset: Any
 ) -> ChannelNoise:
     constant = sigma is not None and gain is None
     if constant:
@@ -205,9 +225,8 @@ def _counts(patches: np.ndarray, gain: np.ndarray | None, offset: np.ndarray | N
             ratio = max(Spectra(scaled).fit(Request(None), curved=False).sigma ** 2, 1)
         if not 1 / _UNLIKE_COUNTS < ratio < _UNLIKE_COUNTS:
             warn(
-                f"The noise variance is about {ratio:.2g} times the mean, where photon counts have 1. "
-                "Give the camera's gain and offset, or subtract its offset and divide by its gain, or use "
-                "family='gaussian'."
+                f"The noise variance is about {ratio:.2g} times the mean, where photon counts have 1.",
+                Advice("give the camera's `gain` and `offset`", "use `family='gaussian'`"),
             )
             break
     return Noise("poisson", np.diag(gain), offset=offset)

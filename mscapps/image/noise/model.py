@@ -13,7 +13,7 @@ from scipy import ndimage
 from mscapps.arguments import POSITIVE, check_arguments
 from mscapps.engine import KERNEL_POWERS
 from mscapps.image.pixels.picture import Picture
-from mscapps.messages import InputError
+from mscapps.messages import InputError, Message
 
 MEASURED = "measured"
 # The side of a measured table.
@@ -69,7 +69,7 @@ def check_noise(sigma: Any, omega: Any, nugget: Any) -> None:
     """Refuse impossible values; None passes."""
     sigmas = np.asarray(0 if sigma is None else sigma)
     if sigmas.dtype.kind not in "iuf" or not (np.isfinite(sigmas) & (sigmas >= 0)).all():
-        raise InputError(f"sigma must be a number of 0 or more, in the image's units, not {sigma!r}.")
+        raise InputError(Message("`sigma` must be a number of 0 or more, not {got!r}.", got=sigma))
     check_arguments({"omega": omega, "nugget": nugget}, omega=[None, POSITIVE])
 
 
@@ -138,7 +138,7 @@ class Noise:
     def _stabilisers(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         return {c: curve.stabiliser(self.sigma[c]) for c, curve in enumerate(self.curves) if curve}
 
-    def in_units(self, picture: Picture) -> np.ndarray:
+    def standardise(self, picture: Picture) -> np.ndarray:
         """A float32 volume with one channel for each source: of σ = 1, or in counts."""
         unmixing = np.linalg.pinv(self.mixing)
         tables = self._stabilisers()
@@ -148,8 +148,8 @@ class Noise:
             volume[strip] = (_mapped(picture.volume[strip], tables) - origin) @ unmixing
         return volume
 
-    def removed_from(self, picture: Picture, noise: np.ndarray) -> np.ndarray:
-        """Subtract noise that is in the units of `in_units`, and return the user's layout."""
+    def subtract(self, picture: Picture, noise: np.ndarray) -> np.ndarray:
+        """Subtract noise that is in the units of `standardise`, and return the user's layout."""
         result = picture.float_copy()
         volume = picture.as_volume(result)
         n_pixels = volume[..., 0].size

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from mscapps.image.pixels.picture import Picture
-from mscapps.messages import warn
+from mscapps.messages import Advice, Message, counted, warn
 
 # A stuck pixel stands out from its neighbours by this many times what is usual for a pixel that stands out,
 # which is about 7σ of white noise, and by this many times the spread among them.
@@ -21,7 +21,7 @@ _LEAST_KNOWN = 0.1
 
 
 @dataclass(frozen=True)
-class Mended:
+class RepairedImage:
     """`picture` has stand-ins at its `missing` values. `marks` are those that go back as they were."""
 
     picture: Picture
@@ -35,17 +35,19 @@ class Mended:
             result[self.marks] = self.original.pixels[self.marks]
         if self.n_stuck:
             warn(
-                f"{self.n_stuck:,} hot or dead value(s), each far from all its neighbours, were replaced. "
-                "If they are real points of light, pass keep_outliers=True."
+                f"Replaced {counted(self.n_stuck, 'hot or dead value')}, far from all neighbouring values.",
+                Message("To keep real points of light, pass `keep_outliers=True`."),
             )
-        if self.original.gaps is not None:
+        if (gaps := self.original.gaps) is not None:
             warn(
-                f"{self.original.gaps.sum():,} NaN, infinite or masked value(s) were filled in from their "
-                "neighbours. Mask them again if they are no data; msc.tl.inpaint fills wide holes better."
+                f"Filled in {counted(gaps.sum(), 'NaN, infinite or masked value')} from nearby pixels.",
+                Advice(
+                    "mask the result again where there are no data", "fill wide holes with `msc.tl.inpaint`"
+                ),
             )
 
 
-def mend(picture: Picture, outliers: bool) -> Mended:
+def repair(picture: Picture, outliers: bool) -> RepairedImage:
     """Fill in the missing values and, with `outliers`, those that cannot be measurements."""
     volume = picture.volume
     missing = np.zeros(picture.pixels.shape, bool) if picture.missing is None else picture.missing.copy()
@@ -59,7 +61,7 @@ def mend(picture: Picture, outliers: bool) -> Mended:
             gaps[at] |= marked[at] | stuck
             n_stuck += int(stuck.sum())
     if not gaps.any():
-        return Mended(picture, picture)
+        return RepairedImage(picture, picture)
 
     pixels = picture.float_copy()
     filled = picture.as_volume(pixels)
@@ -71,7 +73,7 @@ def mend(picture: Picture, outliers: bool) -> Mended:
         nearest = others[np.abs(others - plane).argmin()]
         # Smoothed, since noise that two planes share would be taken for signal.
         filled[plane, ..., channel] = ndimage.gaussian_filter(filled[nearest, ..., channel], 1)
-    return Mended(replace(picture, pixels=pixels, missing=missing), picture, n_stuck, marks)
+    return RepairedImage(replace(picture, pixels=pixels, missing=missing), picture, n_stuck, marks)
 
 
 def _planes(volume: np.ndarray) -> list[tuple[Any, ...]]:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import Advice, InputError, InputTypeError, Message
 
 ChannelAxis = int | Literal["auto"] | None
 
@@ -53,7 +53,7 @@ class Picture:
         return None if self.missing is None else self.as_volume(self.missing)
 
     @property
-    def possible(self) -> tuple[float, float]:
+    def dtype_range(self) -> tuple[float, float]:
         """The range of the pixels' type."""
         dtype = self.pixels.dtype
         return (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
@@ -78,6 +78,24 @@ class Picture:
             for row in range(0, n_rows, step):
                 yield plane, slice(row, row + step)
 
+    def check_size(self) -> None:
+        """Refuse an image that is too small to be cut into patches."""
+        n_rows, n_columns = self.volume.shape[1:3]
+        if min(n_rows, n_columns) < SMALLEST_SIDE:
+            raise InputError(
+                f"The image's planes are {n_rows} × {n_columns} pixels, too small for patches.",
+                Advice("give at least {n} pixels a side", "check `channel_axis`", n=SMALLEST_SIDE),
+            )
+
+    def check_counts(self, offset: np.ndarray | float) -> None:
+        """Refuse values below the camera's `offset`, which cannot be photon counts."""
+        if ((lowest := self.limits[0]) < offset).any():
+            floor = "the offset" if np.any(offset) else "zero"
+            raise InputError(
+                Message("`family='poisson'` needs counts, but the image goes down to {v:g}.", v=lowest.min()),
+                Advice("clip it at {floor}", "use `family='gaussian'`", floor=floor),
+            )
+
 
 def checked_axis(channel_axis: Any, shape: tuple[int, ...]) -> int | None:
     """Counted from the first."""
@@ -85,8 +103,8 @@ def checked_axis(channel_axis: Any, shape: tuple[int, ...]) -> int | None:
         return None
     if not isinstance(channel_axis, Integral) or int(channel_axis) not in range(-len(shape), len(shape)):
         raise InputError(
-            f"channel_axis={channel_axis!r} is not an axis of an image of shape {shape}. "
-            "Give an axis, None for no channels, or 'auto'."
+            Message("`channel_axis={c}` is not an axis of an image of shape {s}.", c=channel_axis, s=shape),
+            Advice("give one of its axes", "pass `channel_axis=None` for no channels", "leave it out"),
         )
     return int(channel_axis) % len(shape)
 
@@ -103,17 +121,17 @@ def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
     n_spatial = pixels.ndim if channel_axis is None else pixels.ndim - 1
     if n_spatial not in (2, 3) or not pixels.size:
         raise InputError(
-            f"The image has shape {pixels.shape}. Give (rows, columns) or (planes, rows, columns), with "
-            "channel_axis naming the axis of any channels; pass the time points of a 3D series one by one."
+            f"The image has shape {pixels.shape}. Give (rows, columns) or (planes, rows, columns), and",
+            Message("name any axis of channels with `channel_axis`. Pass a 3D series one volume at a time."),
         )
     n_channels = 1 if channel_axis is None else pixels.shape[channel_axis]
     if n_channels > _MOST_CHANNELS:
         raise InputError(
-            f"Axis {channel_axis} of shape {pixels.shape} gives {n_channels} channels, and the most is "
-            f"{_MOST_CHANNELS}. Check channel_axis, or pass the channels in groups."
+            f"Axis {channel_axis} of shape {pixels.shape} gives {n_channels} channels, and the most is",
+            Message("{n}. Check `channel_axis`, or pass the channels in groups.", n=_MOST_CHANNELS),
         )
     if alpha and n_channels == 1:
-        raise InputError("alpha=True needs two channels or more, and the image has one. Leave alpha out.")
+        raise InputError(Message("`alpha=True` needs two channels, and the image has one. Leave it out."))
     may_be_rgba = alpha is None and n_channels == 4 and channel_axis == pixels.ndim - 1
     guessed = may_be_rgba and _is_opacity(pixels[..., 3])
     missing = np.ma.getmask(image) | ~np.isfinite(pixels)

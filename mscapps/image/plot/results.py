@@ -9,16 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from numpy.lib.stride_tricks import sliding_window_view
 from skimage.util import montage
-from sklearn.utils.validation import check_is_fitted
 
 from mscapps.arguments import COUNT, check_arguments
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
-from mscapps.image.denoise import Denoiser
+from mscapps.image.denoise import Denoiser, fitted_state
 from mscapps.image.files.opening import open_image
-from mscapps.image.pixels.defects import mend
+from mscapps.image.pixels.defects import repair
 from mscapps.image.pixels.picture import ChannelAxis, Picture
 from mscapps.image.series import open_pair
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import InputError
 
 _PANEL_INCHES = 3.0
 _TITLE_INCHES = 0.3
@@ -111,7 +110,7 @@ def atom_usage(
     chosen = _chosen(model, atoms, _ATOMS_MAPPED)
     picture = open_image(image, model.channel_axis, model.alpha)
     plane = _plane_number(picture, plane)
-    grey = mend(picture, outliers=False).picture.volume[plane].mean(axis=2)
+    grey = repair(picture, outliers=False).picture.volume[plane].mean(axis=2)
     maps = model.usage(picture, chosen)[:, plane]
     cells = [divmod(number, _MOST_COLUMNS) for number in range(len(chosen))]
     panels = output.panels(cells, _panel_size(grey))
@@ -162,7 +161,7 @@ def denoised(
     check_arguments({"zoom": zoom}, zoom=[None, COUNT])
     picture, result = open_pair(noisy, clean, channel_axis, alpha)
     plane = _plane_number(picture, plane)
-    before = mend(picture, outliers=False).picture.volume[plane].astype(float)
+    before = repair(picture, outliers=False).picture.volume[plane].astype(float)
     after = picture.as_volume(result)[plane].astype(float)
     after = np.where(np.isfinite(after), after, before)
     residual = before - after
@@ -197,21 +196,10 @@ def _busiest(grey: np.ndarray, side: int) -> tuple[slice, ...]:
     return tuple(map(slice, corner, corner + sides))
 
 
-def check_denoiser(model: Any) -> None:
-    if not isinstance(model, Denoiser):
-        raise InputTypeError(
-            f"Expected a Denoiser, not {type(model).__name__}. Get one with denoise(..., return_model=True)."
-        )
-    check_is_fitted(model, "components_")
-
-
 def _chosen(model: Denoiser, atoms: int | Sequence[int] | None, default: int | None) -> list[int]:
-    check_denoiser(model)
-    known = range(len(model.components_))
+    known = range(len(fitted_state(model).atoms))
     if not known:
-        raise InputError(
-            "This denoiser found no noise, so it learned no atoms. Fit it again with sigma given."
-        )
+        raise InputError("This denoiser found no noise, so it has no atoms. Fit it again, and give `sigma`.")
     chosen = list(known[:default]) if atoms is None else np.ravel(atoms).tolist()
     if not chosen or not all(isinstance(atom, int) and atom in known for atom in chosen):
         raise InputError(f"atoms must be numbers from 0 to {known[-1]}, not {atoms!r}.")

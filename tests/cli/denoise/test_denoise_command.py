@@ -73,3 +73,35 @@ def test_an_image_without_noise_is_copied(shell):
     with Image.open(shell.out / "denoised.png") as clean:
         assert clean.getextrema() == (7, 7)
     assert "left unchanged" in shell.report
+    assert "Add the stride" not in shell.report
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--family poisson --sigma 3", "Leave out --sigma."),
+        ("--omega 1 --correlation none", "--omega describes a kernel. Name the kernel with --correlation"),
+        ("--offset 3", "--offset says nothing about the noise without --gain."),
+        ("--gain 1 --gain 2", "--gain has 2 values, and the image has 1 channel."),
+        ("--family poisson --offset 200", "Clip it at the offset, or use --family gaussian."),
+        ("--channel-axis 5", "--channel-axis 5 is not an axis"),
+        ("--channel-axis 5", "Give one of its axes, or leave it out."),
+        ("--patch-size 1", "--patch-size 1 gives 1 pixel in 1 channel."),
+        ("--alpha", "--alpha needs two channels"),
+    ],
+)
+def test_refusals_name_the_flags_of_the_command(shell, picture, words, expected):
+    assert expected in shell.refuse(f"denoise noisy.png {words}")
+
+
+def test_messages_about_a_file_in_a_folder_keep_their_flags(shell, picture):
+    (shell.folder / "images").mkdir()
+    pixels = np.random.default_rng(0).normal(picture, 15).astype("f4")
+    pixels[5, 5], pixels[20, 20] = 5000, np.nan
+    tifffile.imwrite("images/gain=2.tif", pixels)
+    assert "gain=2.tif: --alpha needs" in shell.invoke("denoise images --alpha").output
+    hot, missing = shell.run("denoise images -k 8 --sigma 15 --correlation none")["warnings"]
+    assert hot.startswith("gain=2.tif: Replaced 1 hot or dead value,")
+    assert hot.endswith("pass --keep-outliers.")
+    assert missing.endswith("Mask the result again where there are no data.")
+    assert "at most 2 pixels" in shell.report

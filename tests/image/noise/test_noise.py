@@ -70,7 +70,7 @@ def photon_noise(gain, offset):
 
 def test_a_straight_curve_gives_the_anscombe_transform():
     counts = np.arange(400.0).reshape(20, 20)
-    stable = photon_noise(4, 100).in_units(as_picture(100 + 4 * counts))[0, ..., 0]
+    stable = photon_noise(4, 100).standardise(as_picture(100 + 4 * counts))[0, ..., 0]
     expected = 2 * np.sqrt(counts + 3 / 8)
     np.testing.assert_allclose(stable - stable[0, 0], expected - expected[0, 0], atol=0.02)
 
@@ -78,8 +78,8 @@ def test_a_straight_curve_gives_the_anscombe_transform():
 @pytest.mark.parametrize("rate", [0.05, 0.5, 5])
 def test_the_inverse_transform_is_unbiased(rate):
     counts, noise = np.random.default_rng(0).poisson(rate, (100, 100)), photon_noise(1, 0)
-    stable = noise.in_units(as_picture(counts))
-    clean = noise.removed_from(as_picture(counts), stable - stable.mean())
+    stable = noise.standardise(as_picture(counts))
+    clean = noise.subtract(as_picture(counts), stable - stable.mean())
     assert clean.mean() == pytest.approx(counts.mean(), rel=0.01)
 
 

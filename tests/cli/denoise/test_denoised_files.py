@@ -17,7 +17,7 @@ from PIL.PngImagePlugin import PngInfo
 import mscapps as msc
 from mscapps.cli.denoise import analysis as denoise_analysis
 from mscapps.image.files import writing
-from mscapps.report.page import Page
+from mscapps.report.page import build_page
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 GREEN = np.outer([0, 256, 0], range(256)).astype("u2")
@@ -26,7 +26,10 @@ RESULT = "out/denoised.tif"
 
 @pytest.fixture
 def copy(shell, monkeypatch):
-    monkeypatch.setattr(denoise_analysis, "image_page", lambda *args: Page("", {}, {}, "", {}))
+    def overview_only(model, noisy, clean, title, overview):
+        return build_page(title, {}, [("All images", overview)], methods="", parameters={})
+
+    monkeypatch.setattr(denoise_analysis, "image_page", overview_only)
     return lambda words: shell.run(f"denoise {words} --sigma 0")
 
 
@@ -247,7 +250,7 @@ def test_a_bad_file_in_a_folder_is_named_and_loses_nothing_else(shell, picture):
     for _ in range(2):
         result = shell.invoke("denoise . --sigma 0 --overwrite")
         assert result.exit_code == 1
-        assert "1 file(s) could not be denoised: 'broken.tif'" in result.output
+        assert "1 file could not be denoised: 'broken.tif'" in result.output
         assert "'notes.txt'" in result.output
         written = sorted(path.name for path in Path("out/denoised").iterdir())
         assert written == ["=other.TIFF", "noisy.jpg.png", "noisy.png"]
