@@ -1,1 +1,5 @@
-"""Images: a patch is a signal, and a pixel is a position."""
+"""Denoise and inpaint images. Each patch of an image is a signal, and each of its pixels is a position.
+
+The stages are `pixels`, `files`, `noise` and `patches`. On them rest `options`, `fitted`, `fitting` and
+`series`, then the entry points `denoise` and `inpaint`, and last `plot` and `report`.
+"""

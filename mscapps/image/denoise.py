@@ -28,44 +28,52 @@ class Denoiser(BaseEstimator):
     Parameters
     ----------
     sigma : float or sequence of float, optional
-        The standard deviation of noise that is the same at every brightness, in the image's units, or one
-        for each channel. With ``gain``, that of the read noise. By default it is measured at each brightness.
+        The noise's standard deviation in the image's units, or one for each channel. Giving it means that
+        the noise is the same at every brightness or, together with ``gain``, that this is the read noise.
+        By default the noise is measured at each brightness.
     gain, offset : float or sequence of float, optional
-        The image's units per photon, and its value without light; or one for each channel. The noise's
-        variance is then gain × (value - offset) + sigma².
+        The camera's gain, in the image's units per photon, and the value of a pixel without light. Each may
+        have a value for each channel. The noise's variance is then gain × (value - offset) + sigma².
     correlation : {"auto", None, "exponential", "gaussian", "measured"}
-        Between pixels of a plane at distance Δ: chosen from the image, none, exp(-ωΔ), exp(-ωΔ²), or of any
-        shape. "measured" takes the flattest parts' grain for noise, even where "auto" would call it texture.
+        How the noise is correlated between pixels of a plane at a distance Δ. "auto" chooses from the image,
+        None means white noise, "exponential" is exp(-ωΔ), and "gaussian" is exp(-ωΔ²). "measured" allows any
+        shape, and takes the grain of the flattest parts for noise even where "auto" would call it texture.
     omega : float, optional
-        ω, with Δ in pixels. Estimated by default; given alone, it implies the exponential kernel.
+        The decay rate ω, with Δ in pixels. It is estimated by default. If it is given while ``correlation``
+        is "auto", the kernel is exponential.
     nugget : float, optional
-        The share of correlated noise that is white; by default estimated for the Gaussian kernel, else 0.
+        The share of correlated noise that is white. By default it is estimated for the Gaussian kernel, and
+        is 0 for the exponential one.
     family : {"gaussian", "poisson"}
         "poisson" is exact for photon counts with no other noise. "gaussian" suits any image.
     keep_outliers : bool
-        Treat lone pixels far from all their neighbours as data. By default they are replaced, as hot or dead.
+        Keep isolated pixels that are far from all their neighbours. By default they are taken for hot or
+        dead pixels, and replaced.
     channel_axis : "auto", int or None
-        The axis of channels. "auto" asks the file, or takes an array's third or fourth and last axis if it
-        is no longer than 4. An axis more than rows, columns and channels makes a stack, planes first.
+        The axis of channels. With "auto", a file says which it is, and in an array of three or four axes it
+        is the last one if its length is at most 4. Any axis besides rows, columns and channels makes the
+        image a stack, whose planes come first.
     alpha : bool, optional
-        Whether the last channel is transparency, which is left as it is. By default the file says, and in
-        an array the fourth of four channels on the last axis is, if it has 8 bits, is of floats up to 255, or
-        has no noise.
+        Whether the last channel is transparency, which is left unchanged. By default a file says so itself.
+        In an array with four channels on the last axis, the fourth is taken for transparency if it has
+        8 bits, holds floats up to 255, or has no noise.
     patch_size : int or tuple of int, optional
-        A side, (rows, columns) or (planes, rows, columns). For a grey image the default is 10 with noise
-        that varies with brightness or has a measured spectrum, 8 with white noise, 12 with a named kernel,
-        and 10 with counts (7 if bright). Colour and stacks get narrower patches; a stack's are 4 planes deep.
+        The side of a patch, or its (rows, columns), or its (planes, rows, columns). For a grey image the
+        default side is 8 for white noise, 10 for noise that varies with brightness or has a measured
+        spectrum, 12 for an exponential or Gaussian kernel, and 10 for counts (7 if they are bright). Colour
+        images and stacks get narrower patches, and those of a stack are 4 planes deep.
     stride : int
-        The step between the patches that are coded, at most their side.
+        The step in pixels between the patches that are coded. It is at most their side.
     n_components, sparsity, max_iter : int, optional
-        The number of atoms, the most in one patch, and the most EM iterations. By default 128 atoms with at
-        most 10 in a patch; 256 and 12 with a named kernel; 56 and 4 with counts (8 if bright).
+        The number of atoms, the most that one patch may use, and the limit on EM iterations. By default
+        there are 128 atoms, with at most 10 in a patch. These become 256 and 12 for an exponential or
+        Gaussian kernel, and 56 and 4 for counts (56 and 8 if they are bright).
     sample_size : int
         The number of patches that the atoms are learned from.
     refine : bool
         After sparse coding, filter each patch together with those that look like it.
     n_jobs : int, optional
-        Threads; by default one per core. The result does not depend on it.
+        The number of threads; by default one per core. The result does not depend on it.
     progress : bool
         Show a progress bar once work has taken two seconds.
     random_state : int, RandomState, Generator or None
@@ -76,7 +84,7 @@ class Denoiser(BaseEstimator):
     sigma_ : float, ndarray of shape (channels,) or None
         The noise's root mean square over the image: 0 if none was found, None for counts.
     gain_ : float, ndarray of shape (channels,) or None
-        How fast its variance grows with brightness: 0 if it is constant, None for counts.
+        How fast the noise's variance grows with brightness: 0 if it is constant, None for counts.
     correlation_ : str or None
         The kernel in use: "exponential", "gaussian", "measured", or None for white noise.
     omega_, nugget_ : float or None
@@ -84,7 +92,7 @@ class Denoiser(BaseEstimator):
     components_ : ndarray of shape (K, planes, rows, columns, channels)
         Atoms of unit norm, ordered by the signal they carry. K is 0 if no noise was found.
     objective_trace_ : ndarray
-        What EM maximises, at each iteration.
+        The objective that EM maximises, at each iteration.
     """
 
     def __init__(
@@ -138,14 +146,14 @@ class Denoiser(BaseEstimator):
         Parameters
         ----------
         image : array or path
-            As in :func:`~mscapps.tl.denoise`. Of a file with several positions, the first is fitted.
+            As in :func:`~mscapps.tl.denoise`. If a file has several positions, the first is fitted.
         y : ignored
             Present for scikit-learn's pipelines.
 
         Returns
         -------
         Denoiser
-            This one, fitted.
+            This denoiser, fitted.
         """
         options = check_options(self.get_params())
         if isinstance(image, str | os.PathLike):
@@ -165,7 +173,7 @@ class Denoiser(BaseEstimator):
         Returns
         -------
         ndarray
-            The image's shape and units, as floats.
+            The denoised image, as floats in the input's shape and units.
         """
         fitted, options = fitted_state(self), check_options(self.get_params())
         if isinstance(image, str | os.PathLike):
@@ -174,6 +182,8 @@ class Denoiser(BaseEstimator):
 
     def fit_transform(self, image: Any, y: Any = None) -> np.ndarray:
         """Fit to an image and denoise it, as :func:`~mscapps.tl.denoise` does.
+
+        The denoiser records this result, so that a report on it can state its ``stride`` and ``refine``.
 
         Parameters
         ----------
@@ -185,7 +195,7 @@ class Denoiser(BaseEstimator):
         Returns
         -------
         ndarray
-            The image's shape and units, as floats.
+            The denoised image, as floats in the input's shape and units.
         """
         options = check_options(self.get_params())
         if isinstance(image, str | os.PathLike):
@@ -297,9 +307,10 @@ def denoise(
     sigma : float or sequence of float, optional
         The noise's standard deviation in the image's units, or one for each channel.
     correlation : {"auto", None, "exponential", "gaussian", "measured"}
-        Between pixels at distance Δ: chosen from the image, none, exp(-ωΔ), exp(-ωΔ²), or of any shape.
+        How the noise is correlated between pixels at a distance Δ. "auto" chooses from the image, None means
+        white noise, "exponential" is exp(-ωΔ), "gaussian" is exp(-ωΔ²), and "measured" allows any shape.
     omega : float, optional
-        ω, with Δ in pixels.
+        The decay rate ω, with Δ in pixels.
     family : {"gaussian", "poisson"}
         "poisson" is exact for photon counts with no other noise. "gaussian" suits any image.
     return_model : bool
@@ -313,10 +324,11 @@ def denoise(
     Returns
     -------
     clean : ndarray
-        The image's shape and units, unrounded: float32, or float64 if the image's type needs it. An integer
-        image's result stays within its type's range. A file comes back turned as a viewer shows it.
+        The denoised image, in the input's shape and units. It is not rounded, and is float32 unless the
+        input's type needs float64. An integer image's result stays within the range of its type. A file
+        comes back in the orientation in which a viewer shows it.
     model : Denoiser
-        Only with ``return_model``.
+        The fitted denoiser, returned only with ``return_model``.
 
     Examples
     --------

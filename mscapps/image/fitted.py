@@ -99,7 +99,8 @@ class FittedDenoiser:
     @classmethod
     def from_contents(cls, contents: dict[str, Any]) -> Self:
         """Rebuild a saved denoiser. Version 1 had no curves, offset or record, and did not refit means."""
-        stored = {"curves": (), "offset": 0.0, "record": {"results": []}, "refit_means": False} | contents
+        v1: dict[str, Any] = {"curves": (), "offset": 0.0, "record": {"results": []}, "refit_means": False}
+        stored = v1 | contents
         shape, family, kernel = (stored["space"][key] for key in ("shape", "family", "kernel"))
         space = PatchSpace(tuple(shape), family, Kernel(**kernel))
         curves = tuple(Curve(**curve) if curve else None for curve in stored["curves"])

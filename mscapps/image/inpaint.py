@@ -18,13 +18,13 @@ from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.image.pixels.picture import ChannelAxis, Picture
 from mscapps.messages import InputError
 
-_DICTIONARY = Dictionary(side=10, most_values=192, most_atoms=64, sparsity=12, n_iter=6)
+_DEFAULTS = Dictionary(side=10, max_values=192, max_atoms=64, sparsity=12, n_iter=6)
 _SAMPLE_SIZE = 1500
 # A patch is used once it has this share of the known pixels that the best patch with a gap has.
-_ENOUGH = 0.3
-# How far, along each axis of a volume, a known pixel's residual carries, and the weight of having none.
-_CARRY = (0, 0.6, 0.6, 0)
-_NO_RESIDUAL = 0.05
+_MIN_KNOWN_RATIO = 0.3
+# Residuals of known pixels are spread this far along each axis, and shrunk towards zero with this weight.
+_RESIDUAL_BLUR = (0, 0.6, 0.6, 0)
+_ZERO_RESIDUAL_WEIGHT = 0.05
 
 
 def inpaint(
@@ -59,8 +59,8 @@ def inpaint(
     Returns
     -------
     ndarray
-        The image as floats, in its own shape and units. Observed pixels are unchanged, and Gaussian ones
-        that are filled in stay within the range of their channel.
+        The image as floats, in its own shape and units. Observed pixels are unchanged. With the Gaussian
+        family, the values that are filled in stay within the range of their channel.
 
     Examples
     --------
@@ -87,16 +87,16 @@ def inpaint(
         origin = picture.volume.mean(axis=(0, 1, 2), dtype=float, where=~gaps)
         unit = (high - low).max() or 1
     volume = np.where(gaps, 0, (picture.volume - origin) / unit).astype(np.float32)
-    space = PatchSpace(_DICTIONARY.patch_shape(volume.shape, patch_size), family, Kernel())
+    space = PatchSpace(_DEFAULTS.patch_shape(volume.shape, patch_size), family, Kernel())
     # Patches must overlap, or none would reach from the rim into a hole.
     longest = max(min(space.shape[1:3]) // 2, 1)
     check_stride(stride, longest)
 
     filler = _learn(space, volume, gaps, as_generator(random_state), n_jobs=n_jobs, progress=progress)
     with start_workers(n_jobs, PATCHES_AT_ONCE) as workers:
-        left = gaps.copy()
-        while left.any():
-            _fill_rim(filler, Passes(volume, workers, progress), left, min(stride, longest))
+        remaining = gaps.copy()
+        while remaining.any():
+            _fill_rim(filler, Passes(volume, workers, progress), remaining, min(stride, longest))
     filled = np.clip(volume * unit + origin, low, high) if family == "gaussian" else volume
     picture.as_volume(result)[gaps] = filled[gaps]
     return result
@@ -105,7 +105,7 @@ def inpaint(
 def _with_gaps(
     image: Any, missing: Any, channel_axis: ChannelAxis, alpha: bool | None
 ) -> tuple[Picture, np.ndarray]:
-    """The picture with zeros at its gaps, and the gaps in the layout of its volume."""
+    """Open the image, and return it with zeros at its gaps, and the gaps in the layout of its volume."""
     picture = open_image(image, channel_axis, alpha)
     pixels, axis = picture.pixels, picture.channel_axis
     if missing is None and picture.missing is None:
@@ -113,8 +113,8 @@ def _with_gaps(
     mask = np.zeros(pixels.shape, bool) if missing is None else np.asarray(missing)
     if mask.dtype != bool:
         raise InputError(
-            f"`missing` must be boolean, with True at the pixels to fill in, not of type {mask.dtype}. Convert "
-            "it, for example with mask > 0."
+            f"`missing` must be boolean, with True at the pixels to fill in, not of type {mask.dtype}. "
+            "Convert it, for example with mask > 0."
         )
     if axis is not None and mask.shape == pixels.shape[:axis] + pixels.shape[axis + 1 :]:
         mask = np.broadcast_to(np.expand_dims(mask, axis), pixels.shape)
@@ -133,11 +133,12 @@ def _with_gaps(
 def _learn(
     space: PatchSpace, volume: np.ndarray, gaps: np.ndarray, rng: np.random.Generator, **settings: Any
 ) -> PatchFiller:
+    """Learn atoms from a sample of patches, ignoring their gaps. `settings` go to the engine."""
     grid = PatchGrid.covering(volume.shape, space.shape)
     chosen = grid.choose(_SAMPLE_SIZE, np.random.default_rng(rng.integers(2**62)))
     patches, holes = grid.patches(volume, chosen), grid.patches(gaps, chosen)
-    n_atoms, sparsity = _DICTIONARY.size(space)
-    n_iter = _DICTIONARY.iterations(int(np.count_nonzero(~holes.all(axis=1))), n_atoms)
+    n_atoms, sparsity = _DEFAULTS.size(space)
+    n_iter = _DEFAULTS.iterations(int(np.count_nonzero(~holes.all(axis=1))), n_atoms)
     # The cosines take only their mixes of channels from the patches, so gaps are given the patch's mean.
     design = space.positions.design
     means = (patches @ design.T) / np.maximum(~holes @ design.T, 1) @ design
@@ -147,24 +148,24 @@ def _learn(
 
 
 def _fill_rim(filler: PatchFiller, passes: Passes, gaps: np.ndarray, stride: int) -> None:
-    """Fill in, and take out of `gaps`, the values that some patch knows enough to predict."""
+    """Fill in the gaps that lie in patches with enough known pixels, and remove them from `gaps`."""
     volume, shape = passes.volume, filler.space.shape
     grid = PatchGrid.covering(volume.shape, shape, stride)
     tiles = [tile for tile in grid.tiles(4 * PATCHES_AT_ONCE) if gaps[tile.window].any()]
 
     def known_share(holes: np.ndarray) -> np.ndarray:
-        """Of the worst channel; 0 for a patch that has nothing to fill in."""
+        """Return each patch's share of known values in its worst channel, or 0 if it has no gap."""
         lost = holes.reshape(len(holes), -1, shape[3]).mean(axis=1).max(axis=1)
         return np.where(lost > 0, 1 - lost, 0)
 
-    least = _ENOUGH * max(known_share(tile.patches(gaps)).max() for tile in tiles)
-    if not least:
+    min_share = _MIN_KNOWN_RATIO * max(known_share(tile.patches(gaps)).max() for tile in tiles)
+    if not min_share:
         raise InputError("Some missing pixels share no patch with a known one. Lower `stride`, or crop them.")
 
     def estimate(tile: PatchGrid) -> Estimates:
         patches, holes = tile.patches(volume), tile.patches(gaps)
         share = known_share(holes)
-        used = share >= least
+        used = share >= min_share
         if used.any():
             patches[used] = filler.estimate(patches[used], holes[used])
         return tile, patches, np.where(used, share**2, 0).astype(np.float32)
@@ -176,8 +177,8 @@ def _fill_rim(filler: PatchFiller, passes: Passes, gaps: np.ndarray, stride: int
     if filler.space.family == "gaussian":
         # Detail too fine for the atoms is still alike in adjacent pixels.
         known = (covered & ~gaps).astype(np.float32)
-        nearby = gaussian_filter(np.where(known, volume - estimated, 0), _CARRY)
-        estimated += nearby / (gaussian_filter(known, _CARRY) + _NO_RESIDUAL)
+        nearby = gaussian_filter(np.where(known, volume - estimated, 0), _RESIDUAL_BLUR)
+        estimated += nearby / (gaussian_filter(known, _RESIDUAL_BLUR) + _ZERO_RESIDUAL_WEIGHT)
     reached = gaps & covered
     volume[reached] = estimated[reached]
     gaps[reached] = False

@@ -47,7 +47,8 @@ def check_options(params: dict[str, Any]) -> Options:
     """Refuse parameters that are impossible or that contradict each other, and return the rest as options."""
     # A subclass of `Denoiser` may have further parameters of its own.
     params = check_arguments({field.name: params[field.name] for field in fields(Options)}, **ALLOWED)
-    options = Options(**params | {"progress": bool(params["progress"])})
+    params["progress"] = bool(params["progress"])
+    options = Options(**params)
     check_noise(options.sigma, options.omega, options.nugget)
     for name in ("sigma", "correlation", "omega", "nugget"):
         if params[name] is None or (name == "correlation" and options.correlation == "auto"):

@@ -42,7 +42,7 @@ def denoising(
     Parameters
     ----------
     model : Denoiser
-        A fitted one, as from ``mscapps.tl.denoise(noisy, return_model=True)``.
+        A fitted denoiser, as from ``mscapps.tl.denoise(noisy, return_model=True)``.
     path : path
         The HTML file to write. It holds its figures, and refers to no other file.
     noisy, clean : array or path
@@ -56,7 +56,7 @@ def denoising(
 
 
 def image_page(model: Denoiser, noisy: Any, clean: Any, title: str, overview: Part | None = None) -> Page:
-    """Assemble the report on one image. An `overview` of the images that were denoised with it comes first."""
+    """Assemble the report on one image. An `overview` of all the images of a batch goes first."""
     fitted, clean = fitted_state(model), read_result(clean)
     record, has_atoms = fitted.record, bool(len(fitted.atoms))
     picture, shown = open_pair(noisy, clean, model.channel_axis, model.alpha)
@@ -133,8 +133,8 @@ def _plane_remark(picture: Picture) -> str:
     return when(len(picture.volume) > 1, " The middle plane is shown.")
 
 
-def _draw_objective(objective: np.ndarray, **how: Any) -> Drawn:
-    output = Output("objective", ax=None, **how)
+def _draw_objective(objective: np.ndarray, **display: Any) -> Drawn:
+    output = Output("objective", ax=None, **display)
     (panel,) = output.panels([(0, 0)], (3.8, 2.6))
     panel.plot(np.arange(1, len(objective) + 1), objective, marker=".", color=distinct_colours(1)[0])
     panel.set(xlabel="EM iteration", ylabel="Objective")
@@ -144,11 +144,12 @@ def _draw_objective(objective: np.ndarray, **how: Any) -> Drawn:
 
 
 def _shape_text(shape: tuple[int, ...]) -> str:
-    """Planes, rows and columns; a single plane is not mentioned."""
+    """Format planes, rows and columns, leaving out a single plane."""
     return " × ".join(map(str, shape if shape[0] > 1 else shape[1:]))
 
 
 def _noise_table(noise: Noise, picture: Picture, clean: np.ndarray) -> pd.DataFrame:
+    """Compare each channel's modelled noise with the root mean square of what was removed."""
     before, after = picture.volume, picture.as_volume(clean)
     known = np.broadcast_to(True, before.shape) if picture.gaps is None else ~picture.gaps
     squares = np.zeros(before.shape[3])

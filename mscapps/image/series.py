@@ -100,7 +100,7 @@ def read_result(clean: Any) -> np.ndarray:
 def open_pair(
     noisy: Any, clean: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None
 ) -> tuple[Picture, np.ndarray]:
-    """An image and its result, to be shown. Of a series, that is the first scene's middle volume."""
+    """Open an image and its result for display. For a series, take the middle volume of the first scene."""
     clean = read_result(clean)
     if not isinstance(noisy, str | PathLike):
         picture = open_image(noisy, channel_axis, alpha)
@@ -144,7 +144,7 @@ def _fit_scene(scene: Scene, options: Options) -> tuple[FittedDenoiser, Repaired
 
 
 def _stackable(image: ImageFile) -> ImageFile:
-    """Without the positions that could not share an array with the first."""
+    """Drop the positions whose shape, axes or type differ from the first's, so the rest fit one array."""
     kinds = [(position.shape, position.axes, position.dtype) for position in image.positions]
     alike = [position for position, kind in zip(image.positions, kinds, strict=True) if kind == kinds[0]]
     return replace(image, positions=alike)

@@ -1,4 +1,4 @@
-"""From a noisy image, or a folder of them, to a results folder."""
+"""Denoise an image file, or a folder of them, and write a results folder."""
 
 import tempfile
 from collections import Counter
@@ -16,7 +16,7 @@ from mscapps.cli.run import CommandRun, start_run
 from mscapps.image.denoise import Denoiser, as_denoiser
 from mscapps.image.files.opening import open_file
 from mscapps.image.files.scenes import ImageFile, scenes_of
-from mscapps.image.files.writing import Planes, suffix_for, write_like
+from mscapps.image.files.writing import ResultPlanes, suffix_for, write_like
 from mscapps.image.options import Options, check_options
 from mscapps.image.pixels.picture import Picture
 from mscapps.image.report import image_page
@@ -99,6 +99,7 @@ class _Job:
     shown: tuple[str, Denoiser, Picture, np.ndarray] | None = None
 
     def denoise_folder(self) -> None:
+        """Denoise each image in the input folder. A file that fails is noted, and the others go on."""
         paths = self._images_in(self.asked.image)
         done: set[Path] = set()
         stems = Counter(path.stem.casefold() for path in paths)
@@ -121,9 +122,12 @@ class _Job:
             raise InputError(f"No image in {self.asked.image} could be denoised. {self.rows[0].error}")
 
     def denoise(self, path: Path, stem: str | None) -> list[Path]:
-        """Write one file's result and models, and return the files read. Those of a folder have a `stem`."""
+        """Denoise one file, and return all the files that were read for it.
+
+        `stem` names the result of a file in a folder, and is None for a file that was given by itself.
+        """
         with open_file(path, to_write=True) as image:
-            # A file that was given by itself is on record already, as it was typed.
+            # A file that was given by itself is already in the record, under the name that was typed.
             self.run.reads(*(file for file in image.files if stem or file != path.resolve()))
             if len(image.files) > 1:
                 self.run.say(f"It is one of a set of {len(image.files)} files, which become one")
@@ -133,6 +137,7 @@ class _Job:
         return image.files
 
     def report(self) -> None:
+        """Write the report on the first scene, with a table of all the images if there are several."""
         assert self.shown is not None
         name, model, picture, clean = self.shown
         overview, facts = Part(), {}
@@ -149,6 +154,7 @@ class _Job:
         self.run.summary |= {"params": model.get_params(), "n_components": len(model.components_)}
 
     def _write(self, image: ImageFile, stem: str | None) -> None:
+        """Denoise every scene of an open file, and write its result and its models."""
         folder, options = self.run.folder, self.options
         scenes = scenes_of(image, options.channel_axis, options.alpha)
         # The mean of a few photons is a fraction, which rounding would destroy.
@@ -156,10 +162,10 @@ class _Job:
         name = _result_name(image.path, stem, suffix_for(image.positions[0], rounded))
         if (folder / name).exists():
             raise FileExistsError(f"Another file's result is called {name} too. Rename one of them.")
-        # Nothing is reported of a file until all of it has succeeded.
+        # A file enters the report only once all of it has succeeded.
         rows, models, shown = [], {}, self.shown
         with _writing(self.asked.out / name), tempfile.TemporaryFile(dir=folder) as scratch:
-            results = {position: Planes(position, scratch, rounded) for position in image.positions}
+            results = {position: ResultPlanes(position, scratch, rounded) for position in image.positions}
             for number, scene in enumerate(scenes, 1):
                 saved = _model_name(name, stem, number)
                 row = _Row(image.path.name, scene.name or None, result=name, model=saved)
@@ -194,7 +200,7 @@ class _Job:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
-    """Name the path that the user knows, and the cause, if a write fails."""
+    """If a write within the block fails, name the cause and the final path instead of the scratch one."""
     try:
         yield
     except OSError as error:
@@ -218,4 +224,5 @@ def _model_name(result: str, stem: str | None, number: int) -> str:
 
 
 def _deviations(model: Denoiser) -> str | None:
+    """Format the noise's standard deviation in each channel, for ``images.tsv``."""
     return None if model.sigma_ is None else " ".join(f"{sigma:.3g}" for sigma in np.ravel(model.sigma_))

@@ -18,21 +18,21 @@ from mscapps.cli.options import COUNT, POSITIVE
     multiple=True,
     type=options.NOT_NEGATIVE,
     metavar="NUMBER",
-    help="The noise's standard deviation, in the image's units. May be repeated, for each channel.",
+    help="The noise's standard deviation, in the image's units. Repeat it to give one per channel.",
 )
 @click.option(
     "--gain",
     multiple=True,
     type=POSITIVE,
     metavar="NUMBER",
-    help="The camera's gain, in the image's units per photon. May be repeated likewise.",
+    help="The camera's gain, in the image's units per photon. Repeat it to give one per channel.",
 )
 @click.option(
     "--offset",
     multiple=True,
     type=float,
     metavar="NUMBER",
-    help="The value of a pixel without light. May be repeated likewise.",
+    help="The value of a pixel without light. Repeat it to give one per channel.",
 )
 @click.option(
     "--correlation",
@@ -45,9 +45,7 @@ from mscapps.cli.options import COUNT, POSITIVE
     type=click.Choice(["gaussian", "poisson"]),
     help="Choose poisson if the values are photon counts.",
 )
-@click.option(
-    "--keep-outliers", is_flag=True, help="Take lone bright or dark pixels for real, not for defects."
-)
+@click.option("--keep-outliers", is_flag=True, help="Keep isolated bright or dark pixels, which may be real.")
 @click.option(
     "--channel-axis", type=int, metavar="AXIS", help="The axis of channels, if the file does not say."
 )

@@ -1,4 +1,4 @@
-"""The XML of an OME-TIFF: where it is kept, and its copy for a result."""
+"""Find the XML metadata of an OME-TIFF and the files that it refers to, and adapt it for a result."""
 
 import uuid
 from pathlib import Path
@@ -11,24 +11,22 @@ _PIXEL_TYPES = {"float32": "float", "float64": "double"}
 
 
 def metadata_file(xml: str, path: Path) -> Path | None:
-    """The file that describes a set, if this member holds pixels only."""
+    """Return the file that holds the metadata of a multi-file set, if this file holds only pixels."""
     if "BinaryOnly" not in xml:
         return None
     pointers = minidom.parseString(xml).getElementsByTagNameNS("*", "BinaryOnly")
     return path.parent / pointers[0].getAttribute("MetadataFile") if pointers else None
 
 
-def absent_files(xml: str, path: Path) -> list[str]:
+def inventory(xml: str, path: Path) -> tuple[int, list[str]]:
+    """Count the images whose planes can all be read, and list the set's files that are not beside `path`."""
     root = minidom.parseString(xml).documentElement
-    return sorted({name for name in _other_files(root, root) if not (path.parent / name).is_file()})
-
-
-def count_available(xml: str, path: Path) -> int:
-    return len(_available_images(minidom.parseString(xml).documentElement, path))
+    absent = {name for name in _other_files(root, root) if not (path.parent / name).is_file()}
+    return len(_available_images(root, path)), sorted(absent)
 
 
 def _available_images(root: Any, path: Path) -> list[Any]:
-    """The Pixels elements whose planes are in this file or in others beside it."""
+    """Return the Pixels elements whose planes are all in this file or in files beside it."""
     return [
         pixels
         for pixels in root.getElementsByTagNameNS("*", "Pixels")
@@ -38,7 +36,10 @@ def _available_images(root: Any, path: Path) -> list[Any]:
 
 
 def for_one_file(xml: str, path: Path, images: list[tuple[int, np.dtype]]) -> bytes:
-    """Describe a file that holds these numbers of planes, of these types, one image after another."""
+    """Rewrite the metadata to describe a single file that holds the available images one after another.
+
+    `images` gives the number of planes and the type of each one.
+    """
     document = minidom.parseString(xml)
     root: Any = document.documentElement
     written = dict(zip(_available_images(root, path), images, strict=True))
@@ -59,13 +60,13 @@ def for_one_file(xml: str, path: Path, images: list[tuple[int, np.dtype]]) -> by
         pixels.insertBefore(place, stored[0])
         for element in stored:
             pixels.removeChild(element)
-    # Readers find files by this, so it must differ from the source's, and yet be the same in each run.
+    # Readers identify files by UUID, so it must differ from the source's, yet be the same in every run.
     root.setAttribute("UUID", uuid.uuid5(uuid.NAMESPACE_OID, xml).urn)
     return document.toxml("utf-8")
 
 
 def _other_files(element: Any, root: Any) -> list[str]:
-    """A file knows itself by its UUID, whatever it has been renamed to."""
+    """List the other files that an element refers to. A renamed file is still recognised by its UUID."""
     return [
         link.getAttribute("FileName")
         for link in element.getElementsByTagNameNS("*", "UUID")

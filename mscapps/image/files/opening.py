@@ -1,4 +1,4 @@
-"""Open a PNG, JPEG or TIFF with its values as stored, turned the way a viewer shows it."""
+"""Open a PNG, JPEG or TIFF with its values as stored, in the orientation in which a viewer shows it."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,20 +12,20 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
 from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
-from mscapps.image.files.tiff import TURNED, decoding, is_tiff, open_tiff, upright
+from mscapps.image.files.tiff import TRANSPOSED, decoding, is_tiff, open_tiff, upright
 from mscapps.image.pixels.picture import ChannelAxis, Picture, as_picture
 from mscapps.messages import InputError, warn
 from mscapps.text.files import existing_path, require_memory, without_pixel_limit
 
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16B", "I;16L")
-# Where a PNG's header keeps these.
-_BIT_DEPTH = 24
-_COLOUR_TYPE = 25
+# These are offsets into a PNG's header.
+_BIT_DEPTH_BYTE = 24
+_COLOUR_TYPE_BYTE = 25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Photo(Position):
-    """A PNG or JPEG. `info` is Pillow's, for the upright image."""
+    """A PNG or JPEG image. `info` holds Pillow's metadata, adjusted to the upright image."""
 
     info: dict[Any, Any]
     cmyk: bool
@@ -33,7 +33,11 @@ class Photo(Position):
 
 @contextmanager
 def open_file(path: Any, to_write: bool = False) -> Iterator[ImageFile]:
-    """`to_write` keeps what an array is not expected to have: CMYK inks, and a transparent colour."""
+    """Open an image file for the length of a block.
+
+    Pass `to_write` if the result will be written to a file. CMYK channels are then kept instead of being
+    converted to RGB, and a transparent colour becomes an alpha channel.
+    """
     path = existing_path(path, "image")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give one file, or use the command: mscapps denoise FOLDER.")
@@ -47,11 +51,11 @@ def open_file(path: Any, to_write: bool = False) -> Iterator[ImageFile]:
 
 
 def open_image(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None) -> Picture:
-    """Take all of a file, a Pillow image or an array. A file's own layout stands where none is given."""
+    """Read a whole file, Pillow image or array. By default, a file says which axis holds its channels."""
     if isinstance(image, Picture):
         return image
     if isinstance(image, Image.Image):
-        return _whole(_from_pillow(image), channel_axis, alpha)
+        return _read_whole(_from_pillow(image), channel_axis, alpha)
     if not isinstance(image, str | PathLike):
         return as_picture(image, channel_axis, alpha)
     with open_file(image) as stored:
@@ -59,25 +63,25 @@ def open_image(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
         if others:
             warn(f"{stored.path} holds {1 + len(others)} separate images, and only the first is used.")
         require_memory(stored.path, BYTES_PER_VALUE * int(np.prod(first.shape)))
-        return _whole(first, channel_axis, alpha)
+        return _read_whole(first, channel_axis, alpha)
 
 
-def _whole(position: Position, channel_axis: ChannelAxis, alpha: bool | None) -> Picture:
+def _read_whole(position: Position, channel_axis: ChannelAxis, alpha: bool | None) -> Picture:
     channels = position.channel_axis(channel_axis)
     return position.picture(position.read(position.planes), channels, position.has_alpha(channels, alpha))
 
 
 def _read_photo(path: Path, to_write: bool) -> Photo:
     with path.open("rb") as file:
-        header = file.read(_COLOUR_TYPE + 1)
+        header = file.read(_COLOUR_TYPE_BYTE + 1)
     with without_pixel_limit(), Image.open(path, formats=["PNG", "JPEG"]) as stored:
         require_memory(path, BYTES_PER_VALUE * stored.width * stored.height * len(stored.getbands()))
         if stored.format == "PNG" and getattr(stored, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animation. Save its frames as a multi-page TIFF.")
         photo = _from_pillow(stored, to_write)
-        if stored.format != "PNG" or header[_BIT_DEPTH] != 16 or header[_COLOUR_TYPE] == 0:
+        if stored.format != "PNG" or header[_BIT_DEPTH_BYTE] != 16 or header[_COLOUR_TYPE_BYTE] == 0:
             return photo
-        # Pillow keeps only the high bytes of a 16-bit PNG that is more than grey.
+        # Pillow keeps only the high bytes of a 16-bit PNG that has colour or alpha.
         pixels = imagecodecs.png_decode(path.read_bytes())[..., : photo.shape[2]]
         pixels = upright(pixels, stored.getexif().get(ExifTags.Base.Orientation, 1))
         return _photo(pixels, photo.alpha, photo.info)
@@ -86,11 +90,11 @@ def _read_photo(path: Path, to_write: bool) -> Photo:
 def _from_pillow(stored: Image.Image, to_write: bool = False) -> Photo:
     shown = ImageOps.exif_transpose(stored)
     info = dict(shown.info)
-    if "dpi" in info and stored.getexif().get(ExifTags.Base.Orientation) in TURNED:
+    if "dpi" in info and stored.getexif().get(ExifTags.Base.Orientation) in TRANSPOSED:
         info["dpi"] = info["dpi"][::-1]
-    # Without a profile, a JPEG's inks say no more than RGB does.
+    # Without a colour profile, CMYK values say no more than RGB values do.
     cmyk = to_write and shown.mode == "CMYK" and bool(info.get("icc_profile"))
-    # One colour may stand for transparency, which it would cease to do once denoised.
+    # One exact colour may stand for transparency, and denoising would change that colour.
     if to_write and shown.mode in ("L", "RGB") and shown.has_transparency_data:
         shown = shown.convert(f"{shown.mode}A")
     if shown.mode not in _PLAIN_MODES and not cmyk:

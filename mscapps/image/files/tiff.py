@@ -20,10 +20,10 @@ from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
 from mscapps.messages import InputError, counted, examples, warn
 from mscapps.text.files import reading, require_memory
 
-# Other kinds of series are a vendor's, whose metadata point into the file and cannot be copied.
-OPEN_KINDS = ("ome", "imagej", "shaped", "generic", "uniform")
-# The EXIF orientations that exchange rows and columns.
-TURNED = (5, 6, 7, 8)
+# All other kinds of series are vendors' formats, whose metadata point into the file and cannot be copied.
+COPYABLE_KINDS = ("ome", "imagej", "shaped", "generic", "uniform")
+# These EXIF orientations exchange rows and columns.
+TRANSPOSED = (5, 6, 7, 8)
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COLOUR_SPACES = [
     PHOTOMETRIC[name] for name in ("MINISWHITE", "MINISBLACK", "RGB", "PALETTE", "SEPARATED", "YCBCR")
@@ -33,7 +33,11 @@ _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TiffPosition(Position):
-    """Its planes are pages, turned upright. `samples_first` says that their samples were moved last."""
+    """One image in a TIFF. Its planes are the file's pages, turned upright.
+
+    `series` is tifffile's object for it. `samples_first` says that the file stores the samples (colours) of a
+    page on the first axis, from where they were moved to the last.
+    """
 
     series: Any
     ome_xml: str | None
@@ -43,35 +47,39 @@ class TiffPosition(Position):
 
 
 def is_tiff(path: Path) -> bool:
+    """Return whether a file begins with the signature of a TIFF or a BigTIFF."""
     with path.open("rb") as file:
         return file.read(4) in _SIGNATURES
 
 
 @contextmanager
 def decoding(path: Path) -> Iterator[None]:
-    """Refuse a damaged file by name. On a broken chain of pages, tifffile only logs an error."""
+    """Turn a decoder's failure within a block into a refusal that names the file.
+
+    This includes a broken chain of pages, for which tifffile only logs an error.
+    """
     errors: list[str] = []
 
-    def note(record: logging.LogRecord) -> bool:
-        # What an OME set lacks is worked out separately, and need not be fatal.
+    def collect(record: logging.LogRecord) -> bool:
+        # Files that are missing from an OME set are checked separately, and need not be fatal.
         if record.levelno >= logging.ERROR and "OME series" not in record.getMessage():
             errors.append(record.getMessage())
         return False
 
     faults = (SyntaxError, struct.error, IndexError, RuntimeError, TypeError, ArithmeticError, ExpatError)
     with reading(path, "a PNG, JPEG or TIFF image", *faults):
-        tifffile.logger().addFilter(note)
+        tifffile.logger().addFilter(collect)
         try:
             yield
         finally:
-            tifffile.logger().removeFilter(note)
+            tifffile.logger().removeFilter(collect)
         if errors:
             raise ValueError(errors[0])
 
 
 @contextmanager
 def opened(page: Any) -> Iterator[Any]:
-    """The handle of a page's file. Those of a set stay closed, since it can have thousands."""
+    """Open the file that holds a page. The files of a set are otherwise closed, as there may be thousands."""
     handle = page.parent.filehandle
     with ExitStack() as stack:
         if handle.closed:
@@ -82,7 +90,7 @@ def opened(page: Any) -> Iterator[Any]:
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """Apply one of the eight EXIF orientations to the first two axes."""
-    if orientation in TURNED:
+    if orientation in TRANSPOSED:
         pixels = pixels.swapaxes(0, 1)
     if orientation in (2, 3, 6, 7):
         pixels = pixels[:, ::-1]
@@ -90,13 +98,13 @@ def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 
 def is_level(series: Any) -> bool:
-    """Whether a level of a pyramid really is one: tifffile takes any page of the right size for it."""
+    """Return whether a pyramid level really is one. tifffile accepts any page that has the right size."""
     return series.keyframe.is_reduced or series.keyframe.is_subifd or series.keyframe.is_tiled
 
 
 def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
-    """The file stays open until `stack` closes."""
-    tiff = _with_metadata(path, stack)
+    """List the images in a TIFF without reading their pixels. The file stays open until `stack` closes."""
+    tiff = _open_with_metadata(path, stack)
     found = [each for top in tiff.series for each in top.levels if each is top or not is_level(each)]
     full = [series for series in found if not series.keyframe.is_reduced and not series.keyframe.is_mask]
     images = full if full and found[0].kind != "ome" else found
@@ -112,7 +120,7 @@ def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
     left_out = []
     if len(images) < len(found):
         left_out.append(counted(len(found) - len(images), "preview or mask", "previews or masks"))
-    if images[0].kind not in OPEN_KINDS:
+    if images[0].kind not in COPYABLE_KINDS:
         left_out.append(f"metadata of the {images[0].kind.upper()} format, which may hold the calibration")
     if "ExifTag" in images[0].keyframe.tags:
         left_out.append("EXIF data")
@@ -121,8 +129,10 @@ def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
     return ImageFile(path, positions, files, left_out)
 
 
-def _with_metadata(path: Path, stack: ExitStack) -> tifffile.TiffFile:
-    # Micro-Manager's files are OME-TIFF too, and only as that can their metadata be written again.
+def _open_with_metadata(path: Path, stack: ExitStack) -> tifffile.TiffFile:
+    """Open a TIFF together with its OME metadata, which another file of its set may hold."""
+
+    # Micro-Manager's files are also OME-TIFF, and only in that form can their metadata be copied.
     def open_one(file: Path, xml: str | None = None) -> tifffile.TiffFile:
         return stack.enter_context(tifffile.TiffFile(file, omexml=xml, is_mmstack=False))
 
@@ -134,16 +144,16 @@ def _with_metadata(path: Path, stack: ExitStack) -> tifffile.TiffFile:
 
 
 def _checked_xml(path: Path, tiff: tifffile.TiffFile, images: list[Any]) -> str | None:
-    """The OME-XML, if it describes these images."""
+    """Return the OME-XML if it describes these images. Otherwise warn, and return None."""
     xml = str(tiff.ome_metadata)
-    absent = ome.absent_files(xml, path)
+    n_available, absent = ome.inventory(xml, path)
     if images[0].kind != "ome":
         other = ome.metadata_file(xml, path)
         lacking = [other.name] if other and not absent else absent
         reason = f"refer to {examples(lacking)}, not found beside it" if lacking else "do not fit its pages"
         warn(f"The OME metadata of {path} {reason}. It is read without them.")
         return None
-    if ome.count_available(xml, path) != len(images):
+    if n_available != len(images):
         if not absent:
             raise ValueError("some of the images that its OME metadata list are missing")
         raise InputError(
@@ -156,7 +166,7 @@ def _checked_xml(path: Path, tiff: tifffile.TiffFile, images: list[Any]) -> str 
 
 
 def _were_appended(images: list[Any]) -> bool:
-    """Nameless pages that were added one by one each count as a series, but make one stack."""
+    """Return whether these are unnamed pages, written one by one, that together make one stack."""
     first = images[0]
     return len(images) > 1 and all(
         (other.kind, other.name, other.shape, other.dtype)
@@ -165,13 +175,13 @@ def _were_appended(images: list[Any]) -> bool:
     )
 
 
-def _is_unbroken(series: Any) -> bool:
-    """Whether planes follow each other as they are. Above 4 GB, ImageJ gives a page to the first alone."""
+def _is_contiguous(series: Any) -> bool:
+    """Return whether planes are stored raw, end to end. Above 4 GB, ImageJ gives only the first a page."""
     return series.size > series.keyframe.size and not series.is_multifile and series.dataoffset is not None
 
 
 def _pages(path: Path, series: Any) -> list[Any]:
-    """A series' pages, once it is clear that all of their pixels are there."""
+    """Return the pages of a series, after checking that all of their pixels are in the file."""
     key = series.keyframe
     require_memory(path, BYTES_PER_VALUE * key.size)
     if not key.size:
@@ -179,7 +189,7 @@ def _pages(path: Path, series: Any) -> list[Any]:
     if key.photometric not in _COLOUR_SPACES:
         space = getattr(key.photometric, "name", key.photometric)
         raise InputError(f"{path} is in the colour space {space}. Convert it to grey or RGB.")
-    if _is_unbroken(series):
+    if _is_contiguous(series):
         pages, ends = [key], [series.dataoffset + series.nbytes]
     else:
         pages = [page for page in series if page is not None]
@@ -197,12 +207,13 @@ def _pages(path: Path, series: Any) -> list[Any]:
 def _position(
     path: Path, series: Any, pages: list[Any], n_appended: int, xml: str | None, to_write: bool
 ) -> TiffPosition:
+    """Describe a series as an image whose planes can be read. `n_appended` counts the series joined in it."""
     key = series.keyframe
     sizes = [("I", n_appended), *zip(series.axes, series.shape, strict=True)]
     sizes = [(axis, n) for axis, n in sizes if n > 1 or axis in "YX"]
     axes = "".join(axis for axis, _ in sizes)
     shape = tuple(n for _, n in sizes)
-    # The axes that are left after these make one page.
+    # The outer axes number the pages, and the remaining axes make up one page.
     n_outer = [prod(shape[start:]) for start in range(len(shape))].index(key.size)
     samples_first = axes[n_outer] == "S"
     # Regions and calibration in microscopists' metadata refer to the pixels as they are stored.
@@ -220,9 +231,9 @@ def _position(
         return pixels if palette is None else palette.take(pixels, axis=0)
 
     def plane(number: int) -> np.ndarray:
-        page = key if _is_unbroken(series) else pages[number]
+        page = key if _is_contiguous(series) else pages[number]
         with decoding(path), opened(page) as handle:
-            if _is_unbroken(series):
+            if _is_contiguous(series):
                 handle.seek(series.dataoffset + number * key.nbytes)
                 pixels = handle.read_array(key.parent.byteorder + key.dtype.char, key.size)
             else:
@@ -251,7 +262,7 @@ def _position(
 
 
 def _palette(series: Any) -> np.ndarray | None:
-    """The colours that values stand for; None if they are intensities, with a colour for display only."""
+    """Return the colours that the values index, or None if they are intensities with a display colour."""
     if series.keyframe.photometric != PHOTOMETRIC.PALETTE or series.kind in ("ome", "imagej"):
         return None
     colours = np.asarray(series.keyframe.colormap, int).T
@@ -262,10 +273,11 @@ def _palette(series: Any) -> np.ndarray | None:
 
 
 def _alpha(series: Any) -> bool | None:
+    """Return whether the last sample is transparency, or None if the pixels must decide."""
     extra = series.keyframe.extrasamples
     if "S" not in series.axes or not extra or extra[-1] not in _ALPHAS:
         return False
-    # tifffile marks the fourth of any four channels as alpha unasked, so there the pixels must decide.
+    # tifffile marks the fourth of any four channels as alpha by default, so there the pixels must decide.
     by_default = series.keyframe.software == "tifffile.py" and extra == (EXTRASAMPLE.UNASSALPHA,)
     if by_default and series.keyframe.samplesperpixel == 4 and series.dtype != np.uint8:
         return None

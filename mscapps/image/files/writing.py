@@ -17,16 +17,16 @@ from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, RESUNIT
 from mscapps.image.files import ome
 from mscapps.image.files.opening import Photo
 from mscapps.image.files.scenes import ImageFile, Position
-from mscapps.image.files.tiff import OPEN_KINDS, TURNED, TiffPosition, is_level, opened
+from mscapps.image.files.tiff import COPYABLE_KINDS, TRANSPOSED, TiffPosition, is_level, opened
 from mscapps.storage.atomic import atomic_path
 
-# A classic TIFF ends at 4 GiB, which must hold the tags as well.
-_MOST_CLASSIC_BYTES = 4 * 10**9
+# A classic TIFF is limited to 4 GiB, including its tags.
+_MAX_CLASSIC_BYTES = 4 * 10**9
 _DESCRIPTION = tifffile.TIFF.TAGS["ImageDescription"]
 _LOSSLESS = [
     COMPRESSION[name] for name in ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")
 ]
-# Copied with all text. Other tags describe how pixels are stored, or may point into the old file.
+# These and all text tags are copied. The others describe how pixels are stored, or point into the old file.
 _KEPT_TAGS = {
     *("InterColorProfile", "WhitePoint", "PrimaryChromaticities", "TransferFunction", "ColorMap"),
     *("InkSet", "NumberOfInks", "DotRange", "YCbCrCoefficients", "ReferenceBlackWhite"),
@@ -37,8 +37,12 @@ _KEPT_TAGS = {
 _ON_EACH_PAGE = [tifffile.TIFF.TAGS[name] for name in ("ColorMap", "InterColorProfile", "Orientation")]
 
 
-class Planes:
-    """A position's result, in a scratch file: planes are not finished in the order that they are stored."""
+class ResultPlanes:
+    """The result for one image of a file, stored plane by plane in a scratch file.
+
+    Planes are not finished in the order in which they must be written, so they wait here. Set them by number,
+    and iterate to read them in order. With `rounded`, an integer image keeps its type.
+    """
 
     def __init__(self, position: Position, file: IO[bytes], rounded: bool) -> None:
         self.position = position
@@ -61,26 +65,30 @@ class Planes:
 
 
 class _PlainFile(io.BufferedWriter):
-    """Hides its descriptor, since NumPy would write to that directly and lose the cause of a failure."""
+    """A file that hides its descriptor, because NumPy would write to it and lose the cause of a failure."""
 
     def fileno(self) -> int:
         raise io.UnsupportedOperation
 
 
 def suffix_for(source: Position, rounded: bool) -> str:
-    """TIFF for a TIFF and for what Pillow's PNG cannot hold, else PNG: JPEG would add noise of its own."""
+    """Choose the result's format: PNG for a PNG or JPEG if Pillow can write it so, and otherwise TIFF.
+
+    JPEG is never chosen, because it would add noise of its own.
+    """
     dtype = _result_type(source, rounded)
     fits_png = dtype == np.uint8 or (dtype == np.uint16 and len(source.shape) == 2)
     return ".png" if isinstance(source, Photo) and fits_png and not source.cmyk else ".tif"
 
 
-def write_like(path: Path, image: ImageFile, results: list[Planes]) -> None:
+def write_like(path: Path, image: ImageFile, results: list[ResultPlanes]) -> None:
+    """Write the results, one for each position of `image`, as a file with its layout and metadata."""
     with atomic_path(path) as scratch, _PlainFile(io.FileIO(scratch, "w")) as file:
         source = image.positions[0]
         if isinstance(source, TiffPosition):
             _write_tiff(file, image, results)
         elif path.suffix.lower() == ".png":
-            Image.fromarray(*results[0]).save(file, "PNG", **_png_details(source.info))
+            Image.fromarray(*results[0]).save(file, "PNG", **_png_metadata(source.info))
         else:
             _write_photo_as_tiff(file, source, *results[0])
 
@@ -97,7 +105,8 @@ def _as_type(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return values.astype(dtype, copy=False)
 
 
-def _png_details(info: dict[Any, Any]) -> dict[str, Any]:
+def _png_metadata(info: dict[Any, Any]) -> dict[str, Any]:
+    """Convert a source's metadata into the keywords with which Pillow saves them in a PNG."""
     chunks = PngInfo()
     for name, key in ((b"gAMA", "gamma"), (b"cHRM", "chromaticity")):
         if key in info:
@@ -127,18 +136,18 @@ def _write_photo_as_tiff(file: IO[bytes], photo: Photo, pixels: np.ndarray) -> N
     )
 
 
-def _write_tiff(file: IO[bytes], image: ImageFile, results: list[Planes]) -> None:
+def _write_tiff(file: IO[bytes], image: ImageFile, results: list[ResultPlanes]) -> None:
     first = image.positions[0]
     source = first.series.keyframe.parent
     plain = all(map(_is_plain, image.positions))
-    # A pyramid adds a third, and a codec can make noise larger.
-    large = sum(own.count * own.plane_bytes for own in results) * (1 if plain else 2) > _MOST_CLASSIC_BYTES
+    # The size may double, because a pyramid adds a third and compression can make noisy data larger.
+    large = sum(own.count * own.plane_bytes for own in results) * (1 if plain else 2) > _MAX_CLASSIC_BYTES
     # ImageJ cannot open a BigTIFF. It needs a page for the first plane only, and finds the others after it.
     one_page = large and plain and first.series.kind == "imagej"
     big = source.is_bigtiff or (large and not one_page)
     contents = [(own.count, own.dtype) for own in results]
     xml = ome.for_one_file(first.ome_xml, image.path, contents) if first.ome_xml else None
-    # Tags are copied as bytes, so the byte order must stay.
+    # Tags are copied as bytes, so the byte order must stay the same.
     with tifffile.TiffWriter(file, bigtiff=big, byteorder=source.byteorder, ome=False) as writer:
         for position, planes in zip(image.positions, results, strict=True):
             layout = _layout(position, planes.dtype) | {"truncate": one_page}
@@ -146,8 +155,9 @@ def _write_tiff(file: IO[bytes], image: ImageFile, results: list[Planes]) -> Non
 
 
 def _write_position(
-    writer: Any, position: TiffPosition, planes: Planes, layout: dict[str, Any], xml: bytes | None
+    writer: Any, position: TiffPosition, planes: ResultPlanes, layout: dict[str, Any], xml: bytes | None
 ) -> None:
+    """Write the planes of one image, each followed by the smaller levels of its pyramid, if any."""
     levels = [level.keyframe for level in position.series.levels[1:] if is_level(level)]
     first_tags = _kept_tags(position)
     later_tags = [tag for tag in first_tags if tag[0] in _ON_EACH_PAGE]
@@ -165,7 +175,7 @@ def _write_position(
         tags = first_tags if first else later_tags
         write(plane, tags, first, xml, subifds=len(levels), contiguous=not first and _is_plain(position))
         for level in levels:
-            smaller = _reduced(plane, level, position.orientation in TURNED)
+            smaller = _downsample(plane, level, position.orientation in TRANSPOSED)
             scale = np.divide(smaller.shape[1::-1], plane.shape[1::-1])
             write(
                 smaller,
@@ -178,12 +188,13 @@ def _write_position(
 
 
 def _is_plain(position: TiffPosition) -> bool:
-    """Whether planes can follow each other without a gap, as ImageJ expects of an uncompressed stack."""
+    """Return whether planes can be written end to end, as ImageJ expects of an uncompressed stack."""
     page = position.series.keyframe
     return page.compression == COMPRESSION.NONE and not page.is_tiled and not position.series.is_pyramidal
 
 
 def _layout(position: TiffPosition, dtype: np.dtype) -> dict[str, Any]:
+    """Return the keywords that make tifffile store pages as the source does, but always losslessly."""
     page, photometric = position.series.keyframe, position.photometric
     if photometric == PHOTOMETRIC.PALETTE and dtype.kind == "f":
         photometric = PHOTOMETRIC.MINISBLACK
@@ -191,7 +202,7 @@ def _layout(position: TiffPosition, dtype: np.dtype) -> dict[str, Any]:
     # The format wants tiles in multiples of 16, though some programs write others.
     tiled = page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0
     with opened(page):
-        resolution = page.resolution[::-1] if position.orientation in TURNED else page.resolution
+        resolution = page.resolution[::-1] if position.orientation in TRANSPOSED else page.resolution
     return {
         "photometric": photometric,
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
@@ -209,7 +220,7 @@ def _layout(position: TiffPosition, dtype: np.dtype) -> dict[str, Any]:
 
 
 def _kept_tags(position: TiffPosition) -> list[tuple[Any, ...]]:
-    """As tifffile's `extratags`, whose last item says that a tag is for the first page only."""
+    """List the tags to copy, as tifffile's `extratags`, whose last item means "on the first page only"."""
     page = position.series.keyframe
     # Micro-Manager's tag would send readers to an index that the copy lacks.
     dropped = {"ImageDescription", "MicroManagerMetadata"}
@@ -231,7 +242,7 @@ def _kept_tags(position: TiffPosition) -> list[tuple[Any, ...]]:
 
 
 def _descriptions(position: TiffPosition, plane_shape: tuple[int, ...]) -> list[bytes]:
-    """The source's own words and, unless they are ImageJ's or OME's, the shape in tifffile's form."""
+    """Return the source's description and, except for ImageJ and OME, the shape as tifffile records it."""
     page, kind = position.series.keyframe, position.series.kind
     if kind == "ome":
         return []
@@ -244,13 +255,13 @@ def _descriptions(position: TiffPosition, plane_shape: tuple[int, ...]) -> list[
     axes, n_outer = position.axes, position.n_outer
     metadata["axes"] = f"{axes[:n_outer]}S{axes[n_outer:-1]}" if position.samples_first else axes
     metadata["shape"] = position.shape[:n_outer] + plane_shape
-    own = page.description not in ("", page.shaped_description) and not page.is_ome and kind in OPEN_KINDS
+    own = page.description not in ("", page.shaped_description) and not page.is_ome and kind in COPYABLE_KINDS
     texts = [page.description] if own else []
     return [text.encode() for text in (*texts, json.dumps(metadata))]
 
 
-def _reduced(plane: np.ndarray, level: Any, turned: bool) -> np.ndarray:
-    """A level of a pyramid, as the means of blocks."""
+def _downsample(plane: np.ndarray, level: Any, turned: bool) -> np.ndarray:
+    """Shrink a plane to the size of a pyramid level by averaging blocks of pixels."""
     sides = (level.imagewidth, level.imagelength) if turned else (level.imagelength, level.imagewidth)
     means = plane
     for axis, side in enumerate(sides):

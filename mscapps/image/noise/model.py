@@ -16,21 +16,23 @@ from mscapps.image.pixels.picture import Picture
 from mscapps.messages import InputError, Message
 
 MEASURED = "measured"
-# The side of a measured table.
-LAGS = 32
-# The shares of a range of brightness at which a curve is tabulated. Its square root bends most in the dark.
-CURVE_PLACES = np.linspace(0, 1, 128) ** 2
+# A measured kernel is tabulated at this many lags along each axis.
+N_LAGS = 32
+# A curve is tabulated at these fractions of its range: densely in the dark, where its root bends most.
+CURVE_GRID = np.linspace(0, 1, 128) ** 2
 # The bias of the inverse transform is measured on this many pixels, in bins that are full enough to average.
 _BIAS_PIXELS = 2**20
 _BIAS_BINS = 32
-_FEWEST_IN_BIN = 50
+_MIN_PIXELS_PER_BIN = 50
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """The correlation of noise within a plane: `nugget` of it is white, and the rest decays at rate ω.
+    """The correlation of noise between pixels of one plane, at a distance Δ.
 
-    A measured kernel has instead a `table` by source, lag in rows and lag in columns.
+    A named kernel is (1 - nugget) exp(-ω Δ^p) for Δ > 0, where p is 1 for "exponential" and 2 for "gaussian".
+    A `name` of None means white noise. A measured kernel has instead a `table`, indexed by source, lag in
+    rows and lag in columns.
     """
 
     name: str | None = None
@@ -45,28 +47,29 @@ class Kernel:
         return np.count_nonzero(self.table) == len(self.table)
 
     def at(self, distance: np.ndarray) -> np.ndarray:
+        """Evaluate a named or white kernel at these distances, in pixels."""
         if self.name is None:
             return (distance == 0).astype(float)
         smooth = np.exp(-self.omega * distance ** KERNEL_POWERS[self.name])
         return np.where(distance == 0, 1.0, (1 - self.nugget) * smooth)
 
     def lags(self, n_sources: int, side: int) -> np.ndarray:
-        """The table of any kernel, for lags below `side`."""
+        """Tabulate any kernel for each source, at the lags below `side` in rows and columns."""
         if self.table is None:
             return np.tile(self.at(np.hypot(*np.indices((side, side)))), (n_sources, 1, 1))
         more = max(side - self.table.shape[1], 0)
         return np.pad(self.table, ((0, 0), (0, more), (0, more)))[:, :side, :side]
 
     def binned(self, n_sources: int) -> "Kernel":
-        """The covariance of means of 2 × 2 pixels."""
-        table = self.lags(n_sources, LAGS)
+        """Return the covariance of the noise after the image is averaged in blocks of 2 × 2 pixels."""
+        table = self.lags(n_sources, N_LAGS)
         for axis in (1, 2):
             table = ndimage.convolve1d(table, [0.25, 0.5, 0.25], axis, mode="mirror")
         return Kernel(MEASURED, table=table[:, ::2, ::2])
 
 
 def check_noise(sigma: Any, omega: Any, nugget: Any) -> None:
-    """Refuse impossible values; None passes."""
+    """Refuse impossible values of the noise's parameters. Each of them may be None."""
     sigmas = np.asarray(0 if sigma is None else sigma)
     if sigmas.dtype.kind not in "iuf" or not (np.isfinite(sigmas) & (sigmas >= 0)).all():
         raise InputError(Message("`sigma` must be a number of 0 or more, not {got!r}.", got=sigma))
@@ -75,9 +78,9 @@ def check_noise(sigma: Any, omega: Any, nugget: Any) -> None:
 
 @dataclass(frozen=True)
 class Curve:
-    """The noise `variance` of a channel at rising values of `brightness`, relative to its mean.
+    """The noise `variance` of a channel, relative to its mean, at increasing values of `brightness`.
 
-    It is constant below them, and above them rises by `slope` for each unit of brightness.
+    Below those values it is constant, and above them it rises by `slope` for each unit of brightness.
     """
 
     brightness: np.ndarray
@@ -85,13 +88,15 @@ class Curve:
     slope: float
 
     def at(self, values: np.ndarray) -> np.ndarray:
+        """Return the relative variance at these brightnesses."""
         beyond = np.maximum(values - self.brightness[-1], 0)
         return np.interp(values, self.brightness, self.variance) + self.slope * beyond
 
     def stabiliser(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-        """Values, and what they become under a transform that leaves the noise at `sigma` throughout.
+        """Tabulate the transform that gives the noise a standard deviation of `sigma` at every brightness.
 
-        For a straight line this is the generalised Anscombe transform.
+        It is f(x) = ∫ dx / sqrt(v(x) + 3/8 (slope × sigma)²), where v is this curve. For a straight line,
+        that is the generalised Anscombe transform. Return values of x and of f(x).
         """
         first, last = self.brightness[[0, -1]]
         # The table reaches far enough for any brighter image that the model is used on.
@@ -104,9 +109,12 @@ class Curve:
 
 @dataclass(frozen=True)
 class Noise:
-    """A pixel's noise is a row of unit sources times `mixing`, which has no rows if there is no noise.
+    """The noise of all the channels of an image.
 
-    `curves` has None for a channel whose noise is constant. Counts are values less `offset`, over `mixing`.
+    A pixel's Gaussian noise is a row of independent sources of unit variance, times the matrix `mixing`,
+    which has no rows if there is no noise. `curves` gives each channel's dependence on brightness, or None if
+    it has none. For the Poisson family, `mixing` holds the gains on its diagonal, and the photon count is
+    (value - offset) / gain.
     """
 
     family: str
@@ -117,10 +125,12 @@ class Noise:
 
     @property
     def sigma(self) -> np.ndarray:
+        """The root mean square of each channel's noise. For the Poisson family, it is the gain."""
         return np.linalg.norm(self.mixing, axis=0)
 
     @property
     def gain(self) -> np.ndarray:
+        """The rise in each channel's Gaussian variance for each unit of brightness."""
         gain = np.zeros_like(self.sigma)
         for channel, curve in enumerate(self.curves):
             if curve:
@@ -128,7 +138,7 @@ class Noise:
         return gain
 
     def variance(self, channel: int, values: np.ndarray) -> np.ndarray:
-        """Of a channel's noise, at these true values."""
+        """Return the variance of a channel's noise at these true values."""
         sigma = self.sigma[channel]
         if self.family == "poisson":
             return sigma * (values - np.broadcast_to(self.offset, len(self.sigma))[channel])
@@ -139,37 +149,38 @@ class Noise:
         return {c: curve.stabiliser(self.sigma[c]) for c, curve in enumerate(self.curves) if curve}
 
     def standardise(self, picture: Picture) -> np.ndarray:
-        """A float32 volume with one channel for each source: of σ = 1, or in counts."""
+        """Convert an image to a float32 volume with a channel for each source, with σ = 1 or in photons."""
         unmixing = np.linalg.pinv(self.mixing)
         tables = self._stabilisers()
-        origin = self.offset if self.family == "poisson" else _mapped(np.mean(picture.limits, axis=0), tables)
+        centre = np.mean(picture.limits, axis=0)
+        origin = self.offset if self.family == "poisson" else _lookup(centre, tables)
         volume = np.empty((*picture.volume.shape[:3], len(self.mixing)), np.float32)
         for strip in picture.strips():
-            volume[strip] = (_mapped(picture.volume[strip], tables) - origin) @ unmixing
+            volume[strip] = (_lookup(picture.volume[strip], tables) - origin) @ unmixing
         return volume
 
     def subtract(self, picture: Picture, noise: np.ndarray) -> np.ndarray:
-        """Subtract noise that is in the units of `standardise`, and return the user's layout."""
+        """Subtract `noise`, which is in the units of `standardise`. Return the user's layout and units."""
         result = picture.float_copy()
         volume = picture.as_volume(result)
         n_pixels = volume[..., 0].size
-        # A regular choice could fall in step with the rows, or with a sensor's mosaic.
+        # Pixels are drawn at random, since a regular grid could line up with the rows or a sensor's mosaic.
         chosen = np.random.default_rng(0).choice(n_pixels, min(n_pixels, _BIAS_PIXELS), replace=False)
-        some = np.unravel_index(chosen, volume.shape[:3])
+        sampled = np.unravel_index(chosen, volume.shape[:3])
         tables = self._stabilisers()
         inverses = {
-            c: _unbiased_inverse(*table, volume[..., c][some], noise[some] @ self.mixing[:, c])
+            c: _unbiased_inverse(*table, volume[..., c][sampled], noise[sampled] @ self.mixing[:, c])
             for c, table in tables.items()
         }
         lowest = self.offset if self.family == "poisson" else -np.inf
         for strip in picture.strips():
-            stable = _mapped(volume[strip], tables) - noise[strip] @ self.mixing
-            volume[strip] = np.maximum(_mapped(stable, inverses), lowest)
+            stable = _lookup(volume[strip], tables) - noise[strip] @ self.mixing
+            volume[strip] = np.maximum(_lookup(stable, inverses), lowest)
         return result
 
 
-def _mapped(values: np.ndarray, tables: dict[int, tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Look up each channel, on the last axis, that has a table."""
+def _lookup(values: np.ndarray, tables: dict[int, tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Pass each channel that has a lookup table through it. Channels are on the last axis."""
     values = values.astype(float)
     for channel, table in tables.items():
         values[..., channel] = np.interp(values[..., channel], *table)
@@ -179,10 +190,14 @@ def _mapped(values: np.ndarray, tables: dict[int, tuple[np.ndarray, np.ndarray]]
 def _unbiased_inverse(
     values: np.ndarray, stable: np.ndarray, noisy: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The table back from stabilised values, given some pixels and the stabilised noise found in them.
+    """Tabulate the inverse of the stabilising transform, corrected for its bias.
 
-    A mean of square roots is less than the root of the mean. The shortfall is measured at each brightness,
-    so that it is right for any detector: it is what the inverse's tangent misses of the noisy values.
+    `values` and `stable` tabulate the transform. `noisy` holds some pixels, and `noise` the stabilised noise
+    that was found in them.
+
+    A mean of square roots is less than the root of the mean, so the plain inverse comes out too dark. That
+    shortfall is the part of the noisy values that the inverse's tangent misses. It is measured at each
+    brightness, so that it is right for any detector.
     """
     clean = np.interp(noisy, values, stable) - noise
     tangent = np.interp(clean, stable, np.gradient(values, stable))
@@ -191,6 +206,6 @@ def _unbiased_inverse(
     width = max(high - low, noise.std()) / _BIAS_BINS or 1
     bins = ((np.clip(clean, low, high) - low) / width).astype(int)
     count = np.bincount(bins)
-    full = count >= min(_FEWEST_IN_BIN, count.max())
+    full = count >= min(_MIN_PIXELS_PER_BIN, count.max())
     centres, bias = (np.bincount(bins, column)[full] / count[full] for column in (clean, shortfall))
     return stable, values + np.interp(stable, centres, bias)

@@ -1,19 +1,19 @@
-"""The spectrum of noise over bands of a patch's cosines: that of a named kernel, or one of any shape."""
+"""Model the noise's variance in each frequency band of a patch, with a named kernel or a free shape."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
-from mscapps.image.noise.model import LAGS, MEASURED, Kernel
+from mscapps.image.noise.model import MEASURED, N_LAGS, Kernel
 
 # A free log spectrum is interpolated between these shares of the highest frequency, along each axis.
 _FREQUENCY_KNOTS = np.array([0, 0.12, 0.24, 0.38, 0.54, 0.7, 0.85, 1])
-# Penalties on its second differences: per patch in the likelihood, and in the least squares that start it.
+# Its second differences are penalised: per patch in the likelihood, and in the starting least-squares fit.
 _ROUGH_PENALTY = 0.003
 _FIRST_ROUGH_PENALTY = 0.001
-# Where the search for a named kernel starts, and its limits. Beyond them, a patch cannot tell the noise from
-# its own mean, or from white noise.
+# The search for a named kernel starts here, and stays within these ranges. Beyond them, the noise cannot be
+# told from a patch's mean, or from white noise.
 FIRST_OMEGA = 0.4
 _FIRST_NUGGET = 0.1
 _RANGES = {"omega": (0.02, 3.0), "nugget": (0.002, 0.9)}
@@ -21,8 +21,11 @@ _FINITE_DIFFERENCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Request:
-    """What is known of the noise. `name` is a kernel's, or "auto"; None elsewhere means unknown."""
+class KnownNoise:
+    """What is known about the noise before it is fitted.
+
+    `name` is that of a kernel, None for white noise, or "auto". In the other fields, None means unknown.
+    """
 
     name: str | None
     omega: float | None = None
@@ -31,7 +34,7 @@ class Request:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the form of the kernel is known, if not its parameters."""
+        """Whether the form of the kernel is known, even if its parameters are not."""
         return self.name not in ("auto", MEASURED)
 
     @property
@@ -42,6 +45,7 @@ class Request:
 
     @property
     def first_guess(self) -> Kernel:
+        """The kernel with its known parameters, and with starting values for the others."""
         if not self.is_settled:
             return Kernel()
         nugget = _FIRST_NUGGET if "nugget" in self.unknown else self.nugget or 0.0
@@ -49,15 +53,16 @@ class Request:
 
 
 def interpolation_matrix(places: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """Takes values at the knots to those of their linear interpolation at the places."""
+    """Return the matrix that interpolates linearly from values at `knots` to values at `places`."""
     return np.transpose([np.interp(places, knots, row) for row in np.eye(len(knots))])
 
 
 class Bands:
-    """Cosines of a patch other than its mean, with the higher frequencies pooled in pairs along each axis.
+    """The frequency bands of a square patch: its cosines, without the mean, pooled at high frequencies.
 
-    `members` says which cosines are in each band, `count` how many, and `weight` what share of all.
-    `by_lag` takes a flattened table of covariances, whose lags are `distance` long, to each band's variance.
+    Higher frequencies are pooled in pairs along each axis. `members` marks the cosines of each band, `count`
+    is their number, and `weight` is their share of all cosines. The matrix `by_lag` converts a flattened
+    table of covariances into each band's variance, and `distance` is the length of each lag in that table.
     """
 
     def __init__(self, side: int) -> None:
@@ -76,62 +81,69 @@ class Bands:
         self.distance = np.hypot(*np.indices((side, side))).ravel()
 
     def level(self, spectra: np.ndarray) -> np.ndarray:
-        """The geometric mean over frequencies, which the data fix far better than they fix σ."""
+        """Return the geometric mean over frequencies, which the data determine far better than σ."""
         return np.exp(np.log(spectra) @ self.weight)
 
 
 class NamedSpectrum:
-    """Its parameters, a `point`, are the logs of its level and of what is unknown of the kernel."""
+    """The spectrum of white noise or of a named kernel.
 
-    # The size of a step that changes the likelihood about as much as one in any other parameter.
+    Its parameter vector, `point`, holds the logarithms of its level and of the kernel's unknown parameters.
+    """
+
+    # A step of this size changes the likelihood about as much as one in any other parameter.
     step = 0.2
 
-    def __init__(self, bands: Bands, request: Request) -> None:
+    def __init__(self, bands: Bands, known: KnownNoise) -> None:
         self.bands = bands
-        self.request = request
-        self.bounds = [(-14, 4), *(np.log(_RANGES[name]) for name in request.unknown)]
+        self.known = known
+        self.bounds = [(-14, 4), *(np.log(_RANGES[name]) for name in known.unknown)]
 
     def start(self, flattest: np.ndarray) -> np.ndarray:
-        """A first point, given the mean spectrum of the flattest patches."""
-        level = self.bands.level(flattest) if self.request.name else flattest.min()
-        return np.log([level, *(getattr(self.request.first_guess, name) for name in self.request.unknown)])
+        """Return starting parameters, given the mean spectrum of the flattest patches."""
+        level = self.bands.level(flattest) if self.known.name else flattest.min()
+        return np.log([level, *(getattr(self.known.first_guess, name) for name in self.known.unknown)])
 
     def noise(self, point: np.ndarray) -> tuple[float, Kernel]:
-        """The variance of a pixel, and the kernel."""
-        found = dict(zip(self.request.unknown, np.exp(point[1:]).tolist(), strict=True))
-        kernel = replace(self.request.first_guess, **found)
-        if self.request.sigma:
-            return self.request.sigma**2, kernel
+        """Return the variance of a pixel, and the kernel."""
+        found = dict(zip(self.known.unknown, np.exp(point[1:]).tolist(), strict=True))
+        kernel = replace(self.known.first_guess, **found)
+        if self.known.sigma:
+            return self.known.sigma**2, kernel
         return np.exp(point[0]) / self.bands.level(self._shape(kernel)), kernel
 
     def _shape(self, kernel: Kernel) -> np.ndarray:
         return np.maximum(self.bands.by_lag @ kernel.at(self.bands.distance), 1e-12)
 
     def at(self, point: np.ndarray) -> np.ndarray:
-        """The variance in each band."""
+        """Return the variance in each band."""
         variance, kernel = self.noise(point)
         return variance * self._shape(kernel)
 
     def gradient(self, point: np.ndarray, by_band: np.ndarray) -> np.ndarray:
-        """With respect to the point, given that with respect to each band's variance."""
+        """Convert a gradient with respect to each band's variance into one with respect to `point`."""
         moved = [self.at(other) for other in point + _FINITE_DIFFERENCE * np.eye(len(point))]
         return (moved - self.at(point)) @ by_band / _FINITE_DIFFERENCE
 
     def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """Its value and gradient."""
+        """Return the penalty on the parameters and its gradient, which are zero for a named kernel."""
         return 0.0, np.zeros_like(point)
 
 
 class FreeSpectrum:
-    """As `NamedSpectrum`, with the log spectrum at the knots as its point. Any gives a valid correlation."""
+    """A smooth spectrum of any shape, with the same methods as `NamedSpectrum`.
+
+    Its parameter vector, `point`, holds the log spectrum at a grid of knots. Any values give a valid
+    correlation.
+    """
 
     step = 1.0
 
     def __init__(self, bands: Bands) -> None:
-        frequencies = (np.arange(LAGS) + 0.5) / LAGS
-        # Interpolating in the squared frequency makes a spectrum level at zero, as a finite reach does.
+        frequencies = (np.arange(N_LAGS) + 0.5) / N_LAGS
+        # Interpolating in the squared frequency makes the spectrum flat at zero, as a finite range does.
         self._from_knots = interpolation_matrix(frequencies**2, _FREQUENCY_KNOTS**2)
-        self._to_lags = np.cos(np.pi * np.outer(np.arange(LAGS), frequencies)) / LAGS
+        self._to_lags = np.cos(np.pi * np.outer(np.arange(N_LAGS), frequencies)) / N_LAGS
         within_patch = self._to_lags[: bands.side]
         self._to_bands = bands.by_lag @ np.kron(within_patch, within_patch)
 
@@ -157,7 +169,7 @@ class FreeSpectrum:
         return self._to_bands @ self._power(point).ravel()
 
     def gradient(self, point: np.ndarray, by_band: np.ndarray) -> np.ndarray:
-        by_log = (by_band @ self._to_bands).reshape(LAGS, LAGS) * self._power(point)
+        by_log = (by_band @ self._to_bands).reshape(N_LAGS, N_LAGS) * self._power(point)
         return (self._from_knots.T @ by_log @ self._from_knots).ravel()
 
     def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,1 +1,1 @@
-"""Cut an image into patches, code and refine them, and average them back."""
+"""Estimate clean patches by sparse coding and non-local Bayes, and average them into an image."""

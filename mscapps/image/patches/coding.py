@@ -1,6 +1,6 @@
-"""Learn atoms for image patches, and estimate clean patches with them, on the shared EM loop.
+"""Learn atoms for image patches with the engine's EM, and use them to estimate clean patches.
 
-A patch is a row of (plane, row, column, channel) values. Gaussian patches come scaled to σ = 1.
+A patch is a flattened row of (plane, row, column, channel) values. Gaussian patches are scaled to σ = 1.
 """
 
 import math
@@ -14,31 +14,21 @@ from scipy import fft
 from mscapps import engine
 from mscapps.compute.blocks import Block
 from mscapps.compute.threads import Workers
-from mscapps.engine import (
-    KERNEL_POWERS,
-    Fit,
-    Positions,
-    from_arrays,
-    initial_model,
-    score_supports,
-    update_tile,
-    without_atoms,
-)
 from mscapps.image.noise.model import Kernel
 
 # Overlapping patches average out what a narrow search misses.
 _BEAM_WIDTH = 1
 _PATCHES_AT_ONCE = 512
-# The noise left in an estimate grows with its atoms, but what they miss is as bad as this many more.
-_BASE_ERROR = 10
-# Keep a dark patch's expected counts from overflowing or vanishing, and from seeming free of noise.
-_LARGEST_LOG = 30
-_LEAST_VARIANCE = 0.1
+# The noise left in an estimate grows with its number of atoms. The detail they miss is worth this many more.
+_BASE_ERROR_IN_ATOMS = 10
+# These keep a dark patch's expected counts from overflowing or vanishing, and from seeming free of noise.
+_MAX_LOG_COUNT = 30
+_MIN_COUNT_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
 class PatchSpace:
-    """The shape of a patch and its noise. Planes and channels have independent noise."""
+    """The shape of a patch and the model of its noise, which is independent between planes and channels."""
 
     shape: tuple[int, ...]
     family: str
@@ -50,26 +40,28 @@ class PatchSpace:
 
     @cached_property
     def intercepts(self) -> np.ndarray:
-        """A row for each channel, which is 1 at its values."""
+        """A design matrix with a row for each channel, which is 1 at that channel's values."""
         return np.tile(np.eye(self.shape[3], dtype=np.float32), self.size // self.shape[3])
 
     @cached_property
-    def positions(self) -> Positions:
+    def positions(self) -> engine.Positions:
+        """The values of a patch as the engine's positions, with a segment for each plane and channel."""
         plane, row, column, channel = np.indices(self.shape).reshape(4, -1)
         coords = np.column_stack([row, column]).astype(float)
         segments = plane * self.shape[3] + channel
-        return Positions(coords, segments, self.for_engine(self.intercepts).astype(float))
+        return engine.Positions(coords, segments, self.for_engine(self.intercepts).astype(float))
 
     def for_engine(self, rows: np.ndarray) -> np.ndarray:
-        """The engine knows kernels by name. Under a measured one it is given whitened rows instead."""
+        """Whiten rows if the kernel is a measured one, because the engine knows only named kernels."""
         return rows if self.kernel.table is None else rows @ self.whitening[0]
 
     def from_engine(self, rows: np.ndarray) -> np.ndarray:
+        """Undo `for_engine`."""
         return rows if self.kernel.table is None else rows @ self.whitening[1]
 
     @cached_property
     def whitening(self) -> tuple[np.ndarray, np.ndarray]:
-        """Matrices that take rows of Gaussian noise to independent unit values, and back."""
+        """The matrix that whitens rows of Gaussian noise to unit variance, and its inverse."""
         plane, row, column, channel = np.indices(self.shape).reshape(4, -1)
         table = self.kernel.lags(self.shape[3], max(self.shape[1:3]))
         correlation = table[channel, abs(row[:, None] - row), abs(column[:, None] - column)]
@@ -80,7 +72,7 @@ class PatchSpace:
 
     @cached_property
     def to_cosines(self) -> np.ndarray:
-        """The rotation from whitened rows, or from rows of white noise as they are, to whitened cosines."""
+        """The rotation from whitened rows to whitened cosine coefficients. White noise is used as it is."""
         waves = [fft.dct(np.eye(side), norm="ortho") for side in self.shape[:3]]
         cosines = reduce(np.kron, [*waves, np.eye(self.shape[3])])
         if self.kernel.name is not None:
@@ -93,14 +85,17 @@ class PatchSpace:
         settings = engine.Settings(
             len(atoms), family=self.family, noise_variance=variance, beam_width=_BEAM_WIDTH, dict_init=atoms
         )
-        if (kernel := self.kernel).name in KERNEL_POWERS:
+        if (kernel := self.kernel).name in engine.KERNEL_POWERS:
             settings = replace(settings, correlation=kernel.name, omega=kernel.omega, nugget=kernel.nugget)
         return replace(settings, **changes)
 
     def learn(
         self, patches: np.ndarray, atoms: np.ndarray, gaps: np.ndarray | None = None, **changes: Any
-    ) -> Fit:
-        """Run EM from these atoms. Cosines are so good a start that d need not be raised step by step."""
+    ) -> engine.Fit:
+        """Run EM from these atoms, with any `changes` to the engine's settings.
+
+        Cosines are so good a start that the sparsity need not be raised step by step.
+        """
         problem = engine.Problem.of(
             self.settings(atoms, **changes),
             patches,
@@ -112,7 +107,7 @@ class PatchSpace:
         return engine.fit_at_sparsity(problem)
 
     def signals(self, patches: np.ndarray) -> np.ndarray:
-        """Patches as the engine takes them. Gaussian ones lose each channel's mean, to keep precision."""
+        """Convert patches to the engine's signals. Gaussian ones are centred by channel, for precision."""
         if self.family == "gaussian":
             by_channel = patches.reshape(len(patches), -1, self.shape[3])
             patches = patches - np.tile(by_channel.mean(axis=1), by_channel.shape[1])
@@ -120,7 +115,10 @@ class PatchSpace:
 
 
 def cosine_atoms(space: PatchSpace, patches: np.ndarray, count: int) -> np.ndarray:
-    """The `count` smoothest of an overcomplete set of cosines, in each principal mix of the channels."""
+    """Make starting atoms: the `count` smoothest of an overcomplete set of cosines.
+
+    Each cosine is combined with each principal component of the channels of `patches`.
+    """
     *sides, n_channels = space.shape
     pixels = patches.reshape(len(patches), -1, n_channels).astype(np.float64)
     pixels = (pixels - pixels.mean(axis=1, keepdims=True)).reshape(-1, n_channels)
@@ -144,11 +142,12 @@ def cosine_atoms(space: PatchSpace, patches: np.ndarray, count: int) -> np.ndarr
 
 
 class PatchCoder:
-    """Applies learned atoms. One may be shared between threads."""
+    """Encodes and estimates patches with learned atoms. It may be shared between threads."""
 
     def __init__(self, space: PatchSpace, atoms: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
         self.space = space
-        self.model = from_arrays(initial_model(space.settings(atoms), space.positions), atoms, arrays)
+        start = engine.initial_model(space.settings(atoms), space.positions)
+        self.model = engine.from_arrays(start, atoms, arrays)
         self.scorer = self.model.family.scorer(self.model.atoms, np.dtype(np.float32))
         self.atoms = space.from_engine(atoms).astype(np.float32)
 
@@ -156,22 +155,22 @@ class PatchCoder:
         model = self.model
         if model.family.has_signal_state:
             # Counts are scored around their present fit, so they need one first.
-            update_tile(model, self.scorer, tile, update_noise=False)
-        quadratic, candidates = score_supports(model, self.scorer, tile)
+            engine.update_tile(model, self.scorer, tile, update_noise=False)
+        quadratic, candidates = engine.score_supports(model, self.scorer, tile)
         candidates.weigh()
         codes = candidates.spread(candidates.mean, *quadratic.linear.shape)
         codes *= model.family.code_unit(tile.state)[:, None]
         return codes.astype(np.float32), np.bincount(candidates.signal, candidates.weight * candidates.size)
 
     def encode(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mean codes over supports, and the expected number of atoms."""
+        """Return each patch's posterior mean code, and its expected number of atoms."""
         signals = Block(self.space.signals(patches), np.arange(len(patches)))
-        signals = without_atoms(self.model.family, signals, self.model.search.sparsity, Workers())
+        signals = engine.without_atoms(self.model.family, signals, self.model.search.sparsity, Workers())
         codes, sizes = zip(*map(self._posterior, signals.split(_PATCHES_AT_ONCE)), strict=True)
         return np.concatenate(codes), np.concatenate(sizes)
 
     def estimate(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Clean patches, and a weight for each that falls with the noise left in it."""
+        """Return the clean patches, and for each a weight that falls with the noise that is left in it."""
         codes, sizes = self.encode(patches)
         fitted = codes @ self.atoms
         design = self.space.intercepts
@@ -185,21 +184,25 @@ class PatchCoder:
             # The intercepts that maximise the likelihood keep each channel's total count.
             fitted = expected_counts(fitted)
             fitted *= ((patches @ design.T) / (fitted @ design.T)) @ design
-            white = (patches - fitted) / np.sqrt(fitted + _LEAST_VARIANCE)
+            white = (patches - fitted) / np.sqrt(fitted + _MIN_COUNT_VARIANCE)
         # Compressed noise is stronger near edges, so there a large residual is no sign of detail.
         if self.space.kernel.table is None:
             fitted += excess_share(white) * (patches - fitted)
-        return fitted, (1 / (_BASE_ERROR + sizes)).astype(np.float32)
+        return fitted, (1 / (_BASE_ERROR_IN_ATOMS + sizes)).astype(np.float32)
 
 
 def expected_counts(log_means: np.ndarray) -> np.ndarray:
-    return np.exp(np.clip(log_means, -_LARGEST_LOG, _LARGEST_LOG))
+    """Convert log means to expected counts, without overflow."""
+    return np.exp(np.clip(log_means, -_MAX_LOG_COUNT, _MAX_LOG_COUNT))
 
 
 def excess_share(white: np.ndarray) -> np.ndarray:
-    """The share of each whitened residual that is clearly more than noise, and so is detail to give back."""
+    """Return the share of each whitened residual that clearly exceeds noise, and so is detail to restore.
+
+    For a residual r of n values, it is max(0, 1 - (n + 2 sqrt(2n)) / |r|²).
+    """
     size = white.shape[-1]
     energy = np.einsum("...j,...j->...", white, white)[..., None]
-    # Two deviations above the mean of χ².
-    most_from_noise = size + 2 * (2 * size) ** 0.5
-    return np.maximum(1 - most_from_noise / np.maximum(energy, 1e-6), 0)
+    # This is two standard deviations above the mean of χ².
+    max_noise_energy = size + 2 * (2 * size) ** 0.5
+    return np.maximum(1 - max_noise_energy / np.maximum(energy, 1e-6), 0)

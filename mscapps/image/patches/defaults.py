@@ -1,4 +1,4 @@
-"""Check a denoiser's parameters, and choose from the image and its noise those that were left out."""
+"""Choose the size of the patches and of the dictionary from the image and its noise."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,44 +9,45 @@ from mscapps.image.noise.model import MEASURED, Noise
 from mscapps.image.patches.coding import PatchSpace
 from mscapps.messages import InputError, Message, counted, warn
 
-# The planes in a patch of a stack, when it is coded and when it is refined.
+# A patch of a stack has this many planes when it is coded, and this many when it is refined.
 _STACK_DEPTH = 4
 _GROUP_DEPTH = 3
-_NARROWEST_DEFAULT = 3
-_FEWEST_PIXELS = 4
-_MOST_VALUES = 4096
+_MIN_DEFAULT_SIDE = 3
+_MIN_PIXELS = 4
+_MAX_VALUES = 4096
 # With fewer patches than this for each atom, EM would learn the noise, so the atoms stay cosines.
 _PATCHES_PER_ATOM = 4
-# With more photons than this in a mean pixel, finer detail can be recovered.
-_BRIGHT = 10
+# With more photons per pixel than this on average, finer detail can be recovered.
+_BRIGHT_PHOTONS = 10
 _DEFAULT_STRIDE = 2
 
 
 @dataclass(frozen=True)
-class _Patches:
-    """Patches of `side`, which channels and planes narrow so as to keep them to `most_values`."""
+class _PatchSize:
+    """A default patch size. Channels and planes reduce the `side`, to keep to about `max_values` values."""
 
     side: int
-    most_values: int
+    max_values: int
 
     def shape(self, extent: tuple[int, ...], depth: int) -> tuple[int, ...]:
+        """Return (planes, rows, columns, channels) for a volume of shape `extent`."""
         n_planes, n_rows, n_columns, n_channels = extent
         depth = min(depth, n_planes)
-        affordable = round((self.most_values / (depth * n_channels)) ** 0.5)
-        side = min(self.side, max(affordable, _NARROWEST_DEFAULT))
+        affordable = round((self.max_values / (depth * n_channels)) ** 0.5)
+        side = min(self.side, max(affordable, _MIN_DEFAULT_SIDE))
         return depth, min(side, n_rows // 2), min(side, n_columns // 2), n_channels
 
 
 @dataclass(frozen=True)
-class Dictionary(_Patches):
-    """The defaults of sparse coding. Each method takes what the user asked for, which may be None."""
+class Dictionary(_PatchSize):
+    """The defaults of sparse coding for one kind of noise."""
 
-    most_atoms: int
+    max_atoms: int
     sparsity: int
     n_iter: int
 
     def patch_shape(self, extent: tuple[int, ...], asked: Any) -> tuple[int, ...]:
-        """(planes, rows, columns, channels), cut down to fit the image."""
+        """Return (planes, rows, columns, channels) for the size that was `asked`, or else the default."""
         if asked is None:
             return self.shape(extent, _STACK_DEPTH)
         shown: Any = [int(side) for side in asked] if np.ndim(asked) else int(asked)
@@ -54,11 +55,11 @@ class Dictionary(_Patches):
         wanted = sides if len(sides) == 3 else [_STACK_DEPTH, *sides]
         fitting = np.minimum(wanted, extent[:3]).tolist()
         n_pixels, n_channels = np.prod(fitting), extent[3]
-        if n_pixels < _FEWEST_PIXELS or n_pixels * n_channels > _MOST_VALUES:
+        if n_pixels < _MIN_PIXELS or n_pixels * n_channels > _MAX_VALUES:
             pixels, channels = counted(n_pixels, "pixel"), counted(n_channels, "channel")
             raise InputError(
                 Message("`patch_size={size}` gives {n} in {m}.", size=shown, n=pixels, m=channels),
-                f"Choose a size with at least {_FEWEST_PIXELS} pixels and at most {_MOST_VALUES} values.",
+                f"Choose a size with at least {_MIN_PIXELS} pixels and at most {_MAX_VALUES} values.",
             )
         _warn_if_lowered("patch_size", shown, fitting[-len(sides) :], "the image allows")
         return *fitting, n_channels
@@ -66,60 +67,64 @@ class Dictionary(_Patches):
     def size(
         self, space: PatchSpace, n_atoms: int | None = None, sparsity: int | None = None
     ) -> tuple[int, int]:
-        """The number of atoms, and the most that one patch may use."""
-        n_atoms = n_atoms or min(self.most_atoms, 2 * space.size)
+        """Return the number of atoms and the most that one patch may use, filling in any that is None."""
+        n_atoms = n_atoms or min(self.max_atoms, 2 * space.size)
         used = min(sparsity or self.sparsity, n_atoms, space.size - space.shape[3])
         _warn_if_lowered("sparsity", sparsity, used, "the number of atoms or the patch's size allows")
         return n_atoms, used
 
     def iterations(self, n_patches: int, n_atoms: int) -> int:
+        """Return the default number of EM iterations. A single one leaves the atoms as they started."""
         return self.n_iter if n_patches >= _PATCHES_PER_ATOM * n_atoms else 1
 
 
 @dataclass(frozen=True)
-class Refinement(_Patches):
-    """The defaults of non-local Bayes. With `coarse`, it is repeated at half the resolution.
+class Refinement(_PatchSize):
+    """The defaults of non-local Bayes for one kind of noise.
 
-    It assumes `noise_factor` times the true variance, since the estimate that guides it is already shrunk.
+    The filter assumes `noise_factor` times the true variance, because the estimate that guides it is already
+    shrunk. With `coarse`, it is repeated at half the resolution.
     """
 
     noise_factor: float
     coarse: bool = False
 
     def patch_space(self, extent: tuple[int, ...], coded: PatchSpace) -> PatchSpace:
+        """Return the patches to refine with, given those that were `coded`."""
         return replace(coded, shape=self.shape(extent, min(coded.shape[0], _GROUP_DEPTH)))
 
 
 def is_instrumental(noise: Noise) -> bool:
-    """Noise like this comes from a camera or microscope, whose optics leave little of the finest detail."""
+    """Return whether noise is typical of a camera or microscope, whose optics blur the finest detail."""
     return noise.kernel.name == MEASURED or any(noise.curves)
 
 
 def defaults_for(volume: np.ndarray, noise: Noise) -> tuple[Dictionary, Refinement]:
-    if noise.family == "poisson" and volume.mean() > _BRIGHT:
+    """Return the defaults that suit this noise. `volume` is the image after `Noise.standardise`."""
+    if noise.family == "poisson" and volume.mean() > _BRIGHT_PHOTONS:
         return (
-            Dictionary(side=7, most_values=100, most_atoms=56, sparsity=8, n_iter=8),
-            Refinement(side=7, most_values=100, noise_factor=0.4),
+            Dictionary(side=7, max_values=100, max_atoms=56, sparsity=8, n_iter=8),
+            Refinement(side=7, max_values=100, noise_factor=0.4),
         )
     if noise.family == "poisson":
         return (
-            Dictionary(side=10, most_values=144, most_atoms=56, sparsity=4, n_iter=8),
-            Refinement(side=8, most_values=144, noise_factor=0.4),
+            Dictionary(side=10, max_values=144, max_atoms=56, sparsity=4, n_iter=8),
+            Refinement(side=8, max_values=144, noise_factor=0.4),
         )
     if is_instrumental(noise):
         return (
-            Dictionary(side=10, most_values=192, most_atoms=128, sparsity=10, n_iter=6),
-            Refinement(side=7, most_values=75, noise_factor=0.6, coarse=True),
+            Dictionary(side=10, max_values=192, max_atoms=128, sparsity=10, n_iter=6),
+            Refinement(side=7, max_values=75, noise_factor=0.6, coarse=True),
         )
     if noise.kernel.name is None:
         return (
-            Dictionary(side=8, most_values=108, most_atoms=128, sparsity=10, n_iter=12),
-            Refinement(side=7, most_values=108, noise_factor=0.6),
+            Dictionary(side=8, max_values=108, max_atoms=128, sparsity=10, n_iter=12),
+            Refinement(side=7, max_values=108, noise_factor=0.6),
         )
-    # Smooth noise is told from content only over a wide patch, and more of it survives the first pass.
+    # Smooth noise can be told from the scene only in a wide patch, and more of it survives sparse coding.
     return (
-        Dictionary(side=12, most_values=192, most_atoms=256, sparsity=12, n_iter=10),
-        Refinement(side=5, most_values=192, noise_factor=1.0),
+        Dictionary(side=12, max_values=192, max_atoms=256, sparsity=12, n_iter=10),
+        Refinement(side=5, max_values=192, noise_factor=1.0),
     )
 
 

@@ -1,4 +1,4 @@
-"""Learn atoms from patches that have gaps, and predict the gaps."""
+"""Predict the missing values of patches from their known ones."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ PATCHES_AT_ONCE = 256
 
 
 class PatchFiller:
-    """Patches are zero at their `gaps`. One filler may be shared between threads.
+    """Predicts patches with a model that was learned from patches with gaps. It may be shared by threads.
 
     Each Gaussian patch has its own variance, which stands for noise and for detail too fine to code.
     """
@@ -23,7 +23,7 @@ class PatchFiller:
         self._design = np.vstack([model.atoms, space.positions.design])
 
     def estimate(self, patches: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """The expected patches."""
+        """Return the expected value of whole patches, which are given with zeros at their `gaps`."""
         parts = self._family.hide(Block(patches, np.arange(len(patches))), gaps).split(PATCHES_AT_ONCE)
         fitted = np.concatenate([self._predict(part)["coefficients"] for part in parts]) @ self._design
         return expected_counts(fitted) if self.space.family == "poisson" else fitted

@@ -1,6 +1,6 @@
-"""Filter each patch with the covariance of its look-alikes in a first estimate of the image.
+"""Filter each patch with the covariance of similar patches in a first estimate of the image, the pilot.
 
-Sparse codes treat patches as independent. This step uses what they leave out: that an image repeats itself.
+Sparse coding treats patches as independent. This step uses what it leaves out: that an image repeats itself.
 It is the second step of non-local Bayes (Lebrun, Buades and Morel 2013), under the patches' own noise model.
 """
 
@@ -13,10 +13,10 @@ from mscapps.image.patches.coding import PatchSpace, excess_share
 
 _GROUP_SIZE = 32
 _GROUPS_AT_ONCE = 64
-# Keeps a pixel that the first estimate calls black from being taken as free of noise.
-_LEAST_COUNT = 0.02
+# This keeps a pixel that is black in the pilot from being taken as free of noise.
+_MIN_COUNT = 0.02
 # Members overlap, so their mean has this many times the noise variance of a mean of separate patches.
-_MEAN_NOISE = 2
+_OVERLAP_VARIANCE_FACTOR = 2
 
 
 def filter_groups(
@@ -28,11 +28,11 @@ def filter_groups(
     noise_factor: float,
     refit_means: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each patch's mean estimate, and the number of groups that gave one.
+    """Filter groups of similar patches. Return each patch's mean estimate, and its number of groups.
 
-    `noisy` and `pilot` hold a patch at every (plane, row, column). A group is the patches most like the
-    one at a row of `centres`, within `reach` of it along each axis.
-    `noise_factor` multiplies the noise variance. Without `refit_means`, a group keeps the pilot's mean.
+    `noisy` and `pilot` hold a patch at every (plane, row, column). Each row of `centres` gives one group: the
+    patches that are most like the one there, within `reach` of it along each axis. `noise_factor` multiplies
+    the noise variance. Without `refit_means`, a group keeps the pilot's mean.
     """
     grid = np.array(pilot.shape[:3])
     size = min(_GROUP_SIZE, int(np.prod(np.minimum(grid, reach + 1))))
@@ -52,10 +52,10 @@ def filter_groups(
         if refit_means:
             observed_mean = observed.mean(axis=1, keepdims=True)
             observed -= observed_mean
-            mean = _filtered_means(space, mean, observed_mean, _MEAN_NOISE * noise_factor / size)
+            mean = _filtered_means(space, mean, observed_mean, _OVERLAP_VARIANCE_FACTOR * noise_factor / size)
         else:
             observed -= mean
-        deviation = np.sqrt(np.maximum(mean, _LEAST_COUNT)) if counts else np.float32(1)
+        deviation = np.sqrt(np.maximum(mean, _MIN_COUNT)) if counts else np.float32(1)
         spread /= deviation
         observed /= deviation
         estimate = wiener(spread, observed, noise_factor)
@@ -69,22 +69,29 @@ def filter_groups(
 def _filtered_means(
     space: PatchSpace, pilot: np.ndarray, observed: np.ndarray, variance: float
 ) -> np.ndarray:
-    """A group's mean has little noise, so it can show detail that the first estimate all but lost."""
+    """Estimate each group's mean with a Wiener filter on its cosines, guided by the pilot's mean.
+
+    A group's mean has little noise, so it can show detail that the pilot nearly lost.
+    """
     first = pilot[:, 0] @ space.to_cosines
     cosines = observed[:, 0] @ space.to_cosines * first**2 / (first**2 + variance)
     if not space.kernel.is_white:
-        # Correlated noise is strongest in a patch's level, which the first estimate took from wider patches.
+        # Correlated noise is strongest in a patch's level, which the pilot took from wider patches.
         levels = slice(space.shape[3])
         cosines[:, levels] = first[:, levels]
     return (cosines @ space.to_cosines.T)[:, None]
 
 
 def wiener(spread: np.ndarray, observed: np.ndarray, variance: float) -> np.ndarray:
-    """Posterior means of rows with white noise, whose prior covariance is that of the rows of `spread`."""
+    """Return the posterior means of the `observed` rows of each group, which have white noise.
+
+    The estimate of a row y is y (C + variance × I)⁻¹ C, where the prior covariance C is that of the rows of
+    `spread`. The matrix that is inverted is the smaller of the two Gram matrices.
+    """
     _, size, length = spread.shape
     across = spread.transpose(0, 2, 1)
     gram = across @ spread if length <= size else spread @ across
-    # The relative part keeps the matrix positive under float32 rounding.
+    # The relative part keeps the matrix positive definite under float32 rounding.
     ridge = variance * size + 1e-6 * np.einsum("gii->g", gram)
     inverse = _ridge_inverse(gram, ridge)
     if length <= size:
@@ -94,7 +101,7 @@ def wiener(spread: np.ndarray, observed: np.ndarray, variance: float) -> np.ndar
 
 @kernel
 def _ridge_inverse(matrices: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """Invert each matrix plus its ridge, by Gauss-Jordan steps on whole rows: thrice as fast as NumPy."""
+    """Invert each matrix plus its ridge by Gauss-Jordan elimination, three times as fast as NumPy."""
     size = matrices.shape[1]
     inverse, work, lead = np.empty_like(matrices), np.empty((size, size)), np.empty(size)
     for g in range(len(matrices)):
@@ -122,7 +129,7 @@ def _ridge_inverse(matrices: np.ndarray, ridge: np.ndarray) -> np.ndarray:
 
 @kernel
 def nearest_patches(patches: np.ndarray, centres: np.ndarray, reach: np.ndarray, size: int) -> np.ndarray:
-    """Flat indices of the `size` patches nearest to each centre's, its own first."""
+    """Return the flat indices of the `size` patches most like each centre's, starting with itself."""
     n_planes, n_rows, n_columns, length = patches.shape
     groups, distances = np.empty((len(centres), size), np.int64), np.empty(size, np.float32)
     for g in range(len(centres)):
@@ -151,6 +158,7 @@ def nearest_patches(patches: np.ndarray, centres: np.ndarray, reach: np.ndarray,
 
 @kernel
 def _add_rows(total: np.ndarray, uses: np.ndarray, members: np.ndarray, estimates: np.ndarray) -> None:
+    """Add each group's estimates to the totals of its members, and count them."""
     for g in range(members.shape[0]):
         for i in range(members.shape[1]):
             row = members[g, i]

@@ -1,4 +1,4 @@
-"""The passes of denoising over a volume, a tile at a time so that memory stays bounded."""
+"""Run each pass of denoising over a volume, one tile of patches at a time so that memory stays bounded."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,21 +14,21 @@ from mscapps.messages import progress_bar
 
 _CODED_PER_TILE = 2048
 _GROUPS_PER_TILE = 1024
-# How far look-alikes are sought along planes, rows and columns, in a single image and in a stack.
+# Similar patches are sought this far along planes, rows and columns, in a single image and in a stack.
 _REACH = np.array([0, 20, 20])
 _STACK_REACH = np.array([3, 7, 7])
 _GROUP_STRIDE = 3
-# At half the resolution: the noise that is assumed, as in `Refinement`, and the correction's blur in pixels.
+# At half the resolution, this share of the noise variance is assumed, and the correction is blurred.
 _COARSE_NOISE_FACTOR = 0.8
-_COARSE_BLUR = 0.6
+_COARSE_BLUR_PIXELS = 0.6
 
-# What a tile yields: a grid, a flattened patch for each of its places, and their weights.
+# A tile's estimates are a grid, a flattened patch for each of its places, and their weights.
 Estimates = tuple[PatchGrid, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Passes:
-    """Runs passes over a float32 volume of (plane, row, column, channel)."""
+    """The passes over a float32 volume of (plane, row, column, channel), and the threads that run them."""
 
     volume: np.ndarray
     workers: Workers
@@ -37,7 +37,11 @@ class Passes:
     def average(
         self, name: str, tiles: list[PatchGrid], estimate: Callable[[PatchGrid], Estimates], n_channels: int
     ) -> np.ndarray:
-        """The weighted mean at each pixel. Tiles are added in order, so threads cannot change it."""
+        """Estimate the patches of every tile, and return their weighted mean at each pixel.
+
+        `name` labels the progress bar. Tiles are added in order, so the result does not depend on the
+        threads.
+        """
 
         def overlay(tile: PatchGrid) -> tuple[tuple[slice, ...], np.ndarray, np.ndarray]:
             grid, patches, weights = estimate(tile)
@@ -65,7 +69,7 @@ class Passes:
         return self.average("Coding", self._coded_tiles(coder, stride), estimate, self.volume.shape[3])
 
     def usage(self, coder: PatchCoder, stride: int, atoms: np.ndarray) -> np.ndarray:
-        """For each of `atoms`, as a channel, the root mean square of what it adds to each pixel."""
+        """Return the root mean square of what each of `atoms` adds to each pixel, with atoms as channels."""
         squares = (coder.atoms[atoms] ** 2).reshape(len(atoms), -1, self.volume.shape[3]).mean(axis=2)
 
         def estimate(tile: PatchGrid) -> Estimates:
@@ -77,7 +81,7 @@ class Passes:
     def refine(
         self, space: PatchSpace, pilot: np.ndarray, noise_factor: float, refit_means: bool
     ) -> np.ndarray:
-        """Filter the volume again, with groups of patches that look alike in `pilot`."""
+        """Filter the volume by non-local Bayes, with groups of patches that look alike in `pilot`."""
         extent = self.volume.shape
         reach = _REACH if extent[0] == 1 else _STACK_REACH
 
@@ -93,7 +97,7 @@ class Passes:
         return self.average("Refining", tiles, estimate, extent[3])
 
     def refine_coarsely(self, space: PatchSpace, clean: np.ndarray) -> None:
-        """Filter again at half the resolution, to reach wider noise, and correct `clean` in place."""
+        """Refine again at half the resolution, to remove coarser noise, and correct `clean` in place."""
         noisy, pilot = _binned(self.volume), _binned(clean)
         if np.less(noisy.shape[1:3], np.multiply(2, space.shape[1:3])).any():
             return
@@ -101,14 +105,14 @@ class Passes:
         refined = replace(self, volume=noisy).refine(coarse, pilot, _COARSE_NOISE_FACTOR, refit_means=True)
         change = refined - pilot
         for plane, channel in np.ndindex(len(clean), clean.shape[3]):
-            # Only the lower frequencies are better known there.
-            smooth = ndimage.gaussian_filter(change[plane, ..., channel], _COARSE_BLUR)
+            # The coarse estimate is better only at the lower frequencies.
+            smooth = ndimage.gaussian_filter(change[plane, ..., channel], _COARSE_BLUR_PIXELS)
             wide = ndimage.zoom(smooth, 2, order=1, mode="nearest", grid_mode=True)
             clean[plane, : wide.shape[0], : wide.shape[1], channel] += wide
 
 
 def _binned(volume: np.ndarray) -> np.ndarray:
-    """Means of 2 × 2 pixels. An odd last row or column is left out."""
+    """Average blocks of 2 × 2 pixels. An odd last row or column is left out."""
     n_planes, n_rows, n_columns, n_channels = volume.shape
     even = volume[:, : n_rows // 2 * 2, : n_columns // 2 * 2]
     return even.reshape(n_planes, n_rows // 2, 2, n_columns // 2, 2, n_channels).mean(axis=(2, 4))

@@ -1,1 +1,1 @@
-"""An image's planes, channels and defective pixels."""
+"""Arrange an image's planes and channels, repair its bad pixels, and cut it into patches."""

@@ -1,4 +1,4 @@
-"""Tell an image's planes, channels and alpha apart, and put a result back in the same layout."""
+"""Identify an image's planes, channels and alpha, so that a result can be returned in the same layout."""
 
 import zlib
 from collections.abc import Iterator
@@ -13,22 +13,22 @@ from mscapps.messages import Advice, InputError, InputTypeError, Message
 
 ChannelAxis = int | Literal["auto"] | None
 
-SMALLEST_SIDE = 4
-_MOST_CHANNELS = 64
-_BRIGHTEST_DISPLAYED = 255
-# Noise turns the slope along a row at two pixels in three, and a mask or a ramp at hardly any.
-_NOISY_TURNS = 0.2
-# A prime, so that the values that are taken do not fall in step with the rows.
+MIN_SIDE = 4
+_MAX_CHANNELS = 64
+_MAX_DISPLAY_VALUE = 255
+# Along a row, noise reverses the slope at two pixels in three, and a mask or a ramp does so at hardly any.
+_NOISY_TURN_SHARE = 0.2
+# This is a prime, so that the sampled values do not line up with the rows.
 _FINGERPRINT_VALUES = 4999
-_VALUES_AT_ONCE = 2**21
+_VALUES_PER_STRIP = 2**21
 
 
 @dataclass(frozen=True)
 class Picture:
-    """Pixels as the user has them. With `alpha`, the last channel is transparency.
+    """An image's pixels in the user's own layout, together with what its axes mean.
 
-    `missing`, in the same layout, marks any values that are not data. `alpha_guessed` says that only the
-    pixels made the last channel transparency.
+    If `alpha` is true, the last channel is transparency, and `alpha_guessed` says that this was inferred from
+    the pixel values alone. `missing` has the layout of `pixels`, and marks the values that are not data.
     """
 
     pixels: np.ndarray
@@ -38,42 +38,43 @@ class Picture:
     alpha_guessed: bool = False
 
     def as_volume(self, array: np.ndarray) -> np.ndarray:
-        """View an array of this layout as (plane, row, column, channel), without the alpha."""
+        """View an array of this layout as (plane, row, column, channel), without the alpha channel."""
         array = array[..., None] if self.channel_axis is None else np.moveaxis(array, self.channel_axis, -1)
         array = array[None] if array.ndim == 3 else array
         return array[..., :-1] if self.alpha else array
 
     @property
     def volume(self) -> np.ndarray:
+        """The pixels as (plane, row, column, channel), without the alpha channel."""
         return self.as_volume(self.pixels)
 
     @property
     def gaps(self) -> np.ndarray | None:
-        """`missing`, in the layout of `volume`."""
+        """The mask `missing`, in the layout of `volume`."""
         return None if self.missing is None else self.as_volume(self.missing)
 
     @property
     def dtype_range(self) -> tuple[float, float]:
-        """The range of the pixels' type."""
+        """The lowest and highest values that the pixels' type can hold."""
         dtype = self.pixels.dtype
         return (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
 
     @cached_property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest value in each channel, of those that are not missing."""
+        """The lowest and the highest value of each channel, ignoring missing values."""
         channels = list(np.moveaxis(self.volume, 3, 0))
         if self.gaps is not None:
             channels = [values[~self.gaps[..., c]] for c, values in enumerate(channels)]
         return np.array([c.min() for c in channels], float), np.array([c.max() for c in channels], float)
 
     def float_copy(self) -> np.ndarray:
-        """In the narrowest float type that holds the values exactly."""
+        """Copy the pixels into the smallest floating-point type that holds them exactly."""
         return self.pixels.astype(np.promote_types(self.pixels.dtype, np.float32))
 
     def strips(self) -> Iterator[tuple[int, slice]]:
-        """Indices of pieces of `volume` that are small enough to convert to float64."""
+        """Yield the indices of strips of `volume` that are small enough to convert to float64."""
         n_planes, n_rows, n_columns, n_channels = self.volume.shape
-        step = max(_VALUES_AT_ONCE // (n_columns * n_channels), 1)
+        step = max(_VALUES_PER_STRIP // (n_columns * n_channels), 1)
         for plane in range(n_planes):
             for row in range(0, n_rows, step):
                 yield plane, slice(row, row + step)
@@ -81,10 +82,10 @@ class Picture:
     def check_size(self) -> None:
         """Refuse an image that is too small to be cut into patches."""
         n_rows, n_columns = self.volume.shape[1:3]
-        if min(n_rows, n_columns) < SMALLEST_SIDE:
+        if min(n_rows, n_columns) < MIN_SIDE:
             raise InputError(
                 f"The image's planes are {n_rows} × {n_columns} pixels, too small for patches.",
-                Advice("give at least {n} pixels a side", "check `channel_axis`", n=SMALLEST_SIDE),
+                Advice("give at least {n} pixels a side", "check `channel_axis`", n=MIN_SIDE),
             )
 
     def check_counts(self, offset: np.ndarray | float) -> None:
@@ -98,7 +99,7 @@ class Picture:
 
 
 def checked_axis(channel_axis: Any, shape: tuple[int, ...]) -> int | None:
-    """Counted from the first."""
+    """Check that `channel_axis` is None or an axis of this shape, and make it non-negative."""
     if channel_axis is None:
         return None
     if not isinstance(channel_axis, Integral) or int(channel_axis) not in range(-len(shape), len(shape)):
@@ -110,7 +111,7 @@ def checked_axis(channel_axis: Any, shape: tuple[int, ...]) -> int | None:
 
 
 def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | None = None) -> Picture:
-    """Check an array or a sequence of planes. Unless told otherwise, a last axis of up to 4 is channels."""
+    """Check an array or a sequence of planes. By default, a last axis of length 4 or less holds channels."""
     image = np.ma.masked_array(image.compute() if hasattr(image, "compute") else image)
     pixels = np.asarray(image)
     if pixels.dtype.kind not in "buif":
@@ -125,10 +126,10 @@ def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
             Message("name any axis of channels with `channel_axis`. Pass a 3D series one volume at a time."),
         )
     n_channels = 1 if channel_axis is None else pixels.shape[channel_axis]
-    if n_channels > _MOST_CHANNELS:
+    if n_channels > _MAX_CHANNELS:
         raise InputError(
-            f"Axis {channel_axis} of shape {pixels.shape} gives {n_channels} channels, and the most is",
-            Message("{n}. Check `channel_axis`, or pass the channels in groups.", n=_MOST_CHANNELS),
+            f"Axis {channel_axis} of shape {pixels.shape} gives {n_channels} channels, and the limit is",
+            Message("{n}. Check `channel_axis`, or pass the channels in groups.", n=_MAX_CHANNELS),
         )
     if alpha and n_channels == 1:
         raise InputError(Message("`alpha=True` needs two channels, and the image has one. Leave it out."))
@@ -145,20 +146,25 @@ def as_picture(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
 
 
 def _is_opacity(values: np.ndarray) -> bool:
-    """Colour for display comes as bytes, or as floats up to 1 or 255. Other opacity must be free of noise."""
-    if values.dtype == np.uint8 or (values.dtype.kind == "f" and not (values > _BRIGHTEST_DISPLAYED).any()):
+    """Guess whether a fourth channel is transparency.
+
+    Images for display come as bytes, or as floats up to 1 or 255, and there it always is. In any other image
+    it must be free of noise, and reach 255.
+    """
+    if values.dtype == np.uint8 or (values.dtype.kind == "f" and not (values > _MAX_DISPLAY_VALUE).any()):
         return True
-    return not looks_noisy(values) and bool(values.max() >= _BRIGHTEST_DISPLAYED)
+    return not looks_noisy(values) and bool(values.max() >= _MAX_DISPLAY_VALUE)
 
 
 def looks_noisy(values: np.ndarray) -> bool:
+    """Return whether the values along the rows turn between rising and falling as often as noise does."""
     rises = values[..., 1:] > values[..., :-1]
-    return bool(np.count_nonzero(rises[..., 1:] != rises[..., :-1]) > _NOISY_TURNS * values.size)
+    return bool(np.count_nonzero(rises[..., 1:] != rises[..., :-1]) > _NOISY_TURN_SHARE * values.size)
 
 
 def fingerprint(pixels: np.ndarray) -> int:
-    """A checksum of some thousands of values, by which a report recognises an image."""
+    """Compute a checksum of a few thousand values, by which a report recognises an image."""
     places = np.linspace(0, pixels.size - 1, _FINGERPRINT_VALUES).astype(np.int64)
-    # A no-data value may be the lowest that double precision has.
+    # A no-data value may be the lowest float64, which overflows float32.
     with np.errstate(over="ignore"):
         return zlib.crc32(pixels.flat[places].astype(np.float32).tobytes())

@@ -1,4 +1,4 @@
-"""The noise's variance against brightness, and its spectrum: as modelled, and as removed."""
+"""Plot the noise's variance against brightness, and its spectrum, both as modelled and as removed."""
 
 from typing import Any
 
@@ -12,16 +12,17 @@ from mscapps.image.noise.model import Noise
 from mscapps.image.noise.sampling import sample_pair
 from mscapps.image.pixels.picture import Picture
 
-_MOST_CHANNELS = 6
-_BINS = 16
-_FEWEST_IN_BIN = 50
+_MAX_CHANNELS = 6
+_N_BINS = 16
+_MIN_PIXELS_PER_BIN = 50
 
 
-def draw_noise(noise: Noise, picture: Picture, result: np.ndarray, **how: Any) -> Drawn:
-    output = Output("noise", ax=None, **how)
+def draw_noise(noise: Noise, picture: Picture, result: np.ndarray, **display: Any) -> Drawn:
+    """Draw the modelled noise as lines, and what was removed as dots. `display` holds `show` and `save`."""
+    output = Output("noise", ax=None, **display)
     panels = output.panels([(0, 0), (0, 1), (0, 2)], (3.4, 2.8))
     before, after = sample_pair(picture, result)
-    channels = np.flatnonzero(noise.sigma)[:_MOST_CHANNELS]
+    channels = np.flatnonzero(noise.sigma)[:_MAX_CHANNELS]
     for channel, colour in zip(channels, distinct_colours(len(channels)), strict=True):
         clean, removed = after[..., channel], before[..., channel] - after[..., channel]
         _draw_variance(panels[0], noise, channel, clean.ravel(), removed.ravel(), colour)
@@ -42,18 +43,19 @@ def draw_noise(noise: Noise, picture: Picture, result: np.ndarray, **how: Any) -
 def _draw_variance(
     axes: Axes, noise: Noise, channel: int, clean: np.ndarray, removed: np.ndarray, colour: Any
 ) -> None:
+    """Draw one channel's variance against its denoised brightness."""
     low, high = np.quantile(clean, [0.001, 0.999])
-    edges = np.linspace(low, high, _BINS + 1)
+    edges = np.linspace(low, high, _N_BINS + 1)
     bins = np.digitize(clean, edges[1:-1])
     count = np.bincount(bins)
-    full = count >= _FEWEST_IN_BIN
+    full = count >= _MIN_PIXELS_PER_BIN
     brightness, variance = (np.bincount(bins, values)[full] / count[full] for values in (clean, removed**2))
     axes.plot(edges, noise.variance(channel, edges), color=colour, label=f"Channel {channel}")
     axes.plot(brightness, variance, ".", color=colour)
 
 
 def _draw_spectra(panels: list[Axes], noise: Noise, channel: int, removed: np.ndarray, colour: Any) -> None:
-    """Of the lines of patches, in units of the modelled variance."""
+    """Draw one channel's spectra along the rows and columns of patches, relative to the modelled variance."""
     side = removed.shape[1]
     shares = (noise.mixing[:, channel] / noise.sigma[channel]) ** 2
     table = np.tensordot(shares, noise.kernel.lags(len(shares), side), 1)

@@ -1,4 +1,4 @@
-"""A denoiser's atoms, where they are used, and what it removed."""
+"""Plot a denoiser's atoms, where they are used, and what it removed."""
 
 import math
 from collections.abc import Sequence
@@ -21,8 +21,8 @@ from mscapps.messages import InputError
 
 _PANEL_INCHES = 3.0
 _TITLE_INCHES = 0.3
-_MOST_COLUMNS = 4
-_ATOMS_MAPPED = 8
+_MAX_COLUMNS = 4
+_DEFAULT_N_ATOMS = 8
 
 
 def mosaic(
@@ -33,14 +33,16 @@ def mosaic(
     show: bool | None = None,
     save: Save = None,
 ) -> Drawn:
-    """Show a denoiser's atoms as tiles, strongest first. An atom's number is its row's plus its column's.
+    """Show a denoiser's atoms as tiles, strongest first.
+
+    To find an atom's number, add the labels of its row and its column.
 
     Parameters
     ----------
     model : Denoiser
-        A fitted one. Atoms of a stack show their planes side by side.
+        A fitted denoiser. Atoms of a stack show their planes side by side.
     atoms : int or sequence of int, optional
-        Which atoms, by default all.
+        The numbers of the atoms to show; by default all.
     ax : Axes, optional
         Where to draw.
     show : bool, optional
@@ -54,9 +56,9 @@ def mosaic(
         None if the figure is shown.
     """
     output = Output("mosaic", ax=ax, show=show, save=save)
-    chosen = _chosen(model, atoms, None)
+    chosen = _atom_numbers(model, atoms, None)
     tiles = np.array([_tile(model.components_[atom]) for atom in chosen])
-    # With the white line that parts it from the next.
+    # A tile's size includes the white line that separates it from the next.
     height, width = np.add(tiles.shape[1:3], 1)
     n_columns = max(round((len(tiles) * height / width) ** 0.5), 1)
     n_rows = math.ceil(len(tiles) / n_columns)
@@ -90,12 +92,12 @@ def atom_usage(
     Parameters
     ----------
     model : Denoiser
-        A fitted one.
+        A fitted denoiser.
     image : array or path
         The noisy image.
     atoms : int or sequence of int, optional
-        Which atoms, by default the first eight. Each has its own scale; :meth:`mscapps.tl.Denoiser.usage`
-        gives values.
+        The numbers of the atoms to show; by default the first eight. Each has its own colour scale, and
+        :meth:`mscapps.tl.Denoiser.usage` gives the values.
     plane : int, optional
         The plane of a stack, by default the middle one.
     ax, show, save
@@ -107,12 +109,12 @@ def atom_usage(
         One for each atom; None if the figure is shown.
     """
     output = Output("atom_usage", ax=ax, show=show, save=save)
-    chosen = _chosen(model, atoms, _ATOMS_MAPPED)
+    chosen = _atom_numbers(model, atoms, _DEFAULT_N_ATOMS)
     picture = open_image(image, model.channel_axis, model.alpha)
     plane = _plane_number(picture, plane)
     grey = repair(picture, outliers=False).picture.volume[plane].mean(axis=2)
     maps = model.usage(picture, chosen)[:, plane]
-    cells = [divmod(number, _MOST_COLUMNS) for number in range(len(chosen))]
+    cells = [divmod(number, _MAX_COLUMNS) for number in range(len(chosen))]
     panels = output.panels(cells, _panel_size(grey))
     for axes, atom, usage in zip(panels, chosen, maps, strict=True):
         _draw(axes, _stretched(grey[..., None], grey) * 0.7, f"Atom {atom}")
@@ -146,7 +148,7 @@ def denoised(
     plane : int, optional
         The plane of a stack, by default the middle one.
     zoom : int, optional
-        Add a second row, with the square of this many pixels a side in which the result varies most.
+        Add a second row that enlarges a square of this side, in pixels, where the result varies most.
     channel_axis, alpha
         As in :class:`~mscapps.tl.Denoiser`.
     ax, show, save
@@ -166,19 +168,19 @@ def denoised(
     after = np.where(np.isfinite(after), after, before)
     residual = before - after
     # A few hot pixels must not set the scale.
-    reach = np.quantile(np.abs(residual), 0.997, axis=(0, 1))
-    reach = np.where(reach > 0, reach, np.abs(residual).max() / 2 or 1)
+    limit = np.quantile(np.abs(residual), 0.997, axis=(0, 1))
+    limit = np.where(limit > 0, limit, np.abs(residual).max() / 2 or 1)
     shown = {
         "Noisy": _stretched(before, after),
         "Denoised": _stretched(after, after),
-        f"Residual (RMS {np.sqrt(np.mean(residual**2)):.3g})": _as_rgb(0.5 + residual / (2 * reach)),
+        f"Residual (RMS {np.sqrt(np.mean(residual**2)):.3g})": _as_rgb(0.5 + residual / (2 * limit)),
     }
     cells = [(row, column) for row in range(2 if zoom else 1) for column in range(3)]
     panels = output.panels(cells, _panel_size(before))
     for axes, (title, rgb) in zip(panels, shown.items(), strict=False):
         _draw(axes, rgb, title)
     if zoom:
-        rows, columns = _busiest(shown["Denoised"].mean(axis=2), zoom)
+        rows, columns = _most_varied_square(shown["Denoised"].mean(axis=2), zoom)
         for whole, axes, rgb in zip(panels[:3], panels[3:], shown.values(), strict=True):
             crop = rgb[rows, columns]
             axes.imshow(crop, interpolation="nearest")
@@ -188,15 +190,16 @@ def denoised(
     return output.finish(panels)
 
 
-def _busiest(grey: np.ndarray, side: int) -> tuple[slice, ...]:
-    """The square with the most variance, among some that overlap by half."""
+def _most_varied_square(grey: np.ndarray, side: int) -> tuple[slice, ...]:
+    """Find the square with the highest variance, among squares that overlap by half."""
     sides, step = np.minimum(side, grey.shape), max(side // 2, 1)
     variance = np.array([row.var(axis=(1, 2)) for row in sliding_window_view(grey, sides)[::step, ::step]])
     corner = step * np.array(np.unravel_index(variance.argmax(), variance.shape))
     return tuple(map(slice, corner, corner + sides))
 
 
-def _chosen(model: Denoiser, atoms: int | Sequence[int] | None, default: int | None) -> list[int]:
+def _atom_numbers(model: Denoiser, atoms: int | Sequence[int] | None, default: int | None) -> list[int]:
+    """Check the numbers of the atoms to show. If there are none, take the first `default`, or all."""
     known = range(len(fitted_state(model).atoms))
     if not known:
         raise InputError("This denoiser found no noise, so it has no atoms. Fit it again, and give `sigma`.")
@@ -219,14 +222,17 @@ def _panel_size(image: np.ndarray) -> tuple[float, float]:
 
 
 def _as_rgb(values: np.ndarray) -> np.ndarray:
-    """Two channels become magenta and green, which colour-blind readers can tell apart."""
+    """Convert channels to RGB. Two become magenta and green, which colour-blind readers can tell apart."""
     if values.shape[2] > 3:
         values = values.mean(axis=2, keepdims=True)
     return np.clip(values[..., np.arange(3) % values.shape[2]], 0, 1)
 
 
 def _stretched(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Channels share a scale, which keeps colours true, unless it would leave one of them all but black."""
+    """Scale values for display by the range of `like`.
+
+    Channels share a scale, which keeps colours true, unless that would leave one of them nearly black.
+    """
     low, high = np.quantile(np.atleast_3d(like), [0.001, 0.999], axis=(0, 1))
     if (high - low).min() > 0.1 * (high.max() - low.min()):
         low, high = low.min(), high.max()
@@ -234,7 +240,7 @@ def _stretched(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def _tile(atom: np.ndarray) -> np.ndarray:
-    """Zero is mid grey."""
+    """Draw an atom's planes side by side, with zero as mid grey."""
     return _as_rgb(0.5 + np.concatenate(atom, axis=1) / (2 * np.abs(atom).max()))
 
 

@@ -94,7 +94,7 @@ def test_imagej_keeps_calibration_colours_labels_and_regions(copy, flag):
 
 @pytest.mark.parametrize("imagej", [True, False])
 def test_a_result_too_large_for_classic_tiff(copy, monkeypatch, imagej):
-    monkeypatch.setattr(writing, "_MOST_CLASSIC_BYTES", 100)
+    monkeypatch.setattr(writing, "_MAX_CLASSIC_BYTES", 100)
     tifffile.imwrite("a.tif", pixels_of(5, 8, 9), imagej=imagej, metadata={"axes": "TYX"})
     copy("a.tif")
     with tifffile.TiffFile(RESULT) as tiff:

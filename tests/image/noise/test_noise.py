@@ -6,7 +6,7 @@ from skimage import data
 import mscapps as msc
 from mscapps.image.noise.floor import Spectra
 from mscapps.image.noise.model import Curve, Kernel, Noise
-from mscapps.image.noise.spectrum import FreeSpectrum, NamedSpectrum, Request
+from mscapps.image.noise.spectrum import FreeSpectrum, KnownNoise, NamedSpectrum
 from mscapps.image.pixels.picture import as_picture
 
 
@@ -44,7 +44,7 @@ def test_simulation_refuses_by_name(bad):
 
 def test_band_variances_match_simulation():
     spectra = Spectra(msc.datasets.make_noise((3000, 8, 8), omega=0.5, random_state=0))
-    expected = NamedSpectrum(spectra.bands, Request("exponential", 0.5, sigma=1)).at(np.zeros(1))
+    expected = NamedSpectrum(spectra.bands, KnownNoise("exponential", 0.5, sigma=1)).at(np.zeros(1))
     found = spectra.energy.mean(axis=0) * spectra.unit / spectra.bands.count
     np.testing.assert_allclose(found, expected, rtol=0.08)
 
@@ -54,7 +54,7 @@ def test_gradients_match_finite_differences(free):
     rng = np.random.default_rng(0)
     spectra = Spectra(msc.datasets.make_noise((30, 6, 6), omega=0.5, random_state=0))
     bands = spectra.bands
-    model = FreeSpectrum(bands) if free else NamedSpectrum(bands, Request("gaussian"))
+    model = FreeSpectrum(bands) if free else NamedSpectrum(bands, KnownNoise("gaussian"))
     cuts = np.cumsum([len(model.bounds), 8, len(spectra.priors)])
     point = rng.normal(-0.5, 0.2, cuts[-1] + len(bands.count))
     spectra.energy = spectra.energy.astype(float)
