@@ -4,7 +4,6 @@ import csv
 import json
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,10 @@ import pandas as pd
 
 from mscapps.brain.read.opening import per_run
 from mscapps.messages import Advice, InputError, Message, counted, examples, warn
+from mscapps.text.delimiters import DELIMITERS
 from mscapps.text.files import existing_path, reading, text_lines
-from mscapps.text.tables import is_missing, plain_name, squeezed_name
+from mscapps.text.numbers import is_missing, parse_number
+from mscapps.text.tables import plain_name, squeezed_name
 
 _ID_COLUMNS = ("participantid", "participant", "subjectid", "subject", "subjid", "subj", "subid", "sub", "id")
 # A column with at most this many distinct whole numbers is more likely to be categorical than continuous.
@@ -169,7 +170,7 @@ def _file_cells(path: Path) -> pd.DataFrame:
     with reading(path, "a table", csv.Error):
         lines = list(text_lines(path))
         for start, line in enumerate(lines):
-            for delimiter in "\t;,| ":
+            for delimiter in DELIMITERS:
                 row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                 header = [cell.strip() for cell in row]
                 is_title = delimiter == " " and any(set(other) & set("\t;,|") for other in lines[start + 1 :])
@@ -179,6 +180,7 @@ def _file_cells(path: Path) -> pd.DataFrame:
 
 
 def _rows_below(header: list[str], lines: list[str], start: int, delimiter: str, path: Path) -> pd.DataFrame:
+    # The reader is strict, so that an unclosed quote cannot swallow the participants below it.
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=True)
     width = max(i for i, heading in enumerate(header) if heading) + 1
     rows = []
@@ -216,19 +218,14 @@ def _numbers(cells: pd.Series, where: str) -> pd.Series:
             f"{where} has {with_comma[0]!r}, where the comma may mark decimals or thousands. Write numbers "
             "with a decimal point and no thousands separators."
         )
-    numbers = cells.map(_number).astype(float)
+    numbers = cells.map(lambda cell: parse_number(cell.replace("−", "-"), decimal_comma=True)).astype(float)
+    # Python would read a label such as 1_2 as twelve.
+    numbers = numbers.mask(np.array(["_" in cell for cell in cells], bool))
     if len(invalid := cells[numbers.isin(_MISSING_VALUE_CODES) | np.isinf(numbers)]):
         raise InputError(
             f"{where} has {invalid.iloc[0]} for {invalid.index[0]}. Write n/a where a value is missing."
         )
     return numbers
-
-
-def _number(cell: str) -> float:
-    with suppress(ValueError):
-        # Python would read a label such as 1_2 as twelve.
-        return np.nan if "_" in cell else float(cell.replace(",", ".").replace("−", "-"))
-    return np.nan
 
 
 def _are_codes(numbers: pd.Series, name: str, has_levels: bool) -> bool:
