@@ -92,7 +92,7 @@ def test_a_tissue_fit_resumes_with_its_count_model(then):
 
 
 def test_a_reduced_group_resumes(then):
-    # The other files are named by hashes of Python objects, which differ between releases, so are made again.
+    # The other files are named by hashes of pickled images, which another version of nibabel may change.
     before = times_of_writing("group_checkpoint", "fit.*", "run-*")
     nets = writer.fit_group("group_checkpoint")
     assert times_of_writing("group_checkpoint", "fit.*", "run-*") == before
