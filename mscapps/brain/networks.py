@@ -538,7 +538,7 @@ class BrainNetworks(BaseEstimator):
         )
         runs = FittedRuns.restored(contents["runs"])
         nets._set_fit(Fitted.restored(contents["model"]), cleaner, Maps(**contents["maps"]), runs)
-        nets.set_params(**cleaner.arguments)
+        nets.set_params(**cleaner.space.arguments(nets.mask_img_))
         nets.n_excluded_ = contents["n_excluded"]
         nets._record = contents.get("record", {"params": contents["params"]})
         return nets

@@ -42,17 +42,13 @@ class Networks:
 
 
 def fit_networks(
-    options: FitOptions,
-    runs: Runs,
-    study: Study,
-    first_maps: FirstMaps | None,
-    store: CheckpointFolder | None,
+    options: FitOptions, runs: Runs, study: Study, maps: FirstMaps | None, store: CheckpointFolder | None
 ) -> Networks:
-    """Fit the maps that the runs share, and regress each run on them."""
-    start = None if first_maps is None else place_first_maps(first_maps, study.cleaner)
+    """Fit the networks that the runs share, starting from any given `maps`, and regress each run on them."""
+    start = None if maps is None else place_first_maps(maps, study.cleaner)
     if len(study.runs) == 1 or options.n_reduced is None or _began_joined(store):
         return _fit_joined(options.settings, runs, study, start, store)
-    return _fit_reduced(options.settings, runs, study, start, store, options.n_reduced)
+    return _fit_reduced(options.settings, options.n_reduced, runs, study, start, store)
 
 
 def _began_joined(store: CheckpointFolder | None) -> bool:
@@ -64,7 +60,7 @@ def _began_joined(store: CheckpointFolder | None) -> bool:
 
 
 def _fit_joined(
-    settings: Settings, runs: Runs, study: Study, start: np.ndarray | None, checkpoint: Store | None
+    settings: Settings, runs: Runs, study: Study, start: np.ndarray | None, store: Store | None
 ) -> Networks:
     """Fit the runs joined end to end. The engine sees every modelled volume, and estimates the noise."""
     signals = joined_signals(runs, study.runs[0].t_r)
@@ -74,18 +70,18 @@ def _fit_joined(
             f"{signals.n_volumes}.",
             Advice("use `correlation='ar1'`", "give fewer runs"),
         )
-    fitted, maps = fit_maps(settings, signals, study.cleaner, start, checkpoint)
+    fitted, maps = fit_maps(settings, signals, study.cleaner, start, store)
     regress = partial(courses.time_courses, maps=maps.components)
     return Networks(fitted, maps, list(runs.map(regress, "Regressing")))
 
 
 def _fit_reduced(
     settings: Settings,
+    n_reduced: int,
     runs: Runs,
     study: Study,
     start: np.ndarray | None,
-    checkpoint: Store | None,
-    n_reduced: int,
+    store: Store | None,
 ) -> Networks:
     """Fit the group's whitened principal components, then measure the noise in what the networks leave."""
     is_chosen = settings.correlation == "auto"
@@ -95,7 +91,7 @@ def _fit_reduced(
     # The tolerance applies to each entry, and each column now stands for many volumes.
     tol = settings.tol * signals.n_volumes / signals.x.shape[1]
     white = replace(settings, correlation=None, omega="shared", tol=tol)
-    fitted, maps = fit_maps(white, signals, study.cleaner, start, checkpoint)
+    fitted, maps = fit_maps(white, signals, study.cleaner, start, store)
     # The engine saw white noise only because the reduction had applied the kernel.
     findings = replace(fitted.findings, correlation=kernel, correlation_test=test)
     record = replace(
@@ -114,13 +110,10 @@ def _fit_reduced(
         correlation[:] = 0
     elif settings.omega == "shared":
         correlation[:] = correlation[variance > 0].mean()
+    variance = np.where(variance > 0, variance, maps.noise_variance)
     return Networks(
         replace(fitted, findings=findings, record=record),
-        replace(
-            maps,
-            noise_variance=np.where(variance > 0, variance, maps.noise_variance),
-            noise_correlation=correlation,
-        ),
+        replace(maps, noise_variance=variance, noise_correlation=correlation),
         regressed.time_courses,
         Reduction(signals.n_volumes, signals.x.shape[1] - 1, group.run_correlation),
     )
@@ -135,15 +128,11 @@ def reduce_runs(
     runs: Runs, n_reduced: int, n_networks: int, kernel: str | None, n_jobs: int | None
 ) -> reduction.Reduced:
     """Clean, whiten and reduce each run, and merge them into `n_reduced` components."""
-    return runs.accumulate(
-        partial(
-            reduction.reduce_run, n_reduced=n_reduced, n_networks=n_networks, kernel=kernel, n_jobs=n_jobs
-        ),
-        partial(reduction.merge, n_reduced=n_reduced, n_jobs=n_jobs),
-        reduction.Reduced,
-        "Reducing",
-        [n_reduced, n_networks, kernel],
+    reduce_run = partial(
+        reduction.reduce_run, n_reduced=n_reduced, n_networks=n_networks, kernel=kernel, n_jobs=n_jobs
     )
+    merge = partial(reduction.merge, n_reduced=n_reduced, n_jobs=n_jobs)
+    return runs.accumulate(reduce_run, merge, reduction.Reduced, "Reducing", [n_reduced, n_networks, kernel])
 
 
 def _choose_kernel(settings: Settings, runs: Runs, study: Study) -> tuple[str | None, dict[str, Any]]:

@@ -27,7 +27,7 @@ _TEMPORAL_ARGUMENTS = ("standardize", "standardize_confounds", "detrend", "low_p
 _FILTER_PADDING_VOLUMES = 33
 _VALUES_CLEANED_AT_ONCE = 2**19
 # A new run that covers less of the mask than this gets a warning.
-_MIN_SILENT_COVERAGE = 0.95
+_GOOD_COVERAGE = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,8 @@ def run_t_r(scan: Scan, cleaning: Cleaning) -> float:
         )
     if (cleaning.high_pass or 0) >= 0.5 / t_r:
         raise InputError(
-            Message(
-                "`high_pass={cutoff}` Hz would remove everything at a repetition time of {t_r:g} s.",
-                cutoff=cleaning.high_pass,
-                t_r=t_r,
-            ),
-            "Give a frequency, such as 1 / 128, not a period.",
+            Message("`high_pass={hertz}` Hz would remove everything", hertz=cleaning.high_pass),
+            f"at a repetition time of {t_r:g} s. Give a frequency, such as 1 / 128, not a period.",
         )
     return t_r
 
@@ -125,11 +121,6 @@ class Cleaner:
         """The settings by name, as nilearn takes them and as they are stored."""
         return dict(vars(self.settings))
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """The mask or the atlas, as an estimator takes it."""
-        return self.space.arguments(self.masker.mask_img_)
-
     def clean(self, run: OpenRun) -> np.ndarray:
         """Return the kept volumes × voxels of a run, cleaned and with each voxel's mean removed."""
         masker = self._masker_for(run)
@@ -183,7 +174,7 @@ class Cleaner:
         if covered.mean() < MIN_OVERLAP:
             raise InputError(f"{scan.name} hardly overlaps the mask of the fit. Register it to that space.")
         # A missing region needs no warning, since it is plain to see in the run's table.
-        if covered.mean() < _MIN_SILENT_COVERAGE and not isinstance(self.space, Regions):
+        if covered.mean() < _GOOD_COVERAGE and not isinstance(self.space, Regions):
             warn(
                 f"{scan.name} is constant or NaN in {np.sum(~covered)} of the mask's {len(covered)} "
                 f"{self.space.unit}. Its time courses are estimated from the others."
@@ -206,9 +197,8 @@ class Cleaner:
         def in_time(voxels: slice) -> None:
             spaced = np.zeros((run.kept[-1] + 1, len(covered[voxels])), np.float32)
             spaced[run.kept] = series[:, voxels]
-            series[:, voxels] = _centred(
-                clean_in_time(_interpolate_gaps(spaced.T, run.kept).T), covered[voxels]
-            )
+            filled = _interpolate_gaps(spaced.T, run.kept).T
+            series[:, voxels] = _centred(clean_in_time(filled), covered[voxels])
 
         def in_space_tasks() -> Iterator[Any]:
             row = 0

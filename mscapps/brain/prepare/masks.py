@@ -18,7 +18,7 @@ from mscapps.messages import Advice, InputError, warn
 STRATEGIES = ("epi", "background", "whole-brain-template", "gm-template", "wm-template")
 # A mask or run is refused below the first overlap, as a share of the smaller region, and gets a warning
 # below the second.
-MIN_OVERLAP, _MIN_SILENT_OVERLAP = 0.2, 0.6
+MIN_OVERLAP, _GOOD_OVERLAP = 0.2, 0.6
 # The mask of the MNI template, which is larger than most brains, holds 1.9 litres.
 _MAX_BRAIN_MM3 = 3e6
 # A voxel counts as bright above this share of the given quantile of the mean image.
@@ -81,18 +81,15 @@ class Survey:
         """Add the `OpenRun.summary` of a run, and check that it overlaps the runs before it."""
         summary = finite(self.space.take(scan, "nearest"))
         present = summary[..., 0] > 0
-        usable = self.usable
         earlier = self.coverage.names
-        size = _size_in_voxels_of(scan.values[..., 0] > 0, scan.space, self.space)
-        if (
-            not isinstance(self.space, Regions)
-            and _overlap(usable.sum(), size, usable & present) < MIN_OVERLAP
-        ):
+        size = _size_on_grid(scan.values[..., 0] > 0, scan.space, self.space)
+        overlap = _overlap(self.usable.sum(), size, self.usable & present)
+        if overlap < MIN_OVERLAP and not isinstance(self.space, Regions):
             others = f"the runs before it, such as {earlier[0]}" if earlier else "the target grid"
             raise InputError(f"{scan.name} hardly overlaps {others}. Register all runs to one space first.")
         if isinstance(self.space, Grid) and not self.space.matches(scan.space):
             self.n_resampled += 1
-            if earlier and not self._cropped and present.sum() < _MIN_SILENT_OVERLAP * size:
+            if earlier and not self._cropped and present.sum() < _GOOD_OVERLAP * size:
                 warn(
                     f"Only {present.sum() / size:.0%} of {scan.name} lies on the grid of {earlier[0]}, "
                     "to which the mask is confined. Check the affines of both."
@@ -137,25 +134,20 @@ def resampled_mask(space: Space, mask: Scan) -> np.ndarray:
 
 def checked_mask(mask: Scan, survey: Survey) -> np.ndarray:
     """Resample the caller's mask to the space of the data, and check that the two overlap."""
-    inside = resampled_mask(survey.space, mask)
-    if _lost_its_affine(mask.space, survey.space):
+    space = survey.space
+    inside = resampled_mask(space, mask)
+    if _lost_its_affine(mask.space, space):
         warn(f"The mask, {mask.name}, has lost its affine. It has the data's shape, and is given theirs.")
-        mask = replace(mask, space=survey.space)
-    size = (
-        _size_in_voxels_of(mask.values, mask.space, survey.space)
-        if isinstance(survey.space, Grid)
-        else inside.sum()
-    )
+        mask = replace(mask, space=space)
+    size = _size_on_grid(mask.values, mask.space, space) if isinstance(space, Grid) else inside.sum()
+    growth = inside.sum() / mask.values.sum()
     overlap = _overlap(size, survey.usable.sum(), inside & survey.usable)
     advice = f"({overlap:.0%} of the smaller). Check that they are in the same space, or leave the mask out."
     if overlap < MIN_OVERLAP:
         raise InputError(f"The mask, {mask.name}, and the data hardly overlap {advice}")
-    if overlap < _MIN_SILENT_OVERLAP:
+    if overlap < _GOOD_OVERLAP:
         warn(f"The mask, {mask.name}, and the data only partly overlap {advice}")
-    elif (
-        mask.space.shape == inside.shape
-        and not _MIN_SILENT_OVERLAP < inside.sum() / mask.values.sum() < 1 / _MIN_SILENT_OVERLAP
-    ):
+    elif mask.space.shape == inside.shape and not _GOOD_OVERLAP < growth < 1 / _GOOD_OVERLAP:
         warn(
             f"The mask, {mask.name}, has the data's shape but another affine, by which its "
             f"{mask.values.sum():.0f} voxels become {inside.sum()}. Check the affines of both."
@@ -270,7 +262,7 @@ def _cubic_millimetres(region: np.ndarray, space: Space) -> float:
     return float(region.sum() * abs(np.linalg.det(space.affine))) if isinstance(space, Grid) else 0.0
 
 
-def _size_in_voxels_of(region: np.ndarray, own: Space, other: Space) -> float:
+def _size_on_grid(region: np.ndarray, own: Space, other: Space) -> float:
     """Measure a region of one space in the voxels of another."""
     if isinstance(own, Grid) and isinstance(other, Grid):
         return float(region.sum() * abs(np.linalg.det(own.affine) / np.linalg.det(other.affine)))

@@ -87,16 +87,11 @@ def checked_params(params: dict[str, Any], changed: dict[str, Any]) -> dict[str,
     options |= {name: bool(options[name]) for name in ("standardize_confounds", "detrend")}
     options["smoothing_fwhm"] = options["smoothing_fwhm"] or None
     if (options["t_r"] or 0) > LONGEST_T_R:
-        raise InputError(
-            Message("`t_r={t_r}` looks like milliseconds. Give it in seconds.", t_r=options["t_r"])
-        )
+        raise InputError(Message("`t_r={t_r}` looks like milliseconds. Give it in seconds.", **options))
     if (options["high_pass"] or 0) >= (options["low_pass"] or np.inf):
         raise InputError(
-            Message(
-                "`high_pass={high_pass}` is not below `low_pass={low_pass}`, so no frequency would pass.",
-                **options,
-            ),
-            "Swap them.",
+            Message("`high_pass={high_pass}` is not below `low_pass={low_pass}`,", **options),
+            "so no frequency would pass. Swap them.",
         )
     return options | _checked_grid(options["target_affine"], options["target_shape"])
 

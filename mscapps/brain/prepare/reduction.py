@@ -116,9 +116,7 @@ def _leading_eigenvectors(gram: np.ndarray, most: int) -> np.ndarray:
     return np.linalg.eigh(gram)[1][:, ::-1][:, :most]
 
 
-def _whitener(
-    gram: np.ndarray, times: np.ndarray, n_covariates: int, kernel: str
-) -> Callable[..., np.ndarray]:
+def _whitener(gram: np.ndarray, times: np.ndarray, n_covariates: int, kernel: str) -> Callable:
     """Return a function that whitens the noise in rows of a run, and leaves its variance as it is.
 
     Networks are smooth in time too, and would pass for correlated noise. So the kernel's rate maximises the

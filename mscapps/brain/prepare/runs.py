@@ -112,9 +112,8 @@ class Runs:
             (first,) = self._overviews(partial(_read_first, options, self._cache), slice(1), options.cleaning)
             provisional = _provisional_loader(first, options, self._cache)
             yield first
-            yield from self._overviews(
-                partial(_read_later, options.cleaning, provisional), slice(1, None), options.cleaning
-            )
+            read_later = partial(_read_later, options.cleaning, provisional)
+            yield from self._overviews(read_later, slice(1, None), options.cleaning)
 
         study = survey_study(overviews(), options)
         self._loader = _Loader(study.cleaner, self._cache)
@@ -132,9 +131,8 @@ class Runs:
             return
         names = [f"overview-{joblib.hash([entry.key, vars(cleaning)])}" for entry in entries]
         known = [store.holds(name) for name in names]
-        fresh = self._map_entries(
-            read, [e for e, done in zip(entries, known, strict=True) if not done], "Reading"
-        )
+        unread = [entry for entry, done in zip(entries, known, strict=True) if not done]
+        fresh = self._map_entries(read, unread, "Reading")
         for name, done in zip(names, known, strict=True):
             if done:
                 record = store.read(name)
@@ -152,12 +150,7 @@ class Runs:
         return self._map_entries(partial(self._loader.apply, function), self._entries[which], task)
 
     def accumulate(
-        self,
-        function: Callable[[CleanRun], T],
-        add: Callable[[T, T], T],
-        kind: type[T],
-        task: str,
-        inputs: Any,
+        self, function: Callable[[CleanRun], T], add: Callable, kind: type[T], task: str, inputs: Any
     ) -> T:
         """Add up a function of each cleaned run, in order, keeping the running total in the checkpoint.
 

@@ -52,14 +52,13 @@ def list_runs(imgs: Any, on_purpose: bool = True) -> list[list[Any]]:
         raise _stray_volume_error(loose[0])
     if not loose and not runs:
         raise InputError("No images were given. Pass a path, a pattern, an image or a list of them.")
-    runs = _group_volumes(loose) if loose else _paired(runs)
+    if loose:
+        runs = _group_volumes(loose)
+    else:
+        paired = paired_hemispheres(run if len(run) > 1 else run[0] for run in runs)
+        runs = [source if isinstance(source, list) else [source] for source in paired]
     _check_names(runs, on_purpose)
     return runs
-
-
-def _paired(runs: list[list[Any]]) -> list[list[Any]]:
-    sources = paired_hemispheres(run if len(run) > 1 else run[0] for run in runs)
-    return [source if isinstance(source, list) else [source] for source in sources]
 
 
 def _check_names(runs: list[list[Any]], on_purpose: bool) -> None:
