@@ -50,7 +50,7 @@ def test_formats(data_dir, pattern, shape, t_r):
 def test_fmriprep_and_bids_tables(data_dir):
     folder = data_dir / "brain/formats"
     for path, n_columns in zip(sorted(folder.glob("fmriprep/*.tsv")), (11, 9), strict=True):
-        with pytest.warns(UserWarning, match="whole table"):
+        with pytest.warns(UserWarning, match="full table"):
             assert read_confounds(path, 30, "run").shape == (30, n_columns)
     events = read_events(folder / "sub-104_task-trust_run-01_events.tsv", None)
     assert events.iloc[1].tolist() == [13.3154, 1.76882, "choice_stranger"]
