@@ -1,4 +1,8 @@
-"""How hot loops are compiled, and elementary functions that the compiler can vectorise."""
+"""Compile inner loops with numba, and provide the compiled arithmetic that they share.
+
+This is the only module that imports numba. With ``NUMBA_DISABLE_JIT=1`` the loops run as plain Python, which
+is slow but lets a debugger step through them.
+"""
 
 import gc
 import hashlib
@@ -7,19 +11,16 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import wraps
+from functools import cache, cached_property, wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.options import DefaultOptions
 from numba.extending import intrinsic, overload
 
-from mscapps.messages import is_showing_progress, write_line
+from mscapps.messages import announce, is_showing_progress
 
 _PACKAGE = __name__.split(".")[0]
 _OPTIONS: Any = {
@@ -31,25 +32,29 @@ _OPTIONS: Any = {
     "forceinline": True,
     "no_cfunc_wrapper": True,
 }
-# numba does not promise to keep this option.
-_UNCOUNTED = {"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {}
+# The option that turns reference counting off is private, so it is used only if numba still has it.
+_KNOWN_OPTIONS = getattr(sys.modules.get("numba.core.options"), "DefaultOptions", None)
+_NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(_KNOWN_OPTIONS, "_nrt") else {}
 _ALLOCATORS = {"empty", "empty_like", "zeros", "zeros_like", "full", "ones", "copy"}
-# This file counts whole: no kernel names the options or the overloads that it is compiled with.
+# The cache key includes this whole file, since no kernel refers to the options or overloads defined here.
 _COMPILER = (numba.__version__, np.__version__, Path(__file__).read_bytes())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial loop that releases the GIL, cached on disk where a folder is writable.
+    """Compile a serial loop that releases the GIL, and cache it on disk if possible.
 
-    Another kernel that calls it gets a version without the costly glue that takes arguments from Python.
+    Kernels may call each other. Such a call skips the wrapper that converts arguments from Python, which is
+    slow to compile.
     """
-    # Without arrays of its own it needs no reference counts, which are a fifth of the compiler's work.
+    # A kernel that allocates no arrays needs no reference counts, which take a fifth of the time to compile.
     allocates = _ALLOCATORS & set(function.__code__.co_names)
-    options = _OPTIONS if allocates else _OPTIONS | _UNCOUNTED
+    options = _OPTIONS if allocates else _OPTIONS | _NO_REFERENCE_COUNTS
     compiled: Any = numba.njit(nogil=True, **options)(function)
-    compiled.compile = _without_collecting()(compiled.compile)
-    with suppress(RuntimeError):
-        compiled._cache = _KernelCache(function)
+    if compiled is function:  # numba returns the function itself when NUMBA_DISABLE_JIT is set.
+        return _interpreted(function)
+    with suppress(AttributeError):
+        compiled.compile = _garbage_collection_paused()(compiled.compile)
+        compiled._cache = _KernelCache(function, compiled._cache)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -60,9 +65,20 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a kernel as plain Python, without the floating-point warnings that compiled code never gives."""
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return call
+
+
 @contextmanager
-def _without_collecting() -> Iterator[None]:
-    """The compiler makes so many objects that Python would search the whole heap for garbage many times."""
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the garbage collector, which the compiler's many small objects would trigger repeatedly."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -72,76 +88,100 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-class _Notice(event.Listener):
-    given = False
-
-    def on_start(self, compilation: event.Event) -> None:
-        is_ours = compilation.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
-        if is_ours and not self.given and is_showing_progress():
-            _Notice.given = True
-            write_line("Compiling for this computer, which a first run does for some seconds.")
-
-    def on_end(self, compilation: event.Event) -> None:
-        return
+@cache
+def _announce_compiling_once() -> None:
+    announce("Compiling for this computer, which a first run does for some seconds.")
 
 
-event.register("numba:compile", _Notice())
+class _KernelCache:
+    """A disk cache whose key covers all the code and constants that are compiled into a kernel.
 
+    numba's public ``cache=True`` watches only the kernel's own file, so it would keep running old code after
+    an upgrade that changed another file. This class therefore uses numba's private cache. If any step of that
+    fails, because numba has changed or no folder is writable, the kernel is compiled afresh. Methods that
+    are not defined here go to `no_cache`, the object that numba uses when caching is off.
+    """
 
-class _KernelCache(FunctionCache):
-    """Names a kernel's files by all that is compiled into it. numba's own cache watches one source file."""
+    def __init__(self, function: Any, no_cache: Any) -> None:
+        self._function = function
+        self._no_cache = no_cache
+        self._prefix = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}-"
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # numba looks here before it compiles, and by then every name that the kernel reads is bound.
-        function = self._py_func
-        digest = hashlib.sha256(repr([_COMPILER, *_ingredients(function, set())]).encode()).hexdigest()[:16]
-        self._stem = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}-"
-        self._current = self._stem + digest
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._current, digest)
-        return super().load_overload(sig, target_context)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._no_cache, name)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            for path in Path(self.cache_path).glob(f"{self._stem}*"):
-                if not path.name.startswith(self._current):
+    @cached_property
+    def _key(self) -> str:
+        """The hash of the kernel's dependencies, taken at the first call, when all of them are defined."""
+        described = repr([_COMPILER, *_referenced(self._function, set())])
+        return hashlib.sha256(described.encode()).hexdigest()[:16]
+
+    def _open(self) -> Any:
+        from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+        files = FunctionCache(self._function)
+        # If numba kept its index elsewhere, it would silently go on using its own, weaker key.
+        if not isinstance(files._cache_file, IndexDataCacheFile):
+            raise TypeError("numba's cache has changed.")
+        files._cache_file = IndexDataCacheFile(files.cache_path, self._prefix + self._key, self._key)
+        return files
+
+    def load_overload(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the compiled code from the disk, or None to have numba compile it."""
+        with suppress(Exception):
+            if (loaded := self._open().load_overload(*args, **kwargs)) is not None:
+                return loaded
+        if is_showing_progress():
+            _announce_compiling_once()
+        return None
+
+    def save_overload(self, *args: Any, **kwargs: Any) -> None:
+        """Write the compiled code to the disk, and delete that of earlier versions of the kernel."""
+        with suppress(Exception):
+            files = self._open()
+            for path in Path(files.cache_path).glob(f"{self._prefix}*"):
+                if not path.name.startswith(self._prefix + self._key):
                     path.unlink(missing_ok=True)
-            super().save_overload(sig, data)
+            files.save_overload(*args, **kwargs)
 
 
-def _ingredients(value: Any, seen: set[Any], names: tuple[str, ...] = (), scope: Any = None) -> Iterator[Any]:
-    """Yield the bytecode and constants that `value` reaches, as loaded: the files may have changed since."""
+def _referenced(value: Any, seen: set[Any], names: tuple[str, ...] = (), scope: Any = None) -> Iterator[Any]:
+    """Yield the bytecode and the constants that `value` refers to, directly or indirectly.
+
+    They are read from memory, since the source files may have changed after they were imported.
+    """
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, CodeType):
         yield value.co_code, value.co_names, value.co_varnames, value.co_exceptiontable
         for part in (*value.co_consts, *(scope[name] for name in value.co_names if name in scope)):
-            yield from _ingredients(part, seen, value.co_names, scope)
+            yield from _referenced(part, seen, value.co_names, scope)
     elif isinstance(value, FunctionType):
         yield value.__module__, value.__qualname__, pickle.dumps(value.__defaults__)
         if value not in seen:
             seen.add(value)
-            yield from _ingredients(value.__code__, seen, scope=value.__globals__)
+            yield from _referenced(value.__code__, seen, scope=value.__globals__)
     elif isinstance(value, ModuleType):
         yield value.__name__
         if value.__name__.split(".")[0] == _PACKAGE and (value, names) not in seen:
             seen.add((value, names))
             for name in names:
-                yield from _ingredients(vars(value).get(name), seen, names)
+                yield from _referenced(vars(value).get(name), seen, names)
     else:
         yield pickle.dumps(value), getattr(value, "_fields", None)
 
 
 def vector_exp(x: Any) -> Any:
-    """Return exp(x) for |x| < 80. Compiled, it is a polynomial: libm's exp stops loops from vectorising."""
+    """Return exp(x) for |x| < 80. It compiles to a polynomial, since libm's exp prevents vectorisation."""
     return np.exp(x)
 
 
 def vector_atanh(x: Any) -> Any:
-    """Return atanh(x) for |x| <= 1/3; compiled, it is a polynomial too."""
+    """Return atanh(x) for |x| ≤ 1/3. It compiles to a polynomial, as `vector_exp` does."""
     return np.arctanh(x)
 
 
 def _polynomial(coefficients: list[float]) -> Any:
-    """Horner's rule, highest power first, written out: the compiler does not unroll a long loop."""
+    """Build Horner's rule, highest power first. It is unrolled here, since the compiler would not do so."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total, *rest = (context.get_constant(signature.return_type, term) for term in coefficients)
@@ -202,7 +242,7 @@ def invert_positive(matrix: np.ndarray, size: int) -> float:
 
 
 def squared_norms(rows: np.ndarray) -> np.ndarray:
-    """Of each row, summed in double precision."""
+    """Return the sum of squares of each row, accumulated in double precision."""
     totals = np.empty(len(rows))
     _squared_norms(np.ascontiguousarray(rows), totals)
     return totals

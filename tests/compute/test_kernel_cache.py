@@ -9,11 +9,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mscapps
 from mscapps.compute import jit
-from mscapps.messages import progress_bar
+from mscapps.messages import listening, progress_bar
 
 SOURCES = {
     "__init__": "",
@@ -148,14 +149,76 @@ def test_compiling_is_announced_once_and_only_with_progress(monkeypatch, capsys)
         function.__module__ = jit.__name__
         return jit.kernel(function)()
 
-    monkeypatch.setattr(jit._Notice, "given", False)
-    monkeypatch.setattr(jit._KernelCache, "load_overload", lambda *args: None)
-    monkeypatch.setattr(jit._KernelCache, "save_overload", lambda *args: None)
+    monkeypatch.setattr(jit._KernelCache, "_open", None)
+    jit._announce_compiling_once.cache_clear()
+    notice = "Compiling for this computer"
+    with listening(print, progress=False), progress_bar("Fitting", "passes"):
+        assert compile_one() == 1
+    assert notice not in capsys.readouterr().err
     for shown, n_lines in ((False, 0), (True, 1), (True, 0)):
         with progress_bar("Fitting", "passes", shown):
             assert compile_one() == compile_one() == 1
-        assert capsys.readouterr().err.count("Compiling") == n_lines
+        assert capsys.readouterr().err.count(notice) == n_lines
     assert gc.isenabled()
+
+
+# Each changes numba's private parts before the package is imported, but leaves its compiler working.
+OTHER_NUMBAS = {
+    "the module is gone": "sys.modules['numba.core.caching'] = sys.modules['numba.core.options'] = None",
+    "a class is gone": "del caching.IndexDataCacheFile",
+    "the constructor differs": "caching.FunctionCache.__init__ = lambda self, function, more: None",
+    "the index has moved": (
+        "old = caching.FunctionCache.__init__\n"
+        "def init(self, function): old(self, function); self._index = vars(self).pop('_cache_file')\n"
+        "caching.FunctionCache.__init__ = init"
+    ),
+    "loading and saving differ": "caching.Cache.load_overload = caching.Cache.save_overload = lambda self: 0",
+    "the dispatcher takes no cache": (
+        "dispatcher.Dispatcher._cache = property(lambda self: caching.NullCache())\n"
+        "dispatcher.Dispatcher.__setattr__ = lambda self, name, value: (\n"
+        "    None if isinstance(value, caching.NullCache) else object.__setattr__(self, name, value))"
+    ),
+}
+
+
+@pytest.mark.parametrize("change", OTHER_NUMBAS.values(), ids=OTHER_NUMBAS)
+def test_kernels_run_uncached_where_numbas_cache_differs(package, change):
+    edit(package / "inner.py", "40", "41")
+    (package / "__init__.py").write_text(
+        f"import sys\nfrom numba.core import caching, ccallback, dispatcher\n{change}\n"
+    )
+    assert run(package) == (VALUES | {"call": 41}, list(VALUES))
+
+
+def test_a_damaged_cache_is_compiled_again(package):
+    for path in (package / "__pycache__").glob("*.nbc"):
+        path.write_bytes(b"damaged")
+    assert run(package) == (VALUES, list(VALUES))
+    assert run(package) == (VALUES, [])
+
+
+SMALL_FITS = """
+import numpy as np
+import mscapps as msc
+
+rng = np.random.default_rng(0)
+signal = np.eye(2)[np.arange(24) % 2] @ rng.standard_normal((2, 12))
+noisy, counts = 5 * signal + rng.standard_normal(signal.shape), rng.poisson(np.exp(1 + signal))
+cases = [({"correlation": "ar1"}, noisy), ({"family": "negative_binomial"}, counts)]
+codes = [msc.MSC(2, sparsity=1, tol=0.01, random_state=0, **params).fit_transform(X) for params, X in cases]
+"""
+
+
+def test_fits_run_without_compiling_and_give_the_same_codes():
+    script = SMALL_FITS + "import numba; assert numba.config.DISABLE_JIT; print(np.array(codes).tolist())"
+    command = [sys.executable, "-W", "error", "-c", script]
+    done = subprocess.run(
+        command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    exec(SMALL_FITS, compiled := {})
+    assert np.count_nonzero(compiled["codes"]) == 48
+    np.testing.assert_allclose(json.loads(done.stdout), compiled["codes"], rtol=1e-4)
 
 
 def test_only_one_file_uses_numba():
