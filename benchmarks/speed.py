@@ -29,6 +29,7 @@ from mscapps.compute.threads import Workers
 from mscapps.engine.em import block_sums, without_atoms
 from mscapps.engine.supports.beam import grow_supports
 from mscapps.engine.supports.candidates import Candidates
+from mscapps.messages import counted
 
 M, K, RHO = 284, 100, 0.5
 SETTINGS = {"correlation": "ar1", "random_state": 0, "progress": False}
@@ -53,7 +54,7 @@ speed.ours(n_init=50).fit(X)
 
 
 def planted(n: int, d: int = 5, seed: int = 0, m: int = M) -> tuple[np.ndarray, np.ndarray]:
-    """Random unit atoms, d to a signal with coefficients ±U[3, 10], in unit AR(1) noise."""
+    """Simulate signals of d random unit atoms each, with coefficients ±U[3, 10], in unit AR(1) noise."""
     rng = np.random.default_rng(seed)
     atoms = rng.standard_normal((K, m), np.float32)
     atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
@@ -69,15 +70,17 @@ def planted(n: int, d: int = 5, seed: int = 0, m: int = M) -> tuple[np.ndarray, 
 
 
 def ours(d: int = 5, **options: Any) -> Any:
+    """Build the model that is timed."""
     return msc.MSC(K, sparsity=d, **SETTINGS, **options)
 
 
 def warm_up() -> None:
+    """Load or compile the kernels, so that no timing includes that."""
     msc.MSC(3, sparsity=2, **SETTINGS, tol=1).fit_transform(planted(100)[0])
 
 
 def omp() -> None:
-    """Learning against SPAMS's trainDL, and coding against its OMP."""
+    """Time learning against SPAMS's trainDL, and coding against its OMP."""
     n, n_sets, n_batches, threads = (200, 1, 2, 1) if QUICK else (100_000, 5, 600, os.cpu_count())
     warm_up()
     rows = []
@@ -107,18 +110,19 @@ def omp() -> None:
 
 
 def steps(model: Any, X: np.ndarray) -> pd.Series:
-    engine = model._as_fitted().model
-    tile = without_atoms(engine.family, Block(X, np.arange(len(X))), model.sparsity_, Workers())
-    scorer, prior, search = engine.family.scorer(engine.atoms, X.dtype), engine.code_prior, engine.search
+    """Time each step of a pass on one thread, as a multiple of the product X @ D."""
+    fitted = model._as_fitted().model
+    tile = without_atoms(fitted.family, Block(X, np.arange(len(X))), model.sparsity_, Workers())
+    scorer, prior, search = fitted.family.scorer(fitted.atoms, X.dtype), fitted.code_prior, fitted.search
     quadratic, dictionary = scorer.expand(tile), model.components_.T
-    beam = quadratic, prior, *search.log_priors(), tile.state["support"], 4, 16, engine.family.window
+    beam = quadratic, prior, *search.log_priors(), tile.state["support"], 4, 16, fitted.family.window
     calls = {
         "X @ D": (np.matmul, X, dictionary),
         "beam search": (grow_supports, *beam),
         "solving its supports": (Candidates.solved, quadratic, prior, *grow_supports(*beam)),
-        "a whole pass of EM": (block_sums, engine, scorer, tile, 0.02, 0, False),
+        "a whole pass of EM": (block_sums, fitted, scorer, tile, 0.02, 0, False),
         "greedy coding, with its product": (
-            engine.family.quick_coder(engine.atoms, prior, search, X.dtype),
+            fitted.family.quick_coder(fitted.atoms, prior, search, X.dtype),
             tile,
         ),
     }
@@ -128,6 +132,7 @@ def steps(model: Any, X: np.ndarray) -> pd.Series:
 
 
 def peak_bytes(function: Callable[..., object], *args: object) -> int:
+    """Return the most memory that a call allocates at one time."""
     tracemalloc.start()
     function(*args)
     peak = tracemalloc.get_traced_memory()[1]
@@ -136,6 +141,7 @@ def peak_bytes(function: Callable[..., object], *args: object) -> int:
 
 
 def growth() -> None:
+    """Time fitting and coding as the size, the sparsity and the number of threads grow."""
     warm_up()
     rows = {}
     for n, m in [(200, M)] if QUICK else [(10_000, M), (100_000, M), (1_000_000, M), (10_000, 10 * M)]:
@@ -152,7 +158,7 @@ def growth() -> None:
     for d, threads in [(1, 2)] if QUICK else [(1, 2), (2, 2), (4, 2), (8, 2), (5, 1), (5, 2)]:
         X, atoms = planted(200 if QUICK else 100_000, d)
         seconds, model = timed(ours(d, n_jobs=threads).fit, X, repeats=3 if d == 5 else 1)
-        rows[f"d = {d}, {threads} thread(s)"] = {
+        rows[f"d = {d}, {counted(threads, 'thread')}"] = {
             "fit, s": seconds,
             "transform, s": timed(model.transform, X, repeats=3)[0],
             "|r|": matched(model.components_, atoms).mean(),
@@ -161,6 +167,7 @@ def growth() -> None:
 
 
 def python(script: str, **environment: str) -> np.ndarray:
+    """Run a script in a new process, and return the numbers that it prints."""
     # With -P, the folder that this is run from cannot stand in for the source that is asked for.
     command = [sys.executable, "-P", "-c", script]
     output = subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout
@@ -168,7 +175,7 @@ def python(script: str, **environment: str) -> np.ndarray:
 
 
 def compiling(kind: str, options: str, **environment: str) -> dict[str, float]:
-    """How much longer a new process takes with an empty cache than with a full one."""
+    """Measure how much longer a new process takes with an empty cache than with a full one."""
     script = FIRST_FIT.format(kind=kind, options=options)
     with tempfile.TemporaryDirectory() as empty:
         cold, warm = (python(script, NUMBA_CACHE_DIR=empty, **environment) for _ in range(2))
@@ -176,6 +183,7 @@ def compiling(kind: str, options: str, **environment: str) -> dict[str, float]:
 
 
 def interrupting() -> float:
+    """Measure the seconds from Ctrl-C to the exit of a long fit."""
     with subprocess.Popen(
         [sys.executable, "-c", LONG_FIT],
         cwd=os.path.dirname(__file__),
@@ -189,6 +197,7 @@ def interrupting() -> float:
 
 
 def startup() -> None:
+    """Time importing, interrupting and compiling."""
     script = "import time; t = time.perf_counter(); import mscapps; print(time.perf_counter() - t)"
     seconds = {"import mscapps": np.median([python(script) for _ in range(1 if QUICK else 5)])}
     if QUICK:

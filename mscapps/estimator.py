@@ -1,4 +1,4 @@
-"""The public estimator."""
+"""`MSC`, the scikit-learn estimator for model-based sparse coding."""
 
 import os
 from typing import Any, Self
@@ -73,9 +73,10 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Let each signal extend its own best supports, in time linear in n, or score all signals against
         the paper's shared candidate set, which suits only small problems.
     beam_width : int
-        How many supports of each size a signal extends. Wider is slower and more exact.
+        How many supports of each size the search extends for a signal. More are slower and more exact.
     rejection_threshold : float
-        Where rejection control starts; 0 gives plain EM.
+        Rejection control drops supports at random if their probability is below a threshold. The threshold
+        starts at this value, and halves with each iteration. 0 gives plain EM.
     stability : bool or int
         Measure each atom's stability, from this many random splits of the signals into halves; True is 4.
         A split costs one or two more fits.
@@ -88,12 +89,12 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     tol : float
         EM stops when an iteration gains less than this per entry of X.
     sample_size : int, optional
-        Starts, moves and BIC use at most this many signals, by default max(5000, 50 K). The last run of
-        EM uses all.
+        The starts and the values of d are compared on a sample of at most this many signals, by default
+        max(5000, 50 K). The last run of EM uses all signals.
     block_size : int, optional
-        Signals per unit of work. It changes the result only by rounding.
+        The number of signals that a thread takes at a time. It changes the result only by rounding.
     n_jobs : int, optional
-        Threads; by default one per core. The result does not depend on it.
+        The number of threads; by default one per core. The result does not depend on it.
     progress : bool
         Show a progress bar once work has taken two seconds.
     random_state : int, RandomState or Generator, optional
@@ -102,8 +103,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     components_ : ndarray of shape (K, m)
-        Atoms of unit norm, ordered by the signal they carry. One whose coefficients lean clearly one way
-        points that way; otherwise its largest entry is positive.
+        The atoms, with unit norm, in decreasing order of their summed squared coefficients. An atom's sign
+        makes its mean coefficient positive or, if that mean is near zero, its largest entry.
     n_components_ : int
         The K in use.
     correlation_ : str or None
@@ -117,22 +118,22 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     stability_ : ndarray of shape (K,) or None
         With `stability`, how well each atom is found again, from 0 to 1. `mscapps.pl.stability` draws it.
     stable_ : ndarray of shape (K,) or None
-        Whether that reaches 0.7.
+        Whether each atom's stability is at least 0.7.
     n_levels_ : ndarray of shape (m,) or None
         The categorical family's number of levels at each position.
     sparsity_ : int
         The d in use.
     bic_ : ndarray
         The criterion at d = 1, 2, ... It is infinite below `min_sparsity` or a fixed `sparsity`. A d that
-        loses clearly is fitted only roughly.
+        is clearly worse than the best is not fitted to convergence.
     converged_ : bool
         Whether the last run of EM met `tol`.
     n_iter_ : int
-        The iterations of that run.
+        The number of iterations in the last run of EM.
     log_likelihood_trace_ : ndarray
         The log-likelihood at each of those iterations.
     objective_trace_ : ndarray
-        That plus the log priors, which is what EM maximises.
+        The log-likelihood plus the log priors, which is what EM maximises.
     size_probabilities_ : ndarray of shape (d + 1,)
         The total mixing weight π of the supports with 0, 1, ..., d atoms.
     atom_penalty_ : ndarray of shape (K,)
@@ -280,7 +281,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         MSC
             This estimator, fitted.
         """
-        # Feature names and counts are noted on a stand-in, and kept only if the fit succeeds.
+        # scikit-learn records the features on a temporary estimator, so that a failed fit changes nothing.
         seen = type(self)()
         x = seen._as_matrix(X, reset=True)
         problem = engine.Problem.of(
@@ -297,8 +298,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any, *, offset: Any = None, trials: Any = None, missing: Any = None) -> np.ndarray:
         """Code signals: maximum-likelihood coefficients on each one's most probable support.
 
-        These are the `codes` of `encode`, found more quickly. For up to a few Gaussian signals in a hundred,
-        the longer search of `encode` prefers another support.
+        These are the `codes` of `encode`, found more quickly. With Gaussian noise, the longer search of
+        `encode` can prefer another support for a few percent of the signals.
 
         Parameters
         ----------
@@ -430,11 +431,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         linear = codes @ model.atoms.astype(codes.dtype)
         if effects is not None:
             effects = numeric(effects, "effects")
-            if effects.shape != (len(codes), len(design)):
-                raise InputError(
-                    f"effects has shape {effects.shape}, not {(len(codes), len(design))}. Take it from "
-                    "encode."
-                )
+            if effects.shape != (shape := (len(codes), len(design))):
+                raise InputError(f"effects has shape {effects.shape}, not {shape}. Take it from encode.")
             linear += effects @ design
         offset, trials = check_known(
             fitted.settings.family, *fitted.offset_and_trials(offset, trials), linear
@@ -456,7 +454,6 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             or, if categorical, by its most probable level.
         """
         fitted = self._as_fitted()
-        model = fitted.model
         x = self._as_matrix(X)
         if is_dask(x):
             raise InputError("impute returns all of X in memory. Call X.compute(), in batches if need be.")
@@ -467,16 +464,16 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             x = x.toarray()
         signals, _, layout = read_signals(fitted.settings, x, *fitted.offset_and_trials(offset, trials), mask)
         found = fitted.predict(signals)["coefficients"]
-        codes, effects = np.hsplit(found, [len(model.atoms)])
+        codes, effects = np.hsplit(found, [len(fitted.atoms)])
         expected = self.inverse_transform(codes, effects=effects, offset=offset, trials=trials)
         return np.where(False if mask is None else mask, layout.entries(expected), x).astype(x.dtype)
 
     def score_held_out(
         self, X: Any, held_out: Any, *, missing: Any = None, offset: Any = None, trials: Any = None
     ) -> float:
-        """Compute the mean log-likelihood of some entries, each predicted from the other entries of its signal.
+        """Compute the mean log-likelihood of held-out entries, predicted from the rest of their signals.
 
-        Fit with ``missing=held_out`` first, and this compares any settings on data that no fit has seen.
+        To compare settings on data that the model has not seen, fit with ``missing=held_out`` first.
 
         Parameters
         ----------
@@ -488,10 +485,9 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         float
-            Per held-out entry, at each signal's posterior mean codes; higher is better.
+            The log-likelihood per held-out entry, at each signal's posterior mean codes; higher is better.
         """
         fitted = self._as_fitted()
-        model = fitted.model
         x = self._as_matrix(X)
         mask = unobserved(X, missing, x.shape)
         held = check_missing(held_out, x.shape, "held_out")
@@ -500,11 +496,11 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise InputError("held_out marks no observed entry. Set it to True at the entries to score.")
         predicted = fitted.predict(fitted.read(x, offset, trials, either(held, mask)))
         with start_workers(self.n_jobs, self.block_size) as workers:
-            scores = log_density(model, fitted.read(x, offset, trials, unscored), predicted, workers)
+            scores = log_density(fitted.model, fitted.read(x, offset, trials, unscored), predicted, workers)
         return float(scores.sum() / np.count_nonzero(~np.broadcast_to(unscored, x.shape)))
 
     def test_correlation(self, X: Any, *, offset: Any = None) -> CorrelationTest:
-        """Test the hypothesis that Gaussian noise is white, against its being alike at near positions.
+        """Test whether Gaussian noise is white, or positively correlated between nearby positions.
 
         The test allows for the atoms having been fitted to X. It uses the `coords` and `segments` of the fit,
         with or without a `correlation`, and up to 2,000 evenly spaced signals.
@@ -545,6 +541,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         write_archive(path, "MSC", contents)
 
     def _keep(self, fitted: Fitted, feature_names: np.ndarray | None) -> None:
+        """Copy a fitted value into the estimator's attributes."""
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(fitted.attributes())
         if feature_names is not None:
@@ -581,6 +578,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
+        """Build a fitted estimator from the contents of a saved model."""
         model = cls(**contents["params"])
         model._keep(Fitted.restored(contents), contents["fitted"].get("feature_names_in_"))
         return model

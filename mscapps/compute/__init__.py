@@ -1,1 +1,1 @@
-"""Where and how the work is done."""
+"""Run array computations in blocks: on threads, on Dask, or as compiled loops."""

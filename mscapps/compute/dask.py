@@ -1,4 +1,4 @@
-"""Signals that stay on Dask's workers. Only this module imports Dask, and only when given its arrays.
+"""Compute on signals that stay on Dask's workers. This module is imported only for a Dask array.
 
 Each signal's state is kept by the caller and sent along with every task. A task is therefore a pure
 function, which Dask can repeat when a worker dies.
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import dask
@@ -18,31 +19,22 @@ import numpy as np
 from dask.delayed import Delayed, delayed
 from scipy import sparse
 
-from mscapps.compute.blocks import (
-    Block,
-    RemoteRows,
-    Sums,
-    add_sums,
-    concatenated,
-    even_slices,
-    stack_rows,
-)
+from mscapps.compute.blocks import Block, RemoteRows, Sums, add_sums, concatenated, even_slices, stack_rows
 from mscapps.compute.threads import Workers
-from mscapps.messages import InputTypeError
 
 T = TypeVar("T")
 
-# A part's size in cells: enough to hide Dask's overhead, and little enough to leave room for scratch space.
-_FEWEST_CELLS, _MOST_CELLS = 2**21, 2**25
+# A part must be large enough to hide Dask's overhead, and small enough to leave room for scratch space.
+_TARGET_PART_ENTRIES, _MAX_PART_ENTRIES = 2**21, 2**25
 # A part returns sums with several rows for each atom, so it must have many more rows than that.
-_FEWEST_ROWS = 256
-_FEWEST_PARTS = 8
-_FAN_IN = 4
+_MIN_PART_ROWS = 256
+_MIN_PARTS = 8
+_SUMS_PER_TASK = 4
 
 
 @dataclass(frozen=True, eq=False)
 class DaskRows(RemoteRows):
-    """Part j holds rows `edges[j]` to `edges[j + 1]` whole, as an array or in CSR form."""
+    """A Dask array as `RemoteRows`. Part j holds rows `edges[j]` to `edges[j + 1]`, dense or as CSR."""
 
     parts: list[Delayed]
     edges: np.ndarray
@@ -51,15 +43,15 @@ class DaskRows(RemoteRows):
 
     @classmethod
     def of(cls, array: da.Array, dtype: np.dtype, keep_masks: bool = False) -> "DaskRows":
-        """Regroup any chunks into whole rows. Unless masks are kept, what they hide becomes NaN."""
+        """Rechunk an array into parts of whole rows. Masked entries become NaN unless `keep_masks` is set."""
         n, m = array.shape
         sizes = _part_sizes(array.chunks[0], m)
         chunks = array.rechunk((tuple(sizes), m), method="tasks").to_delayed()[:, 0]
-        parts = [delayed(partial(_prepared, dtype=dtype, keep_masks=keep_masks))(chunk) for chunk in chunks]
+        parts = [delayed(partial(_as_part, dtype=dtype, keep_masks=keep_masks))(chunk) for chunk in chunks]
         return cls(parts, np.cumsum([0, *sizes]), (n, m), np.dtype(dtype))
 
     def __reduce__(self) -> Any:
-        raise InputTypeError("A task must not refer to the whole data set.")
+        raise TypeError("A task must not refer to the whole data set.")
 
     def __getitem__(self, rows: slice | np.ndarray) -> "DaskRows":
         rows = np.arange(self.shape[0])[rows]
@@ -68,10 +60,10 @@ class DaskRows(RemoteRows):
         return DaskRows(list(map(self._gathered, groups)), edges, (len(rows), self.shape[1]), self.dtype)
 
     def _gathered(self, rows: np.ndarray) -> Delayed:
+        """Build one part from these rows, in this order."""
         source = np.searchsorted(self.edges, rows, side="right") - 1
         pieces = [
-            delayed(partial(_picked, rows=rows[source == j] - self.edges[j]))(self.parts[j])
-            for j in np.unique(source)
+            delayed(itemgetter(rows[source == j] - self.edges[j]))(self.parts[j]) for j in np.unique(source)
         ]
         return delayed(partial(_joined, order=np.argsort(np.argsort(source, kind="stable"))))(*pieces)
 
@@ -79,19 +71,19 @@ class DaskRows(RemoteRows):
         return replace(self, parts=list(dask.persist(*self.parts, optimize_graph=False)))
 
     def converted(self, function: Callable[[Any], Any], n_columns: int) -> "DaskRows":
-        shared = _shipped(function)
+        shared = _opaque(function)
         parts = [delayed(_call)(shared, part) for part in self.parts]
         return replace(self, parts=parts, shape=(self.shape[0], n_columns))
 
     def transposed(self, order: np.ndarray) -> "DaskRows":
         n, m = self.shape
-        # No more groups than parts, or the pieces would be too many and too small.
-        most_groups = max(len(self.parts), _FEWEST_PARTS)
+        # With more groups than parts, the pieces to exchange would be too many and too small.
+        most_groups = max(len(self.parts), _MIN_PARTS)
         groups = _pieces(range(m), max(_rows_per_part(m, n), math.ceil(m / most_groups)))
         edges = np.cumsum([0, *map(len, groups)])
         cut = [delayed(partial(_columns, edges=edges), nout=len(groups))(part) for part in self.parts]
-        shared = _shipped(order)
-        parts = [delayed(_turned)(shared, *(pieces[j] for pieces in cut)) for j in range(len(groups))]
+        shared = _opaque(order)
+        parts = [delayed(_transposed)(shared, *(pieces[j] for pieces in cut)) for j in range(len(groups))]
         return DaskRows(parts, edges, (m, n), self.dtype)
 
     def as_array(self) -> da.Array:
@@ -104,17 +96,17 @@ class DaskRows(RemoteRows):
         )
 
     def map(self, function: Callable[[Any, slice], T]) -> list[T]:
-        shared = _shipped(function)
-        tasks = [delayed(_call)(shared, part, _shipped(rows)) for part, rows in self._numbered()]
+        shared = _opaque(function)
+        tasks = [delayed(_call)(shared, part, _opaque(rows)) for part, rows in self._parts_with_rows()]
         return list(_compute(*tasks))
 
     def sum(self, function: Callable[[Block], Sums], signals: Block, block_size: int) -> Sums:
         results = self._tasks(lambda block: Workers(block_size=block_size).sum(function, block), signals)
         sums = [result[0] for result in results]
         while len(sums) > 1:
-            sums = [delayed(_added)(*group) for group in _pieces(sums, _FAN_IN)]
+            sums = [delayed(_added)(*group) for group in _pieces(sums, _SUMS_PER_TASK)]
         total, *states = _compute(sums[0], *(result[1] for result in results))
-        for (_, rows), state in zip(self._numbered(), states, strict=True):
+        for (_, rows), state in zip(self._parts_with_rows(), states, strict=True):
             for name, values in state.items():
                 signals.state[name][rows] = values
         return total
@@ -132,39 +124,40 @@ class DaskRows(RemoteRows):
         whole = replace(self, parts=[delayed(_joined)(*self.parts)], edges=self.edges[[0, -1]])
         return _compute(whole._tasks(function, signals)[0][0])[0]
 
-    def _numbered(self) -> list[tuple[Delayed, slice]]:
+    def _parts_with_rows(self) -> list[tuple[Delayed, slice]]:
         return list(zip(self.parts, (slice(*ends) for ends in pairwise(self.edges.tolist())), strict=True))
 
     def _tasks(self, function: Callable[[Block], Any], signals: Block) -> list[Any]:
-        """For each part, the function's result and the state that it left."""
-        shared = _shipped(function)
+        """Build a task for each part, which returns the function's result and the signals' updated state."""
+        shared = _opaque(function)
         rest = replace(signals, x=signals.ids)
         return [
-            delayed(_run, nout=2)(shared, part, _shipped(rest.take(rows))) for part, rows in self._numbered()
+            delayed(_run, nout=2)(shared, part, _opaque(rest.take(rows)))
+            for part, rows in self._parts_with_rows()
         ]
 
 
-class _Parcel:
-    """Keeps Dask from looking inside a value, which it would take apart and hash."""
+class _Opaque:
+    """A wrapper that stops Dask from traversing and hashing a value, which would be slow."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
-def _shipped(value: Any) -> Delayed:
-    return delayed(_Parcel(value), traverse=False)
+def _opaque(value: Any) -> Delayed:
+    return delayed(_Opaque(value), traverse=False)
 
 
 def _compute(*tasks: Delayed) -> tuple[Any, ...]:
-    # The dictionary and the state are meant to travel with the tasks. Were distributed first imported while
-    # this is set, undoing it would wipe that package's defaults.
+    # Tasks are meant to carry the atoms and the state, so the warning of a large graph is turned off. That is
+    # done only if distributed is loaded: importing it inside this block would lose its defaults.
     large = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
     with dask.config.set(large if "distributed" in sys.modules else {}):
         return dask.compute(*tasks, optimize_graph=False)
 
 
 def _rows_per_part(n_rows: int, n_columns: int) -> int:
-    return max(min(_FEWEST_CELLS // n_columns, math.ceil(n_rows / _FEWEST_PARTS)), _FEWEST_ROWS)
+    return max(min(_TARGET_PART_ENTRIES // n_columns, math.ceil(n_rows / _MIN_PARTS)), _MIN_PART_ROWS)
 
 
 def _part_sizes(chunk_sizes: tuple[int, ...], n_columns: int) -> list[int]:
@@ -175,7 +168,7 @@ def _part_sizes(chunk_sizes: tuple[int, ...], n_columns: int) -> list[int]:
         if joined[-1] and joined[-1] + size > wanted:
             joined.append(0)
         joined[-1] += size
-    most = max(_MOST_CELLS // n_columns, _FEWEST_ROWS)
+    most = max(_MAX_PART_ENTRIES // n_columns, _MIN_PART_ROWS)
     return [len(piece) for size in joined for piece in _pieces(range(size), most)]
 
 
@@ -183,7 +176,8 @@ def _pieces(items: Any, most: int) -> list[Any]:
     return [items[run] for run in even_slices(len(items), most)]
 
 
-def _prepared(chunk: Any, dtype: np.dtype, keep_masks: bool) -> Any:
+def _as_part(chunk: Any, dtype: np.dtype, keep_masks: bool) -> Any:
+    """Convert a chunk to a contiguous array, a masked array or a CSR matrix of this type."""
     if np.ma.isMaskedArray(chunk):
         chunk = chunk.astype(dtype)
         if keep_masks:
@@ -196,10 +190,6 @@ def _prepared(chunk: Any, dtype: np.dtype, keep_masks: bool) -> Any:
     return np.ascontiguousarray(chunk, dtype)
 
 
-def _picked(part: Any, rows: np.ndarray) -> Any:
-    return part[rows]
-
-
 def _joined(*pieces: Any, order: np.ndarray | slice = slice(None)) -> Any:
     return stack_rows(pieces)[order]
 
@@ -208,15 +198,15 @@ def _columns(part: sparse.csr_array, edges: np.ndarray) -> list[sparse.csr_array
     return [part[:, first:last] for first, last in pairwise(edges.tolist())]
 
 
-def _turned(order: _Parcel, *pieces: sparse.csr_array) -> sparse.csr_array:
+def _transposed(order: _Opaque, *pieces: sparse.csr_array) -> sparse.csr_array:
     return stack_rows(pieces)[order.value].T.tocsr()
 
 
-def _call(function: _Parcel, part: Any, *more: _Parcel) -> Any:
-    return function.value(part, *(parcel.value for parcel in more))
+def _call(function: _Opaque, part: Any, *more: _Opaque) -> Any:
+    return function.value(part, *(wrapped.value for wrapped in more))
 
 
-def _run(function: _Parcel, part: Any, rest: _Parcel) -> tuple[Any, dict[str, np.ndarray]]:
+def _run(function: _Opaque, part: Any, rest: _Opaque) -> tuple[Any, dict[str, np.ndarray]]:
     block = replace(rest.value.copy_state(), x=part)
     return function.value(block), block.state
 

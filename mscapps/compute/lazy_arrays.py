@@ -7,11 +7,12 @@ import numpy as np
 
 
 def is_dask(x: Any) -> bool:
+    """Return whether `x` is a Dask array."""
     return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
 
 
 def as_rows(x: Any, dtype: Any = None, keep_masks: bool = False) -> Any:
-    """A Dask array as `RemoteRows`; any other matrix as it is."""
+    """Wrap a Dask array as `RemoteRows`, and return any other matrix as it is."""
     if not is_dask(x):
         return x
     from mscapps.compute.dask import DaskRows

@@ -3,15 +3,21 @@
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mscapps.compute.blocks import Block
+from mscapps.messages import Advice, sentences
 
-# Bytes of memory, what they are for, and how to need fewer.
-Need = tuple[int, str, str]
+
+class Need(NamedTuple):
+    """An amount of memory, what it is for, and how the user can reduce it."""
+
+    n_bytes: int
+    purpose: str
+    remedy: Advice
 
 
 def memory_bytes() -> int:
@@ -35,23 +41,25 @@ def memory_bytes() -> int:
 
 
 def require(task: str, needs: list[Need]) -> None:
-    total, available = sum(need[0] for need in needs), memory_bytes()
+    """Raise a MemoryError that names the largest need, unless all the needs fit in memory together."""
+    total, available = sum(need.n_bytes for need in needs), memory_bytes()
     if total > available:
-        size, purpose, remedy = max(needs)
-        raise MemoryError(
-            f"{task} needs about {total / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. "
-            f"{size / 1e9:,.1f} GB are for {purpose}. {remedy}"
-        )
+        n_bytes, purpose, remedy = max(needs)
+        cause = f"needs about {total / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB."
+        raise MemoryError(sentences(task, cause, f"{n_bytes / 1e9:,.1f} GB are for {purpose}.", remedy))
 
 
 def require_room_to_code(signals: Block, n_atoms: int, n_tables: int) -> None:
+    """Raise a MemoryError unless the signals and `n_tables` arrays of signals × atoms fit in memory."""
     size = n_tables * len(signals) * n_atoms * signals.x.dtype.itemsize
-    remedy = "Pass the signals in batches, or call transform on a Dask array."
-    require("Coding", [need_for_data(signals), (size, f"{len(signals):,} × {n_atoms:,} codes", remedy)])
+    remedy = Advice("call `transform` on batches of the signals, or on a Dask array")
+    require("Coding", [need_for_data(signals), Need(size, f"{len(signals):,} × {n_atoms:,} codes", remedy)])
 
 
 def need_for_data(signals: Block) -> Need:
-    return _bytes_held(signals.x), "X itself", "Use float32, a memory-mapped file or a Dask array."
+    """Return the memory that the signals themselves take."""
+    remedy = Advice("pass `X` as float32, as a memory-mapped file or as a Dask array")
+    return Need(_bytes_held(signals.x), "the signals themselves", remedy)
 
 
 def _bytes_held(x: Any) -> int:
@@ -59,5 +67,5 @@ def _bytes_held(x: Any) -> int:
         return x.data.nbytes + x.indices.nbytes
     while getattr(x, "base", None) is not None:
         x = x.base
-    # Anything else is held elsewhere, or is a mapped file, which is paged in and out.
+    # Dask arrays are held elsewhere, and memory-mapped files are paged in and out, so neither counts.
     return x.nbytes if isinstance(x, np.ndarray) else 0

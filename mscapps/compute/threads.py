@@ -1,4 +1,4 @@
-"""The threads that work through blocks of signals."""
+"""Apply functions to blocks of signals on a pool of threads."""
 
 import math
 import threading
@@ -18,19 +18,19 @@ from mscapps.compute.blocks import Block, RemoteRows, Sums, add_sums
 
 T = TypeVar("T")
 
-_BLOCK_CELLS, _FEWEST_PER_BLOCK, _MOST_PER_BLOCK = 2**18, 256, 1024
+_ENTRIES_PER_BLOCK, _MIN_BLOCK_SIGNALS, _MAX_BLOCK_SIGNALS = 2**18, 256, 1024
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Applies a function to each block. Results come in block order, so threads cannot change a sum."""
+    """A pool of threads. Results are combined in block order, so the number of threads changes no sum."""
 
     pool: ThreadPoolExecutor | None = None
     n_threads: int = 1
     block_size: int | None = None
 
     def each(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Results in the order of the items. Threads get only a little ahead, so that few results wait."""
+        """Yield ``function(item)`` in order. Only a few items run ahead, which limits the memory used."""
         if self.pool is None:
             yield from map(function, items)
             return
@@ -52,6 +52,7 @@ class Workers:
         return apply(function, signals.split(size))
 
     def sum(self, function: Callable[[Block], Sums], signals: Block) -> Sums:
+        """Apply a function to each block, and add up the named sums that it returns."""
         if isinstance(signals.x, RemoteRows):
             return signals.x.sum(function, signals, self._size_for(signals))
         total: Sums = {}
@@ -65,7 +66,10 @@ class Workers:
         signals: Block,
         report: Callable[[int], object] = lambda n_done: None,
     ) -> dict[str, np.ndarray]:
-        """Gather per-signal arrays, computed a tile at a time."""
+        """Apply a function to each tile, and concatenate the per-signal arrays that it returns.
+
+        `report` is called with the number of signals in each finished tile.
+        """
         if isinstance(signals.x, RemoteRows):
             return signals.x.stack(function, signals)
 
@@ -85,15 +89,21 @@ class Workers:
         return gathered
 
     def together(self, function: Callable[[Block, "Workers"], T], signals: Block) -> T:
-        """Apply a function that needs all of a few signals at once, where they are. Their state is kept."""
+        """Apply a function to a small set of signals all at once, on the machine that holds them.
+
+        The function must not change their state, since a change made on another machine would be lost.
+        """
         if isinstance(signals.x, RemoteRows):
             return signals.x.together(lambda block: function(block, Workers()), signals)
         return function(signals, self)
 
 
 def default_block_size(n_signals: int, n_positions: int) -> int:
-    """Large enough to hide the interpreter; never a function of the number of threads."""
-    target = min(max(_BLOCK_CELLS // n_positions, _FEWEST_PER_BLOCK), _MOST_PER_BLOCK)
+    """Return a number of signals per block that makes Python's overhead small.
+
+    It does not depend on the number of threads, because the block size affects rounding.
+    """
+    target = min(max(_ENTRIES_PER_BLOCK // n_positions, _MIN_BLOCK_SIGNALS), _MAX_BLOCK_SIGNALS)
     if n_signals <= target:
         return n_signals
     even_count = 2 * math.ceil(n_signals / (2 * target))
@@ -101,7 +111,7 @@ def default_block_size(n_signals: int, n_positions: int) -> int:
 
 
 class _OneBlasThread:
-    """The limit is the whole process's, so the first of overlapping fits sets it and the last lifts it."""
+    """A limit of one BLAS thread. It is process-wide, so overlapping fits share it and the last lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

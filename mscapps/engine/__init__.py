@@ -5,6 +5,17 @@ A fit takes frozen settings and returns a value::
     problem = engine.Problem.of(engine.Settings(n_components=10), x)
     fitted = engine.fit(problem, engine.Climb())
     encoding = fitted.encode(fitted.read(new_x), n_supports=5)
+
+"The paper" is Xing, Xie and Zhong, "Model-based Sparse Coding beyond Gaussian Independent Model" (arXiv
+2108.09888). docs/method.md lists where the engine departs from it. The docstrings use these symbols:
+
+    n, m, K, d   the numbers of signals, positions and atoms, and the most atoms that one signal may use
+    D, dₖ        the K × m matrix of atoms, and its row k
+    xᵢ, aᵢ       signal i, and its K coefficients (its codes)
+    S, π(S)      a support, which is the set of atoms that a signal uses, and its prior probability
+    wᵢ(S)        the posterior probability that signal i has the support S
+    E[·]         the posterior expectation, over supports and coefficients
+    η            the linear predictor, offset + covariate effects + aᵢᵀD
 """
 
 from mscapps.engine.apply.encode import Encoding

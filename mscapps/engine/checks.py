@@ -33,9 +33,8 @@ def check_settings(settings: Settings) -> Settings:
     _check_limits(settings)
     if settings.n_components == "auto" and settings.dict_init is not None:
         raise InputError(
-            Message(
-                "`dict_init` fixes the number of atoms. Leave it out, or give `n_components` as a number."
-            )
+            Message("`dict_init` fixes the number of atoms."),
+            Advice("leave it out", "give `n_components` as a number"),
         )
     _check_noise(settings)
     return settings
@@ -44,16 +43,15 @@ def check_settings(settings: Settings) -> Settings:
 def check_family_takes(family: str, name: str, value: Any) -> None:
     """Refuse an argument that only other families take."""
     if value is not None and name not in FAMILIES[family].takes:
-        takers = " or ".join(repr(other) for other, kind in FAMILIES.items() if name in kind.takes)
+        names = " or ".join(repr(other) for other, kind in FAMILIES.items() if name in kind.takes)
         raise InputError(
-            Message(
-                "`{name}` is for the family {takers}, not {used!r}.", name=name, takers=takers, used=family
-            ),
+            Message("`{name}` is for the family {names}, not {used!r}.", name=name, names=names, used=family),
             Advice("set `{name}=None`", "change `family`", name=name),
         )
 
 
 def _check_noise(settings: Settings) -> None:
+    """Refuse combinations of the kernel, ω, the nugget and the variance that cannot be fitted."""
     kernel, omega, variance = settings.correlation, settings.omega, settings.noise_variance
     if kernel == "auto" and not (isinstance(omega, str) and variance is None):
         raise InputError(
@@ -62,16 +60,14 @@ def _check_noise(settings: Settings) -> None:
     if kernel is None:
         if omega != "shared" or settings.nugget is not None:
             raise InputError(
-                Message(
-                    "`omega` and `nugget` describe correlated noise. Set `correlation` too, or leave them out."
-                )
+                Message("`omega` and `nugget` describe correlated noise."),
+                Advice("set `correlation` too", "leave them out"),
             )
     elif isinstance(omega, str):
         if variance is not None:
             raise InputError(
-                Message(
-                    "A known `noise_variance` needs a known `omega`. Give it as a number, or estimate both."
-                )
+                Message("A known `noise_variance` needs a known `omega`."),
+                Advice("give it as a number", "estimate both"),
             )
     elif kernel == "ar1" and omega <= 1:
         raise InputError(
@@ -80,7 +76,7 @@ def _check_noise(settings: Settings) -> None:
 
 
 def _check_limits(settings: Settings) -> None:
-    """Refuse a value above a limit. A limit that is still at its default gives way instead."""
+    """Refuse a value above its upper limit. A limit that the user left at its default is ignored."""
     n_atoms = "max_components" if settings.n_components == "auto" else "n_components"
     highest = "max_sparsity" if settings.sparsity == "bic" else "sparsity"
     pairs = [("min_sparsity", highest), ("min_sparsity", n_atoms), ("sparsity", n_atoms)]

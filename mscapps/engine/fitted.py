@@ -1,4 +1,4 @@
-"""The value that a fit returns: it codes signals, and it turns into the contents of a saved model."""
+"""The result of a fit, which codes new signals and converts to and from the contents of a saved model."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ from mscapps.engine.record import FitRecord
 from mscapps.engine.select.n_components import has_spare_atoms
 from mscapps.engine.settings import Settings
 from mscapps.engine.signals import allowing_gaps, read_signals
-from mscapps.messages import Advice, InputError, Message, progress_bar, warn
+from mscapps.messages import Advice, InputError, Message, counted, progress_bar, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,7 @@ class Findings:
     def reordered(self, order: np.ndarray) -> "Findings":
         """Return the findings of the model whose atom k is this one's atom ``order[k]``."""
         by_atom = {name: getattr(self, name) for name in ("stability", "stable", "atom_penalty")}
-        return replace(
-            self, **{name: values[order] for name, values in by_atom.items() if values is not None}
-        )
+        return replace(self, **{name: each[order] for name, each in by_atom.items() if each is not None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +63,10 @@ class Fitted:
     Attributes
     ----------
     atoms : ndarray of shape (K, m)
-        In the type of the data.
+        The atoms, in the floating-point type of the data.
     asked, settings : Settings
-        As the caller gave them, and with each "auto" replaced by the choice. Coding takes its threads and
-        progress bar from `asked`.
+        The settings as the caller gave them, and the same with each "auto" replaced by the chosen value.
+        Coding takes its threads and its progress bar from `asked`.
     arrays : mapping of str to ndarray
         The priors, the noise parameters, the positions and the calibration, under their stored keys.
     findings, record
@@ -110,7 +108,8 @@ class Fitted:
         for name in [name for name, given in known.items() if given is None and name in self.arrays]:
             if not self.arrays[name].size:
                 raise InputError(
-                    f"The model was fitted with {name} that differ between signals. Pass {name}= here too."
+                    f"The model was fitted with values of {name} that differ between signals.",
+                    Advice("pass `{name}` here too", name=name),
                 )
             known[name] = self.arrays[name]
         return known["offset"], known["trials"]
@@ -140,9 +139,9 @@ class Fitted:
     ) -> Encoding:
         """Encode signals that lie on other `positions`, where the atoms take the values `atoms`."""
         calibration = Calibration.from_arrays(self.arrays) if calibrated else None
-        return Encoding(
-            **self._encode(self.model.with_atoms(atoms, positions), signals, n_supports, calibration)
-        )
+        model = self.model
+        model = replace(model, atoms=atoms.astype(np.float64), family=model.family.on_positions(positions))
+        return Encoding(**self._encode(model, signals, n_supports, calibration))
 
     def log_likelihood(self, signals: Block) -> np.ndarray:
         """Compute each signal's log-likelihood, with its support and coefficients integrated out."""
@@ -171,7 +170,7 @@ class Fitted:
             yield workers, bar.update
 
     def warn_of_limits(self) -> None:
-        """Warn wherever a limit, and not the data, ended a search."""
+        """Warn if a limit in the settings ended the search for K or d, or stopped EM before it converged."""
         record, selection = self.record, self.findings.selection
         most = None if selection is None else selection["n_components"].max()
         if most and record.n_components > 1 and not has_spare_atoms(most, record.n_components):
@@ -185,22 +184,21 @@ class Fitted:
                 Message("BIC was still falling at `max_sparsity={d}`.", d=record.sparsity),
                 Advice(
                     "raise `max_sparsity`",
-                    "set `correlation` if the noise is correlated, since that also makes BIC ask for more atoms",
+                    "set `correlation` if the noise is correlated, which also makes BIC ask for more atoms",
                 ),
                 category=ConvergenceWarning,
             )
         if not record.converged:
             warn(
-                f"EM did not converge in {self.settings.max_iter} iterations.",
+                f"EM did not converge in {counted(self.settings.max_iter, 'iteration')}.",
                 Advice("raise `max_iter`", "raise `tol`"),
                 category=ConvergenceWarning,
             )
 
     def attributes(self) -> dict[str, Any]:
         """Return the atoms and the findings under the names of the attributes of `MSC`."""
-        return {"components_": self.atoms} | {
-            f"{name}_": value for name, value in vars(self.findings).items()
-        }
+        found = {f"{name}_": value for name, value in vars(self.findings).items()}
+        return {"components_": self.atoms} | found
 
     def stored(self) -> dict[str, Any]:
         """Return the contents of a saved `MSC`, which a saved `BrainNetworks` holds too."""
@@ -215,7 +213,7 @@ class Fitted:
 
     @classmethod
     def restored(cls, contents: Mapping[str, Any]) -> "Fitted":
-        """Undo `stored`. A model that was saved without a record gets what can still be known of one."""
+        """Rebuild the value from `stored` contents. A missing record is recovered as far as possible."""
         found = {field.name: contents["fitted"].get(f"{field.name}_") for field in fields(Findings)}
         if contents.get("record"):
             record = FitRecord.restored(contents["record"])

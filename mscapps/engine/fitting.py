@@ -1,11 +1,14 @@
 """The engine's entry points. Each takes a `Problem` and returns a value."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mscapps.arguments import as_generator
 from mscapps.compute.blocks import Block
 from mscapps.compute.threads import Workers, start_workers
 from mscapps.engine.apply.calibration import Calibration, calibrate
@@ -14,9 +17,8 @@ from mscapps.engine.em import EM
 from mscapps.engine.families.base import State
 from mscapps.engine.families.correlation import with_omega
 from mscapps.engine.fitted import Findings, Fitted
-from mscapps.engine.learn.checkpoint import Store
+from mscapps.engine.learn.checkpoint import Checkpoint, Store, identity_of
 from mscapps.engine.learn.procedure import learn, learn_at_sparsity, learn_roughly
-from mscapps.engine.learn.session import start_em
 from mscapps.engine.learn.strategies import Result, Strategy
 from mscapps.engine.model import Fit, in_standard_form, standardised, to_arrays
 from mscapps.engine.problem import Problem
@@ -26,10 +28,11 @@ from mscapps.engine.select.kernel import choose_kernel
 from mscapps.engine.select.stability import STABLE, atom_stability
 from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import scatter
+from mscapps.messages import progress_bar
 
 
 def fit(problem: Problem, strategy: Strategy, checkpoint: Store | None = None) -> Fitted:
-    """Choose what the settings leave open, learn the atoms, and calibrate the probabilities of their use."""
+    """Resolve each "auto" setting, learn the atoms, and calibrate the probabilities that signals use them."""
     return _fit(problem, strategy, checkpoint)[0]
 
 
@@ -45,34 +48,54 @@ def fit_and_encode(
 
 
 def fit_at_sparsity(problem: Problem) -> Fit:
-    """Run EM at the d of the settings, with nothing chosen or calibrated. This suits good first atoms."""
-    with start_em(problem) as em:
+    """Run EM at the d of the settings, with no search or calibration. This suits a good `dict_init`."""
+    with _start_em(problem) as em:
         return learn_at_sparsity(problem, em)
 
 
 def fit_roughly(problem: Problem, sparsity: int) -> Fit:
     """Run a few iterations of EM, which is enough to compare one setting with another."""
-    with start_em(problem) as em:
+    with _start_em(problem) as em:
         return learn_roughly(problem, sparsity, em)
 
 
 def find_kernel(problem: Problem) -> tuple[str | None, dict[str, Any]]:
     """Return the kernel that ``correlation="auto"`` would choose, and the test behind the choice."""
-    with start_em(problem) as em:
+    with _start_em(problem) as em:
         return choose_kernel(problem, em)
+
+
+@contextmanager
+def _start_em(problem: Problem, store: Store | None = None) -> Iterator[EM]:
+    """Set up the threads, the progress bar, the random numbers and the checkpoint of a fit."""
+    settings = problem.settings
+    with (
+        progress_bar("Fitting", "passes", settings.progress) as bar,
+        start_workers(settings.n_jobs, settings.block_size) as workers,
+    ):
+
+        def report(sparsity: int) -> None:
+            bar.set_postfix_str(f"sparsity {sparsity}", refresh=False)
+            bar.update()
+
+        rng = as_generator(settings.random_state)
+        checkpoint = None if store is None else Checkpoint(store, rng, *identity_of(problem, workers))
+        yield EM(workers, rng, settings.rejection_threshold, settings.tol, report, checkpoint=checkpoint)
 
 
 def _fit(problem: Problem, strategy: Strategy, checkpoint: Store | None) -> tuple[Fitted, Fit]:
     check_problem(problem)
-    with start_em(problem, checkpoint) as em:
-        # Choices and refits have their own random numbers, so the fit is the one that their results would give.
-        aside = replace(em, rng=np.random.default_rng(deepcopy(em.rng).integers(2**62, size=2)))
-        choices = make_choices(problem, aside)
+    with _start_em(problem, checkpoint) as em:
+        # The automatic choices and the stability refits use a separate generator. The fit is then the same as
+        # if the user had passed the chosen values.
+        separate_em = replace(em, rng=np.random.default_rng(deepcopy(em.rng).integers(2**62, size=2)))
+        choices = make_choices(problem, separate_em)
         result = learn(choices.problem, strategy, em)
-        return _as_fitted(choices, result, strategy, aside), result.fit
+        return _as_fitted(choices, result, strategy, separate_em), result.fit
 
 
 def _as_fitted(choices: Choices, result: Result, strategy: Strategy, em: EM) -> Fitted:
+    """Put the result in standard form, measure its stability if asked, and calibrate it."""
     problem, fit = choices.problem, result.fit
     settings = problem.settings
     model = in_standard_form(fit)
@@ -127,6 +150,6 @@ def _kept_inputs(problem: Problem) -> dict[str, np.ndarray]:
     arrays = problem.positions.to_arrays()
     for name, values in (("offset", problem.given.offset), ("trials", problem.given.trials)):
         if values is not None:
-            # Values that differ between signals are not kept. An empty array says that they must be given again.
+            # Values that differ between signals are not kept. An empty array marks them as required.
             arrays[name] = values.copy() if len(values) == 1 else np.empty((0, 0))
     return arrays

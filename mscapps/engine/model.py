@@ -1,4 +1,4 @@
-"""What signals share, its standard form, and the named arrays in which it is stored."""
+"""The parameters that all signals share, their standard form, and the arrays in which they are stored."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from mscapps.engine.supports.candidates import scatter
 from mscapps.engine.supports.search import PerSignalSearch, Search, SharedSearch
 from mscapps.messages import InputError
 
-# Stored keys, and the fields that they fill. A field may be renamed; a key is part of the formats.
+# This maps stored keys to fields. A field may be renamed, but a key is part of the file formats.
 _STORED = {
     "search": {
         "size_probability": "size_probability",
@@ -34,7 +34,7 @@ _STORED = {
 
 @dataclass(frozen=True)
 class Model:
-    """Everything that signals share."""
+    """The parameters that all signals share: the atoms, the noise, π, and the priors on codes and atoms."""
 
     atoms: np.ndarray
     family: Family
@@ -43,20 +43,21 @@ class Model:
     atom_prior: AtomPrior
 
     def penalty(self) -> float:
+        """Return minus the log prior of the shared parameters, up to a constant."""
         return self.atom_prior.penalty(self.atoms) + self.code_prior.penalty() + self.search.penalty()
 
     @property
     def cells_per_signal(self) -> int:
-        """Scratch space that scoring one signal can need."""
+        """The most entries of scratch space that scoring one signal can need."""
         return self.search.most_candidates * (self.search.sparsity + 2) ** 2 // 4
 
     def with_signs(self, signs: np.ndarray) -> "Model":
-        """The same model with each atom, and so its coefficients, multiplied by 1 or -1."""
+        """Multiply each atom, and so its coefficients, by 1 or -1."""
         prior = replace(self.code_prior, mean=self.code_prior.mean * signs)
         return replace(self, atoms=self.atoms * signs[:, None], code_prior=prior)
 
     def reordered(self, order: np.ndarray) -> "Model":
-        """The model whose atom k is this one's atom `order[k]`."""
+        """Return the model whose atom k is this one's atom ``order[k]``."""
         codes, atoms = self.code_prior, self.atom_prior
         return replace(
             self,
@@ -67,7 +68,7 @@ class Model:
         )
 
     def normalised(self) -> "Model":
-        """The same model with atoms of unit norm. Norms drift a little within a run."""
+        """Rescale the atoms to unit norm, from which they drift in a run, and the priors to match."""
         norm = np.linalg.norm(self.atoms, axis=1)
         return replace(
             self,
@@ -75,10 +76,6 @@ class Model:
             code_prior=self.code_prior.rescaled(norm),
             atom_prior=self.atom_prior.rescaled(norm),
         )
-
-    def with_atoms(self, atoms: np.ndarray, positions: Positions) -> "Model":
-        """The same priors, for other atoms on other positions."""
-        return replace(self, atoms=atoms.astype(np.float64), family=self.family.on_positions(positions))
 
 
 @dataclass(frozen=True)
@@ -103,7 +100,7 @@ class Fit:
 
 
 def initial_model(settings: Settings, positions: Positions, graph: Any = None) -> Model:
-    """Build the model that a fit starts with: d is 1, and the atoms are zero unless `dict_init` gives them."""
+    """Build the model that a fit starts with: d is 1, and the atoms are `dict_init` or zero."""
     n_atoms, n_positions = settings.n_components, len(positions.coords)
     family = FAMILIES[settings.family].build(settings, positions)
     atoms = np.zeros((n_atoms, n_positions))
@@ -122,6 +119,7 @@ def initial_model(settings: Settings, positions: Positions, graph: Any = None) -
 
 
 def _given_atoms(dict_init: Any, shape: tuple[int, ...], covariate_basis: np.ndarray) -> np.ndarray:
+    """Check the user's first atoms, and normalise them."""
     atoms = numeric(dict_init, "dict_init")
     if atoms.shape != shape:
         raise InputError(f"dict_init has shape {atoms.shape}; give one row per atom: {shape}.")
@@ -132,32 +130,33 @@ def _given_atoms(dict_init: Any, shape: tuple[int, ...], covariate_basis: np.nda
 
 
 def with_unit_atoms(fit: Fit) -> Fit:
+    """Rescale the atoms to unit norm, and the signals' codes to match."""
     signals = fit.signals.copy_state()
     signals.state["code"] *= np.linalg.norm(fit.model.atoms, axis=1)[signals.state["support"]]
     return Fit(fit.model.normalised(), signals)
 
 
 def in_standard_form(fit: Fit) -> Model:
-    """The model with unit atoms, in order of the signal that they carry, and with their signs fixed."""
+    """Return the model with atoms of unit norm and fixed sign, in decreasing order of Σᵢ E[aᵢₖ²]."""
     model = fit.model.normalised()
     return model.with_signs(_standard_signs(model)).reordered(_standard_order(fit))
 
 
 def standardised(fit: Fit) -> Fit:
-    """The model `in_standard_form`, with the signals' state to match."""
+    """Put the model `in_standard_form`, and change the signals' state to match."""
     unit = with_unit_atoms(fit)
     unit.signals.state["code"] *= _standard_signs(unit.model)[unit.signals.state["support"]]
     return relabelled(unit, in_standard_form(fit), _standard_order(fit))
 
 
 def _standard_signs(model: Model) -> np.ndarray:
-    """An atom whose coefficients lean clearly one way points that way; else its largest entry is positive."""
+    """Find signs that make each atom's mean coefficient positive or, if that is small, its largest entry."""
     atoms, prior = model.atoms, model.code_prior
     if prior.positive:
         return np.ones(len(atoms))
     largest = atoms[np.arange(len(atoms)), np.abs(atoms).argmax(axis=1)]
-    leans = np.abs(prior.mean) > 0.5 * np.sqrt(prior.variance)
-    return np.sign(np.where(leans, prior.mean, largest))
+    has_clear_mean = np.abs(prior.mean) > 0.5 * np.sqrt(prior.variance)
+    return np.sign(np.where(has_clear_mean, prior.mean, largest))
 
 
 def _standard_order(fit: Fit) -> np.ndarray:
@@ -165,7 +164,7 @@ def _standard_order(fit: Fit) -> np.ndarray:
 
 
 def relabelled(fit: Fit, model: Model, order: np.ndarray) -> Fit:
-    """The fit's signals under a `model` whose atom k was atom `order[k]`. They lose any other atoms."""
+    """Move the signals to a `model` whose atom k was atom ``order[k]``, dropping any other atoms."""
     state = fit.signals.state
     # The last entry maps the padding to itself.
     new_label = np.full(len(fit.model.atoms) + 1, -1)
@@ -178,7 +177,7 @@ def relabelled(fit: Fit, model: Model, order: np.ndarray) -> Fit:
 
 
 def learned(model: Model) -> dict[str, Any]:
-    """All that EM changes, as a checkpoint holds it."""
+    """Collect the parameters that EM changes, under the keys of a checkpoint."""
     found: dict[str, Any] = {"atoms": model.atoms}
     for name, keys in (_STORED | {"family": model.family.stored}).items():
         part = getattr(model, name)
@@ -187,7 +186,7 @@ def learned(model: Model) -> dict[str, Any]:
 
 
 def with_learned(model: Model, found: dict[str, Any]) -> Model:
-    """Undo `learned`, given a model with the same settings. What `found` lacks stays as it is."""
+    """Put `learned` parameters into a model with the same settings. Those that are absent are unchanged."""
     parts = {}
     for name, keys in (_STORED | {"family": model.family.stored}).items():
         own = found.get(name, {})
@@ -196,13 +195,14 @@ def with_learned(model: Model, found: dict[str, Any]) -> Model:
 
 
 def to_arrays(model: Model) -> dict[str, np.ndarray]:
-    """What a saved model needs for coding, beside the atoms, the settings and the positions."""
+    """Collect the learned parameters, other than the atoms, that a saved model needs to code signals."""
     found = learned(model)
     codes = {"code_mean": model.code_prior.mean, "code_variance": model.code_prior.variance}
     return {key: np.asarray(value) for key, value in (codes | found["family"] | found["search"]).items()}
 
 
 def from_arrays(blank: Model, atoms: np.ndarray, arrays: Mapping[str, np.ndarray]) -> Model:
+    """Put the atoms and the result of `to_arrays` into a `blank` model from `initial_model`."""
     found = {
         "atoms": atoms.astype(np.float64),
         "family": {key: value if value.ndim else value.item() for key, value in arrays.items()},

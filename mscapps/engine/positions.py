@@ -1,4 +1,4 @@
-"""What is known about the positions of a signal: where they lie, their neighbours and their covariates."""
+"""Check and hold what is known about the positions of a signal: coordinates, neighbours and covariates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from scipy import sparse
 
 from mscapps.arguments import numeric
 from mscapps.compute.jit import squared_norms
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError, counted
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """A p × m design of full rank; p may be zero."""
+    """A p × m design matrix of full rank, with one row for each covariate. p may be zero."""
 
     design: np.ndarray
 
@@ -24,7 +24,7 @@ class Covariates:
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """Orthonormal rows with the design's span."""
+        """An orthonormal basis of the design's rows."""
         return np.ascontiguousarray(np.linalg.qr(self.design.T)[0].T)
 
     @cached_property
@@ -38,7 +38,7 @@ class Covariates:
         return self.solver.sum(axis=0)
 
     def removed(self, rows: np.ndarray) -> np.ndarray:
-        """What least squares leaves of each row; exactly zero where that is only rounding error."""
+        """Return each row's least squares residual, or exact zeros if that is only rounding error."""
         if not len(self):
             return rows
         design, solver = self.design.astype(rows.dtype), self.solver.astype(rows.dtype)
@@ -51,9 +51,10 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Positions:
-    """What is known about the m positions. A fitted model keeps it, to code new signals alike.
+    """The coordinates, segment numbers and p × m design of the positions. A fitted model keeps them.
 
-    If there are `n_discarded` components, the last position holds their norm.
+    If the signals were reduced by dropping `n_discarded` components, the last position holds the norm of
+    those.
     """
 
     coords: np.ndarray
@@ -71,7 +72,10 @@ class Positions:
 
 
 def reduced_positions(n_kept: int, n_discarded: int) -> Positions:
-    """Kept components, then the norm of the rest. A covariate on that norm keeps the atoms off it."""
+    """Describe reduced signals, which hold `n_kept` components and then the norm of the discarded ones.
+
+    An indicator covariate on the last position makes every atom zero there.
+    """
     columns = np.arange(n_kept + 1)
     on_norm = (columns == n_kept).astype(float)
     return Positions(columns[:, None].astype(float), np.zeros_like(columns), on_norm[None], n_discarded)
@@ -80,6 +84,7 @@ def reduced_positions(n_kept: int, n_discarded: int) -> Positions:
 def check_positions(
     n_positions: int, coords: Any, segments: Any, covariates: Any, intercept: bool
 ) -> Positions:
+    """Check the arguments of `MSC.fit` that describe the positions, and build the design matrix."""
     labels = np.zeros(n_positions, int) if segments is None else _numbered_segments(segments, n_positions)
     if coords is None:
         coords = np.arange(n_positions)
@@ -90,14 +95,14 @@ def check_positions(
     design = np.ascontiguousarray(np.hstack(columns).T)
     if len(design) >= n_positions:
         raise InputError(
-            f"{len(design)} covariates, counting any intercept, leave nothing of the {n_positions} "
-            "feature(s) of a signal for the atoms. Use fewer covariates."
+            f"With {counted(len(design), 'covariate')}, counting any intercept, signals of "
+            f"n_features={n_positions} leave nothing for the atoms to fit. Use fewer covariates."
         )
     scaled = design / (np.linalg.norm(design, axis=1, keepdims=True) + 1e-300)
     if len(design) and np.linalg.matrix_rank(scaled, tol=1e-6) < len(design):
         raise InputError(
-            "covariates are linearly dependent, on each other or on the intercept. Drop constant or repeated "
-            "columns and one from each full set of indicators, and centre any that lie far from zero."
+            "The covariates are linearly dependent, on each other or on the intercept. Drop constant or "
+            "repeated columns and one from each full set of indicators, and centre any that are far from 0."
         )
     return Positions(points, labels, design)
 
@@ -127,16 +132,18 @@ def _one_row_per_position(values: Any, name: str, n_positions: int) -> np.ndarra
 
 
 def check_distinct(positions: Positions) -> None:
+    """Refuse repeated coordinates within a segment, which would make the correlation matrix singular."""
     keyed = np.column_stack([positions.segments, positions.coords])
     repeats = len(keyed) - len(np.unique(keyed, axis=0))
     if repeats:
         raise InputError(
-            f"coords has {repeats} duplicate position(s), whose noise would be perfectly correlated. Merge "
-            "them, tell separate runs apart with segments=, or pass a nugget such as nugget=0.1."
+            f"coords has {counted(repeats, 'duplicate position')}, with perfectly correlated noise.",
+            Advice("merge them", "label separate runs with `segments`", "pass a nugget such as `nugget=0.1`"),
         )
 
 
 def check_graph(graph: Any, n_positions: int) -> sparse.csr_array:
+    """Check a matrix of edge weights between positions, and return it in CSR form."""
     weights = sparse.csr_array(graph if sparse.issparse(graph) else numeric(graph, "graph"), dtype=np.float64)
     if weights.shape != (n_positions, n_positions):
         raise InputError(
@@ -149,11 +156,11 @@ def check_graph(graph: Any, n_positions: int) -> sparse.csr_array:
 
 
 def laplacian_of(weights: sparse.csr_array) -> sparse.csr_array:
-    """Scaled to a mean degree of one."""
+    """Return the Laplacian of the symmetrised graph, scaled to a mean degree of one."""
     laplacian = sparse.csr_array(sparse.csgraph.laplacian((weights + weights.T) / 2))
     return laplacian / max(laplacian.diagonal().mean(), 1e-300)
 
 
 def is_rounding_error(left: np.ndarray, whole: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Whether the sums of squares that are `left` could come from rounding values with the `whole` ones."""
+    """Return where residual sums of squares (`left`) are within rounding of the total ones (`whole`)."""
     return left <= (4 * float(np.finfo(dtype).eps)) ** 2 * whole

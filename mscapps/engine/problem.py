@@ -1,4 +1,4 @@
-"""A user's signals, positions and settings, checked together."""
+"""Check a user's signals, positions and settings together, and hold them as one value."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from mscapps.compute.blocks import Block
-from mscapps.compute.memory import need_for_data, require
+from mscapps.compute.memory import Need, need_for_data, require
 from mscapps.compute.threads import default_block_size
 from mscapps.engine.checks import check_settings
 from mscapps.engine.families.base import Layout
@@ -18,15 +18,16 @@ from mscapps.engine.settings import Settings
 from mscapps.engine.signals import allowing_gaps, read_signals
 from mscapps.messages import Advice, InputError, Message
 
-_SAMPLE, _SAMPLE_PER_ATOM = 5000, 50
+_MIN_SAMPLE_SIZE, _SAMPLE_SIZE_PER_ATOM = 5000, 50
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Signals to fit, with their positions and the settings.
+    """The signals to fit, with their positions and the settings.
 
-    `asked` are the settings as the caller gave them, while `settings` change as choices are made. `given` holds
-    the offset and trials before any entries were hidden. Signals with the same label in `groups` may share their noise, so resampling keeps them together.
+    `asked` holds the settings as the caller gave them, while `settings` changes as each "auto" is resolved.
+    `given` holds the offset and the trials from before any entries were marked as missing. Signals with the
+    same label in `groups` may share their noise, so `split` keeps them together.
     """
 
     asked: Settings
@@ -53,7 +54,7 @@ class Problem:
         missing: np.ndarray | None = None,
         groups: np.ndarray | None = None,
     ) -> "Problem":
-        """From the arguments of `MSC.fit`, with `x` as a matrix of floats and `missing` checked."""
+        """Check the arguments of `MSC.fit`. `x` must be a matrix of floats, and `missing` a checked mask."""
         settings = asked = check_settings(settings)
         if missing is not None and missing.all():
             raise InputError("missing is True everywhere. It marks the entries to leave out, so invert it.")
@@ -65,12 +66,12 @@ class Problem:
 
     @property
     def n_observations(self) -> int:
-        """How many numbers a signal has beside its covariates."""
+        """The length of a signal minus the number of covariates."""
         return self.signals.x.shape[1] - len(self.positions.design)
 
     @property
     def highest_sparsity(self) -> int:
-        """No d is tried at which a support would fit a signal exactly."""
+        """The highest d that may be tried. With more atoms, a support would fit any signal exactly."""
         return max(min(self.settings.n_components, self.n_observations - 1), 1)
 
     @property
@@ -84,10 +85,12 @@ class Problem:
 
     @property
     def sample_size(self) -> int:
+        """The most signals on which starts, moves and values of d are compared."""
         return max(self.sample_size_for(self.settings.n_components), self.settings.n_components)
 
     def sample_size_for(self, n_atoms: int) -> int:
-        return self.settings.sample_size or max(_SAMPLE, _SAMPLE_PER_ATOM * n_atoms)
+        """Return the sample size that the user set, or else the default for this many atoms."""
+        return self.settings.sample_size or max(_MIN_SAMPLE_SIZE, _SAMPLE_SIZE_PER_ATOM * n_atoms)
 
     def check_size(self) -> None:
         """Refuse a model that the signals cannot support, or that memory cannot hold."""
@@ -106,8 +109,8 @@ class Problem:
             name = "min_sparsity" if settings.sparsity == "bic" else "sparsity"
             raise InputError(
                 Message(
-                    "`{name}={value}` is too many for the {m} feature(s) that a signal has beside its covariates, "
-                    "or for so few signals. Lower `{name}`.",
+                    "`{name}={value}` is too many for so few signals, or for the n_features={m} that a "
+                    "signal has beside its covariates. Lower `{name}`.",
                     name=name,
                     value=getattr(settings, name),
                     m=self.n_observations,
@@ -120,36 +123,36 @@ class Problem:
         n, m = self.signals.x.shape
         n_atoms = settings.n_components
         n_blocks = math.ceil(n / (settings.block_size or default_block_size(n, m)))
-        at_once = min(effective_n_jobs(settings.n_jobs or -1), n_blocks)
-        # Trials keep a few copies of the state; conjugate gradients, about twenty of the atoms.
+        n_threads = min(effective_n_jobs(settings.n_jobs or -1), n_blocks)
+        # Trials keep about three copies of the state, and conjugate gradients about twenty of the atoms.
         state = 3 * 8 * n * (2 * self.sparsities[-1] + 6)
         atoms = 20 * 8 * n_atoms * m
+        fewer_signals = Advice("fit a sample of them, and then call `transform` on the rest")
+        smaller_atoms = Advice("lower `n_components`", "use fewer columns of `X`")
         needs = [
             need_for_data(self.signals),
-            (state, f"the state of {n:,} signals", "Fit a sample of them, then transform the rest."),
-            (atoms, f"{n_atoms:,} atoms of length {m:,}", "Lower n_components, or use fewer columns."),
-            *self.initial_model().family.memory_needs(n_atoms, self.signals.x.dtype.itemsize, at_once),
+            Need(state, f"the state of {n:,} signals", fewer_signals),
+            Need(atoms, f"{n_atoms:,} atoms of length {m:,}", smaller_atoms),
+            *self.initial_model().family.memory_needs(n_atoms, self.signals.x.dtype.itemsize, n_threads),
         ]
         require("This fit", needs)
 
     def changed(self, **settings: Any) -> "Problem":
+        """Return the problem with some settings replaced."""
         return replace(self, settings=replace(self.settings, **settings))
 
-    def within_kept(self) -> "Problem":
-        """The same problem with no regard to any components that were discarded."""
-        return replace(self, positions=replace(self.positions, n_discarded=0))
-
     def on(self, rows: np.ndarray) -> "Problem":
-        """The same problem on some of the signals."""
+        """Return the same problem on some of the signals."""
         groups = None if self.groups is None else self.groups[rows]
         return replace(self, signals=self.signals.take(rows).persisted(), groups=groups)
 
     def initial_model(self) -> Model:
+        """Build the model that a fit of this problem starts from."""
         graph = None if self.graph is None else self.layout.graph(self.graph)
         return allowing_gaps(initial_model(self.settings, self.positions, graph), self.signals)
 
     def split(self, share: float, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of a random `share` of the signals and of the rest, from `most` signals in all."""
+        """Draw at most `most` rows at random, and divide them into a `share` and the rest."""
         n = len(self.signals)
         groups = np.arange(n) if self.groups is None else self.groups
         rows = rng.permutation(n)[:most]

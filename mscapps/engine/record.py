@@ -1,4 +1,4 @@
-"""What a fit did. Methods paragraphs are written from this, and never from settings."""
+"""Record what a fit did. The methods paragraphs of reports are written from this, and not from settings."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -12,13 +12,17 @@ from mscapps.engine.learn.strategies import Result
 from mscapps.engine.problem import Problem
 from mscapps.engine.select.stability import count_splits
 
-# The one version that stored fits without a record.
+# This is the only version that stored fits without a record.
 UNRECORDED_VERSION = "0.1.0"
 
 
 @dataclass(frozen=True)
 class FitRecord:
-    """The names are keys in stored files, and docs/formats.md explains them. None is unknown or not done."""
+    """A summary of how a model was fitted.
+
+    The field names are keys in stored files, and docs/formats.md explains them. None means that a value is
+    unknown, or that the step was not run.
+    """
 
     version: str
     family: str
@@ -71,22 +75,24 @@ class FitRecord:
 
     @classmethod
     def recovered(cls, asked: Mapping[str, Any], found: Mapping[str, Any]) -> "FitRecord":
-        """What can be known of a fit that was stored without a record, from its settings and results."""
+        """Reconstruct the record of a fit that was stored without one, from its settings and results."""
         return cls(**_choices(asked, found, np.inf), version=UNRECORDED_VERSION, criterion="bic")
 
     def stored(self) -> dict[str, Any]:
-        """Without None or tuples, which an AnnData's files cannot hold."""
+        """Return the record without None or tuples, which AnnData's files cannot hold."""
         entries = asdict(self) | {"sparsities_tried": list(self.sparsities_tried)}
         return {name: value for name, value in entries.items() if value is not None}
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> "FitRecord":
+        """Rebuild a record from its `stored` form, in which values may have become NumPy arrays."""
         known = {f.name: np.asarray(stored[f.name]).tolist() for f in fields(cls) if f.name in stored}
         known["sparsities_tried"] = tuple(known["sparsities_tried"])
         return cls(**known)
 
 
 def _choices(asked: Mapping[str, Any], found: Mapping[str, Any], highest_possible: float) -> dict[str, Any]:
+    """Work out the fields that follow from the stored settings and results of any version."""
     sparsity = int(found["sparsity"])
     set_by = "user"
     tried = (np.flatnonzero(np.isfinite(found["bic"])) + 1).tolist()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
-# The defaults of these two limits give way to a fixed value above them.
+# While these limits are at their defaults, a fixed K or d above them is allowed.
 MAX_COMPONENTS, MAX_SPARSITY = 64, 10
 
 

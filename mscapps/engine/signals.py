@@ -14,19 +14,28 @@ from mscapps.engine.families import FAMILIES, WITH_GAPS
 from mscapps.engine.families.base import Layout
 from mscapps.engine.model import Model
 from mscapps.engine.settings import Settings
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError, Message
+
+_MASK_CODE = "missing=~np.isfinite(X)"
 
 
 def read_signals(
     settings: Settings, x: Any, offset: Any, trials: Any, missing: np.ndarray | None
 ) -> tuple[Block, Block, Layout]:
-    """The signals that the engine scores, the same before any entries were hidden, and their layout."""
+    """Check a matrix of signals, and convert it to blocks.
+
+    Returns the signals with their `missing` entries taken out of the likelihood, the same signals with the
+    offset and the trials as they were given, and the layout of their columns.
+    """
     family = FAMILIES[settings.family]
     if missing is not None and settings.correlation is not None:
         raise InputError(
-            f"Missing entries cannot be combined with correlation={settings.correlation!r}, since each "
-            "signal would need its own factorisation. Set correlation=None. If all signals lack the same "
-            "positions, drop those columns and give the coords of the rest, which is exact."
+            Message("Missing entries cannot be combined with `correlation={k}`,", k=settings.correlation),
+            "since each signal would need its own factorisation.",
+            Advice(
+                "set `correlation=None`",
+                "drop the positions that all signals lack and give the `coords` of the rest, which is exact",
+            ),
         )
     x = as_rows(_blanked(x, missing))
     if sparse.issparse(x) and not x.has_canonical_format:
@@ -42,12 +51,13 @@ def read_signals(
 
 
 def _lowest_of_finite(x: Any) -> float:
+    """Return the lowest value, and refuse values that are not finite or too large to square."""
     extremes = np.array(each_part(_extremes, x))
     lowest, highest = extremes.min(), extremes.max()
     if not np.isfinite([lowest, highest]).all():
         raise InputError(
-            f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}. Drop those signals or positions, or "
-            "mark the entries as unobserved with missing=~np.isfinite(X)."
+            f"X contains {'NaN' if np.isnan(lowest) else 'infinity'}.",
+            Advice("drop those signals or positions", "mark the entries with `{code}`", code=_MASK_CODE),
         )
     if max(-lowest, highest) > np.finfo(x.dtype).max ** 0.4:
         raise InputError(
@@ -60,14 +70,14 @@ def _extremes(part: Any, rows: slice) -> tuple[float, float]:
     values = part.data if sparse.issparse(part) else part
     if not values.size:
         return 0, 0
-    # A piece at a time, so that the second look finds it in the cache.
+    # Working in pieces lets `max` find the values that `min` has just loaded into the processor's cache.
     pieces = np.array_split(values, min(1 + values.size // 2**17, len(values)))
     extremes = np.array([(piece.min(), piece.max()) for piece in pieces])
     return extremes.min(), extremes.max()
 
 
 def check_known(family: str, offset: Any, trials: Any, x: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The offset and the trials, as 2-D arrays that broadcast against `x`."""
+    """Check the offset and the trials, and return them as 2-D arrays that broadcast against `x`."""
     check_family_takes(family, "trials", trials)
     offset = _per_entry(offset, "offset", x.shape, x.dtype)
     if offset is not None and np.abs(offset).max() > FAMILIES[family].largest_offset:
@@ -93,9 +103,9 @@ def _per_entry(values: Any, name: str, shape: tuple[int, int], dtype: Any) -> np
 
 
 def as_float_chunks(x: Any) -> Any:
-    """A Dask array as floats, with the checks that scikit-learn would make of its shape and type."""
+    """Check a Dask array's shape and type as scikit-learn would, and convert it to floats."""
     if x.ndim != 2 or x.dtype.kind not in "biuf":
-        raise InputError(f"X has {x.ndim} dimension(s) and type {x.dtype}. Give a matrix of real numbers.")
+        raise InputError(f"X is {x.ndim}-dimensional, of type {x.dtype}. Give a matrix of real numbers.")
     if np.isnan(x.shape).any():
         x = x.copy().compute_chunk_sizes()
     if 0 in x.shape:
@@ -104,7 +114,7 @@ def as_float_chunks(x: Any) -> Any:
 
 
 def check_missing(missing: Any, shape: tuple[int, int], name: str = "missing") -> np.ndarray | None:
-    """A boolean mask of one row or of one for each signal, or None if it hides nothing."""
+    """Check a boolean mask, and return it with one row or a row for each signal, or None if it is empty."""
     if missing is None:
         return None
     given = np.asarray(missing.toarray() if sparse.issparse(missing) else missing)
@@ -123,7 +133,7 @@ def check_missing(missing: Any, shape: tuple[int, int], name: str = "missing") -
 
 
 def unobserved(X: Any, missing: Any, shape: tuple[int, int]) -> np.ndarray | None:
-    """The entries that `missing` marks, with those that X itself masks."""
+    """Combine the `missing` argument with X's own mask, if X is a masked array."""
     own = None
     if is_masked(X) and is_dask(X):
         own = X.map_blocks(np.ma.getmaskarray, meta=np.empty((0, 0), bool))
@@ -133,20 +143,20 @@ def unobserved(X: Any, missing: Any, shape: tuple[int, int]) -> np.ndarray | Non
 
 
 def is_masked(X: Any) -> bool:
-    """Whether X is of a type that has a mask, even if that hides nothing."""
+    """Return whether X is a masked array or is made of them, even if no entry is masked."""
     parts = X if isinstance(X, list | tuple) else [X._meta if is_dask(X) else X]
     return any(map(np.ma.isMaskedArray, parts))
 
 
 def either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    """The union of two masks, of which None marks nothing."""
+    """Return the union of two masks. None stands for an empty mask."""
     if first is None:
         return second
     return first if second is None else first | second
 
 
 def _blanked(x: Any, mask: np.ndarray | None) -> Any:
-    """A copy of the matrix with zeros at the masked entries."""
+    """Return a copy of the matrix with zeros at the masked entries."""
     if mask is None:
         return x
     if is_dask(x) and is_masked(x):
@@ -161,6 +171,6 @@ def _blanked(x: Any, mask: np.ndarray | None) -> Any:
 
 
 def allowing_gaps(model: Model, signals: Block) -> Model:
-    """The model that can score these signals."""
+    """Return the model, with a family that handles missing entries if these signals have any."""
     convert = None if signals.observed is None else WITH_GAPS.get(type(model.family))
     return model if convert is None else replace(model, family=convert(model.family))

@@ -5,6 +5,7 @@ from scipy import sparse
 
 import mscapps as msc
 from mscapps.compute import memory
+from mscapps.messages import message_of, spelled
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,13 @@ from mscapps.compute import memory
 def test_an_impossible_fit_is_refused_with_the_estimate(shape, params, cause):
     with pytest.raises(MemoryError, match=f"needs about [0-9,.]+ GB.*{cause}"):
         msc.MSC(**params).fit(sparse.eye_array(*shape, format="csr"))
+
+
+def test_a_refusal_offers_only_the_remedies_that_an_interface_has():
+    with pytest.raises(MemoryError) as refusal:
+        msc.MSC(1000, family="poisson").fit(sparse.eye_array(2000, 400_000, format="csr"))
+    text = spelled(message_of(refusal.value), lambda option: {"n_components": "-k"}.get(option.name))
+    assert text.endswith("pairs of atoms at 400,000 positions. Lower -k.")
 
 
 def test_codes_that_cannot_be_held_are_refused(planted, monkeypatch):

@@ -78,6 +78,8 @@ def matched():
 
 @pytest.fixture(scope="session")
 def planted():
+    """Signals of two random unit atoms each, as Gaussian values or as counts, and the atoms."""
+
     def make(n, m=40, n_atoms=6, family="gaussian", seed=0):
         rng = np.random.default_rng(seed)
         atoms = rng.standard_normal((n_atoms, m))

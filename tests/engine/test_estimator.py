@@ -130,7 +130,7 @@ def spoiled(value):
         ({}, {"X": np.ones(6)}, "2D"),
         ({"family": "poisson"}, {"X": spoiled(-1)}, "needs counts"),
         ({"family": "binomial"}, {"X": spoiled(2)}, "more successes than trials"),
-        ({"family": "poisson"}, {"trials": 3}, "family='binomial'"),
+        ({"family": "poisson"}, {"trials": 3}, "trials is for the family 'binomial'"),
         ({"family": "poisson"}, {"offset": np.ones(8)}, r"one per signal \(8, 1\)"),
         ({"family": "poisson"}, {"offset": np.full(6, 3000)}, "log of the exposure"),
         ({"family": "poisson", "correlation": "ar1"}, {}, "correlation is for"),
@@ -139,12 +139,12 @@ def spoiled(value):
         ({"correlation": "ar1"}, {"coords": [0, 1, 2, 3, 4, np.nan]}, "missing"),
         ({"correlation": "ar1"}, {"coords": [0, 1, 2, 3, 4, 4]}, "duplicate"),
         ({"correlation": "ar1", "omega": 0.5}, {}, "1/ρ"),
-        ({"correlation": "ar1", "noise_variance": 1}, {}, "known omega"),
+        ({"correlation": "ar1", "noise_variance": 1}, {}, "known `omega`"),
         ({"correlation": "gaussian", "omega": 1e-9, "nugget": 0}, {}, "larger nugget"),
-        ({"omega": 0.5}, {}, "Set correlation"),
+        ({"omega": 0.5}, {}, "Set `correlation`"),
         ({"n_components": 0}, {}, "positive integer"),
         ({"n_components": 9}, {}, "Lower n_components"),
-        ({"sparsity": 3}, {}, "Lower sparsity"),
+        ({"sparsity": 3}, {}, "Lower `sparsity`"),
         ({"sparsity": 1.5}, {}, "'bic' or a positive integer"),
         ({"fit_intercept": True}, {"covariates": np.ones(6)}, "linearly dependent"),
         ({"dict_init": np.zeros((2, 6))}, {}, "is zero"),
@@ -173,7 +173,7 @@ def test_duplicate_coordinates_work_with_segments_or_a_nugget(counts):
 def test_per_signal_offsets_must_be_given_again(counts):
     offset = np.zeros((60, 1))
     model = msc.MSC(3, family="poisson", random_state=0).fit(counts, offset=offset)
-    with pytest.raises(ValueError, match="Pass offset= here too"):
+    with pytest.raises(ValueError, match="Pass `offset` here too"):
         model.transform(counts)
     assert model.transform(counts, offset=offset).shape == (60, 3)
 
@@ -184,6 +184,6 @@ def test_small_numpy_integers_do_not_overflow(counts):
 
 
 def test_running_out_of_iterations_warns(counts):
-    with pytest.warns(ConvergenceWarning, match="max_iter=2"):
+    with pytest.warns(ConvergenceWarning, match="in 2 iterations. Raise max_iter"):
         model = msc.MSC(3, sparsity=1, max_iter=2, random_state=0).fit(counts)
     assert (model.converged_, model.n_iter_) == (False, 2)

@@ -38,7 +38,7 @@ def test_masked_entries_change_nothing_and_atoms_are_recovered(family, matched):
 def test_a_masked_position_scores_as_if_it_were_not_there(family):
     x, kept = simulate(family).X, np.arange(40) % 4 > 0
     model = estimator(family, fit_intercept=family != "gaussian").fit(x)
-    contents = model._to_contents()
+    contents = model._as_fitted().stored()
     contents["fitted"] |= {"components_": model.components_[:, kept], "n_features_in_": 30}
     arrays = contents["arrays"]
     contents["arrays"] = arrays | {name: arrays[name][kept] for name in ("coords", "segments")}

@@ -105,7 +105,7 @@ def test_contradictory_limits_are_refused(planted, params):
 def test_trials_are_refused_wherever_the_family_has_none(planted):
     X = planted(50)[0]
     model = msc.MSC(2, sparsity=1, tol=0.1).fit(X)
-    with pytest.raises(ValueError, match="trials is for family='binomial'"):
+    with pytest.raises(ValueError, match="trials is for the family 'binomial'"):
         model.inverse_transform(model.transform(X), trials=3)
 
 

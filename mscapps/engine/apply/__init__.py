@@ -1,1 +1,1 @@
-"""What a fitted model says about signals."""
+"""Apply a fitted model to signals: code them, predict their entries, and calibrate probabilities."""

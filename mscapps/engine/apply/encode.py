@@ -14,13 +14,13 @@ from mscapps.engine.families.base import Scorer, State
 from mscapps.engine.model import Fit, Model
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 
-# Picking rows copies them, so the full search takes about this many cells at a time.
-_PICKED_CELLS = 2**23
+# Selecting rows copies them, so the full search takes about this many entries at a time.
+_MAX_COPIED_ENTRIES = 2**23
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """What a fitted model says about each of n signals, as `MSC.encode` returns it.
+    """The codes, likely supports and noise of n signals, as `MSC.encode` returns them.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class Encoding:
     standard_errors : ndarray of shape (n, n_supports, d)
         Their posterior standard deviations.
     log_likelihood : ndarray of shape (n,)
-        With supports and coefficients integrated out.
+        Each signal's log-likelihood, with its support and coefficients integrated out.
     effects : ndarray of shape (n, p)
         The intercept, if one was fitted, then the coefficients of the covariates, to go with `codes`.
     noise_variance : ndarray of shape (n,) or None
@@ -68,16 +68,16 @@ class Encoding:
 def encoder(
     model: Model, dtype: np.dtype, n_supports: int | None, calibration: Calibration | None = None
 ) -> Callable[[Block], State]:
-    """A function from a tile to the fields of an `Encoding`.
+    """Build a function that computes the fields of an `Encoding` for a tile.
 
-    With no `n_supports`, those are only the codes and one number or so per signal.
+    If `n_supports` is None, it returns only the codes, the log-likelihood and each signal's own parameters.
     """
     scorer = model.family.scorer(model.atoms, dtype)
     return from_scratch(model, partial(_encode, model, scorer, n_supports, calibration))
 
 
 def encode_fitted(fit: Fit, n_supports: int, calibration: Calibration | None, workers: Workers) -> State:
-    """The fields of an `Encoding` for the signals of a fit, which start from where it has left them."""
+    """Compute the fields of an `Encoding` for the signals of a fit, starting from their state after EM."""
     model = fit.model
     scorer = model.family.scorer(model.atoms, fit.signals.x.dtype)
     encode = partial(_encode, model, scorer, n_supports, calibration)
@@ -105,11 +105,11 @@ def _encode(
         uses = calibration.atom_probabilities(model, scorer, tile)
     fields["atom_probabilities"] = np.minimum(uses, 1).astype(dtype)
     fields["mean_codes"] = (candidates.spread(candidates.mean, *shape) * unit).astype(dtype)
-    return fields | _likeliest(candidates, n_supports, unit, dtype)
+    return fields | _top_supports(candidates, n_supports, unit, dtype)
 
 
-def _likeliest(candidates: Candidates, n_supports: int, unit: np.ndarray, dtype: np.dtype) -> State:
-    """The fields that list each signal's most probable supports."""
+def _top_supports(candidates: Candidates, n_supports: int, unit: np.ndarray, dtype: np.dtype) -> State:
+    """Build the fields that list each signal's most probable supports."""
     order = np.lexsort((-candidates.weight, candidates.signal))
     rank = np.arange(len(order)) - candidates.starts[candidates.signal]
     listed = rank < n_supports
@@ -132,7 +132,7 @@ def _likeliest(candidates: Candidates, n_supports: int, unit: np.ndarray, dtype:
 def _maximum_likelihood(
     model: Model, scorer: Scorer, tile: Block, quadratic: Quadratic, best: Candidates
 ) -> Candidates:
-    """Refit one support per signal without the prior. Where that fails, the posterior mode stands."""
+    """Refit each signal's best support without the prior. Where that fails, keep the posterior mode."""
     flat = model.code_prior.flat()
     refit = Candidates.solved(quadratic, flat, best.signal, best.support, best.log_prior)
     scorer.refine(tile, quadratic, refit, flat)
@@ -144,14 +144,14 @@ def _maximum_likelihood(
 def codes_of(
     model: Model, signals: Block, workers: Workers, report: Callable[[int], object] = lambda n_done: None
 ) -> np.ndarray:
-    """Codes alone. A shortcut may settle signals whose support is clear; the rest get the full search."""
+    """Compute only the codes. The family's quick coder goes first, and the full search handles the rest."""
     full_search = encoder(model, signals.x.dtype, None)
     shortcut = model.family.quick_coder(model.atoms, model.code_prior, model.search, signals.x.dtype)
     if shortcut is None:
         return workers.stack(full_search, signals, report)["codes"]
     found = workers.stack(shortcut, signals, report)
     unclear = np.flatnonzero(~found["clear"])
-    for share in even_slices(len(unclear), max(_PICKED_CELLS // signals.x.shape[1], 1)):
+    for share in even_slices(len(unclear), max(_MAX_COPIED_ENTRIES // signals.x.shape[1], 1)):
         rows = unclear[share]
         found["codes"][rows] = workers.stack(full_search, signals.take(rows))["codes"]
     return found["codes"]

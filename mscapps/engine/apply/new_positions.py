@@ -12,10 +12,10 @@ from mscapps.engine.problem import Problem
 from mscapps.engine.supports.candidates import Candidates
 from mscapps.messages import with_progress
 
-# Newton steps from blank atoms, and from a close guess.
-_MOST_STEPS, _STEPS_FROM_GUESS = 20, 2
-# A step of this share of the atoms' norm is the last.
-_SETTLED = 0.01
+# These are the most Newton steps from atoms of zeros, and from a close guess.
+_STEPS_FROM_ZERO, _STEPS_FROM_GUESS = 20, 2
+# The iteration ends once a step is below this share of the atoms' norm.
+_RELATIVE_STEP_TOL = 0.01
 
 
 def fit_atoms(
@@ -28,17 +28,17 @@ def fit_atoms(
     progress: bool = False,
     weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Maximise over the K × m atoms and each signal's covariate effects.
+    """Estimate the K × m atoms from known codes, by Newton steps. Covariate effects are fitted too.
 
     The `problem` gives the family and the kind of prior, whose `weights` are estimated unless they are given.
     `noise` is each signal's variance or dispersion, where the family has one. `spread` is the standard
-    deviation of a weak prior on each atom's entries, which holds an atom that few signals use.
+    deviation of a weak prior on each atom's entries, which keeps a rarely used atom from diverging.
     """
     model = problem.initial_model()
     family = model.family
     prior = model.atom_prior if weights is None else replace(model.atom_prior, weight=weights)
     atoms = model.atoms if guess is None else guess
-    n_steps = _MOST_STEPS if guess is None else _STEPS_FROM_GUESS
+    n_steps = _STEPS_FROM_ZERO if guess is None else _STEPS_FROM_GUESS
     signals = _with_codes(problem.signals, codes, noise)
     if not len(family.covariates):
         # Without effects to refit, the state does not depend on the atoms.
@@ -49,12 +49,13 @@ def fit_atoms(
             prior = prior.with_refitted_priors(atoms, system)
         before = atoms
         atoms = step_atoms(atoms, system, prior, family.covariates.basis)
-        if np.linalg.norm(atoms - before) <= _SETTLED * np.linalg.norm(atoms):
+        if np.linalg.norm(atoms - before) <= _RELATIVE_STEP_TOL * np.linalg.norm(atoms):
             break
     return atoms
 
 
 def _with_ridge(system: AtomSystem, atoms: np.ndarray, spread: np.ndarray) -> AtomSystem:
+    """Add to the system a normal prior on each atom's entries, with standard deviation `spread`."""
     ridge = spread[:, None] ** -2.0
     return replace(
         system,
@@ -65,6 +66,7 @@ def _with_ridge(system: AtomSystem, atoms: np.ndarray, spread: np.ndarray) -> At
 
 
 def _sums(family: Family, atoms: np.ndarray, signals: Block, workers: Workers) -> Sums:
+    """Compute the sufficient statistics for the atoms, treating the codes as known exactly."""
     scorer = family.scorer(atoms, signals.x.dtype)
     n_atoms = len(atoms)
     atoms = atoms.astype(signals.x.dtype)
@@ -85,7 +87,7 @@ def _sums(family: Family, atoms: np.ndarray, signals: Block, workers: Workers) -
 def fit_effects(
     problem: Problem, atoms: np.ndarray, codes: np.ndarray, noise: np.ndarray | None, workers: Workers
 ) -> np.ndarray:
-    """Each signal's most likely intercept and covariate effects. Arguments are as in `fit_atoms`."""
+    """Estimate each signal's intercept and covariate effects. The arguments are as in `fit_atoms`."""
     family = problem.initial_model().family
     scorer = family.scorer(atoms, problem.signals.x.dtype)
     atoms = atoms.astype(problem.signals.x.dtype)
@@ -102,7 +104,7 @@ def _with_codes(signals: Block, codes: np.ndarray, noise: np.ndarray | None) -> 
 
 
 def _given_codes(family: Family, atoms: np.ndarray, tile: Block) -> Block:
-    """The signals with the atoms' part in their offset, and their own parameters fitted to the rest."""
+    """Move the atoms' contribution into the offset, and fit each signal's own parameters to the rest."""
     fitted = tile.state["code"].astype(tile.x.dtype) @ atoms
     if tile.offset is not None:
         fitted += tile.offset

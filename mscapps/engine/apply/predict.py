@@ -15,9 +15,10 @@ from mscapps.engine.signals import allowing_gaps
 
 
 def predictor(model: Model, dtype: np.dtype) -> Callable[[Block], State]:
-    """A function from a tile to each signal's posterior mean "coefficients", codes then effects.
+    """Build a function that computes the posterior means for a tile.
 
-    Where the family has one, the signal's variance or dispersion comes too, as "noise".
+    It returns "coefficients", which are each signal's codes and then its covariate effects. If the family has
+    a variance or a dispersion, it returns that too, as "noise".
     """
     scorer = model.family.scorer(model.atoms, dtype)
     n_atoms = len(model.atoms)
@@ -38,7 +39,7 @@ def predictor(model: Model, dtype: np.dtype) -> Callable[[Block], State]:
 
 
 def log_density(model: Model, signals: Block, predicted: State, workers: Workers) -> np.ndarray:
-    """The log-likelihood of each signal's observed entries, at what `predictor` found from other ones."""
+    """Compute the log-likelihood of each signal's observed entries, at the output of a `predictor`."""
     design = np.vstack([model.atoms, model.family.covariates.design])
     # With the prediction as its offset, a signal that has no atoms and no covariates has this likelihood.
     family = replace(allowing_gaps(model, signals).family, covariates=Covariates(design[:0]))

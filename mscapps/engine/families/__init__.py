@@ -16,5 +16,5 @@ FAMILIES: dict[str, type[Family]] = {
     "binomial": Binomial,
     "categorical": Categorical,
 }
-# Families that need another form for signals with unobserved entries.
+# These families need another class for signals with missing entries.
 WITH_GAPS: dict[type[Family], Callable[[Any], Family]] = {Gaussian: GappedGaussian.like}

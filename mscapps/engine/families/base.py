@@ -1,4 +1,4 @@
-"""What the EM loop needs from a noise model."""
+"""The interface between the EM loop and a noise model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,17 +15,17 @@ from mscapps.engine.priors import CodePrior
 from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
 from mscapps.engine.supports.search import Search
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError
 
 State = dict[str, np.ndarray]
 
 
 class Scorer(ABC):
-    """A family bound to one dictionary, holding what all tiles of a pass share."""
+    """A family bound to one set of atoms. It caches what all tiles of a pass share."""
 
     @abstractmethod
     def expand(self, tile: Block) -> Quadratic:
-        """The log-likelihood as a quadratic in the codes: exact, or around each signal's present fit."""
+        """Write each log-likelihood as a quadratic in the codes, exactly or around the current estimate."""
 
     def refine(self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior) -> None:
         """Correct the candidates in place where the quadratic is an approximation."""
@@ -35,9 +35,9 @@ class Scorer(ABC):
     def update_signals(
         self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, update_noise: bool
     ) -> np.ndarray:
-        """Update each signal's own parameters, and return which of them moved much.
+        """Update each signal's own parameters, and return a mask of the signals that changed much.
 
-        Those that are costly to update wait for a pass with `update_noise`.
+        Parameters that are slow to fit are updated only if `update_noise` is set.
         """
 
     @abstractmethod
@@ -46,19 +46,19 @@ class Scorer(ABC):
 
     @abstractmethod
     def residuals(self, tile: Block) -> State:
-        """What each signal's present fit leaves, "white" and on the atoms' scale ("raw").
+        """Compute the residuals of each signal's current fit, both "white" and "raw".
 
-        White rows are independent with unit variance under the model. Raw rows are to the atoms as white
-        rows are to the whitened atoms, up to a factor per signal.
+        Under the model, white residuals are independent with unit variance. Raw residuals are on the scale of
+        the atoms, up to a factor for each signal, so a combination of them can serve as a new atom.
         """
 
     @abstractmethod
     def signal_parameters(self, tile: Block, codes: np.ndarray) -> State:
-        """Each signal's own parameters, under the names and in the units that users see."""
+        """Return each signal's own parameters, under the names and in the units that users see."""
 
 
 class Layout:
-    """How the user's columns become the engine's. Here they are the same; a family may spread them out."""
+    """The map from the user's columns to the engine's. It is the identity, except in `Categories`."""
 
     n_levels: np.ndarray | None = None
 
@@ -72,41 +72,53 @@ class Layout:
         return x, mask
 
     def entries(self, expected: np.ndarray) -> np.ndarray:
-        """The best guess of the user's entries, from the expected values of the engine's."""
+        """Convert expected values of the engine's columns to predictions of the user's entries."""
         return expected
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A noise model with the parameters that signals share. Each signal's own are in `Block.state`."""
+    """A noise model, with the parameters that signals share. Each signal's own are in `Block.state`.
+
+    Attributes
+    ----------
+    window : float
+        How far a support's log score under the quadratic can be below the best, and still matter.
+    stored : dict
+        The keys of the learned parameters in saved models and checkpoints, and the fields that they fill.
+    takes : tuple of str
+        The family-specific arguments that it accepts, such as "trials".
+    signed : bool
+        Whether the signals may be negative.
+    largest_offset : float
+        The largest offset that is plausible on the scale of the link.
+    """
 
     covariates: Covariates
 
-    # How far below the best a support's log score in the quadratic can be and still matter.
     window: ClassVar[float]
-    # The shared parameters that are learned, by their keys in saved models and checkpoints.
     stored: ClassVar[dict[str, str]] = {}
-    # The arguments that it takes, of those that only some families do.
     takes: ClassVar[tuple[str, ...]] = ()
-    # Whether X may be negative, and the largest offset that makes sense on the scale of the link.
     signed: ClassVar[bool] = True
     largest_offset: ClassVar[float] = np.inf
 
     @classmethod
     def build(cls, settings: Settings, positions: Positions) -> "Family":
+        """Build the family from the settings, before it has seen any signals."""
         return cls(Covariates(positions.design))
 
     @classmethod
     def layout(cls, x: Any, n_levels: Any) -> Layout:
+        """Return the map from the columns of `x` to those that the family models."""
         return Layout()
 
     @classmethod
     def check_values(cls, signals: Block, lowest: float) -> None:
-        """Refuse finite values that the family cannot give. `lowest` is the least of them."""
+        """Refuse values that the family cannot produce. They are all finite, and `lowest` is the smallest."""
         if lowest < 0 and not cls.signed:
             raise InputError(
-                f"Negative values in data: this family needs counts, but X goes down to {lowest:g}. Pass raw "
-                "counts, or use family='gaussian' for normalised data."
+                f"Negative values in data: this family needs counts, but X goes down to {lowest:g}.",
+                Advice("pass raw counts", "use `family='gaussian'` for normalised data"),
             )
 
     @classmethod
@@ -115,13 +127,13 @@ class Family(ABC):
         return replace(signals, observed=~mask)
 
     def on_positions(self, positions: Positions) -> "Family":
-        """With what has been learned, for signals on other positions."""
+        """Return the family with the same learned parameters, for signals on other positions."""
         return replace(self, covariates=Covariates(positions.design))
 
     def quick_coder(
         self, atoms: np.ndarray, prior: CodePrior, search: Search, dtype: np.dtype
     ) -> Callable[[Block], State] | None:
-        """Any shortcut to the "codes" of those signals that it marks "clear"."""
+        """Build a fast coder, if there is one. It returns "codes", and marks the reliable ones "clear"."""
         return None
 
     @abstractmethod
@@ -130,17 +142,18 @@ class Family(ABC):
 
     @abstractmethod
     def initial_state(self, tile: Block) -> State:
-        """Each signal's own parameters before it has any atoms.
+        """Estimate each signal's own parameters without any atoms.
 
-        A variance or dispersion that is already known comes in the tile's state, as "noise".
+        A variance or dispersion that is already known is passed in the tile's state, as "noise".
         """
 
     @abstractmethod
-    def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem: ...
+    def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        """Compute the gradient and the curvature of the expected log-likelihood in the atoms."""
 
     @abstractmethod
     def mean(self, predictor: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
-        """The inverse link."""
+        """Apply the inverse link, which gives the expected values of the signals."""
 
     @property
     def has_signal_state(self) -> bool:
@@ -149,38 +162,42 @@ class Family(ABC):
 
     @property
     def n_observations(self) -> int:
-        """How many numbers of a signal its likelihood describes."""
+        """The number of independent observations in a signal's likelihood."""
         return self.covariates.design.shape[1]
 
     def started(self, sample: Block) -> "Family":
-        """With first guesses of the shared parameters, from a few hundred signals."""
+        """Make first guesses of the shared parameters, from a few hundred signals."""
         return self
 
     def updated(self, sums: Sums) -> "Family":
+        """Run the M-step for the shared noise parameters."""
         return self
 
     def with_fixed_omega(self) -> "Family":
-        """Holding any costly shared parameter, once a large sample has pinned it down."""
+        """Stop estimating a shared ω, which is slow, once a large sample has determined it."""
         return self
 
     def with_refitted_priors(self, sums: Sums) -> "Family":
-        """With the strength of its priors re-estimated. This changes the objective, unlike `updated`."""
+        """Re-estimate the strength of the family's priors. Unlike `updated`, this changes the objective."""
         return self
 
     def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
-        """Roughly what a pass holds beside the data, the atoms and the signals' state."""
+        """Estimate the memory that a pass needs beside the data, the atoms and the signals' state."""
         return []
 
     def penalty(self, state: State) -> float:
-        """Minus the log prior of the signals' own parameters."""
+        """Return minus the log prior of the signals' own parameters, up to a constant."""
         return 0.0
 
     def code_unit(self, state: State) -> np.ndarray:
-        """The unit in which each signal's coefficients are held, and in which their prior applies."""
+        """Return the unit in which each signal's coefficients are held, and in which their prior applies."""
         return np.ones(len(state["code"]))
 
 
 def parabola_minimum(values: np.ndarray) -> np.ndarray:
-    """Where the parabola through values[0:3] at -1, 0 and 1 is least; far downhill if it opens downward."""
+    """Locate the minimum of the parabola through three values at -1, 0 and 1.
+
+    If the parabola has no minimum, the result lies far in the downhill direction.
+    """
     gradient, curvature = (values[2] - values[0]) / 2, values[0] - 2 * values[1] + values[2]
     return -gradient / np.maximum(curvature, 0.01 * np.abs(gradient) + 1e-12)

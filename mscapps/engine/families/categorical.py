@@ -11,29 +11,32 @@ from mscapps.compute.blocks import Block, Sums, add_sums
 from mscapps.compute.jit import kernel
 from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.families.base import Family, Layout, Scorer, State
+from mscapps.engine.families.base import Family, Layout, State
 from mscapps.engine.families.categories import Categories
 from mscapps.engine.families.count_kernels import EFFECT_RIDGE
-from mscapps.engine.families.expansion import (
-    atom_reach,
-    mean_coefficients,
-    move_to_best,
-    present_coefficients,
-    refining_order,
-)
+from mscapps.engine.families.expansion import ExpansionScorer, atom_reach, mean_coefficients, refining_order
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
+from mscapps.messages import Advice
 
-_MOST_NEWTON_STEPS = 50
+_MAX_NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Categorical(Family):
-    """Position j has `n_levels[j]` - 1 columns of log odds against level 0.
+    """Categorical entries with a multinomial logit link, a case of the paper's section 2.3.
 
-    A signal's state is its covariate "effects" and its mean Fisher "information" per column.
+    Position j has ``n_levels[j] - 1`` columns, which hold the log odds η of each level against level 0. With
+    x the indicators of those levels, the log density and its derivatives in η are::
+
+        qₗ        = exp(ηₗ) / (1 + Σ exp(η))
+        log p(x)  = xᵀη - log(1 + Σ exp(η))
+        gradient  = x - q
+        curvature = diag(q) - qqᵀ
+
+    A signal's state holds its covariate "effects" and its mean Fisher "information" per column.
     """
 
     n_levels: np.ndarray
@@ -67,7 +70,7 @@ class Categorical(Family):
 
     @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All pairs of columns of one position, and where each first column's pairs start."""
+        """The two columns of every pair within a position, and where each first column's pairs start."""
         count = (self.n_levels - 1)[self.position]
         first = np.repeat(np.arange(len(count)), count)
         starts = np.cumsum(count) - count
@@ -84,7 +87,8 @@ class Categorical(Family):
     def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
         pairs = int(np.sum((self.n_levels - 1) ** 2))
         size = 8 * pairs * (n_atoms**2 * (3 * n_threads + 3) + n_threads * min(2**21 // self.edges[-1], 4096))
-        return [(size, f"{pairs:,} pairs of levels", "Merge rare levels, or lower n_components or n_jobs.")]
+        remedy = Advice("merge rare levels", "lower `n_components`", "lower `n_jobs`")
+        return [Need(size, f"{pairs:,} pairs of levels", remedy)]
 
     def initial_state(self, tile: Block) -> State:
         n = len(tile)
@@ -98,6 +102,7 @@ class Categorical(Family):
         return state | {"effects": rows.effects}
 
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        """Build the system of `Counts.atom_system`, with the levels of each position coupled."""
         first, second, starts = self.pairs
         blocks = sums["curvature"]
 
@@ -109,7 +114,9 @@ class Categorical(Family):
         return AtomSystem(gradient, curvature, diagonal, sums["load"], reach=atom_reach(sums))
 
 
-class _Scorer(Scorer):
+class _Scorer(ExpansionScorer):
+    """The scorer of `Categorical` signals, which works as `CountScorer` does."""
+
     def __init__(self, family: Categorical, atoms: np.ndarray, uncertainty: np.ndarray | float) -> None:
         self.family = family
         self.n_atoms = len(atoms)
@@ -125,13 +132,13 @@ class _Scorer(Scorer):
         columns = np.ascontiguousarray(self.design.T)
         return _expand(x, tile.seen(bool), offset, columns, self.family.edges, signal, terms, theta)
 
-    def _chances(self, tile: Block, coefficients: np.ndarray) -> np.ndarray:
+    def _probabilities(self, tile: Block, coefficients: np.ndarray) -> np.ndarray:
         predictor = coefficients @ self.design + (0 if tile.offset is None else tile.offset)
         return self.family.mean(predictor, None) * tile.seen(bool)
 
     def expand(self, tile: Block) -> Quadratic:
         k = self.n_atoms
-        at = present_coefficients(tile, k)
+        at = self.current_coefficients(tile)
         signal = np.arange(len(tile))
         terms = np.tile(np.arange(len(self.design)), (len(tile), 1))
         value, gradient, curvature = self._derivatives(tile, signal, terms, at)
@@ -178,14 +185,14 @@ class _Scorer(Scorer):
         shrinkage = tile.state["information"][rows.signal, None] * uncertainty
         ridge = np.hstack([1 / variance + shrinkage, np.full(own.shape, EFFECT_RIDGE)])
         linear_term = np.hstack([mean / variance, np.zeros(own.shape)])
-        # One support per signal is a final answer; several need only be told apart.
+        # A single support per signal is a final answer and must be precise. Several need only be ranked.
         tolerance = 1e-7 if n_rows == len(tile) else 0.05
 
         value = np.full(n_rows, -np.inf)
         step = np.zeros_like(theta)
         hessian = np.empty((*theta.shape, theta.shape[1]))
         active = np.arange(n_rows)
-        for _ in range(_MOST_NEWTON_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             tried = theta[active] + step[active]
             reached, gradient, curvature = self._derivatives(tile, rows.signal[active], terms[active], tried)
             reached += np.sum(tried * (linear_term[active] - 0.5 * ridge[active] * tried), axis=1)
@@ -213,23 +220,18 @@ class _Scorer(Scorer):
             value -= 0.5 * (volume + np.sum(mean**2 / variance + np.log(variance), axis=1))
         rows.evidence = np.where(prior.positive & (used & (rows.mean <= 0)).any(axis=1), -np.inf, value)
 
-    def update_signals(
-        self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, update_noise: bool
-    ) -> np.ndarray:
-        return move_to_best(tile, quadratic, candidates)
-
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, update_noise: bool) -> None:
-        # Second order around each signal's posterior mean, as for counts.
+        # The expansion is around each signal's posterior mean, as it is for counts.
         n, k = len(tile), self.n_atoms
         first, second, starts = self.family.pairs
         weighted = candidates.spread(candidates.mean, n, k)
         at = mean_coefficients(candidates, weighted)
-        chance = self._chances(tile, at)
-        curvature = chance[:, first] * ((first == second) - chance[:, second])
+        probability = self._probabilities(tile, at)
+        curvature = probability[:, first] * ((first == second) - probability[:, second])
         fitted = np.add.reduceat(curvature * (at[:, :k] @ self.design[:k])[:, second], starts, axis=1)
         moments = candidates.second_moments(np.arange(n), n, k)
         more: Sums = {
-            "response": weighted.T @ (tile.dense - chance + fitted),
+            "response": weighted.T @ (tile.dense - probability + fitted),
             "curvature": np.tensordot(curvature, moments, (0, 0)),
             "load": tile.state["information"] @ np.einsum("ikk->ik", moments),
         }
@@ -237,22 +239,20 @@ class _Scorer(Scorer):
 
     def residuals(self, tile: Block) -> State:
         family = self.family
-        chance = self._chances(tile, present_coefficients(tile, self.n_atoms))
-        left = tile.dense - chance
+        probability = self._probabilities(tile, self.current_coefficients(tile))
+        left = tile.dense - probability
         starts = family.edges[:-1]
-        # Pearson residuals of all levels, with level 0's shared out among the others.
-        root, root_first = np.sqrt(chance + 1e-12), np.sqrt(1 + 1e-12 - np.add.reduceat(chance, starts, 1))
+        # These are the Pearson residuals of all levels, with that of level 0 shared out among the others.
+        root = np.sqrt(probability + 1e-12)
+        root_first = np.sqrt(1 + 1e-12 - np.add.reduceat(probability, starts, 1))
         shared = np.add.reduceat(left, starts, 1) / (root_first * (1 + root_first))
         white = 3 * np.arcsinh((left / root + root * shared[:, family.position]) / 3)
-        # Undo the whitening's mixing of levels, at chances drawn toward the signal's mean to damp rare ones.
+        # Undo the mixing of levels, with probabilities shrunk to the signal's mean to damp rare levels.
         root, root_first = (r + r.mean(axis=1, keepdims=True) for r in (root, root_first))
         length = np.sqrt(np.add.reduceat(root**2, starts, 1) + root_first**2)
         shared = np.add.reduceat(white * root, starts, 1) / (root_first * (length + root_first))
         raw = white / root + shared[:, family.position]
         return {"white": white.astype(tile.x.dtype), "raw": raw.astype(tile.x.dtype)}
-
-    def signal_parameters(self, tile: Block, codes: np.ndarray) -> State:
-        return {"effects": tile.state["effects"].copy()}
 
 
 @kernel
@@ -266,9 +266,9 @@ def _expand(
     terms: np.ndarray,
     theta: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's log-likelihood, with its gradient and negative Hessian in the coefficients `theta`.
+    """Compute each row's log-likelihood, with its gradient and negative Hessian in `theta`.
 
-    They multiply the entries `terms` of `columns`; a term of -1 is padding.
+    The coefficients `theta` multiply the entries `terms` of `columns`; a term of -1 is padding.
     """
     n_rows, size = terms.shape
     value, gradient, curvature = np.zeros(n_rows), np.zeros((n_rows, size)), np.zeros((n_rows, size, size))
@@ -294,12 +294,12 @@ def _expand(
             for a in range(size):
                 average[a] = 0.0
             for c in range(edges[j], edges[j + 1]):
-                chance = odds[c] / total
+                probability = odds[c] / total
                 for a in range(size):
-                    gradient[row, a] += (x[i, c] - chance) * own[c, a]
-                    average[a] += chance * own[c, a]
+                    gradient[row, a] += (x[i, c] - probability) * own[c, a]
+                    average[a] += probability * own[c, a]
                     for b in range(size):
-                        curvature[row, a, b] += chance * own[c, a] * own[c, b]
+                        curvature[row, a, b] += probability * own[c, a] * own[c, b]
             for a in range(size):
                 for b in range(size):
                     curvature[row, a, b] -= average[a] * average[b]

@@ -1,4 +1,4 @@
-"""Lay categorical signals out with a column for each position and each of its levels but 0."""
+"""Convert categorical signals to indicator columns: one for each position and each level other than 0."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,17 +15,15 @@ from mscapps.messages import InputError
 
 @dataclass(frozen=True, eq=False)
 class Categories(Layout):
-    """Position j takes the values 0 to `n_levels[j]` - 1."""
+    """The indicator columns of signals whose position j takes the values 0 to ``n_levels[j] - 1``."""
 
     n_levels: np.ndarray = field()
 
     @classmethod
     def of(cls, x: Any, n_levels: Any) -> "Categories":
-        """As many levels as are given, or else as each column of the checked matrix `x` reaches."""
+        """Use the given numbers of levels, or else infer them from the highest value in each column."""
         if isinstance(x, RemoteRows):
-            raise InputError(
-                "family='categorical' needs X in memory, dense or sparse. Call X.compute() first."
-            )
+            raise InputError("The categorical family needs X in memory. Call X.compute() first.")
         if x.min() < 0:
             raise InputError(
                 f"Negative values in data: X goes down to {x.min():g}. Number the levels from 0, and mark "
@@ -58,6 +56,7 @@ class Categories(Layout):
 
     @cached_property
     def starts(self) -> np.ndarray:
+        """The first column of each position."""
         return np.cumsum(self.n_levels - 1) - (self.n_levels - 1)
 
     @cached_property
@@ -81,7 +80,7 @@ class Categories(Layout):
         return indicators, None if mask is None else mask[:, self.position]
 
     def positions(self, positions: Positions) -> Positions:
-        """Each covariate, and the intercept, gets a coefficient for every level."""
+        """Give each covariate, and the intercept, a coefficient for every level."""
         by_level = np.arange(1, self.n_levels.max())[:, None] == self.level
         design = (positions.design[:, None, self.position] * by_level).reshape(-1, len(self.position))
         coords, segments = positions.coords[self.position], positions.segments[self.position]
@@ -94,7 +93,7 @@ class Categories(Layout):
         return sparse.csr_array(weights)
 
     def entries(self, expected: np.ndarray) -> np.ndarray:
-        """The most probable level at each position, from the probabilities of the columns."""
+        """Return the most probable level at each position, from the probabilities of the columns."""
         table = np.zeros((len(expected), len(self.n_levels), self.n_levels.max()))
         table[:, self.position, self.level] = expected
         table[:, :, 0] = 1 - table.sum(axis=2)

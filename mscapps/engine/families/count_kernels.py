@@ -1,9 +1,9 @@
-"""Compiled loops for count likelihoods.
+"""Compiled loops for the count families.
 
-The negative binomial with size r is the binomial with x + r trials and log-odds η - log r, so two forms
-cover three families. A `design` has the atoms as its first rows and the covariates after them; row k is
-zero outside `spans[k]`, which makes indicator covariates cheap. Spans are unsigned, or no loop over
-them would vectorise.
+The negative binomial with size r has the likelihood of a binomial with x + r trials and log odds η - log r,
+so two forms cover three families. A `design` has the atoms as its first rows and the covariates after them.
+Row k is zero outside ``spans[k]``, which makes indicator covariates cheap. The spans are unsigned integers,
+since loops over signed ones would not vectorise.
 """
 
 import math
@@ -14,20 +14,22 @@ from scipy.special import gammaln
 from mscapps.compute.jit import invert_positive, kernel, vector_atanh, vector_exp
 from mscapps.engine.supports.candidates import support_size
 
-# Keeps the covariate effects of an all-zero signal finite.
+# This ridge keeps the covariate effects of an all-zero signal finite.
 EFFECT_RIDGE = 1e-6
-_MOST_NEWTON_STEPS = 50
-# An error in the quadratic that calls for refining more supports, and how far behind one can still matter.
-_TRUSTED_ERROR = 0.3
-_WINDOW = 8.0
+_MAX_NEWTON_STEPS = 50
+# These errors are in log-likelihood. The quadratic is trusted while its errors stay below the first, and a
+# support that is further behind the best than the second is dropped.
+_MAX_TRUSTED_ERROR = 0.3
+_SCORE_WINDOW = 8.0
 # A support whose likely error is below this is not refined.
-_SLIGHT_ERROR = 0.15
+_NEGLIGIBLE_ERROR = 0.15
 # The quadratic is off by at most this share of the squared distance from where it was expanded, in standard
 # errors.
 _ERROR_PER_DISTANCE = 0.3
-# So many terms are summed in the data's precision, which keeps the loops twice as wide.
-_RUN = 512
-_TALLIED = 64
+# This many terms at a time are summed in the data's own precision, which doubles the vector width for
+# float32.
+_CHUNK_LENGTH = 512
+_TALLY_LIMIT = 64
 
 
 @kernel
@@ -41,15 +43,17 @@ def pointwise(
     curvature: np.ndarray,
     with_value: bool,
 ) -> float:
-    """Fill the log-likelihood's first and minus its second derivative in η, and return it up to a constant.
+    """Fill in one signal's gradient and curvature in η, and return its log-likelihood up to a constant.
 
-    Empty `trials` means Poisson; otherwise binomial with `extra_trials` more, and log-odds η - shift.
+    If `trials` is empty, the family is Poisson. Otherwise it is binomial, with `extra_trials` more trials and
+    log odds η - `shift`. The formulas are in `Poisson`, `Binomial` and `NegativeBinomial`.
     """
     real = x.dtype.type
     total, origin, more = 0.0, real(shift), real(extra_trials)
-    for first in range(0, len(x), _RUN):
-        part, run = real(0), range(np.uint64(first), np.uint64(min(first + _RUN, len(x))))
-        # Several short loops overlap their iterations; one long one waits on its own chain of products.
+    for first in range(0, len(x), _CHUNK_LENGTH):
+        part, run = real(0), range(np.uint64(first), np.uint64(min(first + _CHUNK_LENGTH, len(x))))
+        # Several short loops are faster than one long one, whose iterations would wait on a chain of
+        # products.
         for j in run:
             power = eta[j] if len(trials) == 0 else -abs(eta[j] - origin)
             curvature[j] = vector_exp(min(max(power, real(-60)), real(60)))
@@ -92,7 +96,7 @@ def _expand_rows(
 def expand_rows(
     inputs: tuple[np.ndarray, ...], eta: np.ndarray, with_value: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`pointwise` for each row of its first four `inputs`: the values, gradients and curvatures."""
+    """Apply `pointwise` to each row of the `KernelInputs`; return the values, gradients and curvatures."""
     totals, gradient, curvature = np.empty(len(eta)), np.empty_like(eta), np.empty_like(eta)
     _expand_rows(*inputs, eta, gradient, curvature, bool(with_value), totals)
     return totals, gradient, curvature
@@ -109,10 +113,10 @@ def _likely_error(
     theta: np.ndarray,
     change: np.ndarray,
 ) -> float:
-    """The cubic term of the log-likelihood on the way from the coefficients `origin` to a candidate's.
+    """Estimate the quadratic's error at a candidate's coefficients, from the cubic term of the expansion.
 
-    That is the squared distance in standard errors, times a sixth of the change in the predictor. `extent`
-    is the size of each design row where it is large.
+    That is the squared distance from `origin` in standard errors, times a sixth of the change in the
+    predictor. `extent` is the typical size of each design row's large entries.
     """
     for k in range(len(extent)):
         change[k] = -origin[k]
@@ -166,11 +170,18 @@ def refine_candidates(
     block: np.ndarray,
     rounding: float,
 ) -> None:
-    """Replace the quadratic's answers by Newton's method and Laplace's approximation, in `queue` order.
+    """Refine the candidates in `queue` order, by Newton's method and Laplace's approximation.
+
+    Newton's method finds the posterior mode θ of the coefficients and the covariate effects (the paper's
+    section 3.3, with a prior). With H the negative Hessian of the log posterior in the coefficients, after
+    profiling out the effects::
+
+        log p(x | S) ≈ log p(x | θ) + log p(θ | S) + ½ |S| log 2π - ½ log det H
 
     While the quadratic proves accurate for a signal, its later candidates keep their approximate values.
-    Otherwise up to `width` + 1 are fitted, and the rest dropped. The quadratic has each signal's `gram` at
-    its `origin`. Without origins, every candidate is fitted. The arrays after `effects` are scratch space.
+    Otherwise up to `width` + 1 are refined, and the rest are dropped. Each signal's quadratic has the
+    curvature `gram`, and was expanded at `origin`. If `origin` is empty, every candidate is refined. The
+    arrays after `effects` are scratch space.
     """
     fewest_refined, most_refined = max(width // 2, 2), width + 1
     n_atoms, n_effects, real = len(prior_mean), effects.shape[1], x.dtype.type
@@ -190,21 +201,21 @@ def refine_candidates(
             theta[a] = mean[row, a] if a < size else effects[row, a - size]
         # Drop the candidate, or keep the quadratic's answer, wherever Newton's method would not matter.
         if best > -np.inf or size > 0:
-            trusted = checked and worst_error < _TRUSTED_ERROR and score < best
+            trusted = checked and worst_error < _MAX_TRUSTED_ERROR and score < best
             error = 2 * worst_error if trusted else np.inf
             if len(origin) and not trusted:
                 weight = information[i] * len(eta)
                 error = _likely_error(gram[i], weight, extent, origin[i], terms, n, theta, change)
             if (
                 guess == -np.inf
-                or score + (2 * worst_error if checked else 2 * error) < best - _WINDOW
+                or score + (2 * worst_error if checked else 2 * error) < best - _SCORE_WINDOW
                 or (n_refined >= most_refined and not trusted)
             ):
                 evidence[row] = -np.inf
                 continue
             if trusted:
                 continue
-            if error < _SLIGHT_ERROR:
+            if error < _NEGLIGIBLE_ERROR:
                 n_refined, best = n_refined + 1, max(best, score)
                 continue
 
@@ -220,7 +231,7 @@ def refine_candidates(
             log_normaliser -= 0.5 * math.log(prior_variance[k])
         own_offset = i if len(offset) > 1 else 0
         value, log_determinant, retreating = -np.inf, np.nan, False
-        for attempt in range(_MOST_NEWTON_STEPS):
+        for attempt in range(_MAX_NEWTON_STEPS):
             for j in range(len(eta)):
                 eta[j] = offset[own_offset, j]
             for a in range(n):
@@ -238,7 +249,7 @@ def refine_candidates(
                 for a in range(n):
                     theta[a] = 0.5 * (theta[a] + accepted[a])
                 continue
-            # Newton's method creeps back from an overshoot of exp, so first halve toward the null fit.
+            # Newton's method recovers slowly from overshooting exp, so first halve toward the null fit.
             if (attempt == 0 and not trial > guess - 100) or retreating:
                 retreating = not trial <= value
                 if retreating:
@@ -293,8 +304,9 @@ def refine_candidates(
             effects[row, c] = accepted[size + c]
         if size > 0 and not profile:
             value += log_normaliser - 0.5 * log_determinant
-        # A support that fails but is far ahead uses up no turn, or a strong signal could be left with none.
-        if admissible or value + log_prior[row] < best + _WINDOW:
+        # An inadmissible support that is far ahead is not counted, or a strong signal could be left with
+        # none.
+        if admissible or value + log_prior[row] < best + _SCORE_WINDOW:
             n_refined += 1
         if admissible:
             evidence[row], best = value, max(best, value + log_prior[row])
@@ -307,6 +319,7 @@ def refine_candidates(
 def apply_curvature(
     curvature: np.ndarray, pair_row: np.ndarray, direction: np.ndarray, image: np.ndarray
 ) -> np.ndarray:
+    """Add to `image` the product of each position's packed K × K curvature with its column of `direction`."""
     for k in range(len(direction)):
         for other in range(len(direction)):
             entries, source, target = curvature[pair_row[k, other]], direction[other], image[k]
@@ -316,8 +329,8 @@ def apply_curvature(
 
 
 def tally(x: np.ndarray) -> np.ndarray:
-    """For each row, how often each small whole count occurs; the last column counts all other values."""
-    return _tally(x, np.zeros((len(x), _TALLIED + 1), np.int32))
+    """Count how often each small positive integer occurs in each row. The last column counts other values."""
+    return _tally(x, np.zeros((len(x), _TALLY_LIMIT + 1), np.int32))
 
 
 @kernel
@@ -325,8 +338,8 @@ def _tally(x: np.ndarray, counts: np.ndarray) -> np.ndarray:
     for i in range(len(x)):
         for j in range(x.shape[1]):
             if x[i, j] > 0:
-                count = int(x[i, j]) if x[i, j] < _TALLIED else _TALLIED
-                counts[i, count if count == x[i, j] else _TALLIED] += 1
+                count = int(x[i, j]) if x[i, j] < _TALLY_LIMIT else _TALLY_LIMIT
+                counts[i, count if count == x[i, j] else _TALLY_LIMIT] += 1
     return counts
 
 
@@ -337,7 +350,7 @@ def log_rising(x: np.ndarray, tallies: np.ndarray, base: np.ndarray) -> np.ndarr
     totals = np.bincount(row, at_least[row, below] * np.log1p(below / base[row]), len(x)).astype(np.float64)
     rows = np.flatnonzero(tallies[:, -1])
     some = x[rows]
-    row, place = np.nonzero((some >= _TALLIED) | (some != np.floor(some)))
+    row, place = np.nonzero((some >= _TALLY_LIMIT) | (some != np.floor(some)))
     value, row = some[row, place].astype(np.float64), rows[row]
     others = gammaln(value + base[row]) - gammaln(base)[row] - value * np.log(base)[row]
     return totals + np.bincount(row, others, len(x))

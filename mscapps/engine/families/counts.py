@@ -13,27 +13,22 @@ from mscapps.compute.memory import Need
 from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import AtomSystem
 from mscapps.engine.families import count_kernels as kernels
-from mscapps.engine.families.base import Family, Scorer, State, parabola_minimum
-from mscapps.engine.families.expansion import (
-    atom_reach,
-    mean_coefficients,
-    move_to_best,
-    present_coefficients,
-    refining_order,
-)
+from mscapps.engine.families.base import Family, State, parabola_minimum
+from mscapps.engine.families.expansion import ExpansionScorer, atom_reach, mean_coefficients, refining_order
 from mscapps.engine.positions import Covariates, Positions
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
-from mscapps.messages import InputError
+from mscapps.messages import Advice, InputError
 
-# Limits on the log of the negative binomial's size, and the prior's standard deviation around its centre.
+# These are the limits of the negative binomial's log size, and the standard deviation of its prior.
 _LOG_SIZE_RANGE = (np.log(1e-3), np.log(1e5))
-_LOG_SIZE_SPREAD = 1.5
-# How far from the log size a parabola is probed, the most that it then moves, and what counts as much.
-_PROBE, _LONGEST_STEP, _LARGE_STEP = 0.5, 1.5, 0.2
+_LOG_SIZE_SD = 1.5
+# These are steps in the log size: between the points of a parabola, the longest, and one that counts as
+# large.
+_PROBE_STEP, _MAX_STEP, _LARGE_STEP = 0.5, 1.5, 0.2
 # At this log exposure a count of zero is certain, whatever the rest of the predictor.
-_NO_EXPOSURE = -1e4
+_LOG_ZERO_EXPOSURE = -1e4
 
 
 class KernelInputs(NamedTuple):
@@ -47,10 +42,14 @@ class KernelInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Counts(Family):
-    """What the count families share.
+    """The base of the count families, whose entries are independent given η (section 2.3 of the paper).
 
-    A signal's state is its covariate "effects", those without atoms ("null_effects"), the part of its
-    log-likelihood that no coefficient changes ("constant"), and its mean Fisher "information" per position.
+    Each family gives the log density of an entry, with its gradient g and its curvature h in η. The curvature
+    is minus the second derivative.
+
+    A signal's state holds its covariate "effects", its effects without any atoms ("null_effects"), the part
+    of its log-likelihood that does not depend on η ("constant"), and its mean Fisher "information" per
+    position. `width` is the beam width, which also limits how many supports Newton's method refines.
     """
 
     width: int = 4
@@ -67,13 +66,15 @@ class Counts(Family):
     def hide(cls, signals: Block, mask: np.ndarray) -> Block:
         real = signals.x.dtype.type
         offset = real(0) if signals.offset is None else signals.offset
-        return replace(signals, offset=np.where(mask, real(_NO_EXPOSURE), offset))
+        return replace(signals, offset=np.where(mask, real(_LOG_ZERO_EXPOSURE), offset))
 
     @abstractmethod
-    def kernel_inputs(self, tile: Block) -> KernelInputs: ...
+    def kernel_inputs(self, tile: Block) -> KernelInputs:
+        """Put a tile in the form that the compiled loops take."""
 
     @abstractmethod
-    def constant(self, tile: Block) -> np.ndarray: ...
+    def constant(self, tile: Block) -> np.ndarray:
+        """Compute the part of each signal's log-likelihood that `count_kernels.pointwise` leaves out."""
 
     def scorer(
         self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0
@@ -88,14 +89,15 @@ class Counts(Family):
         pairs = n_atoms * (n_atoms + 1) // 2
         products = itemsize * (n_atoms + p) * (n_atoms + p + 1) // 2
         size = m * (products + pairs * (8 + itemsize * (2 * n_threads + 1)))
-        return [(size, f"{pairs:,} pairs of atoms at {m:,} positions", "Lower n_components or n_jobs.")]
+        remedy = Advice("lower `n_components`", "lower `n_jobs`")
+        return [Need(size, f"{pairs:,} pairs of atoms at {m:,} positions", remedy)]
 
     def total_trials(self, tile: Block, totals: np.ndarray) -> np.ndarray | float:
-        """The trials behind each signal's `totals`, in the binomial form. The Poisson is its limit."""
+        """Return each signal's total trials in the binomial form, which is infinite for the Poisson."""
         return np.inf
 
     def rough_intercept(self, tile: Block, totals: np.ndarray) -> np.ndarray:
-        """Roughly the intercept that fits each signal."""
+        """Estimate each signal's intercept from its total count, as a start for Newton's method."""
         offset = _offset(tile)
         top = offset.max(axis=1)
         relative = offset - top[:, None]
@@ -115,6 +117,15 @@ class Counts(Family):
         return state | {"effects": effects, "null_effects": effects.copy()}
 
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        """Build a K × K Newton system for the atoms' values Dⱼ at each position j.
+
+        With g and h taken at each signal's posterior mean āᵢ::
+
+            curvatureⱼ = Σᵢ hᵢⱼ E[aᵢaᵢᵀ]
+            gradientⱼ  = Σᵢ E[aᵢ] (gᵢⱼ + hᵢⱼ āᵢᵀDⱼ) - curvatureⱼ Dⱼ
+
+        This replaces the paper's gradient ascent (section 3.3).
+        """
         curvature = sums["curvature"]
         pair_row = _pair_rows(len(atoms))
 
@@ -128,6 +139,15 @@ class Counts(Family):
 
 
 class Poisson(Counts):
+    """Poisson counts with a log link, so that the mean is μ = exp(η).
+
+    The log density and its derivatives in η are::
+
+        log p(x)  = xη - μ - log x!
+        gradient  = x - μ
+        curvature = μ
+    """
+
     def kernel_inputs(self, tile: Block) -> KernelInputs:
         return KernelInputs(tile.dense, np.empty((len(tile), 0), tile.x.dtype), *np.zeros((2, len(tile))))
 
@@ -136,6 +156,15 @@ class Poisson(Counts):
 
 
 class Binomial(Counts):
+    """Successes in N trials with a logit link, so that the probability is q = 1 / (1 + exp(-η)).
+
+    The log density and its derivatives in η are::
+
+        log p(x)  = xη - N log(1 + exp(η)) + log C(N, x)
+        gradient  = x - Nq
+        curvature = Nq(1 - q)
+    """
+
     takes = ("trials",)
 
     @classmethod
@@ -148,8 +177,8 @@ class Binomial(Counts):
         if Workers().stack(too_many, signals)["any"].any():
             default = ", which is 1 by default" if signals.trials is None else ""
             raise InputError(
-                f"X has more successes than trials{default}. Pass the number of trials behind each entry as "
-                "trials=."
+                f"X has more successes than trials{default}.",
+                Advice("pass the number of trials behind each entry as `trials`", "choose another `family`"),
             )
 
     @classmethod
@@ -177,7 +206,16 @@ class Binomial(Counts):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Counts):
-    """Variance μ + μ²/size. Each signal's "log_size" has a normal prior around the shared `centre`."""
+    """Overdispersed counts with a log link: the mean is μ = exp(η), and the variance is μ + μ²/r.
+
+    The size r is the reciprocal of the dispersion φ. The log density and its derivatives in η are::
+
+        log p(x)  = x log(μ/r) - (x + r) log(1 + μ/r) + log(Γ(x + r) / (Γ(r) x!))
+        gradient  = r (x - μ) / (r + μ)
+        curvature = (x + r) rμ / (r + μ)²
+
+    Each signal's log r ("log_size") has the prior N(`centre`, 1.5²). The M-step sets `centre` to their mean.
+    """
 
     centre: float = 1.0
 
@@ -208,17 +246,17 @@ class NegativeBinomial(Counts):
         return super().initial_state(replace(tile, state=known))
 
     def update_dispersion(self, tile: Block, predictor: np.ndarray) -> np.ndarray:
-        """Refit each signal's size, and return which moved much."""
+        """Step each log size toward its posterior mode along a parabola, and return which moved much."""
         state = tile.state
         start = state["log_size"].copy()
 
         def cost(log_size: np.ndarray) -> np.ndarray:
             state["log_size"][:] = log_size
             likelihood = kernels.expand_rows(self.kernel_inputs(tile), predictor)[0]
-            return 0.5 * ((log_size - self.centre) / _LOG_SIZE_SPREAD) ** 2 - likelihood - self.constant(tile)
+            return 0.5 * ((log_size - self.centre) / _LOG_SIZE_SD) ** 2 - likelihood - self.constant(tile)
 
-        shift = _PROBE * parabola_minimum(np.stack([cost(start + probe) for probe in (-_PROBE, 0, _PROBE)]))
-        step = np.clip(shift, -_LONGEST_STEP, _LONGEST_STEP)
+        costs = np.stack([cost(start + probe) for probe in (-_PROBE_STEP, 0, _PROBE_STEP)])
+        step = np.clip(_PROBE_STEP * parabola_minimum(costs), -_MAX_STEP, _MAX_STEP)
         state["log_size"][:] = np.clip(start + step, *_LOG_SIZE_RANGE)
         state["constant"][:] = self.constant(tile)
         return np.abs(state["log_size"] - start) > _LARGE_STEP
@@ -227,18 +265,24 @@ class NegativeBinomial(Counts):
         return replace(self, centre=float(sums["log_size"] / sums["signals"]))
 
     def penalty(self, state: State) -> float:
-        return 0.5 * float(np.sum((state["log_size"] - self.centre) ** 2)) / _LOG_SIZE_SPREAD**2
+        return 0.5 * float(np.sum((state["log_size"] - self.centre) ** 2)) / _LOG_SIZE_SD**2
 
 
 @dataclass(frozen=True)
 class _Expansion(Quadratic):
-    """With the covariates profiled out: at codes a their effects are `effects - a @ coupling`."""
+    """A quadratic with the covariates profiled out. At codes a, effects are ``effects - a @ coupling``."""
 
     effects: np.ndarray
     coupling: np.ndarray
 
 
-class CountScorer(Scorer):
+class CountScorer(ExpansionScorer):
+    """The scorer of `Counts`: a quadratic screens the supports, and Newton's method refines the best.
+
+    The `design` B stacks the atoms and the covariates, and θ holds their coefficients. The quadratic is the
+    Taylor expansion at the current θ, with gradient Bg and curvature B diag(h) Bᵀ.
+    """
+
     def __init__(
         self, family: Counts, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
     ) -> None:
@@ -252,11 +296,13 @@ class CountScorer(Scorer):
 
     @cached_property
     def _products(self) -> np.ndarray:
+        """The product of each pair of design rows, in the order of a packed lower triangle."""
         first, second = np.tril_indices(len(self.design))
         return self.design[first] * self.design[second]
 
     @cached_property
     def _extent(self) -> np.ndarray:
+        """The typical size of each design row's entries, weighted toward its large ones."""
         squares = self.design.astype(np.float64) ** 2
         return np.sqrt(np.sum(squares**2, axis=1) / (squares.sum(axis=1) + 1e-300))
 
@@ -276,12 +322,12 @@ class CountScorer(Scorer):
         return likelihood + tile.state["constant"], gradient, curvature
 
     def derivatives(self, tile: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each signal's log-likelihood at its present fit, with its derivatives in every predictor."""
-        return self._derivatives_at(tile, present_coefficients(tile, self.n_atoms))
+        """Return each signal's log-likelihood at its current estimate, with g and h at every position."""
+        return self._derivatives_at(tile, self.current_coefficients(tile))
 
     def expand(self, tile: Block) -> Quadratic:
         k = self.n_atoms
-        at = present_coefficients(tile, k)
+        at = self.current_coefficients(tile)
         likelihood, gradient, curvature = self._derivatives_at(tile, at)
         hessian = (curvature @ self._products.T).astype(np.float64)[:, _pair_rows(len(self.design))]
         on_design = gradient @ self.design.T
@@ -310,10 +356,10 @@ class CountScorer(Scorer):
     def _newton(
         self, tile: Block, rows: Candidates, prior: CodePrior, queue: np.ndarray, gram: np.ndarray
     ) -> None:
-        # One support per signal is a final answer; several need only be told apart.
+        # A single support per signal is a final answer and must be precise. Several need only be ranked.
         alone = len(rows.signal) == len(tile)
         tolerance = float(np.finfo(self.design.dtype).eps ** 0.4) if alone else 0.1
-        origin = np.empty((0, 0)) if alone else present_coefficients(tile, self.n_atoms)
+        origin = np.empty((0, 0)) if alone else self.current_coefficients(tile)
         most = max(len(self.design), 1) + rows.support.shape[1]
         dtype = self.design.dtype
         scratch = np.empty((3, tile.x.shape[1]), dtype), np.empty((6, most)), np.empty(most, np.int64)
@@ -327,7 +373,7 @@ class CountScorer(Scorer):
         )  # fmt: skip
 
     def null_fit(self, tile: Block) -> np.ndarray:
-        """The covariate effects of signals that have no atoms."""
+        """Estimate the covariate effects of signals that have no atoms."""
         n = len(tile)
         none = CodePrior.broad(0, 1.0, positive=False)
         blank = Quadratic(np.full(n, -np.inf), np.empty((n, 0)), np.empty((1, 0, 0)), np.zeros(n, np.int64))
@@ -336,14 +382,9 @@ class CountScorer(Scorer):
         self._newton(tile, rows, none, np.arange(n), blank.gram)
         return rows.effects
 
-    def update_signals(
-        self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, update_noise: bool
-    ) -> np.ndarray:
-        return move_to_best(tile, quadratic, candidates)
-
     def accumulate(self, tile: Block, candidates: Candidates, sums: Sums, update_noise: bool) -> None:
-        # Second order around each signal's posterior mean. Supports that both fit a signal predict it
-        # alike, so one pass over the positions serves them all.
+        # The expansion is around each signal's posterior mean. Its likely supports all predict it similarly,
+        # so one pass over the positions serves them all.
         n, k = len(tile), self.n_atoms
         dtype = self.design.dtype
         weighted = candidates.spread(candidates.mean, n, k)
@@ -361,15 +402,14 @@ class CountScorer(Scorer):
     def residuals(self, tile: Block) -> State:
         _, gradient, curvature = self.derivatives(tile)
         root = np.sqrt(curvature + 1e-12)
-        # Pearson residuals, with long tails made logarithmic like the link.
+        # These are Pearson residuals, with their long tails compressed logarithmically as the link would.
         white = 3 * np.arcsinh(gradient / root / 3)
         return {"white": white, "raw": white / (root + root.mean(axis=1, keepdims=True))}
 
-    def signal_parameters(self, tile: Block, codes: np.ndarray) -> State:
-        return {"effects": tile.state["effects"].copy()}
-
 
 class _DispersionScorer(CountScorer):
+    """The scorer of `NegativeBinomial` signals, which also updates their sizes."""
+
     family: NegativeBinomial
 
     def update_signals(
@@ -377,7 +417,7 @@ class _DispersionScorer(CountScorer):
     ) -> np.ndarray:
         moved = super().update_signals(tile, quadratic, candidates, prior, update_noise)
         if update_noise:
-            predictor = self._predictor(tile, present_coefficients(tile, self.n_atoms))
+            predictor = self._predictor(tile, self.current_coefficients(tile))
             moved |= self.family.update_dispersion(tile, predictor)
         return moved
 
@@ -390,7 +430,7 @@ class _DispersionScorer(CountScorer):
 
 
 def _offset(tile: Block) -> np.ndarray:
-    """One row of offsets for all signals, or one for each."""
+    """Return the offset at full width, as one row for all signals or a row for each."""
     offset = np.zeros((1, 1)) if tile.offset is None else tile.offset
     if offset.shape[1] < tile.x.shape[1]:
         offset = np.repeat(offset, tile.x.shape[1], axis=1)
@@ -402,6 +442,6 @@ def _trials(tile: Block) -> np.ndarray:
 
 
 def _pair_rows(size: int) -> np.ndarray:
-    """Where entry [k, l] of a symmetric matrix lies in its packed lower triangle."""
+    """Return the index of each entry of a symmetric matrix in its packed lower triangle."""
     high, low = np.maximum.outer(range(size), range(size)), np.minimum.outer(range(size), range(size))
     return high * (high + 1) // 2 + low

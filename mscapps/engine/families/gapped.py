@@ -13,21 +13,26 @@ from mscapps.engine.families.gaussian import Gaussian, GaussianScorer, per_sigma
 from mscapps.engine.positions import is_rounding_error
 from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
-from mscapps.engine.supports.search import Search
+from mscapps.messages import Advice
 
 
 @dataclass(frozen=True)
 class GappedGaussian(Gaussian):
-    """The Gaussian family for blocks that say which entries are `observed`.
+    """The `Gaussian` family for signals with missing entries.
 
-    A signal's state adds the pseudo-inverse of its covariates' Gram matrix ("unmixing") and how many
-    "contrasts" they leave. `mean_contrasts` is that of a typical signal.
+    The formulas are those of `Gaussian`, except that each signal has its own P: the projection onto its
+    observed entries that removes the covariates. A signal's state adds the pseudo-inverse of its covariates'
+    Gram matrix ("unmixing") and its residual degrees of freedom m′ ("contrasts"). `mean_contrasts` is the
+    mean of those.
     """
 
     mean_contrasts: int = 1
 
+    has_quick_coder = False
+
     @classmethod
     def like(cls, family: Gaussian) -> "GappedGaussian":
+        """Convert a `Gaussian` family, keeping its parameters."""
         shared = {field.name: getattr(family, field.name) for field in fields(Gaussian)}
         return cls(**shared, mean_contrasts=family.n_observations)
 
@@ -38,16 +43,14 @@ class GappedGaussian(Gaussian):
     def scorer(self, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float = 0.0) -> Scorer:
         return _GappedScorer(self, atoms, dtype, uncertainty)
 
-    def quick_coder(self, atoms: np.ndarray, prior: CodePrior, search: Search, dtype: np.dtype) -> None:
-        return None
-
     def memory_needs(self, n_atoms: int, itemsize: int, n_threads: int) -> list[Need]:
         m = self.covariates.design.shape[1]
         size = 8 * n_atoms**2 * (m * (3 * n_threads + 3) + 2048 * n_threads)
-        return [(size, f"pairs of {n_atoms:,} atoms at {m:,} positions", "Lower n_components or n_jobs.")]
+        remedy = Advice("lower `n_components`", "lower `n_jobs`")
+        return [Need(size, f"pairs of {n_atoms:,} atoms at {m:,} positions", remedy)]
 
     def remainder(self, tile: Block, fitted: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """What `fitted` and the covariates leave of the observed entries, and the effects on their basis."""
+        """Regress the observed entries minus `fitted` on the covariates; return residuals and effects."""
         seen = tile.seen(np.float64)
         basis = self.covariates.basis
         rows = seen * (tile.centred() - fitted)
@@ -61,6 +64,7 @@ class GappedGaussian(Gaussian):
         return rows, effects
 
     def _measured(self, tile: Block) -> State:
+        """Compute the part of each signal's state that depends only on its observed entries."""
         seen = tile.seen(np.float64)
         basis = self.covariates.basis
         size, axes = np.linalg.eigh(np.einsum("im,am,bm->iab", seen, basis, basis, optimize=True))
@@ -83,14 +87,15 @@ class GappedGaussian(Gaussian):
     def initial_state(self, tile: Block) -> State:
         state = self._measured(tile)
         variance = self.first_variance(tile, state["sum_of_squares"] / np.maximum(state["contrasts"], 1))
-        return state | {
-            "sigma": np.sqrt(variance),
-            "log_misfit": np.log(variance),
-            "omega_index": np.zeros_like(tile.ids),
-        }
+        noise = {"sigma": np.sqrt(variance), "log_misfit": np.log(variance)}
+        return state | noise | {"omega_index": np.zeros_like(tile.ids)}
 
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
-        # The curvature holds the covariate effects still. That overstates it, so the step stays safe.
+        """Build separate normal equations for each position, from the signals that are observed there.
+
+        The curvature treats the covariate effects as fixed. That overstates it, so the step cannot overshoot.
+        """
+
         def curvature(direction: np.ndarray) -> np.ndarray:
             return np.einsum("mkl,lm->km", sums["curvature"], direction)
 
@@ -99,13 +104,9 @@ class GappedGaussian(Gaussian):
 
 
 class _GappedScorer(GaussianScorer):
-    family: GappedGaussian
+    """The scorer of `GappedGaussian` signals."""
 
-    def __init__(
-        self, family: GappedGaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
-    ) -> None:
-        super().__init__(family, atoms, dtype, uncertainty)
-        self._uncertainty = uncertainty * np.ones(len(atoms))
+    family: GappedGaussian
 
     @cached_property
     def _atom_products(self) -> np.ndarray:
@@ -115,7 +116,7 @@ class _GappedScorer(GaussianScorer):
         return tile.state["contrasts"]
 
     def _overlap(self, seen: np.ndarray) -> np.ndarray:
-        """Of each atom with each covariate, on a signal's observed entries."""
+        """Compute the inner product of each atom with each covariate, on each signal's observed entries."""
         return np.tensordot(seen, np.einsum("km,am->mka", self.atoms, self.family.covariates.basis), 1)
 
     def expand(self, tile: Block) -> Quadratic:
@@ -127,7 +128,7 @@ class _GappedScorer(GaussianScorer):
         overlap = self._overlap(seen)
         if overlap.size:
             gram -= overlap @ state["unmixing"] @ overlap.transpose(0, 2, 1)
-        gram[:, range(k), range(k)] += np.outer(seen.mean(axis=1), self._uncertainty)
+        gram[:, range(k), range(k)] += np.outer(seen.mean(axis=1), self._uncertainty * np.ones(k))
         linear = self.family.remainder(tile)[0] @ self.atoms.T * per_sigma(state)[:, None]
         log_scale = state["contrasts"] * np.log(2 * np.pi * sigma**2)
         constant = -0.5 * (state["sum_of_squares"] / sigma**2 + log_scale)
@@ -138,7 +139,7 @@ class _GappedScorer(GaussianScorer):
     ) -> np.ndarray:
         moved = super().update_signals(tile, quadratic, candidates, prior, update_noise)
         if self.family.known_variance is None:
-            # Per entry, so that signals with more gaps do not seem to have less noise.
+            # The misfit is taken per entry, so that signals with more gaps do not seem to have less noise.
             tile.state["log_misfit"] -= np.log(np.maximum(tile.state["contrasts"], 1))
         return moved
 

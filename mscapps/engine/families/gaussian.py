@@ -24,32 +24,43 @@ from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 from mscapps.engine.supports.greedy import GreedyCoder
 from mscapps.engine.supports.search import PerSignalSearch, Search
+from mscapps.messages import Advice
 
-_PROBES = np.array([-STRIDE, 0, STRIDE])
-# The most indices that a rate moves in one step.
-_LEAP = 4 * STRIDE
-# The fewest that a shared rate moves. This stops the parabola's small bias from undoing the maximum.
-_DEAD_ZONE = 0.8
-# About how many rates are in use, when each signal has its own.
-_USUAL_RATES = 20
+_PROBE_OFFSETS = np.array([-STRIDE, 0, STRIDE])
+# In one step, a rate moves by at most this many indices of its lattice.
+_MAX_STEP = 4 * STRIDE
+# A shared rate ignores smaller steps, so that the parabola's slight bias cannot move it off the maximum.
+_MIN_STEP = 0.8
+# About this many different rates are in use when each signal has its own.
+_TYPICAL_N_RATES = 20
 _GAUSSIAN_KERNEL_NUGGET = 0.01
-# In shorter signals, quite different supports can fit alike, each with its own variance.
-_LENGTH_PER_ATOM = 8
+# The greedy coder is not used on shorter signals, which quite different supports can fit equally well.
+_MIN_LENGTH_PER_ATOM = 8
 # The pooled variance counts for at least one in so many of a signal's observations.
-_WEAKEST_POOLING = 20
+_MAX_POOLING_RATIO = 20
 # A signal whose noise changes by this share is scored again.
-_LARGE_CHANGE = 0.05
+_LARGE_SIGMA_CHANGE = 0.05
 
 
 @dataclass(frozen=True)
 class Gaussian(Family):
-    """Coefficients are held in units of the signal's own noise, so the prior on them is free of scale.
+    """Gaussian noise with an identity link (sections 2.1 and 2.2 of the paper).
 
-    Variances are shrunk toward `pooled_variance` as if by `pooled_weight` more observations. `omega_index`
-    is the shared rate of the correlation, or where per-signal rates start.
+    Let x be a signal minus its offset, and P the `Precision` of the noise, which has determinant one and
+    ignores the p covariates. With m′ = m - p and the residual e = x - σDᵀa, the restricted log-likelihood and
+    its derivatives in the predictor are::
 
-    A signal's state is its innovation standard deviation ("sigma"), its "omega_index", its whitened sum of
-    squares ("sum_of_squares") as last computed, at "summed_at", and that of its residual ("log_misfit").
+        log p(x | a) = -eᵀPe / 2σ² - m′ log(σ√(2π))
+        gradient     = Pe / σ²
+        curvature    = P / σ²
+
+    The codes a are in units of the signal's own σ, so their prior does not depend on its scale. Each σ² is
+    shrunk toward `pooled_variance` (s²), as if by `pooled_weight` (ν) more observations. `omega_index` is the
+    shared decay rate of the correlation, or the start of each signal's own.
+
+    A signal's state holds its innovation standard deviation ("sigma"), its "omega_index", its xᵀPx
+    ("sum_of_squares") with the index at which that was computed ("summed_at"), and log E[eᵀPe]
+    ("log_misfit").
     """
 
     correlation: Correlation
@@ -66,8 +77,8 @@ class Gaussian(Family):
         "pooled_variance": "pooled_variance",
         "pooled_weight": "pooled_weight",
     }
-
     takes = ("correlation", "noise_variance")
+    has_quick_coder: ClassVar[bool] = True
 
     @classmethod
     def build(cls, settings: Settings, positions: Positions) -> "Gaussian":
@@ -114,13 +125,14 @@ class Gaussian(Family):
         m = self.covariates.design.shape[1]
         correlation = self.correlation
         # Each value of ω in use has its own sums, in every block that is under way.
-        n_rates = _USUAL_RATES if self.per_signal_rate else 1
+        n_rates = _TYPICAL_N_RATES if self.per_signal_rate else 1
         size = 8 * n_atoms * (m + n_atoms) * n_rates * (2 * n_threads + 2)
-        needs = [(size, "the sums of EM", "Lower n_components or n_jobs, or use omega='shared'.")]
+        remedy = Advice("lower `n_components`", "lower `n_jobs`", "use `omega='shared'`")
+        needs = [Need(size, "the sums of EM", remedy)]
         if correlation.is_dense:
-            n_matrices = 3 + 2 * (min(correlation.n_kept, _USUAL_RATES) if correlation.estimated else 1)
-            remedy = "Use fewer columns or no correlation. On a line, 'ar1' without a nugget needs none."
-            needs.append((8 * m * m * n_matrices, f"dense {m:,} × {m:,} correlation matrices", remedy))
+            n_matrices = 3 + 2 * (min(correlation.n_kept, _TYPICAL_N_RATES) if correlation.estimated else 1)
+            remedy = Advice("set `correlation=None`", "use `correlation='ar1'` on a line, with no nugget")
+            needs.append(Need(8 * m * m * n_matrices, f"dense {m:,} × {m:,} correlation matrices", remedy))
         return needs
 
     def code_unit(self, state: State) -> np.ndarray:
@@ -129,8 +141,8 @@ class Gaussian(Family):
     def quick_coder(
         self, atoms: np.ndarray, prior: CodePrior, search: Search, dtype: np.dtype
     ) -> Callable[[Block], State] | None:
-        short = self.n_observations < _LENGTH_PER_ATOM * search.sparsity
-        if short or self.per_signal_rate or not isinstance(search, PerSignalSearch):
+        suited = self.has_quick_coder and self.n_observations >= _MIN_LENGTH_PER_ATOM * search.sparsity
+        if not suited or self.per_signal_rate or not isinstance(search, PerSignalSearch):
             return None
         weighted, gram = GaussianScorer(self, atoms, dtype, 0.0).products(self.omega_index)
         count = self.n_observations + self.pooled_weight if self.known_variance is None else 0
@@ -145,11 +157,11 @@ class Gaussian(Family):
         return code_tile
 
     def rows(self, tile: Block) -> np.ndarray:
-        """The signals less their offset and the bulk of their covariates, which would drown the rest."""
+        """Subtract the offset and the least squares covariate effects, whose size would cost precision."""
         return self.covariates.removed(tile.centred())
 
     def sum_of_squares(self, rows: np.ndarray, omega_index: int) -> np.ndarray:
-        """Of each whitened row."""
+        """Return xᵀPx for each row x, with the precision at this index."""
         return self.correlation.at(omega_index).sum_of_squares(rows)
 
     def started(self, sample: Block) -> "Gaussian":
@@ -161,36 +173,33 @@ class Gaussian(Family):
         def variances(omega_index: int) -> np.ndarray:
             return self.sum_of_squares(rows[live], omega_index) / self.n_observations + 1e-300
 
-        omega_indices = range(HIGHEST_INDEX, LOWEST_INDEX, -_LEAP) if self.correlation.estimated else range(1)
-        omega_index = min(omega_indices, key=lambda index: np.log(variances(index)).mean())
+        tried = range(HIGHEST_INDEX, LOWEST_INDEX, -_MAX_STEP) if self.correlation.estimated else range(1)
+        omega_index = min(tried, key=lambda index: np.log(variances(index)).mean())
         return replace(self, omega_index=omega_index).pooled_from(variances(omega_index))
 
     def pooled_from(self, variances: np.ndarray) -> Self:
-        """With a weak prior around the geometric mean of some positive variances."""
+        """Return the family with a weak prior around the geometric mean of these positive variances."""
         pooled = float(np.exp(np.log(variances).mean())) if len(variances) else 1.0
-        return replace(self, pooled_variance=pooled, pooled_weight=self.n_observations / _WEAKEST_POOLING)
+        return replace(self, pooled_variance=pooled, pooled_weight=self.n_observations / _MAX_POOLING_RATIO)
 
     def first_variance(self, tile: Block, own: np.ndarray) -> np.ndarray:
-        """`own` is each signal's mean square."""
+        """Guess each signal's noise variance, given its `own` mean square."""
         if "noise" in tile.state:
             return tile.state["noise"]
         if self.known_variance is not None:
             return np.full(len(tile), self.known_variance / self.correlation.at(self.omega_index).inflation)
-        # Most signals are about as noisy as the rest; one that is far weaker or stronger is not.
+        # Start at the pooled variance, unless the signal is far weaker or far stronger than that.
         return np.where(own > 0, np.clip(self.pooled_variance, 1e-3 * own, own), self.pooled_variance)
 
     def initial_state(self, tile: Block) -> State:
         sum_of_squares = self.sum_of_squares(self.rows(tile), self.omega_index)
         variance = self.first_variance(tile, sum_of_squares / self.n_observations)
         omega_index = np.full(len(tile), self.omega_index)
-        cached = {
-            "sum_of_squares": sum_of_squares,
-            "summed_at": omega_index.copy(),
-            "log_misfit": np.log(variance),
-        }
-        return {"sigma": np.sqrt(variance), "omega_index": omega_index} | cached
+        state = {"sigma": np.sqrt(variance), "omega_index": omega_index, "sum_of_squares": sum_of_squares}
+        return state | {"summed_at": omega_index.copy(), "log_misfit": np.log(variance)}
 
     def penalty(self, state: State) -> float:
+        """Return ½ ν Σᵢ (s²/σᵢ² - log(s²/σᵢ²) - 1), from the inverse gamma prior on the variances."""
         if self.known_variance is not None:
             return 0.0
         ratio = self.pooled_variance / state["sigma"][state["sum_of_squares"] > 0] ** 2
@@ -200,28 +209,49 @@ class Gaussian(Family):
         return replace(self, estimate_omega=False)
 
     def updated(self, sums: Sums) -> "Gaussian":
+        """Run the M-step for the pooled variance and the shared decay rate.
+
+        The pooled variance is the harmonic mean, s² = n / Σᵢ σᵢ⁻², over the signals that are not flat. Since
+        P has determinant one, the best rate minimises Σᵢ E[eᵢᵀPeᵢ] / σᵢ². The rate moves to the minimum of a
+        parabola through the log of that sum at three rates, in place of the paper's Newton step (section
+        3.2).
+        """
         if not sums["live"]:
             return self
         omega_index = self.omega_index
         if self.per_signal_rate:
             omega_index = STRIDE * round(sums["omega_indices"] / sums["live"] / STRIDE)
         elif "misfit" in sums:
-            shift = float(np.clip(STRIDE * parabola_minimum(np.log(sums["misfit"])), -_LEAP, _LEAP))
-            if abs(shift) > _DEAD_ZONE:
+            shift = float(np.clip(STRIDE * parabola_minimum(np.log(sums["misfit"])), -_MAX_STEP, _MAX_STEP))
+            if abs(shift) > _MIN_STEP:
                 omega_index = int(np.clip(omega_index + round(shift), LOWEST_INDEX, HIGHEST_INDEX))
         return replace(self, omega_index=omega_index, pooled_variance=sums["live"] / sums["precision"])
 
     def with_refitted_priors(self, sums: Sums) -> "Gaussian":
+        """Estimate ν from how much more the variances differ than sampling explains, as limma does.
+
+        With ψ′ the trigamma function, and ν kept between m′/20 and m′::
+
+            ν = 1 + 2 / (Var(log E[eᵢᵀPeᵢ]) - ψ′(m′/2))
+        """
         if not sums["live"]:
             return self
-        # Moment matching as in limma: the spread of log variances beyond what sampling explains.
         first, second = sums["log_misfit"] / sums["live"]
         excess = second - first**2 - polygamma(1, self.n_observations / 2)
         most = self.n_observations
-        weight = np.clip(1 + 2 / max(excess, 1e-9), most / _WEAKEST_POOLING, most)
+        weight = np.clip(1 + 2 / max(excess, 1e-9), most / _MAX_POOLING_RATIO, most)
         return replace(self, pooled_weight=float(weight))
 
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:
+        """Build the weighted normal equations of the atoms, which correct those of the paper's section 3.2.
+
+        With the moments M = Σᵢ E[aᵢaᵢᵀ] and the cross products C = Σᵢ E[aᵢ] xᵢᵀ / σᵢ::
+
+            gradient     = (C - MD) P
+            curvature(V) = M V P
+
+        If signals have their own rates, these are summed over the groups that share a rate.
+        """
         groups = sorted(name[1] for name in sums if isinstance(name, tuple) and name[0] == "moments")
         shared = self.correlation.at(self.omega_index)
         precisions = {g: self.correlation.at(g) if self.per_signal_rate else shared for g in groups}
@@ -236,12 +266,12 @@ class Gaussian(Family):
 
 
 def per_sigma(state: State) -> np.ndarray:
-    """The factor that puts each signal in units of its noise; 0 for a flat one, which says nothing."""
+    """Return 1/σ for each signal, or 0 for a flat signal, which carries no information."""
     return np.where(state["sum_of_squares"] > 0, 1 / state["sigma"], 0)
 
 
 def _grouped(omega_indices: np.ndarray) -> tuple[dict[int, slice | np.ndarray], np.ndarray]:
-    """The signals at each index that is in use, and each signal's group."""
+    """Group the signals by their index. Return each group's members, and each signal's group number."""
     if (omega_indices == omega_indices[0]).all():
         return {int(omega_indices[0]): slice(None)}, np.zeros(len(omega_indices), np.int64)
     distinct, which = np.unique(omega_indices, return_inverse=True)
@@ -249,6 +279,15 @@ def _grouped(omega_indices: np.ndarray) -> tuple[dict[int, slice | np.ndarray], 
 
 
 class GaussianScorer(Scorer):
+    """The scorer of `Gaussian` signals, whose log-likelihood is exactly quadratic in the codes.
+
+    With u the atoms' uncertainty, the terms of the `Quadratic` are::
+
+        constant = -xᵀPx / 2σ² - m′ log(σ√(2π))
+        linear   = DPx / σ
+        gram     = DPDᵀ + diag(u)
+    """
+
     def __init__(
         self, family: Gaussian, atoms: np.ndarray, dtype: np.dtype, uncertainty: np.ndarray | float
     ) -> None:
@@ -259,7 +298,7 @@ class GaussianScorer(Scorer):
         self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def products(self, omega_index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The precision times the atoms, and their Gram matrix."""
+        """Return PDᵀ and the Gram matrix, for the precision P at this index."""
         if omega_index not in self._known:
             weighted = self.family.correlation.at(omega_index).times(self.atoms)
             gram = weighted @ self.atoms.T + self._uncertainty * np.eye(len(self.atoms))
@@ -306,7 +345,7 @@ class GaussianScorer(Scorer):
     def _misfit(
         self, tile: Block, quadratic: Quadratic, candidates: Candidates, codes: np.ndarray
     ) -> np.ndarray:
-        """The expected whitened residual sum of squares, in units of each signal's variance."""
+        """Compute E[eᵀPe] / σ² for each signal, at the precision of the `quadratic`."""
         sum_of_squares = -2 * (quadratic.constant + self._log_scale(tile.state["sigma"]))
         fitted = candidates.expected_quadratic(quadratic.gram, quadratic.which)
         return np.maximum(sum_of_squares - 2 * np.einsum("ik,ik->i", quadratic.linear, codes) + fitted, 1e-12)
@@ -314,14 +353,14 @@ class GaussianScorer(Scorer):
     def _update_rates(
         self, tile: Block, candidates: Candidates, codes: np.ndarray, misfit: np.ndarray
     ) -> np.ndarray:
-        """Move each signal's own rate where that lowers its `misfit`, in place. Returns which moved."""
+        """Move each signal's own rate if that lowers its `misfit`, in place, and return which moved."""
         present = tile.state["omega_index"]
 
         def misfit_at(omega_indices: np.ndarray) -> np.ndarray:
             return self._misfit(tile, self._quadratic(tile, omega_indices), candidates, codes)
 
-        strides = np.round(parabola_minimum(np.log([misfit_at(present + probe) for probe in _PROBES])))
-        shift = np.clip(STRIDE * strides, -_LEAP, _LEAP).astype(int)
+        strides = np.round(parabola_minimum(np.log([misfit_at(present + probe) for probe in _PROBE_OFFSETS])))
+        shift = np.clip(STRIDE * strides, -_MAX_STEP, _MAX_STEP).astype(int)
         proposed = np.clip(present + shift, LOWEST_INDEX, HIGHEST_INDEX)
         tried = misfit_at(proposed)
         moved = (tile.state["sum_of_squares"] > 0) & (proposed != present) & (tried < misfit)
@@ -332,6 +371,18 @@ class GaussianScorer(Scorer):
     def update_signals(
         self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior, update_noise: bool
     ) -> np.ndarray:
+        """Run the M-step for each signal's σ and, if it has its own, its decay rate.
+
+        The paper's update (section 3.2) is σ² = E[eᵀPe] / m. Here the priors on σ² and on the codes add
+        terms. The ratio r of the old σ to the new maximises N log r - A r²/2 + B r, where::
+
+            N = m′ + ν + E[|S|]
+            A = (E[eᵀPe] + ν s²) / σ² + Σₖ E[aₖ²] / vₖ
+            B = Σₖ E[aₖ] μₖ / vₖ
+            r = (B + √(B² + 4AN)) / 2A
+
+        The candidates' coefficients are then converted to the new unit.
+        """
         family = self.family
         state = tile.state
         shape = quadratic.linear.shape
@@ -352,10 +403,9 @@ class GaussianScorer(Scorer):
             moved = self._update_rates(tile, candidates, codes, misfit)
         state["log_misfit"][:] = np.log(misfit * state["sigma"] ** 2)
 
-        # Maximise count * log(r) - curve * r**2 / 2 + linear_term * r in r, the old sigma over the new.
-        curve = misfit + in_prior + family.pooled_weight * family.pooled_variance / state["sigma"] ** 2
+        weight = misfit + in_prior + family.pooled_weight * family.pooled_variance / state["sigma"] ** 2
         count = self.n_observations(tile) + family.pooled_weight + n_codes
-        sigma = state["sigma"] * 2 * curve / (linear_term + np.sqrt(linear_term**2 + 4 * curve * count))
+        sigma = state["sigma"] * 2 * weight / (linear_term + np.sqrt(linear_term**2 + 4 * weight * count))
         # Below this floor the residual would be lost in the rounding of the sums of squares.
         rounding = max(100 * np.finfo(tile.x.dtype).eps, 1e-7)
         floor = np.sqrt(rounding * state["sum_of_squares"] / family.n_observations)
@@ -363,9 +413,10 @@ class GaussianScorer(Scorer):
         state["sigma"] /= ratio
         candidates.mean *= ratio[candidates.signal, None]
         candidates.covariance *= ratio[candidates.signal, None, None] ** 2
-        return moved | (np.abs(ratio - 1) > _LARGE_CHANGE)
+        return moved | (np.abs(ratio - 1) > _LARGE_SIGMA_CHANGE)
 
     def noise_sums(self, state: State) -> Sums:
+        """Sum the statistics of the noise over the "live" signals, which are those that are not flat."""
         live = state["sum_of_squares"] > 0
         log_misfit = state["log_misfit"][live]
         return {
@@ -392,7 +443,7 @@ class GaussianScorer(Scorer):
         if update_noise and rate_is_free and not family.per_signal_rate:
             weight = np.bincount(candidates.signal, candidates.weight, len(tile)) * live / state["sigma"] ** 2
             cross = more["cross", family.omega_index]
-            omega_indices = (family.omega_index + _PROBES).tolist()
+            omega_indices = (family.omega_index + _PROBE_OFFSETS).tolist()
             more["misfit"] = np.array(
                 [self._total_misfit(rows, weight, cross, moments[0], index) for index in omega_indices]
             )
@@ -401,7 +452,7 @@ class GaussianScorer(Scorer):
     def _total_misfit(
         self, rows: np.ndarray, weight: np.ndarray, cross: np.ndarray, moments: np.ndarray, omega_index: int
     ) -> float:
-        """The sum of `_misfit` over a tile at a shared rate, from sums that the atoms need anyway."""
+        """Sum `_misfit` over a tile at a shared rate, reusing the sufficient statistics of the atoms."""
         weighted, gram = self.products(omega_index)
         total = weight @ self.family.sum_of_squares(rows, omega_index)
         return max(total - 2 * np.vdot(cross, weighted.T) + np.vdot(moments, gram), 1e-12)

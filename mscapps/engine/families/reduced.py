@@ -8,21 +8,23 @@ from mscapps.compute.blocks import Block
 from mscapps.engine.families.base import Family, State
 from mscapps.engine.families.gaussian import Gaussian
 from mscapps.engine.positions import Positions
-from mscapps.engine.priors import CodePrior
-from mscapps.engine.supports.search import Search
 
 
 @dataclass(frozen=True)
 class ReducedGaussian(Gaussian):
-    """For `reduced_positions`: a signal's last entry is the norm of its `n_discarded` other components.
+    """The `Gaussian` family on `reduced_positions`, where the last entry is the norm of what was discarded.
 
-    The likelihood is exactly that of the whole signals, for atoms that lie within the kept components.
+    That norm enters xᵀx, and m′ counts the `n_discarded` components. For atoms that lie within the kept
+    components, the likelihood is then exactly that of the whole signals.
     """
 
     n_discarded: int = 0
 
+    has_quick_coder = False
+
     @classmethod
     def like(cls, family: Family, n_discarded: int) -> "ReducedGaussian":
+        """Convert a `Gaussian` family, keeping its parameters."""
         return cls(**{f.name: getattr(family, f.name) for f in fields(Gaussian)}, n_discarded=n_discarded)
 
     @property
@@ -32,9 +34,6 @@ class ReducedGaussian(Gaussian):
     def on_positions(self, positions: Positions) -> "ReducedGaussian":
         moved = self.like(super().on_positions(positions), positions.n_discarded)
         return replace(moved, pooled_weight=self.pooled_weight * moved.n_observations / self.n_observations)
-
-    def quick_coder(self, atoms: np.ndarray, prior: CodePrior, search: Search, dtype: np.dtype) -> None:
-        return None
 
     def started(self, sample: Block) -> "ReducedGaussian":
         variances = _whole_sum_of_squares(sample) / self.n_observations

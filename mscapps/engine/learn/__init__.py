@@ -1,1 +1,1 @@
-"""From a problem to a fit."""
+"""Learn the atoms: make a first guess, choose d, and run EM to convergence."""

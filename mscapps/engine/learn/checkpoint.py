@@ -1,4 +1,8 @@
-"""Checkpoints. A fit is a fixed sequence of EM runs, so one that is given their results again resumes."""
+"""Resume a fit from a checkpoint.
+
+A fit is a deterministic sequence of EM runs. So it resumes by starting again, and taking the recorded result
+of each run that had already finished.
+"""
 
 import time
 from typing import Any, Protocol
@@ -16,9 +20,9 @@ from mscapps.messages import InputError
 # Within a run, progress is written this often, or more rarely if writing takes over a tenth of the time.
 SECONDS_BETWEEN_WRITES, _WORK_PER_WRITE = 30.0, 10
 # These change how fast the answer comes, or which runs of EM are asked for, but not the result of a run.
-_IMMATERIAL = ("n_jobs", "progress", "block_size", "min_sparsity")
-# Another processor may round the same cleaning differently: by a share of what tells a signal from the
-# others, and by a far smaller one of its whole size.
+_IGNORED_SETTINGS = ("n_jobs", "progress", "block_size", "min_sparsity")
+# Another processor may round the user's preprocessing differently. So a fingerprint may differ by a share of
+# the row's spread, plus a far smaller share of its norm.
 _SHARE_OF_SPREAD, _SHARE_OF_NORM = 1e-4, 1e-14
 
 
@@ -34,7 +38,7 @@ class Checkpoint:
     """Holds one record for each run of EM: its latest state, which is its result once it has ended."""
 
     def __init__(
-        self, store: Store, rng: np.random.Generator, identity: dict[str, Any], leeway: State
+        self, store: Store, rng: np.random.Generator, identity: dict[str, Any], tolerances: State
     ) -> None:
         """Begin in an empty store, or check that it is this fit's and take up its random state."""
         self._store = store
@@ -48,7 +52,7 @@ class Checkpoint:
         differing = [
             name
             for name, value in first["identity"].items()
-            if name in identity and not _same(value, identity[name], leeway.get(name))
+            if name in identity and not _same(value, identity[name], tolerances.get(name))
         ]
         if differing:
             raise InputError(
@@ -62,12 +66,13 @@ class Checkpoint:
         self._number += 1
         self._purpose = purpose
         record = self._store.read(f"run-{self._number:04}") if self._replaying else None
-        # Once the fit has taken another turn than before, the later records are not its own.
+        # Once the fit asks for a different run than it did before, the later records no longer apply.
         self._replaying = record is not None and record["purpose"] == purpose
         return record if self._replaying else None
 
     @property
     def due(self) -> bool:
+        """Whether it is time to write the progress of the current run."""
         return time.monotonic() >= self._due
 
     def write(self, record: dict[str, Any]) -> None:
@@ -78,9 +83,9 @@ class Checkpoint:
 
 
 def identity_of(problem: Problem, workers: Workers) -> tuple[dict[str, Any], State]:
-    """What makes a fit the same fit, and by how much each fingerprint in that may differ by rounding."""
+    """Return the settings and prints that identify a fit, and each fingerprint's rounding tolerance."""
     identity = {
-        name: value for name, value in problem.settings.as_params().items() if name not in _IMMATERIAL
+        name: value for name, value in problem.settings.as_params().items() if name not in _IGNORED_SETTINGS
     }
     identity["random_state"] = problem.settings.seed
     signals, positions = problem.signals, problem.positions
@@ -105,8 +110,10 @@ def identity_of(problem: Problem, workers: Workers) -> tuple[dict[str, Any], Sta
 
     found = workers.stack(of_signals, signals)
     prints["X"], spreads["X"] = found["print"], found["spread"]
-    leeway = {name: _SHARE_OF_SPREAD * spreads[name] + _SHARE_OF_NORM * prints[name][:, 1] for name in prints}
-    return identity | dict.fromkeys(arrays) | prints, leeway
+    tolerances = {
+        name: _SHARE_OF_SPREAD * spreads[name] + _SHARE_OF_NORM * prints[name][:, 1] for name in prints
+    }
+    return identity | dict.fromkeys(arrays) | prints, tolerances
 
 
 def _as_table(values: Any) -> Any:
@@ -118,13 +125,13 @@ def _norms(rows: Any) -> np.ndarray:
 
 
 def _fingerprint(rows: Any) -> np.ndarray:
-    """For each row, a weighted sum and the norm."""
+    """Summarise each row by a fixed random projection and its norm."""
     weights = np.random.default_rng(0).standard_normal(rows.shape[1])
     return np.column_stack([rows @ weights, _norms(rows)])
 
 
 def _spread(rows: Any) -> np.ndarray:
-    """The norm of each row without any baseline, of its own or of all rows."""
+    """Return the norm of each row after removing any baseline, whether its own or one that all rows share."""
     if sparse.issparse(rows) or not rows.size:
         return _norms(rows)
     varying = rows - np.median(rows, axis=0) if len(rows) > 1 else rows
@@ -133,7 +140,7 @@ def _spread(rows: Any) -> np.ndarray:
     return np.minimum(rows.std(axis=1), varying.std(axis=1)) * np.sqrt(rows.shape[1])
 
 
-def _same(stored: Any, given: Any, leeway: np.ndarray | None) -> bool:
-    if leeway is None:
+def _same(stored: Any, given: Any, tolerance: np.ndarray | None) -> bool:
+    if tolerance is None:
         return not isinstance(stored, np.ndarray) and bool(stored == given)
-    return np.shape(stored) == given.shape and bool(np.all(np.abs(stored - given) <= leeway[:, None]))
+    return np.shape(stored) == given.shape and bool(np.all(np.abs(stored - given) <= tolerance[:, None]))

@@ -7,18 +7,19 @@ import numpy as np
 from mscapps.compute.blocks import Block
 from mscapps.engine.em import EM, without_atoms
 from mscapps.engine.learn.criterion import Criterion
-from mscapps.engine.learn.start import first_fit, started_family
+from mscapps.engine.learn.start import FIRST_GUESS_SIGNALS, first_fit
 from mscapps.engine.learn.strategies import Climb, Result, Strategy, warmed_up
 from mscapps.engine.model import Fit, Model
 from mscapps.engine.problem import Problem
 
-# On the way to far more signals, a sample grows by this factor and gets so many iterations there.
+# If there are far more signals than the sample holds, an intermediate sample this many times larger gets a
+# few iterations first.
 _SAMPLE_GROWTH, _GROWN_SAMPLE_ITERATIONS = 4, 3
 _ROUGH_ITERATIONS = 4
 
 
 def learn(problem: Problem, strategy: Strategy, em: EM) -> Result:
-    """Fit a problem whose number of atoms and kernel are known, from each of its starts, and keep the best."""
+    """Fit a problem whose number of atoms and kernel are known from each start, and keep the best fit."""
     signals, settings = problem.signals, problem.settings
     strategy = strategy.suited_to(problem)
     sample = _random_sample(signals, strategy.n_learned_from(problem), em)
@@ -50,18 +51,21 @@ def learn_roughly(problem: Problem, sparsity: int, em: EM) -> Fit:
     return learn_at_sparsity(rough, em, warm_up=(2, _ROUGH_ITERATIONS))
 
 
-def _random_sample(signals: Block, most: int, em: EM) -> Block:
-    if len(signals) > most:
-        signals = signals.take(np.sort(em.rng.choice(len(signals), most, replace=False)))
+def _random_sample(signals: Block, max_signals: int, em: EM) -> Block:
+    if len(signals) > max_signals:
+        signals = signals.take(np.sort(em.rng.choice(len(signals), max_signals, replace=False)))
     return signals.persisted()
 
 
 def _blank_model(problem: Problem, signals: Block, em: EM) -> Model:
+    """Build a model with first guesses of the noise parameters, but no learned atoms."""
     model = problem.initial_model()
-    return replace(model, family=started_family(model.family, signals, em.workers))
+    few = signals.subsample(FIRST_GUESS_SIGNALS)
+    return replace(model, family=em.workers.together(lambda some, _: model.family.started(some), few))
 
 
 def _start(number: int, model: Model, signals: Block, problem: Problem, em: EM) -> Fit:
+    """Build a start. Number 0 is from principal components or `dict_init`, the rest from random signals."""
     if number > 0:
         return first_fit(model, signals, em.workers, em.rng, seeded=True)
     # The first start is the same for every seed, so that seeds agree wherever the data allow.
@@ -79,6 +83,8 @@ def _on_all_signals(fit: Fit, signals: Block, max_iter: int, em: EM) -> Fit:
         fit = Fit(model, without_atoms(model.family, more, sparsity, em.workers))
         fit = em.run(fit, min(_GROWN_SAMPLE_ITERATIONS, max_iter), polish=True)
         model = em.refit_priors(fit).model
-    model = replace(model, atom_prior=model.atom_prior.for_more(len(signals) / len(fit.signals)))
+    # More signals make the atoms less uncertain, in proportion.
+    uncertainty = model.atom_prior.uncertainty / (len(signals) / len(fit.signals))
+    model = replace(model, atom_prior=replace(model.atom_prior, uncertainty=uncertainty))
     fit = Fit(model, without_atoms(model.family, signals, sparsity, em.workers), steps=fit.steps)
     return em.run(fit, max_iter, polish=True)

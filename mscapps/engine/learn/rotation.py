@@ -4,29 +4,30 @@ import numpy as np
 
 from mscapps.compute.blocks import evenly_spaced
 
-# Widths, in standard deviations, of the bump at zero that a search climbs: wide first, then narrow.
-_WIDTHS = np.geomspace(0.5, 0.2, 30)
-_STARTS = 256
-_MOST_SCORES = 2000
+# The search maximises a kernel density at zero. These are the kernel's widths, in standard deviations.
+_PEAK_WIDTHS = np.geomspace(0.5, 0.2, 30)
+_N_RANDOM_STARTS = 256
+_MAX_SIGNALS = 2000
 # Scores with a higher kurtosis than this have tails heavy enough for varimax.
-_HEAVY_TAILS = 5
-# The least norm of what a unit direction has beyond those already taken.
-_NOVEL = 0.4
+_MIN_VARIMAX_KURTOSIS = 5
+# A unit direction counts as new if it keeps this norm after the chosen ones are projected out.
+_MIN_RESIDUAL_NORM = 0.4
 
 
 def sparse_unmixing(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A well-conditioned matrix to apply to orthonormal columns.
+    """Find a well-conditioned matrix that turns orthonormal columns of scores into sparse ones.
 
-    Varimax is stable, but it seeks heavy tails, and atoms that a third of the signals or more use have
-    light ones. Then directions that put a peak at zero are clearly sparser, and are taken instead.
+    Varimax is stable, but it seeks heavy tails, and the scores of an atom that a third or more of the signals
+    use have light ones. In that case, directions whose scores peak at zero are used if they are clearly
+    sparser.
     """
     scores = scores * np.sqrt(len(scores))
     rank = scores.shape[1]
     varimax = _varimax(scores)
-    if np.median(np.mean(((scores @ varimax) ** 2) ** 2, axis=0)) > _HEAVY_TAILS:
+    if np.median(np.mean(((scores @ varimax) ** 2) ** 2, axis=0)) > _MIN_VARIMAX_KURTOSIS:
         return varimax
-    scores = evenly_spaced(scores, at_most=_MOST_SCORES)
-    found = _climb_to_peaks(scores, np.hstack([varimax, rng.standard_normal((rank, _STARTS))]))
+    scores = evenly_spaced(scores, at_most=_MAX_SIGNALS)
+    found = _climb_to_peaks(scores, np.hstack([varimax, rng.standard_normal((rank, _N_RANDOM_STARTS))]))
     pool = np.hstack([found[:, np.argsort(-_share_near_zero(scores, found), kind="stable")], varimax])
     unmixing = _first_independent(pool)
     by_chance = 0.7 * np.sqrt(rank / len(scores))
@@ -35,19 +36,20 @@ def sparse_unmixing(scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _first_independent(pool: np.ndarray) -> np.ndarray:
-    """A square matrix of the first columns that are not nearly combinations of those before them."""
+    """Build a square matrix from the first columns that are not nearly combinations of earlier ones."""
     chosen = []
     remainder = pool.copy()
     for _ in range(len(pool)):
-        novelty = np.linalg.norm(remainder, axis=0)
-        pick = np.argmax(novelty >= min(_NOVEL, novelty.max()))
+        norms = np.linalg.norm(remainder, axis=0)
+        pick = np.argmax(norms >= min(_MIN_RESIDUAL_NORM, norms.max()))
         chosen.append(pick)
-        axis = remainder[:, pick] / novelty[pick]
+        axis = remainder[:, pick] / norms[pick]
         remainder -= np.outer(axis, axis @ remainder)
     return pool.take(chosen, axis=1)
 
 
 def _varimax(scores: np.ndarray) -> np.ndarray:
+    """Find the orthogonal rotation that maximises the variance of the squared scores."""
     scores = scores.astype(np.float32)
     rotation = np.eye(scores.shape[1])
     previous = 0.0
@@ -62,15 +64,16 @@ def _varimax(scores: np.ndarray) -> np.ndarray:
 
 
 def _share_near_zero(scores: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * (scores @ directions / _WIDTHS[-1]) ** 2).mean(axis=0)
+    """Estimate the share of the signals that score near zero on each direction."""
+    return np.exp(-0.5 * (scores @ directions / _PEAK_WIDTHS[-1]) ** 2).mean(axis=0)
 
 
 def _climb_to_peaks(scores: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Tilt each direction until the signals that score near zero on it score nearer still."""
+    """Adjust each direction so that the scores that are near zero come nearer still."""
     directions = directions / np.linalg.norm(directions, axis=0)
-    for width in _WIDTHS:
+    for width in _PEAK_WIDTHS:
         along = scores @ directions
-        bump = np.exp(-0.5 * np.minimum((along / width) ** 2, 100))
-        directions = directions - 1.5 * scores.T @ (bump * along) / bump.sum(axis=0)
+        closeness = np.exp(-0.5 * np.minimum((along / width) ** 2, 100))
+        directions = directions - 1.5 * scores.T @ (closeness * along) / closeness.sum(axis=0)
         directions /= np.linalg.norm(directions, axis=0)
     return directions

@@ -1,4 +1,4 @@
-"""First guesses of the atoms, from the residuals of signals that have none yet."""
+"""Make first guesses of the atoms, from the signals' residuals under a model without atoms."""
 
 import math
 from copy import deepcopy
@@ -12,39 +12,35 @@ from mscapps.compute.blocks import Block, evenly_spaced
 from mscapps.compute.threads import Workers
 from mscapps.engine.atoms import normalise
 from mscapps.engine.em import without_atoms
-from mscapps.engine.families.base import Family, State
+from mscapps.engine.families.base import State
 from mscapps.engine.learn.rotation import sparse_unmixing
 from mscapps.engine.model import Fit, Model
 from mscapps.engine.priors import CodePrior
 
-# The most cells of residuals that are held at once.
-_MOST_CELLS = 2**25
-_LEAST_SIGNALS_PER_ATOM = 4
-# Enough signals for a first guess of a scale or a rate.
-_FEW = 256
-_MOST_SIGN_VOTES = 15_000
+_MAX_RESIDUAL_ENTRIES = 2**25
+_MIN_SIGNALS_PER_ATOM = 4
+# This many signals are enough for a first guess of a scale or a decay rate.
+FIRST_GUESS_SIGNALS = 256
+_MAX_SIGNALS_FOR_SIGNS = 15_000
 _DRAWS_PER_ATOM = 5
 
 
 def spaced_out(signals: Block, n_atoms: int) -> Block:
-    """As many evenly spaced signals as can have their residuals in memory."""
-    stride = math.ceil(len(signals) * signals.x.shape[1] / _MOST_CELLS)
-    widest = max(len(signals) // (_LEAST_SIGNALS_PER_ATOM * n_atoms), 1)
+    """Take as many evenly spaced signals as can have their residuals in memory."""
+    stride = math.ceil(len(signals) * signals.x.shape[1] / _MAX_RESIDUAL_ENTRIES)
+    widest = max(len(signals) // (_MIN_SIGNALS_PER_ATOM * n_atoms), 1)
     return signals.take(slice(0, None, min(stride, widest)))
 
 
 def residuals_of(model: Model, signals: Block, workers: Workers) -> State:
+    """Compute the "white" and "raw" residuals of the signals; see `Scorer.residuals`."""
     return workers.stack(model.family.scorer(model.atoms, signals.x.dtype).residuals, signals)
-
-
-def started_family(family: Family, signals: Block, workers: Workers) -> Family:
-    return workers.together(lambda few, _: family.started(few), signals.subsample(_FEW))
 
 
 def first_fit(
     model: Model, signals: Block, workers: Workers, rng: np.random.Generator | None, seeded: bool
 ) -> Fit:
-    """Signals that use no atoms yet, and first guesses of those; without an `rng`, the model's own.
+    """Guess the atoms, and give every signal an empty support. If `rng` is None, keep the model's atoms.
 
     The leading principal components are rotated until the signals' scores on them are sparse. Atoms beyond
     the rank of the data, or all of them if `seeded`, are signals that lie far from the rest.
@@ -88,21 +84,21 @@ def _rotated_components(
         directions = np.linalg.inv(unmixing) * singular
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         if positive:
-            directions = _best_signs(directions, evenly_spaced(scores, at_most=_MOST_SIGN_VOTES))
+            directions = _best_signs(directions, evenly_spaced(scores, at_most=_MAX_SIGNALS_FOR_SIGNS))
     directions = _add_far_signals(directions, scores, n_atoms, positive, rng)
 
     atoms = rng.standard_normal((n_atoms, n_positions))
     mixing = (directions / singular) @ left.T * damping
     found = mixing.astype(signals.x.dtype) @ residuals["raw"]
-    # The trace of noise parts atoms that would otherwise be equal or empty.
+    # A little noise separates atoms that would otherwise be equal or zero.
     scale = np.linalg.norm(found, axis=1, keepdims=True) / np.sqrt(n_positions)
     atoms[: len(found)] = found + 1e-3 * np.where(scale > 0, scale, 1) * atoms[: len(found)]
     return normalise(atoms, model.family.covariates.basis)
 
 
 def broad_code_prior(model: Model, signals: Block) -> CodePrior:
-    """A prior as wide as the signals' largest single-atom coefficients."""
-    sample = signals.subsample(_FEW)
+    """Build a prior as wide as the largest coefficient that a typical signal has on a single atom."""
+    sample = signals.subsample(FIRST_GUESS_SIGNALS)
     return Workers().together(lambda few, _: _broad_code_prior(model, next(few.tiles())), sample)
 
 
@@ -116,7 +112,7 @@ def _broad_code_prior(model: Model, tile: Block) -> CodePrior:
 
 
 def _best_signs(directions: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """With non-negative codes an axis may need an atom for each end; keep the ends that explain most."""
+    """Choose the signs of the directions that explain most with non-negative codes. Both may be chosen."""
     ends = np.vstack([directions, -directions])
     explained = np.maximum(scores @ ends.T, 0) ** 2
     chosen: list[int] = []
@@ -132,18 +128,18 @@ def _best_signs(directions: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _add_far_signals(
     directions: np.ndarray, scores: np.ndarray, count: int, positive: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Greedy k-means++ seeding, with lines through the origin in place of centres."""
+    """Add directions by greedy k-means++ seeding, with lines through the origin in place of centres."""
     sum_of_squares = np.sum(scores**2, axis=1)
 
-    def left_by(lines: np.ndarray) -> np.ndarray:
+    def residuals_from(lines: np.ndarray) -> np.ndarray:
         along = scores @ lines.T
         return np.maximum(sum_of_squares[:, None] - (np.maximum(along, 0) if positive else along) ** 2, 0)
 
-    unexplained = np.min(np.column_stack([sum_of_squares, left_by(directions)]), axis=1)
+    unexplained = np.min(np.column_stack([sum_of_squares, residuals_from(directions)]), axis=1)
     while len(directions) < count and unexplained.sum() > 1e-9 * sum_of_squares.sum():
         drawn = rng.choice(len(scores), _DRAWS_PER_ATOM, p=unexplained / unexplained.sum())
         lines = scores[drawn] / np.sqrt(sum_of_squares[drawn, None])
-        remaining = np.minimum(left_by(lines), unexplained[:, None])
+        remaining = np.minimum(residuals_from(lines), unexplained[:, None])
         best = remaining.sum(axis=0).argmin()
         directions, unexplained = np.vstack([directions, lines[best]]), remaining[:, best]
     return directions

@@ -17,11 +17,11 @@ from mscapps.engine.learn.start import broad_code_prior
 from mscapps.engine.model import Fit, Model
 from mscapps.engine.problem import Problem
 
-# The most iterations at a d that is only passed through, and at one that is a candidate.
+# These limit the iterations at a d that is only passed through, and at one that is a candidate.
 _PASSING_ITERATIONS, _CANDIDATE_ITERATIONS = 3, 6
 # Fewer are needed on a sample, since that has so many signals that each iteration gains more.
 _SAMPLE_PASSING_ITERATIONS, _SAMPLE_CANDIDATE_ITERATIONS = 2, 4
-# Fewer atoms than this have so few mixtures that each can pass for an atom. Only a climb separates them.
+# With fewer atoms than this, a mixture of atoms can easily pass for one. Only `Climb` separates them.
 FEW_ATOMS = 8
 # A higher d gets moves only if, without them, it already gains this share of its extra penalty.
 _MIN_GAIN_PER_PENALTY = 0.5
@@ -46,7 +46,7 @@ class Strategy(ABC):
     """A way from first guesses of the atoms to a fit at the best d."""
 
     def suited_to(self, problem: Problem) -> "Strategy":
-        """Return the strategy that is to run in this one's place."""
+        """Return this strategy, or another one if this one does not suit the problem."""
         return self
 
     def n_learned_from(self, problem: Problem) -> int:
@@ -60,7 +60,7 @@ class Strategy(ABC):
 
 @dataclass(frozen=True)
 class Climb(Strategy):
-    """Raise d by one at a time, as the paper does, and at each d replace atoms for as long as that helps."""
+    """Raise d by one at a time, as the paper's Algorithm 1 does, with moves at each d, until BIC rises."""
 
     def run(self, start: Fit, criterion: Criterion, problem: Problem, em: EM) -> Result:
         first = em.refit_priors(em.run(criterion.on_sample(start), 1))
@@ -83,7 +83,10 @@ class Climb(Strategy):
 
 @dataclass(frozen=True)
 class Narrow(Strategy):
-    """Fit once with room for too many atoms in each signal, score every lower d on that fit, and narrow."""
+    """Fit once at a high d, compute the BIC of every lower d from that fit, and continue at the best.
+
+    A problem with fewer than `FEW_ATOMS` atoms gets `Climb` instead.
+    """
 
     first_sparsity: int = 5
 
@@ -102,7 +105,7 @@ class Narrow(Strategy):
             best = int(bic.argmin()) + 1
             if best < len(bic) or best == highest:
                 return _converged(with_sparsity(em.refit_priors(fit), best), bic, criterion, problem, em)
-            # The criterion wants all the room that it has, so it gets more.
+            # The best d is the highest that this fit allows, so the limit is raised.
             fit = em.refit_priors(em.run(with_sparsity(fit, min(best + 2, highest)), 2))
 
 
@@ -161,7 +164,8 @@ def _raise_until_worse(
         if best_score is None:
             bic.append(score.bic)
         else:
-            # A gain that comes from better atoms alone, and not from larger supports, is no case for this d.
+            # A gain that comes only from better atoms, and not from larger supports, does not count for this
+            # d.
             bic.append(max(score.bic, bic[-1] - 2 * score.surplus))
             if bic[-1] >= bic[-2]:
                 break
@@ -178,6 +182,7 @@ def _iteration_limits(fit: Fit, problem: Problem) -> tuple[int, int]:
 
 
 def _deserves_moves(rough: Fit, below: Score, criterion: Criterion) -> bool:
+    """Return whether a d is promising enough to spend moves on, given the score of the d below it."""
     if rough.model.search.sparsity > _SHARE_OF_ATOMS_NEEDING_MOVES * len(rough.model.atoms):
         return True
     score = criterion.score(rough)
@@ -186,7 +191,7 @@ def _deserves_moves(rough: Fit, below: Score, criterion: Criterion) -> bool:
 
 
 def _or_fresh_start(fit: Fit, start: Model, n_iterations: int, em: EM) -> Fit:
-    """Return the better of a fit and a new run from the first atoms, since a low d bends atoms to mixtures."""
+    """Return the better of a fit and a new run from the first atoms, since a low d mixes atoms."""
     signals = fit.signals.copy_state()
     signals.state["support"][:], signals.state["code"][:] = -1, 0
     model = replace(start, family=fit.model.family, search=fit.model.search)

@@ -1,1 +1,1 @@
-"""Choices and checks that take several fits."""
+"""Choose the number of atoms and the kernel, and measure stability. Each takes several fits."""

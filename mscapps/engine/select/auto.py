@@ -35,12 +35,12 @@ def check_problem(problem: Problem) -> None:
 
 
 def make_choices(problem: Problem, em: EM) -> Choices:
-    """Choose K and the kernel. Each choice needs the other, so K is first chosen under a provisional kernel."""
+    """Choose K and the kernel. Each needs the other, so K is first chosen under a provisional kernel."""
     n_atoms, kernel = problem.settings.n_components, problem.settings.correlation
     auto_size, auto_kernel = n_atoms == "auto", kernel == "auto"
     selection = test = None
     if auto_size:
-        # The exponential kernel serves, since white noise is its limit.
+        # The exponential kernel is a safe guess, since it has white noise as a limit.
         n_atoms, selection = choose_size(with_kernel(problem, "exponential") if auto_kernel else problem, em)
     if auto_kernel:
         kernel, test = choose_kernel(problem.changed(n_components=n_atoms), em)

@@ -19,12 +19,11 @@ from mscapps.engine.problem import Problem
 _SIGNIFICANCE = 0.05
 _NEIGHBOURS = 8
 # Fitted codes carry this many times the squared rounding error of the data.
-_EXACT_FIT = 50
-# The test and the trial fits use at most so many signals, and the test so many entries.
-_MOST_SIGNALS, _MOST_CELLS = 2000, 2**23
+_ROUNDING_FACTOR = 50
+_MAX_SIGNALS, _MAX_TEST_ENTRIES = 2000, 2**23
 _TRIAL_SPARSITY = 4
 # Beyond this the Gaussian kernel's dense factorisations take far longer than the fit.
-_MOST_DENSE_POSITIONS = 2000
+_MAX_DENSE_POSITIONS = 2000
 
 
 class CorrelationTest(NamedTuple):
@@ -33,12 +32,12 @@ class CorrelationTest(NamedTuple):
     Attributes
     ----------
     statistic : float
-        About standard normal if the noise is white, and large if neighbours are alike.
+        About standard normal if the noise is white, and large if neighbours are positively correlated.
     pvalue : float
-        One-sided.
+        The one-sided p-value.
     neighbour_correlation : float
-        How much more alike neighbouring residuals are than white noise would leave them. It understates
-        the noise's correlation, part of which the atoms absorb.
+        The correlation of neighbouring residuals, minus what white noise would give. It understates the
+        noise's correlation, part of which the atoms absorb.
     """
 
     statistic: float
@@ -47,7 +46,7 @@ class CorrelationTest(NamedTuple):
 
 
 def neighbour_weights(positions: Positions) -> sparse.csr_array:
-    """Symmetric weights that fall by 1/e with each typical gap, between near positions of one segment."""
+    """Build symmetric weights exp(-distance / typical spacing) between near positions of one segment."""
     found = []
     for segment in np.unique(positions.segments):
         members = np.flatnonzero(positions.segments == segment)
@@ -66,10 +65,11 @@ def neighbour_weights(positions: Positions) -> sparse.csr_array:
 
 
 def rotation_test(rows: np.ndarray, removed: np.ndarray, weights: Any) -> CorrelationTest:
-    """Moran's statistic on what the orthonormal rows `removed` leave, against all rotations of that space.
+    """Test Moran's statistic against all rotations of the space orthogonal to the orthonormal rows `removed`.
 
-    White noise favours no direction there. So given the eigenvalues of the rows' covariance S, tr(AS) has a
-    known mean and variance, however the rows depend on each other or on the fit.
+    White noise favours no direction in that space. Let A be the `weights` and C the covariance of the rows.
+    Given the eigenvalues of C, tr(AC) then has a known mean and variance, however the rows depend on each
+    other or on the fit.
     """
     rows = rows - (rows @ removed.T) @ removed
     size = np.linalg.norm(rows, axis=1, keepdims=True)
@@ -85,15 +85,15 @@ def rotation_test(rows: np.ndarray, removed: np.ndarray, weights: Any) -> Correl
     row_spread = max(np.sum(gram**2) - len(rows) ** 2 / q, 1e-12)
     excess = np.vdot(weights @ rows.T, rows.T) - len(rows) * mean
     statistic = float(excess / np.sqrt(2 * weight_spread * row_spread / ((q - 1) * (q + 2))))
-    alike = excess / len(rows) * rows.shape[1] / weights.sum()
-    return CorrelationTest(statistic, float(stats.norm.sf(statistic)), float(alike))
+    correlation = excess / len(rows) * rows.shape[1] / weights.sum()
+    return CorrelationTest(statistic, float(stats.norm.sf(statistic)), float(correlation))
 
 
 def residual_test(model: Model, signals: Block, positions: Positions, workers: Workers) -> CorrelationTest:
-    """Test what the covariates and the span of the atoms leave of evenly spaced signals."""
+    """Test evenly spaced signals for correlation, after projecting out the covariates and the atoms."""
     m = signals.x.shape[1]
     basis = model.family.covariates.basis
-    some = signals.subsample(min(_MOST_SIGNALS, max(_MOST_CELLS // m, 1)))
+    some = signals.subsample(min(_MAX_SIGNALS, max(_MAX_TEST_ENTRIES // m, 1)))
     encode = encoder(model, signals.x.dtype, None)
     atoms = model.atoms
 
@@ -101,8 +101,8 @@ def residual_test(model: Model, signals: Block, positions: Positions, workers: W
         codes = encode(tile)["codes"].astype(np.float64)
         rows = model.family.covariates.removed(tile.centred())
         left = rows - codes @ atoms
-        has_noise = ~is_rounding_error(squared_norms(left), _EXACT_FIT * squared_norms(rows), tile.x.dtype)
-        return {"codes": codes, "left": left * has_noise[:, None]}
+        exact = is_rounding_error(squared_norms(left), _ROUNDING_FACTOR * squared_norms(rows), tile.x.dtype)
+        return {"codes": codes, "left": left * ~exact[:, None]}
 
     found = workers.stack(residuals, some)
     # A large dictionary would leave nothing to test, so only its strongest directions are removed.
@@ -115,25 +115,30 @@ def residual_test(model: Model, signals: Block, positions: Positions, workers: W
 
 
 def with_kernel(problem: Problem, kernel: str | None) -> Problem:
+    """Return the problem with this kernel. For None, the other settings of the correlation are reset too."""
     if kernel is None:
         return problem.changed(correlation=None, omega="shared", nugget=None)
     return problem.changed(correlation=kernel)
 
 
 def choose_kernel(problem: Problem, em: EM) -> tuple[str | None, dict[str, Any]]:
-    """No kernel unless the test rejects white noise and a kernel pays for its rate; then the likelier one."""
+    """Choose the kernel with the highest likelihood, and return it with the test and each kernel's gain.
+
+    The choice is None unless the test rejects white noise and the gain exceeds BIC's penalty for one
+    parameter.
+    """
     n, m = problem.signals.x.shape
     n_atoms, sparsity = problem.settings.n_components, problem.settings.sparsity
-    rows = np.sort(em.rng.permutation(n)[: max(_MOST_SIGNALS, n_atoms)])
+    rows = np.sort(em.rng.permutation(n)[: max(_MAX_SIGNALS, n_atoms)])
     some = problem.on(rows).changed(omega="shared")
     tried = min(problem.sparsities[-1], _TRIAL_SPARSITY) if sparsity == "bic" else sparsity
     white = learn_roughly(with_kernel(some, None), tried, em)
     test = residual_test(white.model, some.signals, some.positions, em.workers)
     gains: dict[str, float] = {}
     if test.pvalue < _SIGNIFICANCE:
-        for kernel in ("exponential", "gaussian") if m <= _MOST_DENSE_POSITIONS else ("exponential",):
+        for kernel in ("exponential", "gaussian") if m <= _MAX_DENSE_POSITIONS else ("exponential",):
             fit = learn_roughly(with_kernel(some, kernel), tried, em)
             gains[kernel] = (fit.log_likelihood[-1] - white.log_likelihood[-1]) / len(some.signals)
     best = max(gains, key=gains.__getitem__, default=None)
-    pays = best is not None and gains[best] > 0.5 * np.log(len(some.signals) * m) / len(some.signals)
-    return best if pays else None, test._asdict() | {"gains": gains}
+    is_worthwhile = best is not None and gains[best] > 0.5 * np.log(len(some.signals) * m) / len(some.signals)
+    return best if is_worthwhile else None, test._asdict() | {"gains": gains}

@@ -13,23 +13,23 @@ from mscapps.engine.learn.strategies import FEW_ATOMS, Climb, SeparateFits
 from mscapps.engine.model import Fit, Model, relabelled
 from mscapps.engine.problem import Problem
 from mscapps.engine.supports.candidates import Quadratic
-from mscapps.messages import InputError
+from mscapps.messages import InputError, Message
 
-_HELD_OUT = 0.25
-_FEWEST_SIGNALS, _SIGNALS_PER_ATOM = 8, 2
+_HELD_OUT_SHARE = 0.25
+_MIN_SIGNALS, _SIGNALS_PER_ATOM = 8, 2
 _FIRST_SIZE, _FIRST_SPARSITY = 8, 3
-# The sparsity rises while more signals than this use all the atoms that it allows.
-_CROWDED = 0.4
-# Iterations in which the atoms adjust to the loss of some.
-_REPAIR = 3
-# Pruning takes one atom at a time, and one more for every so many.
+# d is raised while more than this share of the signals use d atoms.
+_MAX_SHARE_AT_LIMIT = 0.4
+# After pruning, the remaining atoms get this many iterations to adjust.
+_REFIT_ITERATIONS = 3
+# Each step of pruning removes one atom, and one more for every this many that are left.
 _ATOMS_PER_EXTRA_CUT = 24
-# In standard errors: a dictionary this near the best is as good, and one this far behind is clearly worse.
-_AS_GOOD, _WORSE = 1.0, 3.0
-# Once a dictionary has atoms to spare, pruning ends after so many sizes in a row that are clearly worse.
-_PATIENCE = 2
+# A size within the first of these standard errors of the best is as good; beyond the second it is worse.
+_TIED_LAG, _WORSE_LAG = 1.0, 3.0
+# Once the fit is known to have more atoms than it needs, pruning ends after this many worse sizes in a row.
+_MAX_WORSE_SIZES = 2
 # Supports this far behind in log score hardly change what an atom is worth.
-_WINDOW = 4.0
+_SCORE_WINDOW = 4.0
 
 
 @dataclass
@@ -56,39 +56,43 @@ class _Curve:
 
     @property
     def choice(self) -> int:
-        return min(size for size in self.scores if self.lag(size) <= _AS_GOOD)
+        """The smallest size that is within one standard error of the best."""
+        return min(size for size in self.scores if self.lag(size) <= _TIED_LAG)
 
     def gap(self, size: int) -> tuple[float, float]:
-        """How far a size is behind the best, per signal, with the standard error of that difference."""
+        """Return how far a size is behind the best, per signal, and the standard error of that difference."""
         behind = self.scores[self.best] - self.scores[size]
         return behind.mean(), behind.std(ddof=1) / np.sqrt(len(behind))
 
     def lag(self, size: int) -> float:
-        """In standard errors. More atoms than the best size has are never too few."""
+        """Return how many standard errors a size is behind the best, or 0 if it is the larger."""
         if size >= self.best:
             return 0.0
         gap, error = self.gap(size)
-        # A total gain of less than one in log-likelihood is no evidence, however alike it is in all signals.
+        # A total gain below one in log-likelihood is no evidence, however consistent it is across signals.
         return gap / max(error, 1 / len(self.held))
 
 
 def has_spare_atoms(n_tried: int, n_chosen: int) -> bool:
-    """Whether a choice lies clearly below the most atoms that were tried."""
+    """Return whether the chosen number of atoms is clearly below the largest that was tried."""
     return n_chosen < n_tried - n_tried // 8
 
 
 def choose_size(problem: Problem, em: EM) -> tuple[int, dict[str, np.ndarray]]:
-    """The fewest atoms that predict held-out signals as well as any number tried, and the curve."""
+    """Find the fewest atoms that predict held-out signals as well as any number tried.
+
+    Returns that number, and the curve that `MSC.selection_` documents.
+    """
     settings = problem.settings
-    if len(problem.signals) < _FEWEST_SIGNALS:
+    if len(problem.signals) < _MIN_SIGNALS:
         raise InputError(
-            f"n_components='auto' holds signals out, and needs {_FEWEST_SIGNALS} or more, not "
-            f"n_samples={len(problem.signals)}. Give n_components as a number."
+            Message("`n_components='auto'` holds signals out, and needs {n} or more,", n=_MIN_SIGNALS),
+            Message("not n_samples={n}. Give `n_components` as a number.", n=len(problem.signals)),
         )
     # Held-out signals helped to choose the kept components, so any of those would beat the discarded ones.
-    problem = problem.within_kept()
-    n_used = max(problem.sample_size_for(settings.max_components), _FEWEST_SIGNALS)
-    held, train = map(problem.on, problem.split(_HELD_OUT, n_used, em.rng))
+    problem = replace(problem, positions=replace(problem.positions, n_discarded=0))
+    n_used = max(problem.sample_size_for(settings.max_components), _MIN_SIGNALS)
+    held, train = map(problem.on, problem.split(_HELD_OUT_SHARE, n_used, em.rng))
     lowest = settings.min_sparsity if settings.sparsity == "bic" else settings.sparsity
     highest = max(min(settings.max_components, len(train.signals) // _SIGNALS_PER_ATOM), lowest)
 
@@ -105,32 +109,37 @@ def choose_size(problem: Problem, em: EM) -> tuple[int, dict[str, np.ndarray]]:
 
 def _score_downward(size: int, lowest: int, train: Problem, curve: _Curve, em: EM) -> None:
     """Fit `size` atoms, and prune them until that is clearly worse."""
-    fit = _roomy_fit(train, size, em)
+    fit = _fit_with_ample_sparsity(train, size, em)
     curve.add(fit)
     count = size
     n_worse = 0
-    while count > lowest and n_worse < (_PATIENCE if has_spare_atoms(size, curve.choice) else 1):
+    while count > lowest and n_worse < (_MAX_WORSE_SIZES if has_spare_atoms(size, curve.choice) else 1):
         count = max(count - 1 - count // _ATOMS_PER_EXTRA_CUT, lowest)
         fit = _pruned(fit, count, em)
         curve.add(fit)
-        if count < FEW_ATOMS and has_spare_atoms(size, curve.choice) and curve.lag(count) > _AS_GOOD:
+        if count < FEW_ATOMS and has_spare_atoms(size, curve.choice) and curve.lag(count) > _TIED_LAG:
             fresh = _new_start(train, count, fit.model.search.sparsity, em)
             if curve.add(fresh):
                 fit = fresh
-        n_worse = n_worse + 1 if curve.lag(count) >= _WORSE else 0
+        n_worse = n_worse + 1 if curve.lag(count) >= _WORSE_LAG else 0
 
 
-def _roomy_fit(problem: Problem, size: int, em: EM) -> Fit:
-    """With too few atoms per signal, further atoms would pay as mixtures of the true ones."""
+def _fit_with_ample_sparsity(problem: Problem, size: int, em: EM) -> Fit:
+    """Fit `size` atoms with a d that few signals reach.
+
+    With too low a d, extra atoms would seem to help by standing for mixtures of the true ones.
+    """
     problem = problem.changed(n_components=size)
     lowest, highest = problem.sparsities[0], problem.sparsities[-1]
     fit = learn_roughly(problem, min(max(_FIRST_SPARSITY, lowest), highest), em)
-    while (search := fit.model.search).sparsity < highest and search.size_probability[-1] > _CROWDED:
-        fit = em.run(with_sparsity(em.refit_priors(fit), min(search.sparsity + 2, highest)), 2 * _REPAIR)
+    while fit.model.search.sparsity < highest and fit.model.search.size_probability[-1] > _MAX_SHARE_AT_LIMIT:
+        sparsity = min(fit.model.search.sparsity + 2, highest)
+        fit = em.run(with_sparsity(em.refit_priors(fit), sparsity), 2 * _REFIT_ITERATIONS)
     return fit
 
 
 def _new_start(problem: Problem, size: int, sparsity: int, em: EM) -> Fit:
+    """Fit `size` atoms from a new start, in case pruning has led to a poor optimum."""
     problem = problem.changed(n_components=size, search="per_signal", n_init=1)
     # If a signal could use over half of the atoms, any rotation of them would do about as well.
     sparsity = max(min(sparsity, size // 2), problem.sparsities[0])
@@ -146,25 +155,25 @@ def _pruned(fit: Fit, count: int, em: EM) -> Fit:
     model = fit.model.reordered(kept)
     sizes = model.search.size_probability[: count + 1]
     model = replace(model, search=replace(model.search, size_probability=sizes / sizes.sum()))
-    return em.run(relabelled(fit, model, kept), _REPAIR)
+    return em.run(relabelled(fit, model, kept), _REFIT_ITERATIONS)
 
 
 def _losses(model: Model, signals: Block, workers: Workers) -> np.ndarray:
-    """For each atom, the log-likelihood that its users would lose in making do with the others."""
+    """Compute, for each atom, the log-likelihood that its signals would lose if it were removed."""
     scorer = model.family.scorer(model.atoms, signals.x.dtype)
     n_atoms = len(model.atoms)
 
     def likelihood(quadratic: Quadratic, rows: np.ndarray, banned: int | None) -> np.ndarray:
         mean, variance = model.code_prior.mean.copy(), model.code_prior.variance.copy()
         if banned is not None:
-            # An atom whose coefficient must be zero is as good as gone.
+            # Forcing an atom's coefficient to zero has the same effect as removing the atom.
             mean[banned] = 0
             variance[banned] *= 1e-12
         prior = replace(model.code_prior, mean=mean, variance=variance)
         own = {name: getattr(quadratic, name)[rows] for name in ("constant", "linear", "which")}
         some = Quadratic(gram=quadratic.gram, **own)
         none_held = np.full((len(rows), model.search.sparsity), -1)
-        return model.search.propose(some, prior, none_held, _WINDOW).weigh()
+        return model.search.propose(some, prior, none_held, _SCORE_WINDOW).weigh()
 
     def sums_of(block: Block) -> Sums:
         sums: Sums = {}

@@ -1,1 +1,1 @@
-"""Which atoms each signal uses: the search for supports, and their scores."""
+"""Search for each signal's likely supports, which are the sets of atoms that it may use, and score them."""

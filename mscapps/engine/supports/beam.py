@@ -10,11 +10,12 @@ from mscapps.engine.priors import CodePrior
 from mscapps.engine.supports.candidates import Quadratic
 
 # A support that trails by less than this share of the leader's latest gain can still overtake it.
-_CATCH_UP = 0.25
-# Screening leaves out how much an atom's overlap with the support shrinks its pivot; allow for that.
+_CATCH_UP_SHARE = 0.25
+# Screening ignores how an atom's overlap with the support shrinks its pivot, so it adds this margin.
 _SCREEN_SLACK = 1.0
-# An atom that keeps this share of its gain once the leader's is in will be taken by the leader in turn.
-_STILL_WANTED = 0.7
+# An atom that keeps this share of its gain after the best atom is added will be added to the best support
+# later, so its own support need not be extended.
+_RETAINED_GAIN = 0.7
 
 
 def grow_supports(
@@ -27,21 +28,22 @@ def grow_supports(
     keep: int,
     window: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return rows of (signal, support, log π): the best `keep` supports of each size.
+    """Find each signal's best `keep` supports of each size, as rows of (signal, support, log π).
 
-    Those of size s are the best `width` of size s - 1 with one more atom. Log π is `by_size` plus the sum
-    of `by_atom`. The empty and the `held` support are always returned.
+    Supports of size s are the best `width` of size s - 1 with one more atom. Log π is `by_size` plus the sum
+    of `by_atom`. Supports more than `window` below the best log score are left out, but the empty support and
+    the signal's current one (`held`) are always returned.
     """
     sparsity = len(by_size) - 1
     most = 2 + sparsity * keep
     signal, support = np.empty(len(held) * most, np.int64), np.empty((len(held) * most, sparsity), np.int64)
     log_prior = np.empty(len(signal))
-    drift = prior.mean / prior.variance
+    prior_linear = prior.mean / prior.variance
     entry = entry_scores(prior, by_atom)
     first = np.einsum("gkk->gk", quadratic.gram) + 1 / prior.variance
     scratch = np.zeros((3, most), np.int64), np.zeros(most), np.empty((4, most, len(by_atom)))
     rows = _grow(
-        quadratic.linear, quadratic.gram, quadratic.which, drift, entry, first,
+        quadratic.linear, quadratic.gram, quadratic.which, prior_linear, entry, first,
         entry - 0.5 * np.log(first) + _SCREEN_SLACK, 0.0 if prior.positive else -np.inf, by_size, by_atom,
         _atom_keys(len(by_atom)), held, width, keep, window, *scratch, signal, support, log_prior,
     )  # fmt: skip
@@ -49,13 +51,13 @@ def grow_supports(
 
 
 def entry_scores(prior: CodePrior, by_atom: np.ndarray) -> np.ndarray:
-    """What each atom adds to the score of a support, whatever the signal."""
+    """Return the part of a support's log score that each atom adds regardless of the signal."""
     return by_atom - 0.5 * prior.cost
 
 
 @cache
 def _atom_keys(n_atoms: int) -> np.ndarray:
-    """Random bits for each atom. Their exclusive or identifies a support, in whatever order it grew."""
+    """Draw random bits for each atom. Their exclusive or identifies a support, in whatever order it grew."""
     return np.random.default_rng(0).integers(2**63, size=n_atoms)
 
 
@@ -64,7 +66,7 @@ def _grow(
     linear: np.ndarray,
     gram: np.ndarray,
     which: np.ndarray,
-    drift: np.ndarray,
+    prior_linear: np.ndarray,
     entry: np.ndarray,
     first: np.ndarray,
     screen: np.ndarray,
@@ -83,32 +85,34 @@ def _grow(
     support: np.ndarray,
     log_prior: np.ndarray,
 ) -> int:
-    """Fill the last three arrays, and return how many rows that took.
+    """Run the search of `grow_supports`: fill the last three arrays, and return the number of rows used.
 
-    An atom's pivot is at `first` before any is chosen, and its linear term must exceed `lowest`.
+    `first` holds each atom's pivot given the empty support. An atom is added only if its linear term exceeds
+    `lowest`, which is how non-negative codes are enforced.
     """
     n_atoms, sparsity = len(entry), len(by_size) - 1
-    # A tree of supports, by size and then by score. Each adds an atom to its parent; node 0 is empty.
+    # The supports form a tree, ordered by size and then by score. Each adds an atom to its parent, and node 0
+    # is the empty support.
     parent, added, key = links[0], links[1], links[2]
     added[0] = -1
-    # For those that are extended: their Cholesky row, and each atom's linear term, pivot and gain given them.
+    # An extended support keeps its Cholesky row, and each atom's linear term, pivot and gain given it.
     factor, linear_term, pivot, screened = tables[0], tables[1], tables[2], tables[3]
 
     rows = 0
     for i in range(len(linear)):
         g = which[i]
         for j in range(n_atoms):
-            linear_term[0, j], pivot[0, j] = linear[i, j] + drift[j], first[g, j]
+            linear_term[0, j], pivot[0, j] = linear[i, j] + prior_linear[j], first[g, j]
         # Nodes from `leader` to `grown` have size s, and those from there to `end` have one atom more.
         leader, grown, best, margin, decisive = 0, 1, by_size[0], window, False
         for s in range(sparsity):
-            end, bar = grown, -np.inf
+            end, cutoff = grown, -np.inf
             for node in range(leader, grown):
                 k, up, base = added[node], parent[node], score[node]
                 if node == leader + width or base < score[leader] - margin:
                     break
                 sibling = decisive and node > leader and up == parent[leader]
-                if sibling and screened[leader, k] - _SCREEN_SLACK > _STILL_WANTED * (base - score[up]) > 0:
+                if sibling and screened[leader, k] - _SCREEN_SLACK > _RETAINED_GAIN * (base - score[up]) > 0:
                     continue
                 if node > 0:
                     # Add the node's atom to its parent's factorisation.
@@ -137,11 +141,11 @@ def _grow(
                     for j in range(n_atoms):
                         if screened[node, j] > lead:
                             lead = screened[node, j]
-                    reach = max(window, _CATCH_UP * lead) if s + 1 < sparsity else window
-                    bar = base + lead - reach - _SCREEN_SLACK
+                    reach = max(window, _CATCH_UP_SHARE * lead) if s + 1 < sparsity else window
+                    cutoff = base + lead - reach - _SCREEN_SLACK
                 for j in range(n_atoms):
                     value = base + screened[node, j]
-                    if not value > bar:
+                    if not value > cutoff:
                         continue
                     # The same atoms may have come from another parent.
                     own_key, place = key[node] ^ atom_key[j], grown if node > leader else end
@@ -150,7 +154,7 @@ def _grow(
                     if place < end:
                         continue
                     value += entry[j] - screen[g, j] - 0.5 * math.log(pivot[node, j])
-                    if not value > bar:
+                    if not value > cutoff:
                         continue
                     # Insert it by score. Once `keep` are held, the worst drops out.
                     end += end < grown + keep
@@ -161,12 +165,12 @@ def _grow(
                         place -= 1
                     score[place], key[place], parent[place], added[place] = value, own_key, node, j
                     if end == grown + keep:
-                        bar = max(bar, score[end - 1])
+                        cutoff = max(cutoff, score[end - 1])
             if end == grown:
                 break
             gain, total = score[grown] - score[leader], score[grown] + by_size[s + 1]
             leader, grown, best = grown, end, max(best, total)
-            margin, decisive = max(window, _CATCH_UP * gain), gain > 2 * window and s + 2 < sparsity
+            margin, decisive = max(window, _CATCH_UP_SHARE * gain), gain > 2 * window and s + 2 < sparsity
             if gain < window and total < best - window:
                 break
 
@@ -184,7 +188,7 @@ def _grow(
             found |= key[node] == held_key
             total, up = by_size[size], node
             for filled in range(sparsity):
-                # An insertion sort. The empty support is its own parent, and supplies the padding.
+                # This is an insertion sort. The empty support is its own parent, and supplies the padding.
                 k, place, up = added[up], filled, parent[up]
                 while place > 0 and support[rows, place - 1] > k >= 0:
                     support[rows, place] = support[rows, place - 1]

@@ -13,7 +13,10 @@ from mscapps.engine.priors import CodePrior
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Signal i's log-likelihood in its K codes a: constant[i] + linear[i] a - a gram[which[i]] a / 2."""
+    """Each signal's log-likelihood as a quadratic in its K codes a.
+
+    For signal i, it is ``constant[i] + linear[i] @ a - a @ gram[which[i]] @ a / 2``.
+    """
 
     constant: np.ndarray
     linear: np.ndarray
@@ -50,6 +53,16 @@ class Candidates:
         log_prior: np.ndarray,
         slot: np.ndarray | None = None,
     ) -> "Candidates":
+        """Integrate out the coefficients of each pair of a signal and a support.
+
+        Let c, b and G be the terms of the quadratic, and μ and v the prior's means and variances, all
+        restricted to the support. With A = G + diag(1/v) and t = b + μ/v, the coefficients have the posterior
+        N(A⁻¹t, A⁻¹), and::
+
+            log p(x | S) = c + ½ (tᵀA⁻¹t - log det A - Σₖ (μₖ²/vₖ + log vₖ))
+
+        With a flat prior, the mean is the paper's least squares estimate (section 3.2).
+        """
         rows, width = support.shape
         evidence, mean, covariance = np.empty(rows), np.zeros((rows, width)), np.zeros((rows, width, width))
         signal, support = np.ascontiguousarray(signal), np.ascontiguousarray(support)
@@ -66,7 +79,7 @@ class Candidates:
 
     @classmethod
     def certain(cls, codes: np.ndarray, effects: np.ndarray | None) -> "Candidates":
-        """One row per signal, with these codes known exactly."""
+        """Build one candidate for each signal, with these codes known exactly."""
         n, width = codes.shape
         support = np.tile(np.arange(width), (n, 1))
         zeros = np.zeros(n)
@@ -77,18 +90,21 @@ class Candidates:
 
     @cached_property
     def starts(self) -> np.ndarray:
+        """The first row of each signal."""
         return np.flatnonzero(np.diff(self.signal, prepend=-1))
 
     @cached_property
     def size(self) -> np.ndarray:
+        """The number of atoms in each support."""
         return (self.support >= 0) @ np.ones(self.support.shape[1], np.int64)
 
     def take(self, keep: np.ndarray) -> "Candidates":
+        """Copy the rows that a mask or an array of indices selects."""
         rows = np.flatnonzero(keep) if keep.dtype == bool else keep
         return Candidates(*(getattr(self, column.name).take(rows, axis=0) for column in fields(self)))
 
     def weigh(self) -> np.ndarray:
-        """Set the weights to posterior probabilities, and return each signal's log-likelihood."""
+        """Set the weights to wᵢ(S) ∝ π(S) p(xᵢ | S), and return each log Σ_S π(S) p(xᵢ | S)."""
         score = self.evidence + self.log_prior
         top = np.maximum.reduceat(score, self.starts)
         weight = np.exp(score - top[self.signal])
@@ -97,16 +113,17 @@ class Candidates:
         return top + np.log(total)
 
     def best(self) -> np.ndarray:
-        """The row of each signal's most probable support."""
+        """Return the row of each signal's most probable support."""
         n_rows = len(self.signal)
         lighter = self.weight < np.maximum.reduceat(self.weight, self.starts)[self.signal]
         return np.minimum.reduceat(np.where(lighter, n_rows, np.arange(n_rows)), self.starts)
 
     def thinned(self, threshold: float, key: int, ids: np.ndarray) -> "Candidates":
-        """Rejection control: raise each weight below the threshold to it, or drop it, without bias.
+        """Apply rejection control, as in step 3 of the paper's Algorithm 1.
 
-        Draws are a hash of the key, the signal's id and the support, so blocks and threads do not matter.
-        A signal may lose all its rows.
+        A weight w below the threshold c becomes c with probability w/c, and is dropped otherwise, so its
+        expectation is unchanged. A signal may lose all its rows. Each draw is a hash of `key`, the signal's
+        id and the support, so the result does not depend on blocks or threads.
         """
         uniform = np.empty(len(self.signal))
         _keyed_uniform(np.uint64(key), ids[self.signal], self.support, uniform)
@@ -115,20 +132,20 @@ class Candidates:
         return kept
 
     def spread(self, values: np.ndarray, n_signals: int, n_atoms: int) -> np.ndarray:
-        """Weighted sums of per-coefficient values, as a signals × atoms array."""
+        """Average a value of each coefficient over the weighted supports, as a signals × atoms array."""
         table = np.zeros((n_signals, n_atoms))
         _spread(self.signal, self.support, self.weight, values, table)
         return table
 
     def expected_quadratic(self, gram: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """The expectation of a' gram[which[i]] a for each signal i."""
+        """Compute E[aᵀGa] for each signal i, where G is ``gram[which[i]]``."""
         expected = np.zeros(len(which))
         return _expected_quadratic(
             self.signal, self.support, self.weight, self.mean, self.covariance, gram, which, expected
         )
 
     def second_moments(self, which: np.ndarray, n_groups: int, n_atoms: int) -> np.ndarray:
-        """The expectation of a a', summed over the signals of each group."""
+        """Sum E[aaᵀ] over the signals of each group. `which` gives each signal's group."""
         moments = np.zeros((n_groups, n_atoms, n_atoms))
         _add_second_moments(
             which[self.signal], self.support, self.weight, self.mean, self.covariance, moments
@@ -136,7 +153,7 @@ class Candidates:
         return moments
 
     def usage(self, n_atoms: int) -> Sums:
-        """What the priors on supports and coefficients are fitted to."""
+        """Sum the sufficient statistics of π and of the prior on the coefficients."""
         atom = self.support.ravel() + 1
         weight = np.repeat(self.weight, self.support.shape[1])
         squares = self.mean**2 + np.einsum("iaa->ia", self.covariance)
@@ -157,6 +174,7 @@ def scatter(support: np.ndarray, values: np.ndarray, n_atoms: int) -> np.ndarray
 
 @kernel
 def support_size(support: np.ndarray) -> int:
+    """Count the atoms in a padded support."""
     size = 0
     while size < len(support) and support[size] >= 0:
         size += 1
@@ -165,7 +183,7 @@ def support_size(support: np.ndarray) -> int:
 
 @kernel
 def _mix_bits(bits: np.uint64) -> np.uint64:
-    """The SplitMix64 hash (Steele, Lea and Flood 2014)."""
+    """Apply the SplitMix64 hash (Steele, Lea and Flood 2014)."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -186,7 +204,7 @@ def _solve(
     linear: np.ndarray,
     gram: np.ndarray,
     which: np.ndarray,
-    drift: np.ndarray,
+    prior_linear: np.ndarray,
     precision: np.ndarray,
     cost: np.ndarray,
     positive: bool,
@@ -198,7 +216,7 @@ def _solve(
     covariance: np.ndarray,
     inverse: np.ndarray,
 ) -> None:
-    """Fill the last four arrays. Each atom of a support adds a row to the inverse of its Cholesky factor."""
+    """Compute `Candidates.solved` in place. Each atom adds a row to the inverse of A's Cholesky factor."""
     for row in range(len(signal)):
         i, size = signal[row], support_size(support[row])
         twice, determinant = 0.0, 1.0
@@ -218,7 +236,7 @@ def _solve(
             scale, step = 1 / math.sqrt(pivot), 0.0
             for b in range(a + 1):
                 inverse[a, b] *= scale
-                step += inverse[a, b] * (linear[i, support[row, b]] + drift[support[row, b]])
+                step += inverse[a, b] * (linear[i, support[row, b]] + prior_linear[support[row, b]])
             for b in range(a + 1):
                 mean[row, b] += step * inverse[a, b]
                 for c in range(a + 1):

@@ -1,6 +1,6 @@
-"""Forward selection of one support per Gaussian signal, with a check that no neighbouring support rivals it.
+"""Code Gaussian signals by forward selection, and check that no similar support is nearly as good.
 
-Scores are those of `beam.py`. Work on all K atoms is in single precision, so that it vectorises widely.
+The scores are those of `beam.py`. Loops over all K atoms are in single precision, which vectorises better.
 """
 
 import math
@@ -13,22 +13,22 @@ from mscapps.engine.supports.beam import entry_scores
 from mscapps.engine.supports.candidates import Candidates, Quadratic, scatter
 from mscapps.engine.supports.search import PerSignalSearch
 
-# The log odds by which a support must beat each that has one atom more, fewer or exchanged.
-_MARGIN = 0.2
+# A support must beat by these log odds every support with one atom added, removed or exchanged.
+_MIN_LOG_ODDS = 0.2
 # Beyond this ratio of a signal's sum of squares to its residual's, single precision cannot be trusted.
-_MOST_ENERGY = 1e3
-# If the support explains more of another atom than this leaves, exchanging two at once may pay.
-_LEAST_OWN_SHARE = np.float32(0.6)
-# Added to gains, so that all that matter are positive.
-_LIFT = np.float32(30)
-_HALF, _LEAST_PIVOT = np.float32(0.5), np.float32(1e-4)
+_MAX_SIGNAL_TO_RESIDUAL = 1e3
+# If the support leaves less than this share of another atom unexplained, exchanging two atoms may be better.
+_MIN_PIVOT_SHARE = np.float32(0.6)
+# This is added to the gains, so that all those that matter are positive.
+_GAIN_SHIFT = np.float32(30)
+_HALF, _MIN_PIVOT = np.float32(0.5), np.float32(1e-4)
 
 
 class GreedyCoder:
-    """Codes the signals whose support is clear.
+    """A fast coder for the signals whose best support is unambiguous.
 
-    Their variances are refitted as if from `count` observations, with `pooled` added to the residual sum of
-    squares. With a `count` of zero they are known.
+    Each variance is re-estimated as if from `count` observations, with `pooled` added to the residual sum of
+    squares. A `count` of zero means that the variances are known.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class GreedyCoder:
         first = np.diag(precision)
         screen = entry - 0.5 * np.log(first)
         per_atom = np.array([first, entry, screen, prior.mean / prior.variance], np.float32)
-        # Room for what `_choose` appends to a row, up to a whole number of vectors.
+        # Rows are padded for the columns that `_choose` appends, up to a whole number of vectors.
         width = 8 * math.ceil((len(gram) + search.sparsity + 2) / 8)
         self._precision = np.pad(precision, ((0, 0), (0, width - len(gram)))).astype(np.float32)
         lowest = np.float32(0 if prior.positive else -np.inf)
@@ -53,7 +53,7 @@ class GreedyCoder:
     def __call__(
         self, linear: np.ndarray, sum_of_squares: np.ndarray, sigma: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """Maximum-likelihood "codes" for the signals marked "clear", given a first guess of `sigma`."""
+        """Return maximum-likelihood "codes" and a mask of the "clear" ones, from a guess of `sigma`."""
         n, n_atoms = linear.shape
         dtype = linear.dtype
         linear = linear.astype(np.float64)
@@ -80,7 +80,7 @@ def _choose(
     first: np.ndarray,
     entry: np.ndarray,
     screen: np.ndarray,
-    drift: np.ndarray,
+    prior_linear: np.ndarray,
     by_size: np.ndarray,
     lowest: float,
     index_bits: int,
@@ -94,24 +94,24 @@ def _choose(
 ) -> None:
     """Fill `support` greedily up to its best size, and mark the signals for which it is `clear`.
 
-    With L the Cholesky factor of the support's precision, `factor` is L⁻¹ times its rows of the precision,
-    of the identity, of the signal's linear term and of the drift, side by side. The pivot of an atom in the
-    support is NaN, which fails every comparison.
+    Let L be the Cholesky factor of the support's precision. `factor` is L⁻¹ times the support's rows of four
+    things side by side: the precision, the identity, the signal's linear term and the prior's linear term.
+    The pivot of an atom in the support is NaN, which fails every comparison.
     """
     n_atoms, (sparsity, width) = len(first), factor.shape
-    own, drifted = n_atoms + sparsity, n_atoms + sparsity + 1
+    signal_column, prior_column = n_atoms + sparsity, n_atoms + sparsity + 1
     for i in range(len(linear)):
         scale = np.float32(1 / sigma[i])
         for j in range(n_atoms):
-            linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + drift[j], first[j]
+            linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + prior_linear[j], first[j]
         score, best, size = 0.0, by_size[0], 0
         for s in range(sparsity):
             # Positive floats sort like their bits, so one integer maximum finds the best and its index.
             top = np.int32(-1)
             for j in range(n_atoms):
                 term, room = linear_term[j], pivot[j]
-                bits = np.float32(_HALF * term * term / room + screen[j] + _LIFT).view(np.int32)
-                allowed = (room > _LEAST_PIVOT * first[j]) & (term > lowest)
+                bits = np.float32(_HALF * term * term / room + screen[j] + _GAIN_SHIFT).view(np.int32)
+                allowed = (room > _MIN_PIVOT * first[j]) & (term > lowest)
                 top = max(top, np.int32((bits & ~index_bits) | j) if allowed else np.int32(-1))
             if top < 0:
                 break
@@ -123,8 +123,8 @@ def _choose(
                 best, size = score + by_size[s + 1], s + 1
             for j in range(width):
                 factor[s, j] = precision[k, j] * shrink
-            factor[s, n_atoms + s], factor[s, own] = shrink, linear[i, k] * shrink
-            factor[s, drifted] = drift[k] * shrink
+            factor[s, n_atoms + s], factor[s, signal_column] = shrink, linear[i, k] * shrink
+            factor[s, prior_column] = prior_linear[k] * shrink
             for t in range(s):
                 overlap = factor[t, k] * shrink
                 for j in range(width):
@@ -134,22 +134,22 @@ def _choose(
                 pivot[j] -= factor[s, j] * factor[s, j]
             pivot[k] = np.nan
 
-        residual, lean = sum_of_squares[i], 0.0
+        residual, cross = sum_of_squares[i], 0.0
         for a in range(sparsity):
             if a < size:
-                residual -= factor[a, own] * factor[a, own]
-                lean += factor[a, own] * factor[a, drifted]
+                residual -= factor[a, signal_column] * factor[a, signal_column]
+                cross += factor[a, signal_column] * factor[a, prior_column]
             else:
                 support[i, a] = -1
-        if not residual * _MOST_ENERGY > sum_of_squares[i] > 0:
+        if not residual * _MAX_SIGNAL_TO_RESIDUAL > sum_of_squares[i] > 0:
             continue
         if count > 0:
             curve = residual + pooled
-            scale = np.float32((lean + math.sqrt(lean * lean + 4 * curve * count)) / (2 * curve))
+            scale = np.float32((cross + math.sqrt(cross * cross + 4 * curve * count)) / (2 * curve))
         for j in range(n_atoms):
-            linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + drift[j], first[j]
+            linear_term[j], pivot[j] = np.float32(linear[i, j]) * scale + prior_linear[j], first[j]
         for a in range(size):
-            step = factor[a, own] * scale + factor[a, drifted]
+            step = factor[a, signal_column] * scale + factor[a, prior_column]
             for j in range(n_atoms):
                 linear_term[j] -= step * factor[a, j]
                 pivot[j] -= factor[a, j] * factor[a, j]
@@ -170,16 +170,17 @@ def _choose(
                     overlap = factor[t, k] / root
                     for j in range(width):
                         factor[t, j] -= overlap * factor[a, j]
-                mean, variance = factor[a, own] * scale + factor[a, drifted], factor[a, n_atoms + a]
+                mean = factor[a, signal_column] * scale + factor[a, prior_column]
+                variance = factor[a, n_atoms + a]
                 freed, regained = mean / (variance * root), np.float32(1) / (variance * root)
                 lead = entry[k] + 0.5 * (mean * freed + math.log(variance / root))
-                if not (lead + by_size[size] - by_size[size - 1] > _MARGIN and mean > lowest):
+                if not (lead + by_size[size] - by_size[size - 1] > _MIN_LOG_ODDS and mean > lowest):
                     rivals = np.int32(1)
-            bar = np.float32(lead - _MARGIN + 0.5)
+            cutoff = np.float32(lead - _MIN_LOG_ODDS + 0.5)
             for j in range(n_atoms):
-                # With log x <= x - 1 for the determinant, which can only overrate the rival.
+                # This bounds the determinant by log x ≤ x - 1, which can only overrate the rival.
                 term = max(linear_term[j] + freed * factor[a, j], lowest)
                 room = pivot[j] + regained * factor[a, j] * factor[a, j]
-                near = _HALF * (term * term + first[j]) > room * (bar - screen[j])
-                rivals = np.int32(rivals | near | (pivot[j] < _LEAST_OWN_SHARE * first[j]))
+                near = _HALF * (term * term + first[j]) > room * (cutoff - screen[j])
+                rivals = np.int32(rivals | near | (pivot[j] < _MIN_PIVOT_SHARE * first[j]))
         clear[i] = rivals == 0

@@ -1,4 +1,4 @@
-"""Which supports each signal is scored against, and the mixing weights π that all signals share."""
+"""Propose the supports that each signal is scored against, and estimate their shared probabilities π."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
@@ -13,15 +13,16 @@ from mscapps.engine.supports.candidates import Candidates, Quadratic
 
 # A beam keeps this many supports of each size as candidates for every one that it extends.
 _KEPT_PER_EXTENDED = 4
-# Imagined single-atom signals for each atom. In small data sets popular atoms would starve the rest.
-_IMAGINED_USES = 50
+# Each atom is credited with this many extra signals that use it alone. Otherwise, in a small data set, the
+# popular atoms would take all signals from the rest.
+_PSEUDOCOUNT = 50
 
 
 @dataclass(frozen=True)
 class Search(ABC):
-    """π is a probability for each size of support, 0 to d, times one for each support of that size.
+    """A way to propose supports, with their prior π(S) = p(|S|) π(S given its size).
 
-    A search may take `narrowing` off the window that it is given.
+    `size_probability` holds p for the sizes 0 to d. A search may subtract `narrowing` from its window.
     """
 
     size_probability: np.ndarray
@@ -33,34 +34,41 @@ class Search(ABC):
 
     @property
     @abstractmethod
-    def most_candidates(self) -> int: ...
+    def most_candidates(self) -> int:
+        """The most supports that `propose` returns for one signal."""
 
     @abstractmethod
     def propose(self, quadratic: Quadratic, prior: CodePrior, held: np.ndarray, window: float) -> Candidates:
-        """Candidates for each signal, with the empty support and the one it has `held` so far.
+        """Find and score each signal's candidates, including the empty support and its current one (`held`).
 
         Supports more than `window` below a signal's best log score may be left out.
         """
 
     @abstractmethod
     def renewed(self, sparsity: int, support: np.ndarray, code: np.ndarray) -> "Search":
-        """The search for up to `sparsity` atoms, given each signal's best support and its coefficients."""
+        """Restart the search for up to `sparsity` atoms, given each signal's best support and codes."""
 
     @abstractmethod
     def relabelled(self, order: np.ndarray) -> "Search":
-        """The same search once atom `order[k]` is called k."""
+        """Return the same search with atom ``order[k]`` renumbered as k."""
 
     def sums(self, candidates: Candidates) -> Sums:
+        """Sum any statistics that `updated` needs beside those of `Candidates.usage`."""
         return {}
 
     def updated(self, sums: Sums) -> "Search":
+        """Run the M-step for the sizes: p(s) ∝ Nₛ + 1, where Nₛ is the total weight of supports of size s.
+
+        The paper takes the mean weight (Algorithm 1), which does not sum to one after rejection control.
+        """
         return replace(self, size_probability=(sums["sizes"] + 1) / (sums["sizes"] + 1).sum())
 
     def penalty(self) -> float:
+        """Return minus the log prior of π, which comes from its pseudocounts, up to a constant."""
         return -float(np.log(self.size_probability * (self.sparsity + 1)).sum())
 
     def _sizes_at(self, sparsity: int) -> np.ndarray:
-        """Newly allowed sizes share half of the probability. That of barred ones goes to the largest."""
+        """Adapt p to a new d. New sizes share half of the probability, and removed ones pass theirs to d."""
         new = sparsity - self.sparsity
         if new <= 0:
             return np.append(self.size_probability[:sparsity], self.size_probability[sparsity:].sum())
@@ -69,13 +77,19 @@ class Search(ABC):
 
 @dataclass(frozen=True)
 class PerSignalSearch(Search):
-    """Each signal extends its own best few supports. Within a size, π is a product of atom popularities."""
+    """A beam search in which each signal extends its own best `width` supports.
+
+    With ρ the atoms' `popularity`, and eₛ the sum of its products over all sets of s atoms::
+
+        π(S) = p(s) ∏ρₖ / eₛ(ρ),   for the s atoms k in S
+    """
 
     popularity: np.ndarray
     width: int
 
     @classmethod
     def uniform(cls, n_atoms: int, sparsity: int, width: int) -> "PerSignalSearch":
+        """Build a search in which all sizes, and all supports of one size, are equally probable."""
         return cls(np.full(sparsity + 1, 1 / (sparsity + 1)), np.ones(n_atoms), width)
 
     @property
@@ -87,7 +101,7 @@ class PerSignalSearch(Search):
         return np.log(_symmetric_polynomials(self.popularity, self.sparsity)[-1])
 
     def log_priors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Log π is a term for the support's size, plus one for each of its atoms."""
+        """Split log π into a term for the support's size and a term for each of its atoms."""
         return np.log(self.size_probability) - self._log_normaliser, np.log(self.popularity)
 
     def propose(self, quadratic: Quadratic, prior: CodePrior, held: np.ndarray, window: float) -> Candidates:
@@ -104,34 +118,45 @@ class PerSignalSearch(Search):
         return replace(self, popularity=self.popularity[order])
 
     def updated(self, sums: Sums) -> Search:
+        """Run the M-step for the popularities by iterative scaling, and then that for the sizes.
+
+        Each of three rounds multiplies ρₖ by the number of signals that use atom k, divided by the number
+        that ρ predicts. Both numbers include the pseudocounts.
+        """
         sizes = sums["sizes"].copy()
-        sizes[1] += _IMAGINED_USES * len(self.popularity)
+        sizes[1] += _PSEUDOCOUNT * len(self.popularity)
         popularity = self.popularity
         for _ in range(3):
-            popularity = popularity * (sums["uses"] + _IMAGINED_USES) / _expected_uses(popularity, sizes)
+            popularity = popularity * (sums["uses"] + _PSEUDOCOUNT) / _expected_uses(popularity, sizes)
             popularity /= popularity.mean()
         return Search.updated(replace(self, popularity=popularity), sums)
 
     def penalty(self) -> float:
         relative = self.popularity / self.popularity.mean()
-        return super().penalty() - _IMAGINED_USES * float(np.log(relative).sum())
+        return super().penalty() - _PSEUDOCOUNT * float(np.log(relative).sum())
 
 
 @dataclass(frozen=True)
 class SharedSearch(Search):
-    """The paper's search: all signals meet one candidate set, whose members each have a free π."""
+    """The paper's search (Algorithm 1), which scores all signals against one `table` of supports.
+
+    Each support has a free probability `within_size`. The M-step makes it proportional to its total weight +
+    1.
+    """
 
     table: np.ndarray
     within_size: np.ndarray
 
     @classmethod
     def over(cls, table: np.ndarray, size_probability: np.ndarray) -> "SharedSearch":
+        """Build a search over these supports, in which those of one size are equally probable."""
         table = np.unique(_canonical(table), axis=0)
         size = (table >= 0).sum(axis=1)
         return cls(size_probability, table, 1 / np.bincount(size)[size])
 
     @classmethod
     def singletons(cls, n_atoms: int) -> "SharedSearch":
+        """Build the search for d = 1, over the empty support and each single atom."""
         return cls.over(np.arange(-1, n_atoms)[:, None], np.full(2, 0.5))
 
     @property
@@ -181,7 +206,7 @@ def _canonical(supports: np.ndarray) -> np.ndarray:
 
 
 def _symmetric_polynomials(values: np.ndarray, degree: int) -> np.ndarray:
-    """Entry [k, s] sums the products of all s-subsets of the first k values."""
+    """Compute a table whose entry [k, s] sums the products of all sets of s among the first k values."""
     table = np.zeros((len(values) + 1, degree + 1))
     table[:, 0] = 1.0
     for size in range(1, degree + 1):
@@ -190,7 +215,7 @@ def _symmetric_polynomials(values: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _expected_uses(popularity: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """How often each atom would be drawn into `sizes[s]` supports of each size s."""
+    """Compute how often each atom is expected to occur among ``sizes[s]`` supports of each size s."""
     sparsity = len(sizes) - 1
     before = _symmetric_polynomials(popularity, sparsity)
     after = _symmetric_polynomials(popularity[::-1], sparsity)[-2::-1]

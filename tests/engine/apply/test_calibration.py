@@ -24,12 +24,14 @@ def test_the_gap_changes_the_evidence_as_quadrature_says():
 
     def integral(function):
         def weighted(a):
-            return function(a) * stats.norm.pdf(a, 1, 3) * (1 if abs(a) > edge else calibration._LEAK)
+            return function(a) * stats.norm.pdf(a, 1, 3) * (1 if abs(a) > edge else calibration._GAP_DENSITY)
 
         return integrate.quad(weighted, -30, 30, points=[-edge, edge])[0]
 
     expected = np.log(integral(lambda a: np.exp(2.5 * a - 0.75 * a**2)) / integral(lambda a: 1))
-    assert found.evidence + calibration._log_tilt(found, prior, np.array([0.5]))[0] == pytest.approx(expected)
+    assert found.evidence + calibration._log_gap_factor(found, prior, np.array([0.5]))[0] == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize(("family", "strength"), [("gaussian", 0.7), ("gaussian", 0.35), ("poisson", 0.35)])

@@ -11,7 +11,7 @@ import mscapps as msc
 
 @pytest.mark.parametrize("positive", [False, True])
 def test_a_clear_support_beats_all_of_its_neighbours(assemble, sparse_truth, positive, monkeypatch):
-    monkeypatch.setattr("mscapps.engine.families.gaussian._LENGTH_PER_ATOM", 1)
+    monkeypatch.setattr("mscapps.engine.families.gaussian._MIN_LENGTH_PER_ATOM", 1)
     atoms, codes, rng = sparse_truth(60, 16, 6, 2, low=0, high=6)
     X = np.abs(codes) @ atoms + rng.standard_normal((60, 16))
     model, signals = assemble(X, atoms, 3, noise_variance=1.0, positive_code=positive)

@@ -58,7 +58,7 @@ def test_codes_maximise_the_multinomial_likelihood(data, model):
 
 def test_derivatives_match_finite_differences(data, model):
     engine = model._as_fitted().model
-    tile = model._signals(data.X[:1].astype(float), None, None, None)
+    tile = model._as_fitted().read(data.X[:1].astype(float))
     at = np.array([3.0, -2, 1])
     tile.state.update(engine.family.initial_state(tile), support=np.arange(3)[None], code=at[None])
     quadratic = engine.family.scorer(engine.atoms, np.dtype(float)).expand(tile)

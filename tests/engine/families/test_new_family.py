@@ -92,5 +92,5 @@ def test_a_new_family_is_fitted_sized_saved_and_checked(monkeypatch, planted, ag
     assert found.noise_variance[0] == pytest.approx(0.25, rel=0.1)
     with pytest.raises(ValueError, match="positive"):
         model.transform(-X)
-    with pytest.raises(ValueError, match="correlation is for family='gaussian'"):
+    with pytest.raises(ValueError, match="correlation is for the family 'gaussian', not 'log_normal'"):
         msc.MSC(family="log_normal", correlation="ar1").fit(X)

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 import mscapps as msc
 from mscapps.brain.spaces import Grid, parcels
 from mscapps.datasets import make_signals
-from mscapps.engine.select.stability import _with_twins_pooled
+from mscapps.engine.select.stability import _with_duplicates_merged
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +47,7 @@ def test_real_atoms_are_stable_and_spare_ones_are_not(matched):
 def test_copies_of_an_atom_give_their_users_to_the_most_used():
     atoms = np.array([[1.0, -1, 0, 0], [0, 0, 1, -1], [-1, 0.9, 0.1, 0]])
     use = np.array([[1.0, 0, 0, 0], [0, 1, 1, 0], [0, 0, 1, -1]])
-    assert _with_twins_pooled((atoms, use))[1].tolist() == [[0, 0, 0, 0], [0, 1, 1, 0], [-1, 0, 1, -1]]
+    assert _with_duplicates_merged((atoms, use))[1].tolist() == [[0, 0, 0, 0], [0, 1, 1, 0], [-1, 0, 1, -1]]
 
 
 def test_nothing_in_pure_noise_is_stable():
