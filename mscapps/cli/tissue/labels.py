@@ -1,5 +1,6 @@
 """Read the labels that guide ``mscapps tissue``, and write its regions for Loupe Browser and QuPath."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,8 @@ def _read_label_files(adata: AnnData, options: TissueOptions, run: CommandRun) -
     arguments["library_key"] = options.joint_library_key
     for entry in options.labels:
         section = next((name for name in names if entry.startswith(f"{name}=")), None)
-        path = Path(entry if section is None else entry.removeprefix(f"{section}=")).expanduser()
+        # Unlike Path.expanduser, this leaves an unknown "~name" as it is, to be refused below.
+        path = Path(os.path.expanduser(entry if section is None else entry.removeprefix(f"{section}=")))
         if not path.is_file():
             raise InputError(
                 f"--labels {entry} is no file, nor a single column of obs ({examples(adata.obs.columns)}). "

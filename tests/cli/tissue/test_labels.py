@@ -21,6 +21,7 @@ def test_labels_come_from_a_column_and_from_the_files_that_the_command_writes(sh
     ("words", "message"),
     [
         ("--labels nothing", "no file, nor a single column"),
+        ("--labels ~no_such_user/a.csv", "no file, nor a single column"),
         ("--labels true_region --n-regions 2", "has 3 labels"),
         ("--labels a.csv --labels b.csv", "disagree on 1 spot."),
         ("--discover", "--labels"),
@@ -31,3 +32,11 @@ def test_bad_labels_are_refused_before_the_fit(shell, section, tmp_path, words, 
     for name in "ab":
         (tmp_path / f"{name}.csv").write_text(f"Barcode,x\nspot_0,{name}\nspot_1,c\n")
     assert message in shell.refuse(f"tissue section.h5ad {words}")
+
+
+def test_labels_of_an_unnamed_section_get_the_remedy_of_the_command(shell, section, tmp_path):
+    section.write_h5ad("other.h5ad")
+    (tmp_path / "a.geojson").write_text('{"type": "FeatureCollection", "features": []}')
+    line = shell.refuse("tissue section.h5ad other.h5ad --library-id a --library-id b --labels a.geojson")
+    assert line.endswith("Write --labels SECTION=FILE.")
+    assert "library" not in line
