@@ -71,7 +71,7 @@ def test_what_one_section_carries_does_not_divide_it():
     }
     for xy in (GRID, layers("cells", 1)[0]):
         spots = Spots.of(placed(xy, **columns), "spatial", None)
-        spots.say_doubts()
+        spots.warn_of_guesses()
         assert not spots.sections.any()
 
 
@@ -93,11 +93,11 @@ def test_layers_without_a_column(kind):
     xy, truth = layers(kind, 2)
     adata = placed(xy)
     with pytest.warns(UserWarning, match="on top of each other.*treated as neighbours.*library_key"):
-        Spots.of(adata, "spatial", None).say_doubts()
-    Spots.of(adata, "spatial", False).say_doubts()
+        Spots.of(adata, "spatial", None).warn_of_guesses()
+    Spots.of(adata, "spatial", False).warn_of_guesses()
     adata.obs_names = [f"spot{i % N}-1_{layer}" for i, layer in enumerate(truth)]
     with pytest.warns(UserWarning, match="told apart by the spots' names.*library_key"):
-        Spots.of(adata, "spatial", None).say_doubts()
+        Spots.of(adata, "spatial", None).warn_of_guesses()
     assert_sections(adata, truth)
 
 

@@ -201,7 +201,7 @@ def test_empty_genes_and_spots_are_reported(section, capsys):
     section.X = counts
     with pytest.warns(UserWarning, match="no reads in 2 spots"):
         msc.tl.fit(section, 3)
-    assert "10 all-zero genes are left out" in capsys.readouterr().err
+    assert "leaving out 10 all-zero genes" in capsys.readouterr().err
     assert not section.var["msc_used"].iloc[70:].any()
     assert region_match(section).min() > 0.8
 
@@ -225,10 +225,8 @@ def test_normalised_values_are_refused_with_a_pointer(section, steps, kept_in):
             "subset": lambda x: x * (np.arange(80) >= 20),
         }[step](values)
     section.X = values
-    remedy = {"layer": "pass layer='reads'", "raw": "The .raw matrix holds counts", None: "Load the raw counts"}[
-        kept_in
-    ]
-    with pytest.raises(ValueError, match=remedy):
+    remedy = {"layer": "pass layer='reads'", "raw": ".raw matrix holds counts", None: "Load the raw counts"}
+    with pytest.raises(ValueError, match=remedy[kept_in]):
         msc.tl.fit(section, 3)
     assert not section.uns
     assert list(section.obsm) == ["spatial"]

@@ -103,7 +103,7 @@ def test_a_small_focus_is_among_the_patches(bins):
 
 
 def test_principal_components_may_come_from_a_sample_of_the_spots(bins, monkeypatch):
-    monkeypatch.setattr(components, "_MOST_SAMPLED_SPOTS", 2000)
+    monkeypatch.setattr(components, "_MAX_SAMPLED_SPOTS", 2000)
     first = msc.tl.fit(bins, **OPTIONS | {"sparsity": 1, "family": "poisson"}).obsm["msc_expression"][:, 0]
     depth = np.ravel(bins.X.sum(axis=1))
     values = np.log1p(bins.X.toarray() * np.median(depth) / depth[:, None])
@@ -112,8 +112,8 @@ def test_principal_components_may_come_from_a_sample_of_the_spots(bins, monkeypa
 
 
 def test_regions_are_the_same_when_their_numbers_are_tried_on_a_part(fitted, monkeypatch):
-    monkeypatch.setattr(levels, "_MOST_TRIED", 1500)
-    monkeypatch.setattr(levels, "_TRIED_PATCH", 200)
+    monkeypatch.setattr(levels, "_MAX_TRIAL_SPOTS", 1500)
+    monkeypatch.setattr(levels, "_TRIAL_PATCH_SPOTS", 200)
     adata = msc.tl.regions(fitted, [2, 3, 4], copy=True, progress=False)
     assert adata.uns["msc_region"]["n_regions"] == 2
     assert adjusted_rand_score(adata.obs["half"], adata.obs["msc_region"]) > 0.97

@@ -14,7 +14,7 @@ import mscapps as msc
 from mscapps.tissue.regions import mixture
 from mscapps.tissue.regions.guided import fitted_temperature
 from mscapps.tissue.regions.levels import stability
-from mscapps.tissue.regions.neighbourhoods import best_reach
+from mscapps.tissue.regions.neighbourhoods import best_rounds
 from mscapps.tissue.spots.neighbours import spot_graph
 
 
@@ -88,11 +88,11 @@ def test_noisier_tissue_is_averaged_further():
     places = np.mgrid[:40, :40].reshape(2, -1).T.astype(float)
     graph, wave = spot_graph(places, np.zeros(1600, int)), np.sin(places[:, :1] / 4)
     noise = np.random.default_rng(0).normal(size=(1600, 4))
-    (near, clear), (far, noisy) = (best_reach(wave + size * noise, graph) for size in (0.05, 1.5))
+    (near, clear), (far, noisy) = (best_rounds(wave + size * noise, graph) for size in (0.05, 1.5))
     assert 3 * near <= far
     assert noisy == pytest.approx(0.5 / (0.5 + 1.5**2), abs=0.04)
     assert clear > 0.95
-    assert best_reach(noise - noise.mean(axis=0), graph)[1] < 0
+    assert best_rounds(noise - noise.mean(axis=0), graph)[1] < 0
 
 
 def test_layers_two_spots_wide_are_kept():

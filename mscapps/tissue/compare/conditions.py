@@ -18,7 +18,7 @@ from mscapps.tissue.results.fields import fitted_sections
 
 FEWEST_SAMPLES = 3
 _SUBJECT_COLUMN = re.compile(r"(patient|donor|subject|individual|animal|mouse|case)[\W_]?(id|name)?", re.I)
-_ROUNDING = 1e-12
+_ROUNDING_ERROR = 1e-12
 
 
 def compare_conditions(
@@ -71,7 +71,7 @@ def compare_conditions(
 
 
 def subject_doubts(adata: AnnData, key: str, subject: str | None) -> list[str]:
-    """Name a column which suggests that the sections are not independent."""
+    """Return a warning if a column of ``obs`` suggests that several sections come from one individual."""
     if subject is not None:
         return []
     sections = pd.Series(fitted_sections(adata, key).codes)
@@ -87,18 +87,17 @@ def subject_doubts(adata: AnnData, key: str, subject: str | None) -> list[str]:
 
 
 def sample_means(levels: Levels) -> pd.DataFrame:
-    """Return the values for each condition and sample. A subject's sections count equally."""
+    """Average the values for each condition and sample. A subject's sections count equally."""
     sample = "subject" if "subject" in levels.groups else "section"
     by = [levels.groups["condition"], levels.groups[sample]]
     return levels.values.groupby(by, observed=True).mean()
 
 
 def compare_levels(levels: Levels) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table of tests, and what the user must be told about it."""
+    """Test each pair of conditions. Return the table of tests, and the warnings that go with it."""
     means = sample_means(levels)
     samples = f"{means.index.names[1]}s"
-    parts = []
-    notes = []
+    parts, notes = [], []
     untested: list[str] = []
     for reference, condition in combinations(means.index.unique("condition"), 2):
         pair = f"{condition} against {reference}"
@@ -130,14 +129,14 @@ def compare_levels(levels: Levels) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _compare(ours: pd.DataFrame, theirs: pd.DataFrame, are_shares: bool) -> tuple[pd.DataFrame, list[str]]:
-    """Test two tables of samples × features. Also return the samples that were left out."""
+    """Test the difference between two tables of samples × features, and list the samples left out."""
     both = [name for name in ours.index if name in theirs.index]
     apart = ours.drop(both), theirs.drop(both)
     n_apart = min(map(len, apart))
     test = "too few samples"
     left_out = []
     p_values = np.full(ours.shape[1], np.nan)
-    # The design alone chooses the test: whichever has more degrees of freedom.
+    # The design alone chooses the test, which is the one with more degrees of freedom.
     if len(both) >= max(n_apart, FEWEST_SAMPLES):
         test = "paired"
         left_out = [*apart[0].index, *apart[1].index]
@@ -149,7 +148,7 @@ def _compare(ours: pd.DataFrame, theirs: pd.DataFrame, are_shares: bool) -> tupl
     if test != "too few samples":
         values = [side.to_numpy() for side in (ours, theirs)]
         if are_shares:
-            # This evens out the variance of shares, and unlike the logit it allows zero.
+            # The arcsine square root stabilises the variance of shares, and unlike the logit it allows zero.
             values = [np.arcsin(np.sqrt(side.clip(0, 1))) for side in values]
         p_values = t_test(values[0], values[1], paired=test == "paired")
     columns = {
@@ -166,10 +165,11 @@ def _compare(ours: pd.DataFrame, theirs: pd.DataFrame, are_shares: bool) -> tupl
 
 
 def t_test(ours: NDArray[np.float64], theirs: NDArray[np.float64], *, paired: bool) -> NDArray[np.float64]:
-    """Return two-sided p-values for arrays of samples × features.
+    """Compute two-sided p-values for two arrays of samples × features.
 
-    Welch's own degrees of freedom find too much in a few sections whose values are skewed or fall into
-    clusters. Those of the smaller group are a bound for any two variances (Mickey and Brown 1966).
+    The unpaired test uses Welch's statistic with min(n, m) - 1 degrees of freedom, which is conservative for
+    any two variances (Mickey and Brown 1966). Welch's own degrees of freedom give too many false positives
+    with a few sections whose values are skewed or clustered.
     """
     n, m = len(ours), len(theirs)
     difference = np.abs(ours.mean(axis=0) - theirs.mean(axis=0))
@@ -179,8 +179,9 @@ def t_test(ours: NDArray[np.float64], theirs: NDArray[np.float64], *, paired: bo
     else:
         error = np.hypot(stats.sem(ours), stats.sem(theirs))
         chance_of_split = 2 / comb(n + m, n)
-    # A region that fills one group and is absent from the other has no spread, and t would be infinite.
-    p_values = np.where(difference > _ROUNDING, chance_of_split, np.nan)
-    varies = error > _ROUNDING
+    # A region that fills one group and is absent from the other has no variance, so t would be infinite. It
+    # gets the p-value of a permutation test, the chance of so clean a split.
+    p_values = np.where(difference > _ROUNDING_ERROR, chance_of_split, np.nan)
+    varies = error > _ROUNDING_ERROR
     p_values[varies] = 2 * stats.t.sf(difference[varies] / error[varies], min(n, m) - 1)
     return p_values

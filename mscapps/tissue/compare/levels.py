@@ -1,4 +1,4 @@
-"""Each programme's level and each region's share, by section and by condition."""
+"""Measure each programme's level and each region's share, by section and by condition."""
 
 import os
 from dataclasses import dataclass
@@ -17,16 +17,16 @@ from mscapps.tissue.results.tables import checked_labels
 from mscapps.tissue.results.units import against_average, is_log_scale, leading_codes
 
 KEPT, CENTRED = "section differences kept", "centred in each section"
-# A mean this near zero, in standard deviations and on every map, is no accident.
-_EXACTLY_CENTRED = 1e-4
+# A section was centred if its mean on every map is within this many standard deviations of zero.
+_MAX_CENTRED_MEAN = 1e-4
 
 
 @dataclass(frozen=True)
 class Levels:
-    """Three tables with the same rows: groups of spots, their programmes' levels, their regions' shares.
+    """Three tables with the same rows: groups of spots, their programmes' levels and their regions' shares.
 
-    `atoms` has no columns if the fit took out the differences between the groups; `withheld` then says so.
-    `maps` names the kind of fit, and `notes` are whatever else the user must be told.
+    If the fit removed the differences between the groups, `atoms` has no columns and `withheld` explains why.
+    `maps` names the kind of fit, and `notes` are any other warnings for the user.
     """
 
     groups: pd.DataFrame
@@ -45,7 +45,7 @@ class Levels:
         return self.groups.assign(maps=self.maps).join(self.values)
 
     def say_doubts(self) -> None:
-        """Warn of all that was left out, or refuse if that is everything."""
+        """Warn of everything that was left out, or raise an error if no values remain."""
         if self.values.empty:
             raise InputError(self.withheld, Advice("for the shares of regions, run `msc.tl.regions` first"))
         for text in filter(None, [self.withheld, *self.notes]):
@@ -95,7 +95,7 @@ def section_levels(
 
 
 def checked_design(adata: AnnData, key: str, condition: str | None, subject: str | None) -> pd.DataFrame:
-    """Return each spot's subject and condition, of those that were named. It needs no fit."""
+    """Return each spot's subject and condition, as far as their columns were named. This needs no fit."""
     if isinstance(condition, str) and condition == f"{key}_region":
         raise InputError(
             "The regions are derived from the same fit as the maps, so they are bound to differ in them.",
@@ -117,6 +117,7 @@ def checked_design(adata: AnnData, key: str, condition: str | None, subject: str
 
 
 def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str | None) -> Levels:
+    """Average the programmes' levels and the regions' shares for each section, subject and condition."""
     maps = stored_atoms(adata, key).astype(np.float64)
     design = checked_design(adata, key, condition, subject)
     design.insert(0, "section", fitted_sections(adata, key).labels)
@@ -139,13 +140,13 @@ def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str
     notes = []
     if n_unlabelled := adata.n_obs - groups["n_spots"].sum():
         notes.append(f"Left out {counted(n_unlabelled, 'spot')} with no value in obs[{condition!r}].")
-    if not withheld and is_log_scale(adata, key) and not _design_of(adata, key).get("size_factors", True):
+    if not withheld and is_log_scale(adata, key) and not _own_design(adata, key).get("size_factors", True):
         notes.append("The fit modelled no depth, so the levels also follow each section's sequencing depth.")
     return Levels(groups, atoms, shares, kind, withheld, notes)
 
 
-def _design_of(adata: AnnData, key: str) -> dict:
-    """What was modelled beside the maps of these very spots, and not those of a reference."""
+def _own_design(adata: AnnData, key: str) -> dict:
+    """Return the record of these spots' depth and covariates: a projection's own, not its reference's."""
     record = fit_record(adata, key)
     return dict(record.get("projection", record["params"]))
 
@@ -153,24 +154,25 @@ def _design_of(adata: AnnData, key: str) -> dict:
 def _kind_of_maps(
     adata: AnnData, key: str, maps: NDArray[np.float64], design: pd.DataFrame
 ) -> tuple[str, str]:
-    """Return a name for the kind of fit, and the reason if its levels must not be compared."""
+    """Return a name for the kind of fit, and the reason why its levels cannot be compared, or ""."""
     params = stored_params(adata, key)
     sections = design["section"]
-    covariates = [str(name) for name in _design_of(adata, key).get("covariates", ())]
+    covariates = [str(name) for name in _own_design(adata, key).get("covariates", ())]
     adjusted = f", less effects of {listed(covariates)}" if covariates else ""
     for name in covariates:
         for noun in ("section", "condition"):
-            if name in adata.obs and noun in design and _settles(adata.obs[name], design[noun]):
+            if name in adata.obs and noun in design and _determines(adata.obs[name], design[noun]):
                 return f"centred in each {noun}", (
                     f"The covariate {name!r} took the differences between {noun}s out of the maps, so no "
                     "programme levels are given. For those, fit without it."
                 )
 
-    said_centred = params.section_effects and params.fit_intercept
-    # A joined object may keep the record of only one part. One centred section may just be the reference.
+    recorded_as_centred = params.section_effects and params.fit_intercept
+    # A concatenated object may keep the record of only one part, so the maps are checked too. A single
+    # centred section proves nothing, since it may be the reference.
     offsets = pd.DataFrame(maps).groupby(sections, observed=True).mean().abs()
-    seen_centred = (offsets <= _EXACTLY_CENTRED * maps.std(axis=0)).all(axis=1).sum() > 1
-    if not said_centred and not seen_centred:
+    looks_centred = (offsets <= _MAX_CENTRED_MEAN * maps.std(axis=0)).all(axis=1).sum() > 1
+    if not recorded_as_centred and not looks_centred:
         return KEPT + adjusted, ""
     # Parts of a single section, such as the cores of a tissue array, were all centred together.
     if len(offsets) == 1 and len(design.dropna().drop_duplicates()) > 1:
@@ -181,8 +183,8 @@ def _kind_of_maps(
     )
 
 
-def _settles(covariate: pd.Series, labels: pd.Series) -> bool:
-    """Whether a covariate can stand for these labels: it has categories, each within one label."""
+def _determines(covariate: pd.Series, labels: pd.Series) -> bool:
+    """Tell whether a covariate is categorical, with each of its categories inside a single label."""
     if labels.nunique() < 2 or (pd.api.types.is_numeric_dtype(covariate) and covariate.nunique() > 2):
         return False
     return bool(labels.groupby(covariate.to_numpy()).nunique().max() == 1)

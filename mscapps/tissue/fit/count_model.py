@@ -1,7 +1,7 @@
-"""Choose between the Poisson and the negative binomial, by how well each predicts reads that it has not seen.
+"""Choose between the Poisson and the negative binomial, by how well each predicts held-out reads.
 
-Their likelihoods cannot decide. The negative binomial always has the higher one, and gets it even by taking
-a cell type for noise. But where counts do vary for no shared reason, the Poisson overfits.
+Their likelihoods cannot decide. The negative binomial always has the higher one, even when it mistakes a cell
+type for noise. But where counts do vary for no shared reason, the Poisson overfits.
 """
 
 from dataclasses import replace
@@ -18,21 +18,22 @@ from mscapps.tissue.prepare.signals import TissueSignals
 
 COUNT_MODELS = ("poisson", "negative_binomial")
 _FITTED_SHARE = 0.8
-# The trial takes the most read genes, in a strip of one section with about so many spots × genes.
-_MOST_GENES, _ENTRIES = 400, 500_000
-# These stand in for what the fit itself is to choose.
+# The trial fits the genes with the most reads, in a strip of one section with about this many entries.
+_TRIAL_GENES, _TRIAL_ENTRIES = 400, 500_000
+# The trial uses these where the fit itself is to choose the number of atoms or the sparsity.
 _ATOMS_IF_AUTO, _SPARSITY_IF_BIC = 10, 4
-# Mixed into each prediction, so that a few reads where none were expected cannot decide.
-_SHARE_OF_NULL = 0.01
+# The null model is mixed into each prediction with this weight, so that a few reads where none were expected
+# cannot decide.
+_NULL_WEIGHT = 0.01
 # The Poisson is also credited for fitting a gene's own noise, which both parts of the reads share. So the
 # negative binomial, whose programmes are cleaner, is kept unless the Poisson leads by this share.
-_CLEAR_LEAD = 0.1
+_MIN_POISSON_LEAD = 0.1
 
 
 def choose_count_model(
     settings: Settings, signals: TissueSignals, smooth: bool, folder: CheckpointFolder | None
 ) -> tuple[str, dict[str, float] | None]:
-    """The family, and the gains that chose it. A checkpoint that has been begun keeps its own."""
+    """Return the better family and each family's gain. A fit resumed from a checkpoint keeps its family."""
     if folder is not None and (begun := folder.read("fit")) and begun["identity"]["family"] in COUNT_MODELS:
         family = begun["identity"]["family"]
         trial = folder.read("count_model")
@@ -58,24 +59,24 @@ def split_reads(counts: Any, share: float, rng: np.random.Generator) -> tuple[An
 
 
 def held_out_gain(means: np.ndarray, depth: np.ndarray, held_out: Any) -> float:
-    """The log-likelihood per 1,000 held-out reads, above that of each gene following depth alone.
+    """Compute the log-likelihood per 1,000 held-out reads, above that of genes following depth alone.
 
     `means` and `held_out` are genes × spots. Each gene's total is taken as known, so only its pattern counts.
     """
     reads = sparse.coo_array(held_out)
     totals = np.maximum(means.sum(axis=1, dtype=np.float64), 1e-300)
     predicted = means[reads.row, reads.col] / totals[reads.row]
-    ratio = (1 - _SHARE_OF_NULL) * predicted * depth.sum() / depth[reads.col] + _SHARE_OF_NULL
+    ratio = (1 - _NULL_WEIGHT) * predicted * depth.sum() / depth[reads.col] + _NULL_WEIGHT
     return float(1000 * reads.data @ np.log(ratio) / max(reads.data.sum(), 1))
 
 
 def _held_out_gains(settings: Settings, signals: TissueSignals, smooth: bool) -> dict[str, float]:
-    """The held-out gain of a rough fit with each count model, and otherwise with these `settings`."""
+    """Fit each count model roughly to part of the reads, and return its gain on the rest."""
     n_atoms = _ATOMS_IF_AUTO if isinstance(settings.n_components, str) else settings.n_components
-    most_read = np.argsort(-signals.reads_per_gene, kind="stable")[: max(_MOST_GENES, 4 * n_atoms)]
-    strip = _strip(signals.spots.sections, _ENTRIES // min(len(most_read), _MOST_GENES))
+    most_read = np.argsort(-signals.reads_per_gene, kind="stable")[: max(_TRIAL_GENES, 4 * n_atoms)]
+    strip = _strip(signals.spots.sections, _TRIAL_ENTRIES // min(len(most_read), _TRIAL_GENES))
     counts = stack_rows(each_part(lambda genes, _: genes[:, strip], signals.matrix[np.sort(most_read)]))
-    # A fixed seed, so that the choice follows from the data alone.
+    # The seed is fixed, so that the choice depends on the data alone.
     fitted, held_out = split_reads(counts, _FITTED_SHARE, np.random.default_rng(0))
     depth = signals.depth_or_ones[strip]
     graph = signals.spots.graph[strip, strip] if smooth else None
@@ -93,12 +94,16 @@ def _held_out_gains(settings: Settings, signals: TissueSignals, smooth: bool) ->
 
 
 def better_count_model(gains: dict[str, float]) -> str:
+    """Return "poisson" if its gain is clearly the higher, and otherwise "negative_binomial"."""
     lead = gains["poisson"] - gains["negative_binomial"]
-    return "poisson" if lead > _CLEAR_LEAD * abs(gains["negative_binomial"]) else "negative_binomial"
+    return "poisson" if lead > _MIN_POISSON_LEAD * abs(gains["negative_binomial"]) else "negative_binomial"
 
 
 def _strip(sections: np.ndarray, most: int) -> slice:
-    """The middle of the largest section. Spots in their canonical order run across it row by row."""
+    """Select at most `most` spots from the middle of the largest section.
+
+    The canonical order runs across a section row by row, so consecutive spots form a strip.
+    """
     spots = np.flatnonzero(sections == np.bincount(sections).argmax())
     if len(spots) < 3:
         spots = np.arange(len(sections))

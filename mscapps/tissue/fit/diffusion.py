@@ -5,17 +5,17 @@ from scipy import sparse
 
 from mscapps.tissue.spots.neighbours import average_neighbours, morans_i
 
-# A spot's own weight, where an edge between equal spots has weight 1.
+# This is a spot's own weight, on a scale where an edge between equal spots has weight 1.
 _OWN_WEIGHT = 0.3
-# Atoms whose neighbours correlate less than this are diffused only in proportion.
-_FULLY_SPATIAL = 0.2
+# A map with a lower Moran's I than this is diffused only in part.
+_FULL_DIFFUSION_MORAN = 0.2
 
 
 def diffuse(maps: np.ndarray, graph: sparse.csr_array, rounds: int) -> np.ndarray:
-    """Average over neighbours, but little across edges at which the maps jump together.
+    """Average the maps over neighbours, but little across edges at which they change sharply together.
 
-    The fit keeps whatever variation the counts support, down to single spots. This brings out the part that
-    neighbours share. A map with no such part is left as it is.
+    The fit keeps whatever variation the counts support, down to single spots. Diffusion brings out the part
+    that neighbours share. A map with no such part is left as it is.
     """
     if not rounds or not graph.nnz:
         return maps
@@ -25,12 +25,12 @@ def diffuse(maps: np.ndarray, graph: sparse.csr_array, rounds: int) -> np.ndarra
     jump = sum((column[edges.row] - column[edges.col]) ** 2 for column in guide.T)
     similarity = np.exp(-jump / (np.median(jump) + 1e-12))
     similar = sparse.csr_array((similarity, (edges.row, edges.col)), shape=graph.shape)
-    share = np.clip(morans_i(graph, centred) / _FULLY_SPATIAL, 0, 1) ** 2
+    share = np.clip(morans_i(graph, centred) / _FULL_DIFFUSION_MORAN, 0, 1) ** 2
     return maps + share * (average_neighbours(similar, maps, rounds, _OWN_WEIGHT) - maps)
 
 
 def _half_whitened(centred: np.ndarray) -> np.ndarray:
-    """Principal components with the square roots of their spreads, the first at unit variance."""
+    """Return principal components scaled by the square roots of their spreads, the first to variance 1."""
     left, singular, _ = np.linalg.svd(centred, full_matrices=False)
     kept = singular > 1e-6 * singular[0]
     if not kept.any():

@@ -13,7 +13,7 @@ from mscapps.tissue.fit.learning import learn_programmes
 from mscapps.tissue.fit.maps import gene_effects
 from mscapps.tissue.fit.options import check_options
 from mscapps.tissue.fit.record import stored_record
-from mscapps.tissue.results.fields import check_writable, target_of, write_fit
+from mscapps.tissue.results.fields import check_writable, output_adata, write_fit
 from mscapps.tissue.spots.neighbours import Spots
 
 
@@ -44,7 +44,8 @@ def fit(
 ) -> AnnData | None:
     """Find gene programmes, and a map of each over the tissue.
 
-    Each gene's log expression is its own level, plus the spot's depth, plus a few of the K maps (atoms).
+    The log of a gene's expected count in a spot is the gene's own level, plus the log of the spot's depth,
+    plus a weighted sum of a few of the K maps, which are called atoms. The weights are the gene's codes.
 
     Parameters
     ----------
@@ -63,7 +64,7 @@ def fit(
     layer : str, optional
         Fit this layer in place of ``X``.
     use_raw : bool, optional
-        Take the values from ``adata.raw``: those of the genes in ``var``, and the depth from all of its own.
+        Take the values from ``adata.raw``: the genes in ``var`` are fitted, and all count towards depth.
     mask_var : str or boolean array, optional
         Fit these genes, or those marked in this column of ``var``, in place of choosing them. A Series
         is matched to ``var_names`` by its labels.
@@ -146,6 +147,6 @@ def fit(
     effects = gene_effects(inputs.signals, maps, genes.codes, genes.noise, inputs.settings)
 
     record = stored_record(options, inputs, programmes)
-    adata = target_of(adata, copy)
+    adata = output_adata(adata, copy)
     write_fit(adata, key_added, inputs.signals, maps, inputs.expression, genes, effects, record)
     return adata if copy else None

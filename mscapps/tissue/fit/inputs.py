@@ -1,4 +1,4 @@
-"""From an AnnData and the options of `tl.fit` to what the engine is to learn from."""
+"""Prepare what the engine learns from, given an AnnData and the options of `tl.fit`."""
 
 from dataclasses import dataclass, replace
 
@@ -19,8 +19,8 @@ from mscapps.tissue.prepare.signals import TissueSignals, tissue_signals
 from mscapps.tissue.spots.neighbours import Spots
 
 # Correlated noise needs a dense spots × spots factorisation.
-_MOST_CORRELATED_SPOTS = 6000
-# From twice this many spots × genes, programmes are learned from patches or pools that hold this many.
+_MAX_CORRELATED_SPOTS = 6000
+# Data with at least twice this many spots × genes are learned from patches or pools of about this size.
 _LEARNED_ENTRIES = 3 * 10**7
 
 
@@ -37,9 +37,10 @@ class Route:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The `signals` of the genes that `used` marks, and the settings with which to fit them.
+    """The `signals` of the chosen genes, and the settings with which to fit them.
 
-    `gene_choice` records how the genes were chosen, and `count_model_gains` how the family was.
+    `expression` holds their principal components. `count_model_gains` are the held-out gains that decided the
+    family, if the data chose it.
     """
 
     signals: TissueSignals
@@ -56,10 +57,10 @@ def prepare_inputs(
     """Take the values from `adata`, and choose the genes, the route and the count model."""
     settings = options.settings
     if settings.dict_init is not None:
-        settings = replace(settings, dict_init=_first_atoms(settings, adata.obs_names)[:, spots.order])
-    if settings.correlation is not None and adata.n_obs > _MOST_CORRELATED_SPOTS:
+        settings = replace(settings, dict_init=_initial_atoms(settings, adata.obs_names)[:, spots.order])
+    if settings.correlation is not None and adata.n_obs > _MAX_CORRELATED_SPOTS:
         raise InputError(
-            f"Correlated noise is limited to {_MOST_CORRELATED_SPOTS:,} spots, not {adata.n_obs:,}.",
+            f"Correlated noise is limited to {_MAX_CORRELATED_SPOTS:,} spots, not {adata.n_obs:,}.",
             Advice("leave `correlation` out"),
         )
     signals = tissue_signals(
@@ -106,7 +107,8 @@ def choose_route(n_spots: int, n_genes: int, counts: bool, pool: int | None) -> 
     return Route(pool)
 
 
-def _first_atoms(settings: engine.Settings, spot_names: pd.Index) -> np.ndarray:
+def _initial_atoms(settings: engine.Settings, spot_names: pd.Index) -> np.ndarray:
+    """Check `dict_init`, and return it as atoms × spots in the order of ``obs``."""
     given = settings.dict_init
     if isinstance(given, pd.DataFrame):
         given = aligned(given.T, spot_names, "dict_init").T
@@ -117,6 +119,7 @@ def _first_atoms(settings: engine.Settings, spot_names: pd.Index) -> np.ndarray:
 
 
 def _summary(signals: TissueSignals, used: np.ndarray, route: Route) -> str:
+    """Describe in one sentence what is about to be fitted."""
     spots = signals.spots
     text = f"Fitting {used.sum():,} of {len(used):,} genes on {len(spots):,} spots"
     if spots.found and spots.sections.any():

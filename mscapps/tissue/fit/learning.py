@@ -7,10 +7,10 @@ import numpy as np
 
 from mscapps import engine
 from mscapps.engine import Encoding, Fitted, Settings
-from mscapps.tissue.fit.codes import SUPPORTS, likely_codes, scaled_for_use
+from mscapps.tissue.fit.codes import N_SUPPORTS, likely_codes, scaled_for_use
 from mscapps.tissue.fit.diffusion import diffuse
 from mscapps.tissue.fit.inputs import Inputs
-from mscapps.tissue.fit.maps import LEEWAY, gene_effects, map_programmes, problem_of
+from mscapps.tissue.fit.maps import PRIOR_SPREAD_RATIO, gene_effects, map_programmes, problem_of
 from mscapps.tissue.fit.options import FitOptions
 from mscapps.tissue.fit.patches import spots_in_patches
 from mscapps.tissue.fit.tiles import TileMapper
@@ -19,7 +19,7 @@ from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.results.fields import GeneResults
 from mscapps.tissue.spots.neighbours import average_neighbours
 
-# Genes are coded again on this many pools of similar spots, which costs what one Visium section does.
+# Genes are encoded again on this many pools of similar spots, which costs as much as one Visium section.
 _N_SIMILAR_POOLS = 4000
 
 
@@ -48,11 +48,14 @@ def learn_programmes(inputs: Inputs, options: FitOptions, checkpoint: engine.Sto
 
 @dataclass(frozen=True)
 class _Learner:
+    """The three routes by which programmes are learned, with the inputs that they share."""
+
     inputs: Inputs
     options: FitOptions
     checkpoint: engine.Store | None
 
     def from_spots(self, signals: TissueSignals, graph: Any, settings: Settings) -> Programmes:
+        """Fit all of these spots, or pools, at once."""
         fitted, encoding = self._fit(signals, graph, settings)
         return Programmes(*scaled_for_use(fitted.atoms, encoding, self.inputs.gene_choice.used), fitted)
 
@@ -72,7 +75,8 @@ class _Learner:
             genes = replace(genes, noise=np.full(len(genes.codes), float(known_variance)))
         elif genes.noise is not None:
             genes = replace(genes, noise=pools.spot_noise(signals, genes.noise))
-        # The guess is blurred over about a pool's width, or the steps between pools would pass for roughness.
+        # The starting maps are blurred over about a pool's width. Otherwise the steps between pools would be
+        # mistaken for roughness of the maps.
         guess = average_neighbours(signals.spots.graph, pooled.maps[pools.label], max(size // 3, 1))
         maps = map_programmes(
             signals, genes.codes, genes.noise, guess, settings, smooth=self.options.smooth, warm=True
@@ -89,7 +93,7 @@ class _Learner:
         fitted, encoding = self._fit(patches, signals.spots.graph[chosen][:, chosen], settings)
         known = fitted.atoms.astype(np.float64)
         dispersion = encoding.dispersion
-        spread = known.std(axis=1) * (LEEWAY if smooth else 1)
+        spread = known.std(axis=1) * (PRIOR_SPREAD_RATIO if smooth else 1)
         mapper = TileMapper(signals, spread, fitted.findings.atom_penalty if smooth else None, settings)
 
         def mapped(encoding: Encoding, guess: np.ndarray | None) -> np.ndarray:
@@ -107,7 +111,7 @@ class _Learner:
 
     def _fit(self, signals: TissueSignals, graph: Any, settings: Settings) -> tuple[Fitted, Encoding]:
         problem = problem_of(signals, settings, graph if self.options.smooth else None)
-        fitted, encoding = engine.fit_and_encode(problem, self.options.strategy, self.checkpoint, SUPPORTS)
+        fitted, encoding = engine.fit_and_encode(problem, self.options.strategy, self.checkpoint, N_SUPPORTS)
         fitted.warn_of_limits()
         return fitted, encoding
 
@@ -115,13 +119,13 @@ class _Learner:
 def _encode_on_all_spots(
     fitted: Fitted, signals: TissueSignals, atoms: np.ndarray, first: Encoding
 ) -> Encoding:
-    """Code the genes on all spots. Spots that are alike in every map are pooled, which loses little."""
+    """Encode the genes on all spots. Spots that are alike in every map are pooled, which loses little."""
     typical_change = atoms.T * np.sqrt(np.mean(first.mean_codes.astype(np.float64) ** 2, axis=0))
     features = np.column_stack([typical_change, signals.design[:, 1:]])
     pools = Pools.of(signals.spots, max(atoms.shape[1] // _N_SIMILAR_POOLS, 1), features)
-    # Pooling can merge the levels of a covariate.
+    # Pooling can merge the levels of a covariate, so columns that become redundant are dropped.
     pooled, _ = pools.signals(signals).on_spots(np.arange(len(pools.sizes)))
     depth = signals.depth_or_ones[:, None]
     means = pools.mean(atoms.T * depth) / pools.mean(depth)
     problem = problem_of(pooled, fitted.settings)
-    return fitted.encode_on(problem.positions, means.T, problem.signals, SUPPORTS)
+    return fitted.encode_on(problem.positions, means.T, problem.signals, N_SUPPORTS)

@@ -1,4 +1,4 @@
-"""Check the arguments of `tl.fit`, and settle what its preset leaves open."""
+"""Check the arguments of `tl.fit`, fill in their defaults, and hold those of `tl.project`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _PRESETS: dict[str | None, dict[str, Any]] = {
         "family": "negative_binomial",
         "positive_code": True,
         "fit_intercept": True,
-        # Rejection control saves nothing with counts, and its draws send seeds to different optima.
+        # Rejection control saves no time with counts, and its random draws lead seeds to different optima.
         "rejection_threshold": 0.0,
     },
     "paper": {"family": "poisson", "positive_code": False, "fit_intercept": False},
@@ -61,7 +61,8 @@ class FitOptions:
 
     @property
     def strategy(self) -> engine.Strategy:
-        # Among thousands of genes, a climb costs several times as much and predicts no better.
+        """The engine's way of finding the sparsity d."""
+        # With thousands of genes, `Climb` costs several times as much as `Narrow` and predicts no better.
         return engine.Climb() if self.preset == "paper" else engine.Narrow()
 
 

@@ -6,19 +6,19 @@ from scipy.spatial import KDTree
 from mscapps.tissue.prepare.pools import Pools
 from mscapps.tissue.spots.neighbours import Spots
 
-# Wide enough to show how far neighbours are alike.
-_PATCH_SPOTS = 100
+# A patch of this size is wide enough to show how similar neighbours are.
+_SPOTS_PER_PATCH = 100
 
 
 def spots_in_patches(spots: Spots, expression: np.ndarray, n_wanted: int) -> np.ndarray:
-    """The positions of about so many spots.
+    """Choose patches that hold about `n_wanted` spots, and return the positions of those spots.
 
-    Two thirds of the patches are spread evenly. Each of the rest is the least like those before it, by its
-    spots' mean `expression`, so that a small focus is not passed over.
+    Two thirds of the patches are spread evenly. Each further patch is the one whose mean `expression` is
+    farthest from those chosen so far, so that a small focus is not missed.
     """
-    patches = Pools.of(spots, _PATCH_SPOTS)
+    patches = Pools.of(spots, _SPOTS_PER_PATCH)
     means = patches.mean(expression)
-    count = min(max(round(n_wanted / _PATCH_SPOTS), 1), len(means))
+    count = min(max(round(n_wanted / _SPOTS_PER_PATCH), 1), len(means))
     n_even = count - count // 3
     chosen = list((2 * np.arange(n_even) + 1) * len(means) // (2 * n_even))
     distance = KDTree(means[chosen]).query(means)[0]

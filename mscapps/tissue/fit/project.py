@@ -20,15 +20,15 @@ from mscapps.tissue.prepare.expression import matrix_name, values_of
 from mscapps.tissue.prepare.gene_matching import same_genes
 from mscapps.tissue.prepare.normalising import are_whole_counts
 from mscapps.tissue.prepare.signals import TissueSignals, tissue_signals
-from mscapps.tissue.regions.fields import colours_of, stored_scores, write_regions_to
-from mscapps.tissue.regions.transfer import transferred
+from mscapps.tissue.regions.fields import colours_of, stored_scores, write_regions
+from mscapps.tissue.regions.transfer import transfer_regions
 from mscapps.tissue.results.fields import (
     GeneResults,
     check_writable,
+    output_adata,
     stored_atoms,
     stored_effects,
     stored_gene_matrix,
-    target_of,
     write_fit,
 )
 from mscapps.tissue.spots.neighbours import Spots
@@ -112,15 +112,15 @@ def project(
     signals = signals.of_genes(genes.used)
 
     maps, expression, effects = _map_known_programmes(signals, genes, rows, reference, key, options)
-    regions = transferred(reference, key, spots, maps, expression, progress)
+    regions = transfer_regions(reference, key, spots, maps, expression, progress)
 
     record = projection_record(fit_record(reference, key), options, signals)
     # The colours are read first, since `adata` may be the reference itself.
     colours = colours_of(reference, f"{key}_region") if regions else {}
-    adata = target_of(adata, copy)
+    adata = output_adata(adata, copy)
     write_fit(adata, key, signals, maps, expression, genes, effects, record)
     if regions:
-        write_regions_to(adata, key, spots, regions, colours)
+        write_regions(adata, key, spots, regions, colours)
     return adata if copy else None
 
 
@@ -178,14 +178,13 @@ def _values_like(reference: AnnData, params: StoredParams, adata: AnnData) -> tu
 def _known_genes(
     adata: AnnData, reference: AnnData, key: str, present: np.ndarray
 ) -> tuple[GeneResults, np.ndarray]:
-    """The reference's results for its fitted genes that are `present` in `adata`, and their rows there."""
+    """Return the reference's results for its fitted genes that are `present` here, and their rows there."""
     fitted = reference.var[f"{key}_used"].to_numpy(bool)
     source = same_genes(adata.var, reference.var)
     used = (source >= 0) & fitted[source] & present
     rows = source[used]
-    codes, scores, probability = (
-        stored_gene_matrix(reference, key, name) for name in ("codes", "scores", "probability")
-    )
+    names = ("codes", "scores", "probability")
+    codes, scores, probability = (stored_gene_matrix(reference, key, name) for name in names)
     if not codes[rows].any():
         raise InputError(
             f"adata has reads for none of the genes in the reference's programmes. Its genes are named like "

@@ -17,16 +17,16 @@ from mscapps.tissue.prepare.signals import TissueSignals
 
 _TILE_SPOTS = 16_000
 # Tiles overlap by this share of their width, which is twice the reach of the strongest smoothing.
-_MARGIN = 0.08
-# Genes are gathered into whichever of these makes more groups.
+_MARGIN_SHARE = 0.08
+# The number of gene groups is the larger of a fixed number and a number per atom.
 _GENE_GROUPS, _GROUPS_PER_ATOM = 100, 4
-# Keeps a mean within single precision.
-_LARGEST_LOG = 30
+# This limit keeps a mean within single precision.
+_MAX_LOG_MEAN = 30
 
 
 @dataclass(frozen=True)
 class _GeneGroups:
-    """Genes with nearly the same codes say the same about a spot, so their reads are added."""
+    """Groups of genes with nearly the same codes, whose reads are added since they say the same thing."""
 
     members: sparse.csr_array
     codes: np.ndarray
@@ -34,6 +34,7 @@ class _GeneGroups:
 
     @classmethod
     def of(cls, codes: np.ndarray, dispersion: np.ndarray | None, reads: np.ndarray) -> "_GeneGroups":
+        """Cluster the genes by their codes, weighting each gene by its reads."""
         coded = np.flatnonzero(codes.any(axis=1))
         label = np.arange(len(coded))
         count = max(_GENE_GROUPS, _GROUPS_PER_ATOM * codes.shape[1])
@@ -49,16 +50,19 @@ class _GeneGroups:
         return cls(members, members @ (reads[:, None] * codes) / totals[:, None], joint)
 
     def levels(self, effects: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """Groups × spots: the log mean without the atoms and the depth."""
+        """Compute the groups × spots log means, without the atoms and the depth."""
         distinct, which = np.unique(design, axis=0, return_inverse=True)
-        log_means = np.clip(effects @ distinct.T, -_LARGEST_LOG, _LARGEST_LOG)
+        log_means = np.clip(effects @ distinct.T, -_MAX_LOG_MEAN, _MAX_LOG_MEAN)
         means = self.members @ np.exp(log_means, dtype=np.float32)
         return np.log(means)[:, which.ravel()]
 
 
 @dataclass(frozen=True)
 class TileMapper:
-    """The priors, `spread` and `smoothing`, are as in `fit_atoms`. The `settings` give the family."""
+    """Maps known programmes on overlapping tiles of a section.
+
+    `spread` and `smoothing` are the priors of `fit_atoms`, and the `settings` give the family.
+    """
 
     signals: TissueSignals
     spread: np.ndarray
@@ -67,14 +71,14 @@ class TileMapper:
 
     @cached_property
     def _tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The positions of each tile with its margin, and which of them are its own."""
+        """For each tile, the positions of its spots with those of the margin, and a mask of its own."""
         spots = self.signals.spots
         tiles = []
         label = Pools.of(spots, _TILE_SPOTS).label
         for tile in range(label.max() + 1):
             own = label == tile
             low, high = spots.coords[own].min(axis=0), spots.coords[own].max(axis=0)
-            margin = _MARGIN * (high - low)
+            margin = _MARGIN_SHARE * (high - low)
             near = np.all((spots.coords >= low - margin) & (spots.coords <= high + margin), axis=1)
             near = np.flatnonzero(near & (spots.sections == spots.sections[own][0]))
             tiles.append((near, own[near]))
@@ -83,7 +87,7 @@ class TileMapper:
     def atoms(
         self, codes: np.ndarray, dispersion: np.ndarray | None, effects: np.ndarray, guess: np.ndarray | None
     ) -> np.ndarray:
-        """K × spots, with all else held. `effects` is genes × terms of the signals' design."""
+        """Estimate the K × spots atoms, with all else fixed. `effects` is genes × terms of the design."""
         signals = self.signals
         design = self.signals.design
         atoms = np.zeros((codes.shape[1], len(design)))

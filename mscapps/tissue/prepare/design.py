@@ -1,4 +1,4 @@
-"""What is modelled beside the atoms: each spot's depth, its section and its covariates."""
+"""Build the terms that are modelled beside the atoms: each spot's depth, section and covariates."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,14 +12,17 @@ from mscapps.tissue.prepare.expression import aligned
 from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.neighbours import Spots
 
-# The depth of a spot without reads, as a share of the lowest of the others.
-_EMPTY_SPOT = 1e-3
-# A column is accounted for by others if they leave less than this share of its norm.
-_NEGLIGIBLE = 1e-4
+# A spot without reads gets this share of the lowest depth among the others.
+_EMPTY_SPOT_DEPTH_RATIO = 1e-3
+# A column is redundant if its residual on the others has less than this share of its norm.
+_MIN_RESIDUAL_SHARE = 1e-4
 
 
 def relative_depth(adata: AnnData, size_factors: Any, totals: np.ndarray) -> np.ndarray:
-    """Each spot's depth over the median. `size_factors` is True for `totals`, a column's name or an array."""
+    """Return each spot's depth, divided by the median depth.
+
+    `size_factors` is True to use the `totals`, the name of a column of ``obs``, or an array.
+    """
     if isinstance(size_factors, str):
         size_factors = _obs_column(adata, size_factors, "size_factors")
     depth = totals
@@ -34,10 +37,11 @@ def relative_depth(adata: AnnData, size_factors: Any, totals: np.ndarray) -> np.
     if not depth.any():
         raise InputError("The data have no reads at all. Check the layer, and the filters that were applied.")
     positive = depth[depth > 0]
-    return np.where(depth > 0, depth, _EMPTY_SPOT * positive.min()) / np.median(positive)
+    return np.where(depth > 0, depth, _EMPTY_SPOT_DEPTH_RATIO * positive.min()) / np.median(positive)
 
 
 def covariate_names(covariates: Any) -> list[str]:
+    """Return the argument `covariates` as a list of column names."""
     if covariates is None:
         return []
     several = isinstance(covariates, Iterable) and not isinstance(covariates, str | pd.DataFrame)
@@ -50,7 +54,10 @@ def covariate_names(covariates: Any) -> list[str]:
 def design_matrix(
     adata: AnnData, spots: Spots, names: list[str], section_effects: bool
 ) -> tuple[np.ndarray | None, tuple[str, ...]]:
-    """Section indicators and covariates, less any that the others account for; and the names left."""
+    """Build the columns for sections and covariates, without any that are redundant.
+
+    Also return the names of the covariates that remain. The matrix is None if it has no columns.
+    """
     columns = [np.ones(len(spots))]
     if section_effects:
         columns += [spots.sections == section for section in range(1, spots.sections.max() + 1)]
@@ -62,26 +69,26 @@ def design_matrix(
     design = np.column_stack(columns)
     kept = independent_columns(design)[1:]
     used = tuple(dict.fromkeys(name_of[number] for number in kept if number in name_of))
-    if needless := [name for name in names if name not in used]:
+    if redundant := [name for name in names if name not in used]:
         note(
-            f"The covariates {examples(needless)} were left out, as they are constant or follow from the "
+            f"The covariates {examples(redundant)} were left out, as they are constant or follow from the "
             "sections and the other covariates."
         )
     return (np.ascontiguousarray(design[:, kept]) if len(kept) else None), used
 
 
 def independent_columns(design: np.ndarray) -> np.ndarray:
-    """The numbers of the columns that those before them do not account for, starting with 0."""
+    """Return the indices of the columns that are linearly independent of those before them, from 0."""
     kept = [0]
     for number, values in enumerate(design.T[1:], 1):
         left = values - design[:, kept] @ np.linalg.lstsq(design[:, kept], values, rcond=None)[0]
-        if np.linalg.norm(left) > _NEGLIGIBLE * np.linalg.norm(values):
+        if np.linalg.norm(left) > _MIN_RESIDUAL_SHARE * np.linalg.norm(values):
             kept.append(number)
     return np.array(kept)
 
 
 def _covariate_columns(column: pd.Series) -> list[np.ndarray]:
-    """Standardised numbers, or an indicator of each category but the first."""
+    """Encode a covariate as standardised numbers, or as an indicator of each category but the first."""
     field = f"obs[{column.name!r}]"
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(np.float64)

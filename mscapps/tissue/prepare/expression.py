@@ -15,7 +15,7 @@ from mscapps.messages import Advice, InputError, InputKeyError, Message, counted
 
 
 class Values(NamedTuple):
-    """One of an AnnData's matrices: what to call it, and the arguments that choose it."""
+    """One of an AnnData's expression matrices, with the arguments that choose it."""
 
     stored: Any
     layer: str | None = None
@@ -59,13 +59,13 @@ def values_of(adata: AnnData, layer: str | None, use_raw: bool) -> Values:
 
 
 def numbered(names: pd.Index) -> pd.MultiIndex:
-    """Return the names with how often each came before, so that repeated ones pair in order of appearance."""
+    """Pair each name with the number of its earlier occurrences, so that duplicates match in order."""
     series = pd.Series(names.astype(str))
     return pd.MultiIndex.from_arrays([series, series.groupby(series).cumcount()])
 
 
-def in_order_of_var(adata: AnnData) -> sparse.csr_array:
-    """Return the matrix of ones that takes the genes of ``adata.raw`` to those of ``adata.var``."""
+def raw_to_var_matrix(adata: AnnData) -> sparse.csr_array:
+    """Build the 0/1 matrix that selects and reorders the genes of ``raw`` to match those of ``var``."""
     rows = numbered(adata.raw.var_names).get_indexer(numbered(adata.var_names))
     if (rows < 0).any():
         raise InputError(
@@ -83,7 +83,11 @@ def in_order_of_var(adata: AnnData) -> sparse.csr_array:
 
 
 def expression_matrix(values: Values, exact: bool = False) -> sparse.csr_array | RemoteRows:
-    """A copy of spots × genes as CSR, float32 unless `exact`. That of a Dask array stays on the workers."""
+    """Copy spots × genes into a CSR matrix, and refuse values that are not finite.
+
+    The result is float32, unless `exact` asks for the precision of the input. A Dask array stays on the
+    workers.
+    """
     matrix = as_csr(values.stored, np.float64 if exact and values.stored.dtype != np.float32 else np.float32)
     if n_bad := sum(each_part(lambda part, _: np.count_nonzero(~np.isfinite(part.data)), matrix)):
         raise InputError(
@@ -94,7 +98,7 @@ def expression_matrix(values: Values, exact: bool = False) -> sparse.csr_array |
 
 
 def aligned(values: Any, names: pd.Index, argument: str) -> np.ndarray:
-    """An array in the order of `names`. A Series or DataFrame that has them as labels goes by label."""
+    """Return the values as an array in the order of `names`. A labelled Series or DataFrame is reindexed."""
     if isinstance(values, pd.Series | pd.DataFrame) and not isinstance(values.index, pd.RangeIndex):
         labels = values.index.astype(str)
         known = names.isin(labels)
@@ -106,7 +110,7 @@ def aligned(values: Any, names: pd.Index, argument: str) -> np.ndarray:
                 )
             values = values.iloc[labels.get_indexer(names)]
     array = np.ma.masked_array(values)
-    # By way of a list, objects and pandas' own types become plain ones, and masked entries None.
+    # Going through a list turns objects and pandas' own types into plain ones, and masked entries into None.
     return np.array(array.tolist()) if array.dtype == object or array.mask.any() else np.asarray(array)
 
 
@@ -115,6 +119,7 @@ def _layers(adata: AnnData) -> list[str]:
 
 
 def as_csr(stored: Any, dtype: Any = np.float32) -> sparse.csr_array | RemoteRows:
+    """Copy any stored matrix into CSR form, without duplicate entries or stored zeros."""
     if is_dask(stored):
         return converted(partial(_tidy_csr, dtype=dtype), as_rows(stored, dtype), stored.shape[1])
     return _tidy_csr(stored.to_memory() if hasattr(stored, "to_memory") else stored, dtype)

@@ -1,4 +1,4 @@
-"""Tell genes from what is stored among them: controls, antibodies and annotation."""
+"""Tell genes from the other features that are stored among them: controls, antibodies and annotation."""
 
 import re
 from typing import Any
@@ -20,7 +20,7 @@ _CONTROL_NAME = (
     r"|^(?:neg_?control(?:probe|codeword)|negprobe|(?:unassigned|deprecated)codeword|genomic_?control"
     r"|intergenic_region|antisense|blank)[-_.]"
 )
-# Headings in their plain form. Most have two words, as no gene symbol does.
+# This matches headings after `plain_name`. Most have two words, which no gene symbol has.
 _ANNOTATION = re.compile(
     r"""(n|num|total|log1p|pct|percent|ncount|nfeature|qc|is|in|array|nucleus)_[a-z]\w*
     | [a-z]\w+_(ids?|counts?|area|volume|px|um|um2|mm|centroid|score|ratio|fraction|clusters?|type|label)
@@ -35,7 +35,8 @@ _ANNOTATION = re.compile(
     | domain|layer|condition|group|tissue|selected|zcoord""",
     re.VERBOSE,
 )
-# MAX-AS1, areA, MAX_ENSG00000125952 and the fly's run are genes, and N_AAACCTGA is a spot.
+# These are exceptions: MAX-AS1, areA, MAX_ENSG00000125952 and the fly's run are genes, and N_AAACCTGA is a
+# spot.
 _NO_ANNOTATION = re.compile(r"-|^[a-z]+[A-Z]$|\d{4}|[ACGT]{6}|^(run|Chip|CHIP)$")
 
 
@@ -58,7 +59,8 @@ def feature_kinds(var: pd.DataFrame) -> NDArray[np.str_]:
     def has(texts: pd.Series, pattern: str) -> NDArray[np.bool_]:
         return texts.str.contains(pattern, case=False).to_numpy(dtype=bool)
 
-    # Other sources list biotypes there, so only beside 10x's own word does any other type mean no gene.
+    # Other sources list biotypes in that column. So another type rules out a gene only if the column also
+    # uses 10x's "Gene Expression".
     declared = (types == GENE_TYPE).to_numpy()
     other_type = declared.any() & ~declared & (types != "").to_numpy()
     return np.select(

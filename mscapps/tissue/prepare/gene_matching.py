@@ -1,4 +1,4 @@
-"""Find the same genes in two objects, whichever of their ids and symbols each goes by."""
+"""Match the genes of two objects, whether each names them by id or by symbol."""
 
 import re
 from itertools import product
@@ -30,7 +30,7 @@ def _spellings(var: pd.DataFrame) -> list[pd.Index]:
 
 
 def same_genes(var: pd.DataFrame, reference: pd.DataFrame) -> NDArray[np.intp]:
-    """Return each gene's row in the reference, or -1. Ids count before names, since symbols get reused."""
+    """Return each gene's row in the reference, or -1. Ids are tried first, since symbols get reused."""
     rows = np.full(len(var), -1, dtype=np.intp)
     for ours, theirs in product(_spellings(var), _spellings(reference)):
         left = np.flatnonzero((rows < 0) & (ours != ""))

@@ -14,16 +14,16 @@ from mscapps.messages import InputError, Message, counted, warn
 from mscapps.tissue.prepare.expression import aligned
 from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.spots.columns import named_column
-from mscapps.tissue.spots.neighbours import by_group
+from mscapps.tissue.spots.neighbours import group_matrix
 
-_TOP_GENES = 2000
+_DEFAULT_N_GENES = 2000
 # The paper fits the genes with more reads than this.
-_PAPER_READS = 100
-# How many genes are ranked by their spatial pattern for each one that is kept.
-_SHORTLIST = 2.5
-# A gene read in fewer spots could only teach an atom to mark those spots.
-_FEWEST_SPOTS = 5
-_ENTRIES_AT_ONCE = 2**22
+_PAPER_MIN_READS = 100
+# For each gene that is kept, this many are ranked by their spatial pattern.
+_SHORTLIST_RATIO = 2.5
+# A gene that is detected in fewer spots could only lead an atom to mark those very spots.
+_MIN_SPOTS = 5
+_ENTRIES_PER_BATCH = 2**22
 
 
 class GeneChoice(NamedTuple):
@@ -51,11 +51,13 @@ def choose_genes(
             warn(f"Left out {counted(n_absent, 'gene')} of mask_var for being all zero or constant.")
         return GeneChoice(asked & present, "given")
     if as_published and n_top_genes is None:
-        return GeneChoice(signals.is_gene & (signals.reads_per_gene > _PAPER_READS), "total", _PAPER_READS)
-    return _informative_genes(signals, n_top_genes or _TOP_GENES)
+        used = signals.is_gene & (signals.reads_per_gene > _PAPER_MIN_READS)
+        return GeneChoice(used, "total", _PAPER_MIN_READS)
+    return _informative_genes(signals, n_top_genes or _DEFAULT_N_GENES)
 
 
 def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
+    """Return `mask_var`, a column name or an array, as a boolean mask in the order of ``var``."""
     if isinstance(mask_var, str):
         mask_var = named_column(adata, "var", mask_var, "mask_var")
     mask = aligned(mask_var, adata.var_names, "mask_var")
@@ -68,38 +70,43 @@ def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
 
 
 def _informative_genes(signals: TissueSignals, count: int) -> GeneChoice:
-    """Up to `count` genes: of those that vary most, the ones most alike in neighbouring spots."""
+    """Choose up to `count` genes: shortlist the most variable, and keep those with the highest Moran's I."""
     spots = signals.spots
     depth = signals.depth_or_ones
-    fewest = min(_FEWEST_SPOTS, max(len(spots) // 10, 1))
-    chosen = np.flatnonzero(signals.is_gene & (signals.spots_per_gene >= fewest))
+    min_spots = min(_MIN_SPOTS, max(len(spots) // 10, 1))
+    chosen = np.flatnonzero(signals.is_gene & (signals.spots_per_gene >= min_spots))
     rule = "detected"
     if len(chosen) > count:
         spread = partial(_deviance, depth=depth) if signals.counts else _variance
         variation = per_row(partial(spread, sections=spots.sections), signals.matrix)
-        shortlist = chosen[np.argsort(-variation[chosen], kind="stable")[: int(_SHORTLIST * count)]]
+        shortlist = chosen[np.argsort(-variation[chosen], kind="stable")[: int(_SHORTLIST_RATIO * count)]]
         rule = "shortlist" if len(shortlist) < len(chosen) else "moran"
         measure = partial(
             _autocorrelation, depth=depth, sections=spots.sections, graph=spots.graph, counts=signals.counts
         )
-        moran = per_row(partial(_in_pieces, measure), signals.matrix[shortlist])
+        moran = per_row(partial(_in_batches, measure), signals.matrix[shortlist])
         chosen = shortlist[np.argsort(-moran, kind="stable")[:count]]
-    return GeneChoice(np.isin(np.arange(signals.matrix.shape[0]), chosen), rule, fewest)
+    return GeneChoice(np.isin(np.arange(signals.matrix.shape[0]), chosen), rule, min_spots)
 
 
-def _in_pieces(function: Callable[[sparse.csr_array], np.ndarray], genes: sparse.csr_array) -> np.ndarray:
-    pieces = np.array_split(np.arange(genes.shape[0]), min(1 + genes.nnz // _ENTRIES_AT_ONCE, genes.shape[0]))
-    return np.concatenate([function(genes[piece]) for piece in pieces])
+def _in_batches(function: Callable[[sparse.csr_array], np.ndarray], genes: sparse.csr_array) -> np.ndarray:
+    n_batches = min(1 + genes.nnz // _ENTRIES_PER_BATCH, genes.shape[0])
+    batches = np.array_split(np.arange(genes.shape[0]), n_batches)
+    return np.concatenate([function(genes[batch]) for batch in batches])
 
 
 def _variance(genes: sparse.csr_array, sections: np.ndarray) -> np.ndarray:
-    totals = (genes @ by_group(sections)).toarray()
+    """Compute each gene's sum of squares about its mean in each section."""
+    totals = (genes @ group_matrix(sections)).toarray()
     return genes.power(2).sum(axis=1, dtype=np.float64) - (totals**2 / np.bincount(sections)).sum(axis=1)
 
 
 def _deviance(genes: sparse.csr_array, depth: np.ndarray, sections: np.ndarray) -> np.ndarray:
-    """Half the Poisson deviance from a constant share of each section's reads (Townes et al. 2019)."""
-    totals = (genes @ by_group(sections)).toarray()
+    """Compute half the Poisson deviance of each gene, sum y log(y / mu) (Townes et al. 2019).
+
+    The mean mu gives the gene a constant share of the reads in each section.
+    """
+    totals = (genes @ group_matrix(sections)).toarray()
     terms = genes.copy()
     terms.data *= np.log(genes.data / depth.astype(np.float32)[genes.indices])
     expected = totals * np.log(np.maximum(totals, 1e-300) / np.bincount(sections, depth))
@@ -109,15 +116,15 @@ def _deviance(genes: sparse.csr_array, depth: np.ndarray, sections: np.ndarray) 
 def _autocorrelation(
     genes: sparse.csr_array, depth: np.ndarray, sections: np.ndarray, graph: sparse.csr_array, counts: bool
 ) -> np.ndarray:
-    """Moran's I, up to a constant, of each gene's residuals from depth and section, kept sparse."""
+    """Compute Moran's I, up to a constant, of each gene's residuals from depth and section."""
     values = genes.astype(np.float64)
     if counts:
-        # A few extreme spots must not decide.
+        # Counts are capped, so that a few extreme spots cannot decide.
         expected = np.repeat(values.sum(axis=1) / depth.sum(), np.diff(values.indptr)) * depth[values.indices]
         values.data = np.minimum(values.data, 1 + 3 * expected + 3 * np.sqrt(expected))
     values.data /= np.sqrt(depth)[values.indices]
-    # The residuals would be dense, so what the baseline adds to each sum is taken off afterwards.
-    baseline = by_group(sections, np.sqrt(depth / np.bincount(sections, depth)[sections]))
+    # The residuals would be a dense matrix, so the baseline's part of each sum is subtracted afterwards.
+    baseline = group_matrix(sections, np.sqrt(depth / np.bincount(sections, depth)[sections]))
     level = (values @ baseline).toarray()
     spread_baseline = graph @ baseline
     shared = np.zeros(values.shape[0])
@@ -141,11 +148,14 @@ def _add_neighbour_products(
     zeros: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """For each sparse row, sum the products of its values at the two ends of every edge."""
+    """Add to `totals`, for each sparse row, the products of its values at the two ends of every edge.
+
+    `zeros` is working space, with one entry for each spot.
+    """
     for gene in range(len(totals)):
         for entry in range(starts[gene], starts[gene + 1]):
             zeros[spots[entry]] = values[entry]
-        # Each value is cleared once it has met its neighbours, so that a pair meets once.
+        # Each value is cleared before its neighbours are summed, so that each pair is counted once.
         for entry in range(starts[gene], starts[gene + 1]):
             spot = spots[entry]
             around = 0.0

@@ -15,11 +15,12 @@ from mscapps.tissue.prepare.expression import Values, all_values, as_csr
 
 Matrix: TypeAlias = sparse.csr_array | RemoteRows
 
-_SPOTS_INSPECTED = 300
-# No count, however normalised, has a larger logarithm: to the base e, and to any usual base.
-_LARGEST_NATURAL_LOG = 16
+_N_INSPECTED_SPOTS = 300
+# The logarithm of a count, however it was normalised, stays below the first of these limits in base e, and
+# below the second in any usual base.
+_MAX_NATURAL_LOG = 16
 LARGEST_LOG = 30
-# Shares of the values that are whole numbers.
+# These are thresholds on the share of values that are whole numbers.
 _FEW_WHOLE, _MOSTLY_WHOLE, _ALL_BUT_WHOLE = 0.2, 0.9, 0.99
 
 
@@ -55,6 +56,8 @@ def _how_to_switch(values: Values, counts: Values, projecting: bool) -> str:
 
 
 def are_whole_counts(values: Values) -> bool:
+    """Tell whether every value is a whole number of 0 or more."""
+
     def whole(part: sparse.csr_array, _: Any) -> bool:
         return bool(np.all((part.data > 0) & _is_whole(part.data)))
 
@@ -62,25 +65,28 @@ def are_whole_counts(values: Values) -> bool:
 
 
 def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
-    """What shows that spots × genes are no counts, if anything. `logged` is Scanpy's note of a logarithm."""
+    """Describe the evidence that a spots × genes matrix is not counts, or return None if there is none.
+
+    `logged` says that Scanpy has recorded a logarithm in ``uns["log1p"]``.
+    """
     if min(each_part(lambda part, _: part.data.min(initial=0), matrix)) < 0:
         return "has negative values, as after scaling"
     filled = np.flatnonzero(per_row(lambda part: np.diff(part.indptr), matrix))
     if not len(filled):
         return None
-    chosen = matrix[filled[:: max(len(filled) // _SPOTS_INSPECTED, 1)]]
+    chosen = matrix[filled[:: max(len(filled) // _N_INSPECTED_SPOTS, 1)]]
     sample = stack_rows(each_part(lambda part, _: part, chosen)).astype(np.float64)
     values = sample.data
     whole = _share_whole(values)
     if whole == 1:
         return None
     if whole < _FEW_WHOLE and values.max() < LARGEST_LOG:
-        # The note also stays on counts that are taken back from .raw or from a layer.
+        # Scanpy's record is not proof, since it remains when counts are restored from .raw or from a layer.
         noted = logged and not _vary_like_counts(sample)
         if noted or _are_logs_of_counts(sample):
             return "looks log-transformed"
-    if _totals_are_equal(values, sample) or (whole < _FEW_WHOLE and _spots_have_own_units(sample)):
-        if values.max() < _LARGEST_NATURAL_LOG:
+    if _totals_are_equal(values, sample) or (whole < _FEW_WHOLE and _have_scaled_single_reads(sample)):
+        if values.max() < _MAX_NATURAL_LOG:
             return "looks normalised by depth and log-transformed"
         return "looks normalised by depth"
     if whole < _MOSTLY_WHOLE and _share_whole(values**2) > _ALL_BUT_WHOLE:
@@ -89,19 +95,22 @@ def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
 
 
 def _are_logs_of_counts(sample: sparse.csr_array) -> bool:
-    """Undoing a logarithm gives whole numbers, or the same total in every spot."""
+    """Tell whether undoing a logarithm gives whole numbers, or the same total in every spot."""
     undone = (np.expm1(sample.data * np.log(base)) for base in (np.e, 2, 10))
     return any(_totals_are_equal(values, sample) or _share_whole(values) > _MOSTLY_WHOLE for values in undone)
 
 
 def _totals_are_equal(values: np.ndarray, sample: sparse.csr_array) -> bool:
-    """`values` stand in for the entries of the `sample`."""
+    """Tell whether all spots have the same total, when `values` replace the entries of the `sample`."""
     totals = np.add.reduceat(values, sample.indptr[:-1])
     return len(totals) > 2 and bool(np.ptp(totals) < 1e-3 * totals.mean())
 
 
-def _spots_have_own_units(sample: sparse.csr_array) -> bool:
-    """Dividing by depth turns each spot's many single reads into one odd value of its own."""
+def _have_scaled_single_reads(sample: sparse.csr_array) -> bool:
+    """Tell whether spots' lowest values look like single reads that were divided by the spot's depth.
+
+    Each spot then has one fractional lowest value, which occurs many times and differs from other spots'.
+    """
     lowest = _lowest(sample)
     is_lowest = sample.data == np.repeat(lowest, np.diff(sample.indptr))
     repeated = np.add.reduceat(is_lowest, sample.indptr[:-1]) > 1
@@ -110,8 +119,11 @@ def _spots_have_own_units(sample: sparse.csr_array) -> bool:
 
 
 def _vary_like_counts(sample: sparse.csr_array) -> bool:
-    """Counts vary about as much as their mean or more, and start from one read. Logarithms seldom do both."""
-    if sample.max() > _LARGEST_NATURAL_LOG:
+    """Tell whether values start from one read and have a variance near their mean or above it.
+
+    Counts do both, and logarithms seldom do.
+    """
+    if sample.max() > _MAX_NATURAL_LOG:
         return True
     mean = sample.mean(axis=0)
     top_tenth = np.argsort(-mean)[: max(np.count_nonzero(mean) // 10, 1)]
@@ -120,7 +132,7 @@ def _vary_like_counts(sample: sparse.csr_array) -> bool:
 
 
 def _has_unit_variance(matrix: Matrix) -> bool:
-    """Scaling without centring leaves no negative value, but gives every gene a deviation of 1."""
+    """Detect scaling without centring, which leaves no negative value but gives each gene variance 1."""
 
     def sums(part: sparse.csr_array, _: Any) -> np.ndarray:
         return np.array([np.bincount(part.indices, part.data**power, part.shape[1]) for power in (1, 2)])
@@ -137,7 +149,7 @@ def _has_unit_variance(matrix: Matrix) -> bool:
 
 
 def _lowest(sample: sparse.csr_array) -> np.ndarray:
-    """Each spot's lowest value above zero."""
+    """Return each spot's lowest value above zero."""
     return np.minimum.reduceat(sample.data, sample.indptr[:-1])
 
 

@@ -8,11 +8,12 @@ from scipy import sparse
 
 from mscapps.compute.blocks import converted, per_row
 from mscapps.tissue.prepare.signals import TissueSignals
-from mscapps.tissue.spots.neighbours import Spots, by_group
+from mscapps.tissue.spots.neighbours import Spots, group_matrix
 
-_HIGHEST_DISPERSION = 10.0
-# Of the sides that are this near the longest the first is cut, so that rounding in other units cannot matter.
-_NEARLY = 0.987
+_MAX_DISPERSION = 10.0
+# Sides within this ratio of the longest count as tied, and the first is cut. Rounding in other units then
+# cannot change the pools.
+_TIED_SIDE_RATIO = 0.987
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Pools:
 
     @classmethod
     def of(cls, spots: Spots, size: int, features: np.ndarray | None = None) -> "Pools":
-        """Spots are pooled by their place, or by the nearness of any other `features`."""
+        """Form pools of about `size` spots that are close in space, or in `features` if those are given."""
         label = _bisect(spots.coords if features is None else features, spots.sections, size)
         sizes = np.bincount(label)
         centres = np.column_stack([np.bincount(label, axis) / sizes for axis in spots.coords.T])
@@ -33,62 +34,63 @@ class Pools:
 
     @cached_property
     def members(self) -> sparse.csr_array:
-        """Spots × pools, with a one for each spot."""
-        return by_group(self.label).astype(np.float32)
+        """The spots × pools matrix, with a one in each spot's pool."""
+        return group_matrix(self.label).astype(np.float32)
 
     @cached_property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.label)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
+        """Average the rows of a spots × columns array within each pool."""
         return (self.members.T @ values) / self.sizes[:, None]
 
     def graph(self, spot_graph: sparse.csr_array) -> sparse.csr_array:
-        """Pools are neighbours with a weight in proportion to their shared border."""
+        """Build the pools' adjacency matrix, weighted by the length of each shared border."""
         borders = (self.members.T @ spot_graph @ self.members).tocsr()
         borders = borders - sparse.diags_array(borders.diagonal())
         borders.eliminate_zeros()
         return borders / (borders.data.mean() if borders.nnz else 1)
 
-    def signals(self, fine: TissueSignals) -> TissueSignals:
-        """Counts add up, and normalised values are averaged."""
+    def signals(self, unpooled: TissueSignals) -> TissueSignals:
+        """Pool the signals, by adding up counts or by averaging normalised values."""
         weights = self.members
         depth = None
-        if fine.counts:
-            depth = np.bincount(self.label, fine.depth).astype(np.float64)
+        if unpooled.counts:
+            depth = np.bincount(self.label, unpooled.depth).astype(np.float64)
         else:
             weights = weights.multiply(1 / self.sizes.astype(np.float32)).tocsr()
-        matrix = converted(lambda genes: (genes @ weights).sorted_indices(), fine.matrix, len(self.sizes))
-        covariates = None if fine.covariates is None else self.mean(fine.covariates)
-        return TissueSignals(self.spots, matrix, fine.counts, depth, covariates)
+        matrix = converted(lambda genes: (genes @ weights).sorted_indices(), unpooled.matrix, len(self.sizes))
+        covariates = None if unpooled.covariates is None else self.mean(unpooled.covariates)
+        return TissueSignals(self.spots, matrix, unpooled.counts, depth, covariates)
 
-    def spot_noise(self, fine: TissueSignals, pooled_noise: np.ndarray) -> np.ndarray:
-        """Each gene's dispersion or variance among spots: that among pools, and that within them."""
+    def spot_noise(self, unpooled: TissueSignals, pooled_noise: np.ndarray) -> np.ndarray:
+        """Estimate each gene's dispersion or variance among spots, from that among and that within pools."""
         members, sizes = self.members, self.sizes
-        if not fine.counts:
+        if not unpooled.counts:
 
             def within(genes: sparse.csr_array) -> np.ndarray:
                 genes = genes.astype(np.float64)
                 return genes.power(2).sum(axis=1) - (genes @ members).power(2) @ (1 / sizes)
 
-            return pooled_noise + np.maximum(per_row(within, fine.matrix), 0) / len(self.label)
+            return pooled_noise + np.maximum(per_row(within, unpooled.matrix), 0) / len(self.label)
 
-        depth = fine.depth_or_ones
+        depth = unpooled.depth_or_ones
         chance = np.bincount(self.label, depth**2) / np.bincount(self.label, depth) ** 2
 
         def clumping(genes: sparse.csr_array) -> np.ndarray:
-            """Pairs of reads in one spot, over the number expected of pairs in one pool."""
+            """Divide the pairs of reads that share a spot by the number expected from the pools' totals."""
             genes = genes.astype(np.float64)
             pooled = genes @ members
             pairs = (genes.power(2) - genes).sum(axis=1)
             return (pairs + 1) / (np.maximum((pooled.power(2) - pooled) @ chance, 0) + 1)
 
-        ratio = np.maximum(per_row(clumping, fine.matrix), 1)
-        return np.minimum((1 + pooled_noise) * ratio - 1, np.maximum(pooled_noise, _HIGHEST_DISPERSION))
+        ratio = np.maximum(per_row(clumping, unpooled.matrix), 1)
+        return np.minimum((1 + pooled_noise) * ratio - 1, np.maximum(pooled_noise, _MAX_DISPERSION))
 
 
 def _bisect(coords: np.ndarray, sections: np.ndarray, size: int) -> np.ndarray:
-    """Cut each section across its longest side, again and again, into groups of about `size`."""
+    """Split each section repeatedly across its longest side, into groups of about `size` spots."""
     label = sections.astype(np.int64)
     wanted = np.maximum(np.round(np.bincount(label) / size), 1).astype(np.int64)
     order = np.argsort(label, kind="stable")
@@ -100,7 +102,7 @@ def _bisect(coords: np.ndarray, sections: np.ndarray, size: int) -> np.ndarray:
         starts = np.cumsum(sizes) - sizes
         grouped = coords[order]
         sides = np.maximum.reduceat(grouped, starts) - np.minimum.reduceat(grouped, starts)
-        axis = np.argmax(sides >= _NEARLY * sides.max(axis=1, keepdims=True), axis=1)
+        axis = np.argmax(sides >= _TIED_SIDE_RATIO * sides.max(axis=1, keepdims=True), axis=1)
         order = np.argsort(label * len(label) + along[axis[label], np.arange(len(label))])
         rank = np.empty_like(label)
         rank[order] = np.arange(len(label)) - starts[label[order]]

@@ -1,4 +1,4 @@
-"""Tissue sections as signals: a gene is a signal, and a spot is a position."""
+"""Build the genes × spots matrix that the model is fitted to, with the spots' depth and covariates."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,21 +12,22 @@ from scipy import sparse
 from mscapps.compute.blocks import RemoteRows, converted, per_row
 from mscapps.messages import Advice, InputError, Message, counted, examples, warn
 from mscapps.tissue.prepare.design import covariate_names, design_matrix, independent_columns, relative_depth
-from mscapps.tissue.prepare.expression import Values, expression_matrix, in_order_of_var, values_of
+from mscapps.tissue.prepare.expression import Values, expression_matrix, raw_to_var_matrix, values_of
 from mscapps.tissue.prepare.features import feature_kinds
 from mscapps.tissue.prepare.normalising import require_counts
 from mscapps.tissue.spots.neighbours import Spots
 
-# In ranges of a gene's values.
-_FAR_FROM_ZERO = 100
+# A baseline is subtracted from a gene whose values lie this many times their range away from zero.
+_MIN_BASELINE_RATIO = 100
 
 
 @dataclass(frozen=True)
 class TissueSignals:
-    """Genes × spots, with each spot's relative `depth` (for counts) and its covariates.
+    """A genes × spots matrix, with each spot's relative `depth` (for counts) and its covariates.
 
-    The `matrix` is in CSR form, here or in parts on Dask's workers. Any `baseline`, genes × sections or
-    genes × 1, has been subtracted from it. `is_gene` is False for its controls.
+    The `matrix` is in CSR form, either in memory or in parts on Dask's workers. The `baseline`, genes ×
+    sections or genes × 1, has been subtracted from it if there is one. `is_gene` is False for rows that are
+    not genes, such as controls.
     """
 
     spots: Spots
@@ -37,10 +38,6 @@ class TissueSignals:
     covariate_names: tuple[str, ...] = ()
     baseline: np.ndarray | None = None
     is_gene: np.ndarray | bool = True
-
-    @property
-    def offset(self) -> np.ndarray | None:
-        return None if self.depth is None else np.log(self.depth)
 
     @property
     def depth_or_ones(self) -> np.ndarray:
@@ -55,11 +52,12 @@ class TissueSignals:
         return per_row(lambda genes: np.diff(genes.indptr), self.matrix)
 
     def of_genes(self, chosen: np.ndarray) -> "TissueSignals":
+        """Return the signals of the `chosen` genes."""
         baseline = None if self.baseline is None else self.baseline[chosen]
         return replace(self, matrix=_persisted(self.matrix[chosen]), baseline=baseline, is_gene=True)
 
     def on_spots(self, chosen: np.ndarray) -> tuple["TissueSignals", np.ndarray]:
-        """The signals at some positions, and which terms of the design can still be told apart there."""
+        """Return the signals at the `chosen` spots, and the columns of the design that stay independent."""
         design = self.design[chosen]
         terms = independent_columns(design)
         part = replace(
@@ -74,7 +72,7 @@ class TissueSignals:
 
     @property
     def design(self) -> np.ndarray:
-        """Spots × terms: a column of ones, then the covariates."""
+        """The spots × terms design matrix: a column of ones, then the covariates."""
         ones = np.ones((len(self.spots), 1))
         return ones if self.covariates is None else np.hstack([ones, self.covariates])
 
@@ -96,7 +94,11 @@ def tissue_signals(
     use_raw: bool = False,
     projecting: bool = False,
 ) -> TissueSignals:
-    """`size_factors` is True for each spot's total, False for none, a column of ``obs`` or an array."""
+    """Check the expression values of an AnnData, and arrange them as genes × spots.
+
+    `size_factors` is True for each spot's total, False for none, a column of ``obs`` or an array.
+    `projecting` changes only the advice that is given when the values are not counts.
+    """
     if not counts and size_factors is not False:
         raise InputError(
             Message("`size_factors` are for counts, not for `family='gaussian'`."),
@@ -106,14 +108,14 @@ def tissue_signals(
     free_baseline = intercept and not counts
     source = values_of(adata, layer, use_raw)
     matrix: Any = expression_matrix(source, exact=free_baseline)
-    is_gene = _genes(adata.raw.var if use_raw else adata.var)
+    is_gene = _mark_genes(adata.raw.var if use_raw else adata.var)
     depth = None
     if counts:
         totals = _reads_per_spot(adata, source, matrix, is_gene, projecting)
         if size_factors is not False:
             depth = relative_depth(adata, size_factors, totals)[spots.order]
     if use_raw:
-        pick = in_order_of_var(adata)
+        pick = raw_to_var_matrix(adata)
         matrix = converted(lambda rows: (rows @ pick).sorted_indices(), matrix, adata.n_vars)
         is_gene = is_gene @ pick > 0
     if isinstance(matrix, RemoteRows):
@@ -125,7 +127,7 @@ def tissue_signals(
         groups = spots.sections if section_effects else np.zeros_like(spots.sections)
         baseline = per_row(partial(_baseline, groups=groups), by_gene)
         by_gene = converted(partial(_without_baseline, groups=groups), by_gene, adata.n_obs)
-    spots.say_doubts()
+    spots.warn_of_guesses()
     if "in_tissue" in adata.obs and (n_outside := int(adata.obs["in_tissue"].isin([0, "0"]).sum())):
         warn(
             f"obs['in_tissue'] marks {counted(n_outside, 'spot')} as outside the tissue, but all are fitted.",
@@ -134,7 +136,7 @@ def tissue_signals(
     return TissueSignals(spots, _persisted(by_gene), counts, depth, design, names, baseline, is_gene)
 
 
-def _genes(var: pd.DataFrame) -> np.ndarray:
+def _mark_genes(var: pd.DataFrame) -> np.ndarray:
     """Mark the features that are genes, or all if none is, as in a panel of antibodies."""
     is_gene = feature_kinds(var) == "gene"
     if is_gene.all() or not is_gene.any():
@@ -150,7 +152,7 @@ def _genes(var: pd.DataFrame) -> np.ndarray:
 def _reads_per_spot(
     adata: AnnData, source: Values, matrix: Any, is_gene: np.ndarray, projecting: bool
 ) -> np.ndarray:
-    """Each spot's total over the genes, whose values must be counts."""
+    """Check that the genes' values are counts, and return each spot's total."""
     genes = matrix if is_gene.all() else _columns(matrix, np.flatnonzero(is_gene))
     require_counts(adata, source, genes, projecting=projecting)
     totals = _row_totals(genes)
@@ -175,7 +177,10 @@ def _persisted(matrix: Any) -> Any:
 
 
 def _baseline(genes: sparse.csr_array, groups: np.ndarray) -> np.ndarray:
-    """A gene's lowest value in each group of spots, if it is so far from zero that float32 would blur it."""
+    """Return each gene's lowest value in each group, where that is so large that float32 would lose detail.
+
+    Elsewhere the baseline is 0.
+    """
     entries = genes.tocoo()
     shape = (genes.shape[0], groups.max() + 1)
     cell = entries.row, groups[entries.col]
@@ -184,7 +189,7 @@ def _baseline(genes: sparse.csr_array, groups: np.ndarray) -> np.ndarray:
     np.minimum.at(lowest, cell, entries.data)
     np.maximum.at(highest, cell, entries.data)
     np.add.at(stored, cell, 1)
-    far = (stored == np.bincount(groups)) & (np.abs(lowest) > _FAR_FROM_ZERO * (highest - lowest))
+    far = (stored == np.bincount(groups)) & (np.abs(lowest) > _MIN_BASELINE_RATIO * (highest - lowest))
     return np.where(far, lowest, 0)
 
 

@@ -1,4 +1,4 @@
-"""Divide fitted tissue into regions."""
+"""`tl.regions`: check the request, find the regions with or without labels, and store them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from mscapps.arguments import COUNT, FLAG, GENERATOR, WHOLE, Kind, as_generator, check_arguments
 from mscapps.messages import Advice, InputError, Message, counted, examples, warn
 from mscapps.storage.anndata_record import stored_params
-from mscapps.tissue.regions.fields import RegionRecord, Regions, colours_of, stored_scores, write_regions_to
-from mscapps.tissue.regions.guided import described, filled_in, with_new_regions
+from mscapps.tissue.regions.fields import RegionRecord, Regions, colours_of, stored_scores, write_regions
+from mscapps.tissue.regions.guided import multiscale_features, propagate_labels, seed_new_regions
 from mscapps.tissue.regions.levels import REPEATS, Level, nested_levels, stability_bar
-from mscapps.tissue.regions.mixture import probability_of
+from mscapps.tissue.regions.mixture import one_hot, refined_log_odds
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
-from mscapps.tissue.results.fields import check_writable, target_of
+from mscapps.tissue.results.fields import check_writable, output_adata
 from mscapps.tissue.results.tables import checked_labels
 from mscapps.tissue.spots.neighbours import Spots
 
-_MOST_CHOSEN = 15
-_SPOTS_PER_REGION = 20
+_MAX_DEFAULT_REGIONS = 15
+_MIN_SPOTS_PER_REGION = 20
 _SEED_SEQUENCE = Kind("a SeedSequence", lambda value: isinstance(value, np.random.SeedSequence))
 
 
@@ -46,9 +47,9 @@ def regions(
     adata : AnnData
         An object that `fit` or `project` has been run on.
     n_regions : int or sequence of int, optional
-        How many. Several numbers give nested levels, of which the best supported become the regions. By
-        default those are 1 to 15, with at most one region for 20 spots. With `labels`, it is the total: by
-        default one for each label, and any more are for tissue that is like none of them.
+        The number of regions. Several numbers give nested levels, and the best supported level becomes the
+        regions. By default 1 to 15 are tried, with at most one region for 20 spots. With `labels`, it is the
+        total: by default one for each label, and any more are for tissue that resembles none of them.
     level : int, optional
         Take the level with this many regions, as `mscapps.pl.region_levels` shows it, in place of the best
         supported.
@@ -97,20 +98,20 @@ def regions(
     with threadpool_limits(1):
         tissue = Tissue.of(scores[spots.order], spots.graph)
         rng = np.random.default_rng(seed)
-        mixes = tissue.mixes(rng)
+        composition = tissue.composition(rng)
         if known is None:
-            levels, anchor = nested_levels(tissue, mixes, spots, counts, seed, progress)
+            levels, anchor = nested_levels(tissue, composition, spots, counts, seed, progress)
             _require_levels(levels, counts if n_regions is not None else [level or 1])
-            found = _unguided(tissue, mixes, levels, anchor, level)
+            found = _regions_from_levels(tissue, composition, levels, anchor, level)
         else:
             n_new = None if discover else counts[0] - len(known.categories)
-            found = _guided(tissue, mixes, known[spots.order], n_new, rng, progress)
+            found = _regions_from_labels(tissue, composition, known[spots.order], n_new, rng, progress)
 
     stored_seed = int(random_state) if isinstance(random_state, int | np.integer) else None
     found = replace(found, record=replace(found.record, labels=labels, seed=stored_seed))
     colours = colours_of(adata, labels) if labels else {}
-    adata = target_of(adata, copy)
-    write_regions_to(adata, key, spots, found, colours)
+    adata = output_adata(adata, copy)
+    write_regions(adata, key, spots, found, colours)
     return adata if copy else None
 
 
@@ -123,7 +124,10 @@ def _seed(random_state: Any) -> int:
 def checked_request(
     adata: AnnData, n_regions: Any, level: Any, labels: str | None, discover: bool
 ) -> tuple[list[int], pd.Categorical | None]:
-    """The numbers of regions to try, rising, and the labels. This needs no fit."""
+    """Check the arguments, and return the increasing numbers of regions to try and the labels.
+
+    This needs no fit, so a command can call it before the long work begins.
+    """
 
     def is_possible(value: Any) -> bool:
         return isinstance(value, Integral) and 1 <= int(value) <= adata.n_obs
@@ -140,7 +144,7 @@ def checked_request(
     if labels is None:
         if discover:
             raise InputError(Message("`discover` adds regions to those of `labels`. Give both, or neither."))
-        most = min(max(adata.n_obs // _SPOTS_PER_REGION, 1), _MOST_CHOSEN)
+        most = min(max(adata.n_obs // _MIN_SPOTS_PER_REGION, 1), _MAX_DEFAULT_REGIONS)
         counts = counts or list(range(1, most + 1))
         if level is not None and level not in counts:
             raise InputError(
@@ -192,12 +196,13 @@ def _require_levels(levels: dict[int, Level], counts: list[int]) -> None:
         raise InputError(f"The spots fall into fewer than {missing[0]} distinct groups.", advice)
 
 
-def _unguided(
-    tissue: Tissue, mixes: np.ndarray, levels: dict[int, Level], anchor: int, level: int | None
+def _regions_from_levels(
+    tissue: Tissue, composition: np.ndarray, levels: dict[int, Level], anchor: int, level: int | None
 ) -> Regions:
+    """Take the requested `level` or else the best supported one, and number its regions by size."""
     count = level or max(levels, key=lambda number: levels[number].support)
     chosen = len(levels) > 1 and level is None
-    # Averaging makes patches of anything, even where neighbours have nothing in common.
+    # Averaging produces patches even where neighbours have nothing in common, so those are not trusted.
     if chosen and not tissue.patterned:
         count = min(levels)
 
@@ -220,32 +225,35 @@ def _unguided(
         patterned=tissue.patterned if chosen else None, fitted=anchor,
     )  # fmt: skip
     nested = {str(number): named(one.labels) for number, one in levels.items()} if len(levels) > 1 else {}
-    return Regions(named(labels), probability_of(tissue, mixes, labels), record, nested)
+    probability = softmax(refined_log_odds(tissue, composition, one_hot(labels, count)), axis=1)
+    return Regions(named(labels), probability[np.arange(len(labels)), labels], record, nested)
 
 
-def _guided(
+def _regions_from_labels(
     tissue: Tissue,
-    mixes: np.ndarray,
+    composition: np.ndarray,
     known: pd.Categorical,
     n_new: int | None,
     rng: np.random.Generator,
     progress: bool,
 ) -> Regions:
-    features = described(tissue, mixes)
+    """Extend the `known` labels to all spots, and add `n_new` regions, or as many as are found if None."""
+    features = multiscale_features(tissue, composition)
     names = list(known.categories)
     codes = known.codes.astype(np.intp)
-    seeded = codes if n_new == 0 else with_new_regions(features, codes, n_new, rng)
+    seeded = codes if n_new == 0 else seed_new_regions(features, codes, n_new, rng)
     n_added = int(seeded.max()) + 1 - len(names)
     if n_new is not None and n_added < n_new:
         raise InputError(
             f"The unlabelled spots give only {counted(n_added, 'region')} beside the labels, not {n_new}.",
             Advice("lower `n_regions`"),
         )
-    if alike := [name for name in names if sum(_plain(name) == _plain(other) for other in names) > 1]:
+    simplified = ["".join(str(name).lower().split()) for name in names]
+    if alike := [name for name, text in zip(names, simplified, strict=True) if simplified.count(text) > 1]:
         warn(
             f"The labels {examples(alike)} differ only in case or spacing, and are kept as separate regions."
         )
-    labels, confidence, accuracy = filled_in(tissue, features, seeded, codes >= 0, progress)
+    labels, confidence, accuracy = propagate_labels(tissue, features, seeded, codes >= 0, progress)
     # A file cannot hold names of mixed types.
     if n_added or len(set(map(type, names))) > 1:
         names = list(map(str, names))
@@ -256,7 +264,3 @@ def _guided(
         n_labelled=int(np.sum(codes >= 0)), held_out_accuracy=accuracy, n_new=n_added,
     )  # fmt: skip
     return Regions(pd.Categorical.from_codes(labels, names), confidence, record)
-
-
-def _plain(name: object) -> str:
-    return "".join(str(name).lower().split())

@@ -1,4 +1,4 @@
-"""Read what regions rest on from an AnnData, and write them into it, all at once."""
+"""Read the features that regions are found from, and write regions into an AnnData."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -46,7 +46,7 @@ class RegionRecord:
 
 @dataclass(frozen=True)
 class Regions:
-    """One row for each spot, in canonical order. `levels` are named by their number of regions."""
+    """Each spot's region and confidence, in the canonical order. `levels` are keyed by number of regions."""
 
     named: pd.Categorical
     confidence: np.ndarray
@@ -55,7 +55,8 @@ class Regions:
 
 
 def stored_scores(adata: AnnData, key: str) -> np.ndarray:
-    stored_atoms(adata, key)  # Refuses a fit that is missing, or joined from several.
+    """Return the spots' scores on the fitted genes' principal components."""
+    stored_atoms(adata, key)  # This refuses a fit that is missing, or joined from several.
     scores = np.asarray(adata.obsm.get(f"{key}_expression", np.nan), np.float64)
     if not np.isfinite(scores).all():
         raise InputKeyError(
@@ -64,10 +65,8 @@ def stored_scores(adata: AnnData, key: str) -> np.ndarray:
     return scores
 
 
-def write_regions_to(
-    adata: AnnData, key: str, spots: Spots, found: Regions, colours: Mapping[str, Any]
-) -> None:
-    """`colours` are by name. Regions that it lacks get colours that it has not used."""
+def write_regions(adata: AnnData, key: str, spots: Spots, found: Regions, colours: Mapping[str, Any]) -> None:
+    """Store the regions. `colours` are keyed by name, and other regions get colours not yet in use."""
     names = list(map(str, found.named.categories))
     back = np.argsort(spots.order)
     adata.obs[f"{key}_region"] = found.named[back]
@@ -88,6 +87,6 @@ def write_regions_to(
 
 
 def colours_of(adata: AnnData, column: str) -> dict[str, Any]:
-    """The colours that Scanpy, or the user, has stored for a column's categories."""
+    """Return the colours that Scanpy, or the user, has stored for a column's categories."""
     names, colours = pd.Categorical(adata.obs[column]).categories, adata.uns.get(f"{column}_colors", ())
     return dict(zip(map(str, names), colours, strict=True)) if len(colours) == len(names) else {}

@@ -1,4 +1,4 @@
-"""Fill in regions from the spots whose region is known. The others have the code -1."""
+"""Extend known labels to the other spots, whose code is -1, and find regions that the labels lack."""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -9,55 +9,58 @@ from sklearn.linear_model import LogisticRegression
 
 from mscapps.compute.blocks import evenly_spaced
 from mscapps.messages import progress_bar
-from mscapps.tissue.regions.mixture import one_hot, settled
-from mscapps.tissue.regions.neighbourhoods import Tissue, k_means, sampled, unit_spread
+from mscapps.tissue.regions.mixture import one_hot, potts_log_odds
+from mscapps.tissue.regions.neighbourhoods import Tissue, k_means, sample_indices, unit_total_variance
 from mscapps.tissue.spots.neighbours import average_neighbours
 
-_FOLDS = 5
-# The weight of a spot's own expression, beside that of its surroundings.
+_N_FOLDS = 5
+# This is the weight of a spot's own expression, relative to that of its neighbourhood.
 _OWN_WEIGHT = 0.7
 # The widest scale takes this many times the usual rounds of averaging.
-_WIDER = 3
-# Stretching the features weakens the penalty, whose parameter scikit-learn is renaming.
-_STRETCH = 10**0.5
-# The classifier's weight against the spot's own expression and its neighbours.
-_TRUST_IN_LABELS = 3.0
-_MOST_PER_LABEL = 1000
-# The log odds count much of their evidence twice. They are divided by this where no label can be held out.
-_USUAL_TEMPERATURE = 4.0
-# Doubt grows as this power of the steps to the nearest label, up to the farthest. benchmarks/regions.py
-# chooses it by leaving tissues out.
-DOUBT_POWER, _FARTHEST = 1 / 3, 30
-# New regions are sought among at most so many clusters, of at least so many spots on average.
-_CANDIDATES, _SPOTS_PER_CANDIDATE = 30, 20
-_SEEDS_OF_NEW_REGION = 10
-# A new region lies this far off: in spreads of the labelled spots, and in distances between labels.
-_BEYOND_SPREAD, _NEARLY = 1.25, 0.8
+_WIDE_ROUNDS_RATIO = 3
+# Scaling up the features weakens the penalty without using its parameter, which scikit-learn is renaming.
+_FEATURE_SCALE = 10**0.5
+# This weights the classifier against the spot's own expression and its neighbours.
+_CLASSIFIER_WEIGHT = 3.0
+_MAX_SPOTS_PER_LABEL = 1000
+# The log odds count much of their evidence twice. They are divided by this if no label can be held out.
+_DEFAULT_TEMPERATURE = 4.0
+# Log odds are divided by this power of the number of steps to the nearest label, up to a maximum.
+# benchmarks/regions.py chooses the power by leaving tissues out.
+DOUBT_POWER, _MAX_STEPS = 1 / 3, 30
+# New regions are looked for among at most this many clusters, of at least this many spots on average.
+_MAX_CANDIDATES, _SPOTS_PER_CANDIDATE = 30, 20
+_N_SEED_SPOTS = 10
+# A new region must be at least this far from every label, relative to the spread of the labelled spots and to
+# the distance between labels.
+_MIN_SPREAD_RATIO, _MIN_SEPARATION_RATIO = 1.25, 0.8
 
 
-def described(tissue: Tissue, mixes: np.ndarray) -> np.ndarray:
-    """Three scales side by side, for the labels to choose among."""
-    wider = unit_spread(average_neighbours(tissue.graph, tissue.own, _WIDER * tissue.rounds))
-    return _STRETCH * unit_spread(np.hstack([_OWN_WEIGHT * tissue.own, mixes, wider]))
+def multiscale_features(tissue: Tissue, composition: np.ndarray) -> np.ndarray:
+    """Describe each spot at three scales: itself, its neighbourhood and a wider area."""
+    wider = unit_total_variance(
+        average_neighbours(tissue.graph, tissue.own, _WIDE_ROUNDS_RATIO * tissue.rounds)
+    )
+    return _FEATURE_SCALE * unit_total_variance(np.hstack([_OWN_WEIGHT * tissue.own, composition, wider]))
 
 
-def filled_in(
+def propagate_labels(
     tissue: Tissue, features: np.ndarray, known: np.ndarray, given: np.ndarray, progress: bool
 ) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """Each spot's region and its probability, and what holding out some of the labels showed.
+    """Return each spot's region, its probability, and the accuracy on held-out labels if there are any.
 
-    Only the `given` spots are certain, and held out: the seeds of new regions are themselves guesses.
+    Only the `given` spots are certain and can be held out, since the seeds of new regions are guesses.
     """
     fold = _folds(np.where(given, known, -1))
     held_odds = np.zeros((len(known), known.max() + 1))
-    with progress_bar("Filling in regions", "fits", progress, _FOLDS + 1) as bar:
+    with progress_bar("Filling in regions", "fits", progress, _N_FOLDS + 1) as bar:
         log_odds = _log_odds(tissue, features, known)
         bar.update()
-        for number in range(_FOLDS):
+        for number in range(_N_FOLDS):
             if (held := fold == number).any():
                 held_odds[held] = _log_odds(tissue, features, np.where(held, -1, known))[held]
             bar.update()
-    temperature, accuracy = _USUAL_TEMPERATURE, None
+    temperature, accuracy = _DEFAULT_TEMPERATURE, None
     if (held := fold >= 0).any():
         temperature = fitted_temperature(held_odds[held], known[held])
         accuracy = float(np.mean(held_odds[held].argmax(axis=1) == known[held]))
@@ -67,64 +70,69 @@ def filled_in(
 
 
 def _log_odds(tissue: Tissue, features: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Classify all spots by logistic regression on the `known` ones, and refine the borders."""
     count = known.max() + 1
     if count == 1:
         return np.zeros((len(known), 1))
-    taught = np.concatenate(
-        [evenly_spaced(np.flatnonzero(known == label), at_most=_MOST_PER_LABEL) for label in range(count)]
+    training = np.concatenate(
+        [
+            evenly_spaced(np.flatnonzero(known == label), at_most=_MAX_SPOTS_PER_LABEL)
+            for label in range(count)
+        ]
     )
-    # How much of a label was drawn says little about how much of it there is.
+    # Classes are balanced, since the area that was labelled says little about the size of a region.
     model = LogisticRegression(class_weight="balanced", max_iter=1000)
-    evidence = np.log(model.fit(features[taught], known[taught]).predict_proba(features) + 1e-12)
+    evidence = np.log(model.fit(features[training], known[training]).predict_proba(features) + 1e-12)
     first = one_hot(np.where(known >= 0, known, evidence.argmax(axis=1)), count)
-    # Held-out spots lie nearer to labels than most others do, so their accuracy alone would flatter.
+    # Held-out spots lie nearer to labels than most others do, so calibrating on them alone would be too
+    # optimistic.
     sources = np.flatnonzero(known >= 0)
-    steps = dijkstra(tissue.graph, indices=sources, min_only=True, unweighted=True, limit=_FARTHEST)
-    doubt = np.clip(steps, 1, _FARTHEST)[:, None] ** DOUBT_POWER
-    return settled(tissue, _TRUST_IN_LABELS * evidence, first, known >= 0) / doubt
+    steps = dijkstra(tissue.graph, indices=sources, min_only=True, unweighted=True, limit=_MAX_STEPS)
+    divisor = np.clip(steps, 1, _MAX_STEPS)[:, None] ** DOUBT_POWER
+    return potts_log_odds(tissue, _CLASSIFIER_WEIGHT * evidence, first, known >= 0) / divisor
 
 
 def _folds(known: np.ndarray) -> np.ndarray:
-    """Cut each label into strips of tissue, since a spot is too easily guessed from its neighbours."""
+    """Assign folds as strips of each label, since a single spot is too easily guessed from its neighbours."""
     fold = np.full(len(known), -1)
     for label in range(known.max() + 1):
         spots = np.flatnonzero(known == label)
         if len(spots) > 1:
-            fold[spots] = np.arange(len(spots)) * _FOLDS // len(spots)
+            fold[spots] = np.arange(len(spots)) * _N_FOLDS // len(spots)
     return fold
 
 
 def fitted_temperature(log_odds: np.ndarray, truth: np.ndarray) -> float:
-    """The divisor of held-out `log_odds` under which the chance of being right is best foretold."""
+    """Find the divisor of held-out `log_odds` that best calibrates the probability of the top class."""
     best = log_odds.argmax(axis=1)
     right = best == truth
-    # Platt's (1999) targets: a few spots that are all right do not show that every spot will be.
+    # These are Platt's (1999) targets. A few spots that are all right do not show that every spot will be.
     target = np.where(right, (right.sum() + 1) / (right.sum() + 2), 1 / ((~right).sum() + 2))
 
     def loss(log_temperature: float) -> float:
-        sure = log_softmax(log_odds / np.exp(log_temperature), axis=1)[np.arange(len(best)), best]
-        return -np.sum(target * sure + (1 - target) * np.log(1e-12 - np.expm1(sure)))
+        log_probability = log_softmax(log_odds / np.exp(log_temperature), axis=1)[np.arange(len(best)), best]
+        return -np.sum(target * log_probability + (1 - target) * np.log(1e-12 - np.expm1(log_probability)))
 
     return float(np.exp(minimize_scalar(loss, bounds=np.log([0.5, 100]), method="bounded").x))
 
 
-def with_new_regions(
+def seed_new_regions(
     features: np.ndarray, known: np.ndarray, n_new: int | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """`known`, with a few typical spots of each new region under a code of its own.
+    """Return a copy of `known` in which a few spots of each new region have a new code.
 
-    Each is the cluster of unlabelled spots that most reduces their distance to the regions' centres. Without
-    `n_new`, only a cluster qualifies that is far from every centre.
+    Each new region is the cluster of unlabelled spots that most reduces their squared distances to the
+    nearest centre of a region. If `n_new` is None, all clusters that are far from every centre qualify.
     """
     known = known.copy()
     unlabelled = np.flatnonzero(known < 0)
     if not len(unlabelled):
         return known
-    spots = unlabelled[sampled(len(unlabelled), rng)]
+    spots = unlabelled[sample_indices(len(unlabelled), rng)]
     points = features[spots]
     centres = [features[known == label].mean(axis=0) for label in range(known.max() + 1)]
-    least = _far(features, known, np.array(centres)) if n_new is None else 0.0
-    n_clusters = min(_CANDIDATES, len(points) // _SPOTS_PER_CANDIDATE)
+    least = _min_new_distance(features, known, np.array(centres)) if n_new is None else 0.0
+    n_clusters = min(_MAX_CANDIDATES, len(points) // _SPOTS_PER_CANDIDATE)
     clusters = k_means(points, max(n_clusters, 2 * (n_new or 1)), rng)
     candidates = clusters.cluster_centers_
     distance = clusters.transform(points) ** 2
@@ -134,13 +142,19 @@ def with_new_regions(
         members = spots[clusters.labels_ == gain.argmax()]
         if not (gain.max() > 0 and len(members)):
             break
-        known[evenly_spaced(members, at_most=_SEEDS_OF_NEW_REGION)] = len(centres)
+        known[evenly_spaced(members, at_most=_N_SEED_SPOTS)] = len(centres)
         centres.append(candidates[gain.argmax()])
     return known
 
 
-def _far(features: np.ndarray, known: np.ndarray, centres: np.ndarray) -> float:
-    """Farther than most labelled spots lie from their centre, and nearly as far as the labels lie apart."""
+def _min_new_distance(features: np.ndarray, known: np.ndarray, centres: np.ndarray) -> float:
+    """Return how far a new region must be from the labels' centres.
+
+    That is farther than most labelled spots are from their own centre, and nearly as far as the centres are
+    from each other.
+    """
     spread = np.linalg.norm(features[known >= 0] - centres[known[known >= 0]], axis=1)
     apart = cdist(centres, centres) + np.diag(np.full(len(centres), np.inf))
-    return max(_BEYOND_SPREAD * np.quantile(spread, 0.9), _NEARLY * np.median(apart.min(axis=1)))
+    return max(
+        _MIN_SPREAD_RATIO * np.quantile(spread, 0.9), _MIN_SEPARATION_RATIO * np.median(apart.min(axis=1))
+    )

@@ -1,4 +1,4 @@
-"""Each region's marker genes."""
+"""Find each region's marker genes."""
 
 import warnings
 
@@ -13,14 +13,15 @@ from mscapps.tissue.prepare.expression import Values, expression_matrix, numbere
 from mscapps.tissue.prepare.normalising import LARGEST_LOG, are_whole_counts
 from mscapps.tissue.results.fields import gene_names, stored_regions
 
-_MOST_SPOTS = 5000
-_FEWEST_OF_A_REGION = 100
+_N_SAMPLED_SPOTS = 5000
+_MIN_SAMPLE_PER_REGION = 100
 
 
 def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: str | None) -> dict[int, list[str]]:
-    """The fitted genes that are most surely raised in each region, by its code; none if the values are gone.
+    """Return, by region code, the fitted genes that are most significantly higher in that region.
 
-    Scanpy's t-test compares each region with all others, on a sample of a large tissue.
+    Scanpy's t-test compares each region with all others, on a sample if the tissue is large. The result is
+    empty if the matrix that was fitted has been removed.
     """
     params = stored_params(adata, key)
     codes = stored_regions(adata, key).codes
@@ -36,10 +37,10 @@ def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: str | Non
     if len(samples) < 2 or not len(genes):
         return {}
     spots = np.sort(np.concatenate(list(samples.values())))
-    logged = _logged(values, spots, columns, fitted_as_counts=params.family != "gaussian")
+    logged = _log_expression(values, spots, columns, fitted_as_counts=params.family != "gaussian")
     groups = pd.DataFrame({"region": pd.Categorical(codes[spots].astype(str))}, index=spots.astype(str))
     sample = AnnData(logged, groups, pd.DataFrame(index=genes.astype(str)))
-    # Imported only now, since that takes seconds.
+    # Scanpy is imported only now, since that takes seconds.
     from scanpy.tools import rank_genes_groups
 
     # Its warnings are about fold changes, which are not used, and the layout of its own tables.
@@ -52,18 +53,20 @@ def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: str | Non
 
 
 def _samples(codes: np.ndarray) -> dict[int, np.ndarray]:
-    """Some spots of each region that has enough for a test."""
+    """Sample spots from each region that has enough of them for a test."""
     samples = {}
     for code in range(int(codes.max()) + 1):
         spots = np.flatnonzero(codes == code)
         if len(spots) > 1:
-            quota = max(len(spots) * _MOST_SPOTS // len(codes), _FEWEST_OF_A_REGION)
+            quota = max(len(spots) * _N_SAMPLED_SPOTS // len(codes), _MIN_SAMPLE_PER_REGION)
             samples[code] = evenly_spaced(spots, quota)
     return samples
 
 
-def _logged(values: Values, spots: np.ndarray, columns: np.ndarray, fitted_as_counts: bool) -> np.ndarray:
-    """Dense spots × genes. Counts are normalised by depth and logged; other values stay as they are."""
+def _log_expression(
+    values: Values, spots: np.ndarray, columns: np.ndarray, fitted_as_counts: bool
+) -> np.ndarray:
+    """Return dense spots × genes. Counts are normalised by depth and logged; other values are kept."""
     matrix = expression_matrix(values._replace(stored=values.stored[spots]))
     rows = stack_rows(each_part(lambda part, _: part, matrix))
     chosen = rows[:, columns].toarray().astype(np.float64)

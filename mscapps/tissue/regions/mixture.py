@@ -1,4 +1,9 @@
-"""Regions as a Gaussian mixture with one covariance, whose borders each spot's own expression settles."""
+"""Find regions with a Gaussian mixture of neighbourhood compositions, and refine their borders.
+
+The mixture's components share one covariance. Borders are refined with each spot's own expression and a Potts
+prior. Averaging over neighbours turns a sharp border into a band of intermediate spots, which the mixture may
+take for a region. Such border bands are detected and dissolved.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,27 +12,31 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from mscapps.tissue.regions.neighbourhoods import Tissue, k_means, sampled
+from mscapps.tissue.regions.neighbourhoods import Tissue, k_means, sample_indices
 
-# Added to every variance, as a share of their mean. benchmarks/regions.py chooses it by leaving tissues out.
+# This share of the mean variance is added to every variance. benchmarks/regions.py chooses it by leaving
+# tissues out.
 RIDGE = 0.2
-_ITERATIONS, _TOLERANCE = 40, 3e-4
-# The log odds that a spot gains for a region when all of its neighbours are in it.
-_COHESION = 3.0
-# Averaging counts each spot's reads many times over, so the mixture is far too sure of itself.
-_TRUST_IN_MIXES = 0.2
+_MAX_ITERATIONS, _TOLERANCE = 40, 3e-4
+# A spot gains these log odds for a region when all of its neighbours are in that region.
+_POTTS_WEIGHT = 3.0
+# Averaging counts each spot's reads many times, so the mixture is overconfident and is weighted down.
+_COMPOSITION_WEIGHT = 0.2
 _MEAN_FIELD_STEPS = 10
-_LOWEST_LOG_ODDS = -60.0
-# A component is only the blur of a border if its spots' own expression keeps less than this share in it.
-_SURVIVING = 0.3
-_MOST_BLURS = 6
-_FEWEST_JUDGED = 50
-# With this many components, a sample would leave each too few spots.
-_TOO_MANY_TO_SAMPLE = 1000
+_MIN_LOG_ODDS = -60.0
+# A component is a border band if less than this share of its spots stay in it on their own expression.
+_MIN_RETAINED_SHARE = 0.3
+_MAX_BORDER_BANDS = 6
+_MIN_SPOTS_TO_JUDGE = 50
+# With this many components or more, a sample would leave too few spots for each.
+_MAX_COUNT_TO_SAMPLE = 1000
 
 
 class Mixture(NamedTuple):
-    """With one covariance, log odds are linear in the features. `objective` lacks the terms that are."""
+    """A Gaussian mixture with a shared covariance, whose log odds are therefore linear in the features.
+
+    `objective` is the part of the mean log-likelihood that is the same for every component.
+    """
 
     slopes: np.ndarray
     intercepts: np.ndarray
@@ -35,7 +44,12 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, features: np.ndarray, membership: np.ndarray) -> "Mixture":
-        """The M-step, for centred features."""
+        """Run the M-step, for centred features and spots × components `membership`.
+
+        With shares p_k, means m_k and pooled covariance S, the log odds of component k at x are
+
+            x' S^-1 m_k - m_k' S^-1 m_k / 2 + log p_k.
+        """
         n_spots, width = features.shape
         shares = membership.mean(axis=0) + 1e-12
         means = membership.T @ features / (n_spots * shares[:, None])
@@ -47,18 +61,21 @@ class Mixture(NamedTuple):
         return cls(slopes, intercepts, 0.5 * (np.linalg.slogdet(precision)[1] - np.sum(precision * moments)))
 
     def log_odds(self, features: np.ndarray) -> np.ndarray:
-        # Transposed twice, since NumPy sums over a few long columns faster than over many short rows.
+        """Return the spots × components log odds, up to a constant for each spot."""
+        # This is transposed twice, since NumPy sums a few long columns faster than many short rows.
         return (self.slopes.T @ features.T + self.intercepts[:, None]).T
 
 
 class _Run(NamedTuple):
+    """The state of one run of EM."""
+
     n_regions: int
     likelihood: float
     model: Mixture
 
 
 def fit_mixture(features: np.ndarray, count: int, rng: np.random.Generator, starts: int) -> Mixture:
-    """The most likely of several runs of EM from k-means, among those that keep the most regions."""
+    """Run EM from several k-means starts. Of the runs that keep the most regions, return the likeliest."""
     runs = [_run_em(features, count, rng) for _ in range(starts)]
     return max(runs, key=lambda run: (run.n_regions, run.likelihood)).model
 
@@ -67,7 +84,7 @@ def _run_em(features: np.ndarray, count: int, rng: np.random.Generator) -> _Run:
     """Iterate until a region would be lost, or the likelihood stops rising."""
     membership = one_hot(k_means(features, count, rng, max_iter=8).labels_, count)
     best = None
-    for _ in range(_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         model = Mixture.of(features, membership)
         log_odds = model.log_odds(features)
         highest = log_odds.max(axis=1, keepdims=True)
@@ -82,99 +99,110 @@ def _run_em(features: np.ndarray, count: int, rng: np.random.Generator) -> _Run:
 
 
 class Division(NamedTuple):
-    """Each spot's component, and whether each component is a `real` region."""
+    """Each spot's component, and for each component whether it is a `real` region or a border band."""
 
     labels: np.ndarray
     real: np.ndarray
 
 
-def divided(
-    tissue: Tissue, mixes: np.ndarray, count: int, rng: np.random.Generator, part: np.ndarray | None = None
+def divide_spots(
+    tissue: Tissue,
+    composition: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    part: np.ndarray | None = None,
 ) -> Division:
-    """A mixture of `count` components. Some are empty only if the spots are too much alike.
+    """Divide the spots among `count` components. Some stay empty only if the spots are too much alike.
 
-    Given a `part` of the spots, blurs are sought there alone, and no border is settled.
+    If a `part` of the spots is given, border bands are looked for there alone, and no border is refined.
     """
-    sample = mixes[sampled(len(mixes), rng)] if count < _TOO_MANY_TO_SAMPLE else mixes
-    log_odds = fit_mixture(sample, count, rng, starts=8).log_odds(mixes)
+    sample = (
+        composition[sample_indices(len(composition), rng)] if count < _MAX_COUNT_TO_SAMPLE else composition
+    )
+    log_odds = fit_mixture(sample, count, rng, starts=8).log_odds(composition)
     if part is None:
-        return _sharpened(tissue, log_odds)
+        return _refine_borders(tissue, log_odds)
     within = Tissue(tissue.own[part], tissue.graph[part][:, part], tissue.rounds)
     labels = log_odds.argmax(axis=1)
-    real = _sharpened(within, log_odds[part]).real
-    # A region that is hardly in the part is no border of others, since those run all through the tissue.
-    return Division(labels, real | (np.bincount(labels[part], minlength=count) < _FEWEST_JUDGED))
+    real = _refine_borders(within, log_odds[part]).real
+    # A component with few spots in the part is not a border band, since borders run all through the tissue.
+    return Division(labels, real | (np.bincount(labels[part], minlength=count) < _MIN_SPOTS_TO_JUDGE))
 
 
-def _sharpened(tissue: Tissue, log_odds: np.ndarray) -> Division:
+def _refine_borders(tissue: Tissue, log_odds: np.ndarray) -> Division:
+    """Refine the mixture's borders, unless that would lose a component, and mark the border bands."""
     count = log_odds.shape[1]
-    sharper = settled(tissue, _TRUST_IN_MIXES * log_odds, softmax(log_odds, axis=1))
+    sharper = potts_log_odds(tissue, _COMPOSITION_WEIGHT * log_odds, softmax(log_odds, axis=1))
     labels = (sharper if n_used(sharper) == count else log_odds).argmax(axis=1)
-    # Averaging turns a sharp border into a band of its own, which its spots' own expression disowns.
-    unaided = settled(tissue, 0.0, one_hot(labels, count), cohesion=2 * _COHESION).argmax(axis=1)
+    # The spots of a border band leave it when only their own expression and their neighbours count.
+    unaided = potts_log_odds(tissue, 0.0, one_hot(labels, count), potts_weight=2 * _POTTS_WEIGHT).argmax(
+        axis=1
+    )
     sizes = np.bincount(labels, minlength=count)
-    return Division(labels, np.bincount(labels, unaided == labels, count) > _SURVIVING * sizes)
+    return Division(labels, np.bincount(labels, unaided == labels, count) > _MIN_RETAINED_SHARE * sizes)
 
 
-def without_blurs(
-    tissue: Tissue, mixes: np.ndarray, count: int, divide: Callable[[int], Division]
+def without_border_bands(
+    tissue: Tissue, composition: np.ndarray, count: int, divide: Callable[[int], Division]
 ) -> Division:
-    """Add components until `count` are real, and dissolve the rest. Failing that, the plain division.
+    """Add components until `count` of them are real, and dissolve the border bands among them.
 
-    The regions are numbered without gaps, and `real` stays that of the components that were fitted.
+    If that fails, return the plain division into `count`. The regions are numbered without gaps, while `real`
+    still refers to the components that were fitted.
     """
-    for size in range(count, min(count + _MOST_BLURS, len(mixes)) + 1):
+    for size in range(count, min(count + _MAX_BORDER_BANDS, len(composition)) + 1):
         labels, real = divide(size)
         if real.sum() > count or (size == count and real.all()):
             break
         if real.sum() == count:
             membership = one_hot(labels, size)[:, real]
-            log_odds = resettled(tissue, mixes, membership)
+            log_odds = refined_log_odds(tissue, composition, membership)
             if n_used(log_odds) == count:
                 return Division(log_odds.argmax(axis=1), real)
     labels, real = divide(count)
     return Division(np.unique(labels, return_inverse=True)[1], real)
 
 
-def resettled(tissue: Tissue, mixes: np.ndarray, membership: np.ndarray) -> np.ndarray:
-    """The model's log odds, given the regions. A spot that is in none first joins the one that it is like."""
-    if len(loose := np.flatnonzero(~membership.any(axis=1))):
+def refined_log_odds(tissue: Tissue, composition: np.ndarray, membership: np.ndarray) -> np.ndarray:
+    """Refit the mixture to these regions, and return the log odds with refined borders.
+
+    A spot that is in no region first joins the one with the nearest mean expression.
+    """
+    if len(unassigned := np.flatnonzero(~membership.any(axis=1))):
         means = membership.T @ tissue.own / membership.sum(axis=0)[:, None]
-        membership[loose, cdist(tissue.own[loose], means).argmin(axis=1)] = 1
-    return settled(tissue, _TRUST_IN_MIXES * Mixture.of(mixes, membership).log_odds(mixes), membership)
+        membership[unassigned, cdist(tissue.own[unassigned], means).argmin(axis=1)] = 1
+    return potts_log_odds(
+        tissue, _COMPOSITION_WEIGHT * Mixture.of(composition, membership).log_odds(composition), membership
+    )
 
 
-def probability_of(tissue: Tissue, mixes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    log_odds = resettled(tissue, mixes, one_hot(labels, labels.max() + 1))
-    return softmax(log_odds, axis=1)[np.arange(len(labels)), labels]
-
-
-def settled(
+def potts_log_odds(
     tissue: Tissue,
     evidence: np.ndarray | float,
     membership: np.ndarray,
     known: np.ndarray | None = None,
-    cohesion: float = _COHESION,
+    potts_weight: float = _POTTS_WEIGHT,
 ) -> np.ndarray:
-    """Log odds from the surroundings' `evidence`, the spot's own expression and a Potts prior.
+    """Add to the `evidence` the log odds of each spot's own expression and of a Potts prior.
 
-    The spots marked as `known` keep their `membership` while the mean field settles.
+    The prior rewards agreement with neighbours, and is approximated by mean-field iteration. Spots that are
+    marked as `known` keep their `membership` throughout.
     """
     graph = tissue.graph
     evidence = evidence + Mixture.of(tissue.own, membership).log_odds(tissue.own)
-    pull = (cohesion * graph.shape[0] / max(graph.nnz, 1) * graph).astype(np.float32)
-    # The pull is bounded, so one shift keeps the odds of every step within single precision.
-    shifted = np.maximum(evidence - evidence.max(axis=1, keepdims=True), _LOWEST_LOG_ODDS)
+    pull = (potts_weight * graph.shape[0] / max(graph.nnz, 1) * graph).astype(np.float32)
+    # The neighbours' term is bounded, so one shift keeps the odds of every step within single precision.
+    shifted = np.maximum(evidence - evidence.max(axis=1, keepdims=True), _MIN_LOG_ODDS)
     shifted = shifted.astype(np.float32, order="C")
     membership = membership.astype(np.float32, order="C")
-    # A product with these sums short rows faster than `sum` does.
+    # Multiplying by ones adds up short rows faster than `sum` does.
     ones = np.ones((shifted.shape[1], 1), np.float32)
-    # Half steps, or neighbours would swap regions for ever.
+    # Updates go only halfway, since with full steps neighbours would swap regions for ever.
     step = np.float32(0.5) if known is None else np.where(known, 0, 0.5).astype(np.float32)[:, None]
     for _ in range(_MEAN_FIELD_STEPS - 1):
         odds = pull @ membership
         odds += shifted
-        np.exp(np.minimum(odds, -_LOWEST_LOG_ODDS, out=odds), out=odds)
+        np.exp(np.minimum(odds, -_MIN_LOG_ODDS, out=odds), out=odds)
         odds *= step / (odds @ ones)
         membership *= 1 - step
         membership += odds
@@ -182,8 +210,10 @@ def settled(
 
 
 def one_hot(labels: np.ndarray, count: int) -> np.ndarray:
+    """Return the spots × `count` indicator matrix of the labels."""
     return np.eye(count)[labels]
 
 
 def n_used(log_odds: np.ndarray) -> int:
+    """Count the components that are the most probable one for at least one spot."""
     return int(np.count_nonzero(np.bincount(log_odds.argmax(axis=1))))

@@ -7,20 +7,21 @@ from scipy.spatial import KDTree
 from mscapps.tissue.spots.neighbours import usual_spacing
 
 _PIXELS_PER_SPACING = 8
-_MOST_PIXELS = 2500
-# In spacings: far enough to fill the corners between the spots of a square grid.
-_REACH = 0.8
+_MAX_SIDE_PIXELS = 2500
+# A spot reaches far enough to fill the corners between the spots of a square grid.
+_REACH_IN_SPACINGS = 0.8
 
 
 def region_outlines(places: np.ndarray, codes: np.ndarray) -> dict[int, list[list[np.ndarray]]]:
-    """The polygons of each code from 0 up. One is a list of closed rings: its border, then its holes.
+    """Trace the polygons of each code of 0 or more. A polygon is a list of rings: its border, then holes.
 
-    Every pixel of a fine grid goes to its nearest spot, unless that is so far off that it is no tissue.
+    Every pixel of a fine grid is assigned to its nearest spot, unless that is too far away for it to be
+    tissue.
     """
     tree = KDTree(places)
     spacing = usual_spacing(tree) or 1.0
-    pixel = max(spacing / _PIXELS_PER_SPACING, np.ptp(places, axis=0).max() / _MOST_PIXELS)
-    reach = max(_REACH * spacing, pixel)
+    pixel = max(spacing / _PIXELS_PER_SPACING, np.ptp(places, axis=0).max() / _MAX_SIDE_PIXELS)
+    reach = max(_REACH_IN_SPACINGS * spacing, pixel)
     margin = reach + 2 * pixel
     x, y = (np.arange(axis.min() - margin, axis.max() + margin, pixel) for axis in places.T)
     nearest = tree.query(np.stack(np.meshgrid(x, y), axis=-1), distance_upper_bound=reach)[1]

@@ -11,16 +11,16 @@ from threadpoolctl import threadpool_limits
 from mscapps.storage.anndata_record import stored_params
 from mscapps.tissue.prepare.components import Components
 from mscapps.tissue.regions.fields import RegionRecord, Regions, stored_scores
-from mscapps.tissue.regions.guided import described, filled_in
+from mscapps.tissue.regions.guided import multiscale_features, propagate_labels
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
 from mscapps.tissue.results.fields import stored_atoms, stored_regions
 from mscapps.tissue.spots.neighbours import Spots
 
 
-def transferred(
+def transfer_regions(
     reference: AnnData, key: str, spots: Spots, maps: np.ndarray, components: Components, progress: bool
 ) -> Regions | None:
-    """Guided regions for the new `spots`, with the reference as the sections that are labelled."""
+    """Label the new `spots` by treating the reference's regions as known labels. Return None without any."""
     if f"{key}_region" not in reference.obs or (known := stored_regions(reference, key)).isna().all():
         return None
     # Without the reference's axes, only the maps mean the same in both.
@@ -38,10 +38,10 @@ def transferred(
     with threadpool_limits(1):
         joint = sparse.csr_array(sparse.block_diag([graph, spots.graph]))
         tissue = Tissue.of(np.vstack([theirs[order], ours]), joint)
-        # Surroundings can be compared only if both sides have them.
+        # Neighbourhoods can be compared only if the reference has coordinates too.
         tissue = tissue if has_coordinates else replace(tissue, rounds=0)
-        features = described(tissue, tissue.mixes(np.random.default_rng(0)))
-        labels, confidence, _ = filled_in(tissue, features, codes, codes >= 0, progress)
+        features = multiscale_features(tissue, tissue.composition(np.random.default_rng(0)))
+        labels, confidence, _ = propagate_labels(tissue, features, codes, codes >= 0, progress)
     new = slice(reference.n_obs, None)
     named = pd.Categorical.from_codes(labels[new], present.categories).set_categories(known.categories)
     record = RegionRecord("classified", chosen=False, rounds=tissue.rounds, n_states=STATES, on_maps=on_maps)

@@ -1,4 +1,4 @@
-"""The expression that a fit expects."""
+"""Compute the expression that a fit expects in each spot."""
 
 from typing import Any
 
@@ -13,23 +13,23 @@ from mscapps.tissue.prepare.genes import gene_mask
 from mscapps.tissue.results.fields import gene_names, stored_atoms, stored_effects, stored_gene_matrix
 from mscapps.tissue.results.units import is_log_scale
 
-_CELLS_AT_ONCE = 2**22
+_ENTRIES_PER_BATCH = 2**22
 
 
 def expected_counts(
     adata: AnnData, *, genes: Any = None, key: str = "msc", gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """The fitted, denoised expression: what the model expects of each gene in each spot.
+    """Compute the denoised expression, which is what the model expects of each gene in each spot.
 
     It is computed from the stored fields alone, so it is the same after `project`, after reading a file back,
-    in any subset, and whatever has become of ``X``.
+    in any subset, and after any change to ``X``.
 
     Parameters
     ----------
     adata : AnnData
         An object that `fit` or `project` has been run on.
     genes : str, sequence of str or boolean mask, optional
-        The genes to give, in this order; by default all that were fitted, in the order of ``var``.
+        The genes to return, in this order; by default all that were fitted, in the order of ``var``.
     key : str
         The `key_added` of the fit.
     gene_symbols : str, optional
@@ -50,7 +50,7 @@ def expected_counts(
     maps, codes = stored_atoms(adata, key), stored_gene_matrix(adata, key, "codes")
     design, effects = stored_effects(adata, key)
     names = pd.Index(gene_names(adata, gene_symbols))
-    chosen = _chosen(adata, names, genes, adata.var[f"{key}_used"].to_numpy(bool))
+    chosen = _chosen_genes(adata, names, genes, adata.var[f"{key}_used"].to_numpy(bool))
     counts = is_log_scale(adata, key)
     dtype = np.dtype(np.float32 if counts else np.float64)
     if (size := dtype.itemsize * adata.n_obs * len(chosen)) > memory_bytes() / 2:
@@ -60,13 +60,14 @@ def expected_counts(
         )
     weights = np.hstack([codes[chosen], effects[chosen]]).T
     expected = np.empty((adata.n_obs, len(chosen)), dtype)
-    for spots in gen_batches(adata.n_obs, _CELLS_AT_ONCE // max(len(chosen), 1) + 1):
+    for spots in gen_batches(adata.n_obs, _ENTRIES_PER_BATCH // max(len(chosen), 1) + 1):
         predictor = np.hstack([maps[spots], design[spots]]) @ weights
         expected[spots] = np.exp(predictor) if counts else predictor
     return pd.DataFrame(expected, adata.obs_names, names[chosen], copy=False)
 
 
-def _chosen(adata: AnnData, names: pd.Index, genes: Any, fitted: np.ndarray) -> np.ndarray:
+def _chosen_genes(adata: AnnData, names: pd.Index, genes: Any, fitted: np.ndarray) -> np.ndarray:
+    """Return the positions of the requested genes, and refuse any that are unknown or were not fitted."""
     if genes is None:
         return np.flatnonzero(fitted)
     asked = [genes] if isinstance(genes, str) else list(genes)

@@ -1,7 +1,7 @@
-"""Write a fit into an AnnData, all at once, and read it back.
+"""Write a fit into an AnnData, and read it back.
 
-Everything per spot or per gene lives in an aligned field, so a subset made after the fit reads
-just as well as the whole.
+Everything that has a value for each spot or gene is stored in an aligned field, so a subset that is made
+after the fit can be read just like the whole.
 """
 
 import hashlib
@@ -21,7 +21,7 @@ from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.sections import Sections, find_sections
 
-# The fields of a fit and of what is derived from it. "{}" stands for the key.
+# These are the fields of a fit and of all that is derived from it. "{}" stands for the key.
 _FIELDS = {
     "obsm": ("X_{}", "{}_expression", "{}_design", "{}_region_levels"),
     "obs": ("{}_log_depth", "{}_fit", "{}_section", "{}_region", "{}_region_confidence"),
@@ -29,12 +29,12 @@ _FIELDS = {
     "var": ("{}_used", "{}_noise"),
     "uns": ("{}", "{}_region", "{}_region_colors", "dendrogram_{}_region"),
 }
-# A few reads say little about depth, so the stored log is that of no less than this share of the median.
-_LOWEST_DEPTH = 0.05
+# A few reads say little about depth, so it is raised to this share of the median before its log is stored.
+_MIN_RELATIVE_DEPTH = 0.05
 
 
 def stored_fits(adata: AnnData) -> list[str]:
-    """Return the keys of the fits that have left their maps, with or without their record."""
+    """Return the keys of all fits whose maps are present, even if their record in ``uns`` is gone."""
     keys = [name.removeprefix("X_") for name in adata.obsm if name.startswith("X_")]
     return [key for key in keys if f"{key}_expression" in adata.obsm and f"{key}_log_depth" in adata.obs]
 
@@ -48,12 +48,13 @@ def drop_fit(adata: AnnData, key: str) -> None:
 
 
 def _require_one_fit(adata: AnnData, key: str) -> None:
-    """Refuse spots whose maps come from different fits, in which the same number is another programme."""
+    """Refuse spots whose maps come from different fits, since atom k then means different programmes."""
     record = fit_record(adata, key)
     fits = set(adata.obs[f"{key}_fit"].dropna().unique()) if f"{key}_fit" in adata.obs else set()
     if "fit_id" in record:
         fits.add(record["fit_id"])
-    # Joining with uns_merge="same" keeps only what the records share, and no two fits share their trace.
+    # Concatenating with uns_merge="same" keeps only what the records share, and no two fits have the same
+    # "objective".
     if len(fits) > 1 or ("converged" in record and "objective" not in record):
         raise InputError(
             "adata joins sections that were fitted apart, so their atoms are not the same. Run "
@@ -90,16 +91,17 @@ def stored_gene_matrix(adata: AnnData, key: str, name: str) -> NDArray[np.floati
 
 
 def stored_effects(adata: AnnData, key: str) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return spots × terms and genes × terms, whose product is all of the fit that is not in the maps.
+    """Return the design, spots × terms, and the effects, genes × terms.
 
-    The first term is the gene's level, and the last the offset for depth.
+    Their product is the part of the linear predictor that is not in the maps. The first term is the gene's
+    level, and the last is the offset for depth.
     """
     design, effects = adata.obsm.get(f"{key}_design"), adata.varm.get(f"{key}_effects")
     if design is None:
         raise InputKeyError(
             f"The release that made this fit did not store the genes' levels. Run {fit_call(key)} again."
         )
-    # The first column is named after the effects, so those of two calls cannot be mixed up.
+    # The name of the first column holds a hash of the effects, so those of two calls cannot be mixed up.
     if effects is None or not design.columns.equals(effects.columns) or design.isna().any(axis=None):
         raise InputError(
             "adata joins sections that were fitted or projected apart, in which genes have other levels. "
@@ -117,7 +119,7 @@ def _region_column(adata: AnnData, key: str, column: str) -> pd.Series:
 
 
 def stored_regions(adata: AnnData, key: str) -> pd.Categorical:
-    """Return each spot's region. Categories without spots are kept, so that colours stay put."""
+    """Return each spot's region. Categories without spots are kept, so that colours do not change."""
     return pd.Categorical(_region_column(adata, key, f"{key}_region"))
 
 
@@ -127,10 +129,12 @@ def stored_confidence(adata: AnnData, key: str) -> NDArray[np.float64]:
 
 
 def fitted_spatial_key(adata: AnnData, key: str) -> str:
+    """Return the key in ``obsm`` of the coordinates that the fit used."""
     return stored_params(adata, key).spatial_key
 
 
 def fitted_sections(adata: AnnData, key: str) -> Sections:
+    """Return the sections as the fit defined them."""
     params = stored_params(adata, key)
     return find_sections(adata, params.library_key, params.spatial_key)
 
@@ -147,7 +151,7 @@ def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
 
 @dataclass(frozen=True)
 class GeneResults:
-    """One row for each gene that the boolean mask `used` selects."""
+    """The results for the fitted genes, with one row for each gene that the mask `used` selects."""
 
     used: np.ndarray
     codes: np.ndarray
@@ -156,13 +160,14 @@ class GeneResults:
     noise: np.ndarray | None
 
     def for_all_genes(self, values: np.ndarray | float, dtype: type = np.float32) -> np.ndarray:
-        """Fill in zeros for the genes that were left out."""
+        """Expand values for the fitted genes to all genes, with zeros for those that were left out."""
         full: np.ndarray = np.zeros((len(self.used), *np.shape(values)[1:]), dtype)
         full[self.used] = values
         return full
 
 
 def check_writable(adata: AnnData, key: Any, copy: bool) -> None:
+    """Refuse a key or an object that could not hold the results, before any work is done."""
     if not isinstance(key, str) or not key or "/" in key:
         raise InputError(f"The key must be a name without '/', not {key!r}.")
     if key in adata.uns and not (isinstance(adata.uns[key], Mapping) and "format_version" in adata.uns[key]):
@@ -174,7 +179,8 @@ def check_writable(adata: AnnData, key: Any, copy: bool) -> None:
         )
 
 
-def target_of(adata: AnnData, copy: bool) -> AnnData:
+def output_adata(adata: AnnData, copy: bool) -> AnnData:
+    """Return the object that receives the results: `adata` itself, or a copy in memory."""
     if copy:
         return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     return adata
@@ -190,10 +196,15 @@ def write_fit(
     effects: np.ndarray,
     record: dict[str, Any],
 ) -> None:
-    """`effects` are the fitted genes' on the terms of the signals' design."""
+    """Replace any fit under `key` with this one.
+
+    Values for spots are in the canonical order. `effects` is fitted genes × terms of the signals' design.
+    """
     _clear_for_fit(adata, key)
     restore = signals.spots.restore
-    log_depth = signals.residualise(np.log(np.maximum(signals.depth_or_ones, _LOWEST_DEPTH))[:, None])[:, 0]
+    log_depth = signals.residualise(np.log(np.maximum(signals.depth_or_ones, _MIN_RELATIVE_DEPTH))[:, None])[
+        :, 0
+    ]
     adata.obsm[f"X_{key}"] = restore(maps).astype(np.float32)
     adata.obsm[f"{key}_expression"] = restore(expression.scores).astype(np.float32)
     adata.obs[f"{key}_log_depth"] = restore(log_depth).astype(np.float32)
@@ -210,7 +221,7 @@ def write_fit(
 def _write_effects(
     adata: AnnData, key: str, signals: TissueSignals, genes: GeneResults, effects: np.ndarray
 ) -> None:
-    """The offset for depth becomes one more term, whose effect is 1."""
+    """Store the design and its effects, with the offset for depth as a last term whose effect is 1."""
     design = np.column_stack([signals.design, np.log(signals.depth_or_ones)])
     effects = genes.for_all_genes(np.column_stack([effects, np.ones(len(effects))]), np.float64)
     numbered = [f"term_{number}" for number in range(1, design.shape[1] - 1)]
@@ -238,7 +249,7 @@ def _digest(values: np.ndarray) -> str:
 
 
 def _clear_for_fit(adata: AnnData, key: str) -> None:
-    """Remove what an earlier fit under this key left, and name what other packages made of it."""
+    """Remove an earlier fit under this key, and warn of other packages' results that depend on it."""
     derived = [name for name, entry in adata.uns.items() if _is_derived(entry, key)]
     if derived and f"X_{key}" in adata.obsm:
         warn(
@@ -251,7 +262,7 @@ def _clear_for_fit(adata: AnnData, key: str) -> None:
 
 
 def _is_derived(entry: Any, key: str) -> bool:
-    """Whether this is Scanpy's record of a tool that was run on the fit's maps or regions."""
+    """Tell whether this is Scanpy's record of a tool that was run on the fit's maps or regions."""
     params = entry.get("params") if isinstance(entry, Mapping) else None
     if not isinstance(params, Mapping):
         return False

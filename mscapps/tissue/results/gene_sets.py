@@ -1,4 +1,4 @@
-"""Name programmes by the gene sets that their top genes come from."""
+"""Name programmes by the gene sets that are enriched among their top genes."""
 
 import os
 from collections.abc import Iterable
@@ -20,14 +20,14 @@ from mscapps.tissue.results.tables import top_genes
 
 N_GENES = 50
 FEWEST_GENES = 3
-# The share of genes that should match, of the sets' or the data's, whichever are fewer: a panel covers little
-# of a library, and a few markers cover little of a genome.
-_FEW_MATCH = 0.25
+# At least this share of the genes should match, counted in the sets or in the data, whichever has fewer. A
+# panel covers little of a library of sets, and a few markers cover little of a genome.
+_MIN_MATCHED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class MatchedSets:
-    """Each set's measured genes, spelled as in `names`, which has an entry for each gene of the data."""
+    """The measured genes of each set, spelled as in `names`, which lists every gene of the data."""
 
     sets: dict[str, list[str]]
     names: np.ndarray
@@ -46,7 +46,7 @@ def rank_gene_sets(
     """Rank gene sets by how many of each programme's top genes they hold.
 
     The test is Fisher's exact test, one-sided, with the fitted genes as the background. Genes that go up
-    with an atom and genes that go down are tested apart. Sets need three fitted genes.
+    with an atom and genes that go down are tested separately. A set needs three fitted genes.
 
     Parameters
     ----------
@@ -55,9 +55,9 @@ def rank_gene_sets(
     gene_sets : path-like or dict
         A GMT file, which may be compressed, or a dict of lists of genes.
     n_sets : int or None
-        Most sets to list for each atom and direction; None lists all that share a gene with it.
+        The most sets to list for each atom and direction; None lists all that share a gene with it.
     n_genes : int or None
-        Most genes to take from each atom and direction, as ranked by `rank_genes`; None takes all.
+        The most genes to take from each atom and direction, as ranked by `rank_genes`; None takes all.
     key : str
         The `key_added` of the fit.
     gene_symbols : str, optional
@@ -88,6 +88,7 @@ def rank_gene_sets(
 
 
 def left_out(matched: MatchedSets, n_tested: int) -> str:
+    """Say in a sentence how many sets were too small to be tested."""
     return (
         f"{len(matched.sets) - n_tested:,} of {counted(len(matched.sets), 'gene set')} had fewer than "
         f"{FEWEST_GENES} fitted genes, and went untested."
@@ -95,8 +96,8 @@ def left_out(matched: MatchedSets, n_tested: int) -> str:
 
 
 def match_gene_sets(adata: AnnData, gene_sets: GeneSets, gene_symbols: str | None) -> MatchedSets:
-    """Find the sets' genes in the data, and refuse sets that cannot be of use. It needs no fit."""
-    names = np.array([_plain(name) for name in gene_names(adata, gene_symbols)], dtype=object)
+    """Find the sets' genes in the data, and refuse sets of which none can be tested. This needs no fit."""
+    names = np.array([_unversioned(name) for name in gene_names(adata, gene_symbols)], dtype=object)
     sets = read_gene_sets(gene_sets, names)
     listed = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
     spelling = _spelling(listed, names)
@@ -105,7 +106,7 @@ def match_gene_sets(adata: AnnData, gene_sets: GeneSets, gene_symbols: str | Non
         for name, genes in sets.items()
     }
     is_untestable = max(map(len, found.values())) < FEWEST_GENES
-    if is_untestable or len(spelling) < _FEW_MATCH * min(len(listed), len(names)):
+    if is_untestable or len(spelling) < _MIN_MATCHED_SHARE * min(len(listed), len(names)):
         problem = (
             f"Only {len(spelling):,} of the {len(listed):,} genes in the gene sets ({examples(listed)}) are "
             f"in the data ({examples(names)})."
@@ -114,7 +115,7 @@ def match_gene_sets(adata: AnnData, gene_sets: GeneSets, gene_symbols: str | Non
         if is_untestable:
             raise InputError(problem, f"No set has the {FEWEST_GENES} genes that a test needs.", remedy)
         warn(problem, remedy)
-    if recased := [f"{gene} as {name}" for gene, name in spelling.items() if _plain(gene) != name]:
+    if recased := [f"{gene} as {name}" for gene, name in spelling.items() if _unversioned(gene) != name]:
         warn(
             f"Matched by ignoring case: {counted(len(recased), 'gene')} of the gene sets "
             f"({examples(recased)}). If the sets are for another species, that only approximates orthologues."
@@ -122,7 +123,7 @@ def match_gene_sets(adata: AnnData, gene_sets: GeneSets, gene_symbols: str | Non
     return MatchedSets(found, names)
 
 
-def _plain(name: object) -> str:
+def _unversioned(name: object) -> str:
     return ENSEMBL_VERSION.sub(r"\1", str(name).strip())
 
 
@@ -133,17 +134,18 @@ def _spelling(listed: list[str], names: Iterable[str]) -> dict[str, str]:
         alike.setdefault(name.casefold(), set()).add(name)
     spelling = {}
     for gene in listed:
-        candidates = alike.get(_plain(gene).casefold(), set())
-        if _plain(gene) in candidates:
-            spelling[gene] = _plain(gene)
+        candidates = alike.get(_unversioned(gene).casefold(), set())
+        if _unversioned(gene) in candidates:
+            spelling[gene] = _unversioned(gene)
         elif len(candidates) == 1:
             (spelling[gene],) = candidates
     return spelling
 
 
 def _remedy(adata: AnnData, listed: list[str], n_matched: int) -> str:
+    """Suggest the column of ``var`` that would match the most genes, or else what to check."""
     columns = {None: adata.var_names, **adata.var.select_dtypes(exclude="floating")}
-    counts = {column: len(_spelling(listed, map(_plain, names))) for column, names in columns.items()}
+    counts = {column: len(_spelling(listed, map(_unversioned, names))) for column, names in columns.items()}
     best = max(counts, key=counts.__getitem__)
     if counts[best] > n_matched:
         change = "leave `gene_symbols` out" if best is None else "pass `gene_symbols={column}`"
@@ -175,7 +177,7 @@ def enrichment(
     table.insert(3, "n_shared", shared.toarray().ravel())
     table["n_background"] = len(background)
     table["enrichment"] = table["n_shared"] * len(background) / (table["n_set"] * table["n_top"])
-    table["p_value"] = _tail(table, len(background))
+    table["p_value"] = _hypergeometric_tail(table, len(background))
     table["q_value"] = stats.false_discovery_control(table["p_value"].to_numpy())
 
     table = table[table["n_shared"] > 0].sort_values(
@@ -190,8 +192,11 @@ def enrichment(
     return table, len(sets)
 
 
-def _tail(table: pd.DataFrame, n_background: int) -> np.ndarray:
-    """Return the chance of sharing as many genes. SciPy is slow at it, and few of the cases differ."""
+def _hypergeometric_tail(table: pd.DataFrame, n_background: int) -> np.ndarray:
+    """Compute the probability of sharing at least as many genes by chance.
+
+    SciPy is slow at this, so each distinct case is computed once.
+    """
     cases, case_of = np.unique(table[["n_shared", "n_set", "n_top"]].to_numpy(), axis=0, return_inverse=True)
     n_shared, n_set, n_top = cases.T
     return stats.hypergeom.sf(n_shared - 1, n_background, n_set, n_top).clip(0, 1)[case_of.ravel()]

@@ -1,4 +1,4 @@
-"""Tables that say what the atoms and regions are."""
+"""Tabulate each atom's genes, and the atoms and regions that match an annotation."""
 
 import os
 from collections.abc import Collection
@@ -15,7 +15,7 @@ from mscapps.text.tables import write_table
 from mscapps.tissue.results.fields import gene_names, stored_atoms, stored_gene_matrix, stored_regions
 from mscapps.tissue.spots.columns import named_column
 
-# What a missing label turns into on its way through a text file or astype(str).
+# A missing label turns into one of these when it passes through a text file or astype(str).
 _NO_LABEL = ("", "nan", "<NA>")
 
 
@@ -35,10 +35,10 @@ def rank_genes(
     adata : AnnData
         Fitted with `mscapps.tl.fit`.
     n_genes : int or None
-        Most genes to list for each atom; None lists all. Genes that do not use an atom are never
+        The most genes to list for each atom; None lists all. Genes that do not use an atom are never
         listed, and those with a negative code come last.
     direction : {"up", "down"}, optional
-        "up" lists only the genes that rise with the atom; "down" only those that fall, the surest first.
+        "up" lists only the genes that rise with the atom; "down" only those that fall, strongest first.
     key : str
         The `key_added` of the fit.
     gene_symbols : str, optional
@@ -73,28 +73,29 @@ def rank_genes(
 
 
 def top_genes(adata: AnnData, key: str, n_genes: int | None, direction: str | None) -> list[NDArray[np.intp]]:
-    """Return, for each atom, the positions of the genes that go "up" or "down" with it, the surest first.
+    """Return for each atom the positions of the genes that go "up" or "down" with it, strongest first.
 
-    Without a `direction`, all that use it are ranked from the highest score to the lowest.
+    Without a `direction`, all genes that use the atom are ranked from the highest score to the lowest.
     """
     arguments = {"n_genes": n_genes, "direction": direction}
     check_arguments(arguments, n_genes=[None, WHOLE], direction=[None, "up", "down"])
     ranked = []
     for scores in stored_gene_matrix(adata, key, "scores").T:
-        users = np.flatnonzero(np.abs(scores) > 0)
-        users = users[np.argsort(-scores[users], kind="stable")]
+        genes = np.flatnonzero(np.abs(scores) > 0)
+        genes = genes[np.argsort(-scores[genes], kind="stable")]
         if direction == "up":
-            users = users[scores[users] > 0]
+            genes = genes[scores[genes] > 0]
         elif direction == "down":
-            users = users[scores[users] < 0][::-1]
-        ranked.append(users[:n_genes])
+            genes = genes[scores[genes] < 0][::-1]
+        ranked.append(genes[:n_genes])
     return ranked
 
 
 def group_auc(atoms: NDArray[np.floating], groups: pd.Categorical) -> NDArray[np.float64]:
-    """Return groups × K: the chance that an atom is higher in a spot of the group than in another.
+    """Compute the area under the ROC curve for each group and atom, from the Mann-Whitney rank sums.
 
-    Spots in no group are ignored. A group with none of the other spots, or all, gets NaN.
+    It is the chance that the atom is higher in a spot of the group than in a spot outside it. Spots in no
+    group are ignored. A group that is empty, or that holds all the spots, gets NaN.
     """
     grouped = groups.codes >= 0
     codes = groups.codes[grouped]
@@ -120,7 +121,7 @@ def match_annotation(
     adata : AnnData
         Fitted with `mscapps.tl.fit`.
     annotation : str
-        Column of ``adata.obs`` with a label per spot. Spots without one count for nothing.
+        Column of ``adata.obs`` with a label per spot. Spots without one are ignored.
     key : str
         The `key_added` of the fit.
     ignore : str or collection
@@ -172,7 +173,11 @@ def checked_labels(
     argument: str = "annotation",
     compared: bool = True,
 ) -> pd.Categorical:
-    """Return a column of ``obs`` without the labels to `ignore`. Those to be `compared` must be several."""
+    """Return a column of ``obs`` as categories, without the labels to `ignore`.
+
+    `argument` is the option that named the column. If the labels are to be `compared`, at least two must
+    remain.
+    """
     if not isinstance(annotation, str):
         raise InputTypeError(
             f"`{argument}` must name a column of adata.obs, not be a {type(annotation).__name__}. "

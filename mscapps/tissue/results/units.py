@@ -1,4 +1,4 @@
-"""Give a map, whose own scale is arbitrary, the units of its top genes."""
+"""Express maps, whose own scale is arbitrary, in the units of their top genes."""
 
 import numpy as np
 from anndata import AnnData
@@ -12,12 +12,12 @@ N_TOP_GENES = 5
 
 
 def is_log_scale(adata: AnnData, key: str) -> bool:
-    """Whether a map times a code is a log fold change, and not a difference in the data's own units."""
+    """Tell whether a map times a code is a log fold change, and not a difference in the data's units."""
     return stored_params(adata, key).family != "gaussian"
 
 
 def against_average(adata: AnnData, key: str) -> NDArray[np.float64]:
-    """Return the maps, with zero at the average spot. Only a fit without gene levels needs centring."""
+    """Return the maps with zero at the average spot. Only a fit without an intercept needs centring."""
     maps = stored_atoms(adata, key).astype(np.float64)
     return maps if stored_params(adata, key).fit_intercept else maps - maps.mean(axis=0)
 

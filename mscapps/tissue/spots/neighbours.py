@@ -12,22 +12,23 @@ from scipy.spatial import KDTree
 from mscapps.messages import InputError, InputTypeError, counted
 from mscapps.tissue.spots.sections import LibraryKey, Sections, find_sections, spot_coordinates
 
-# Reaching a little past the fourth-nearest spot finds 4 neighbours on a square grid, 6 on a hexagonal one
-# and about 6 among cells. Unlike a fixed count it never has to break a tie, so units cannot matter.
-_RANK = 4
-_REACH = 1.27
-_MOST_NEIGHBOURS = 12
+# A radius a little past the fourth-nearest spot finds 4 neighbours on a square grid, 6 on a hexagonal one and
+# about 6 among cells. Unlike a fixed count it never has to break a tie, so the units cannot matter.
+_SCALE_NEIGHBOUR = 4
+_RADIUS_RATIO = 1.27
+_MAX_NEIGHBOURS = 12
 # Edges this many times the usual length would bridge holes in the tissue.
-_LONGEST = 3.1
-_PROBES = 2000
+_MAX_EDGE_RATIO = 3.1
+_N_SAMPLED_SPOTS = 2000
 
 
 @dataclass(frozen=True)
 class Spots:
-    """The spots in canonical order: position j is row `order[j]` of the AnnData.
+    """The spots in a canonical order, in which position j is row `order[j]` of the AnnData.
 
-    That order depends neither on how the spots were listed nor on the units. Pools and subsets belong to no
-    AnnData, so they have no `library_key` and no `found` sections.
+    Spots are sorted by section, coordinates and name, so the order depends neither on how they were listed
+    nor on the units. Pools and subsets belong to no AnnData, so they have no `library_key` and no `found`
+    sections.
     """
 
     order: np.ndarray
@@ -38,6 +39,7 @@ class Spots:
 
     @classmethod
     def of(cls, adata: AnnData, spatial_key: str, library_key: LibraryKey) -> "Spots":
+        """Read the coordinates and sections of an AnnData, and sort its spots."""
         if not isinstance(adata, AnnData):
             raise InputTypeError(
                 f"Expected an AnnData, not {type(adata).__name__}. For plain arrays use msc.MSC."
@@ -61,32 +63,34 @@ class Spots:
         return len(self.order)
 
     def subset(self, chosen: np.ndarray) -> "Spots":
+        """Return the spots at the `chosen` positions."""
         return Spots(np.arange(len(chosen)), self.coords[chosen], self.sections[chosen])
 
-    def say_doubts(self) -> None:
+    def warn_of_guesses(self) -> None:
         """Warn of each guess at the sections, and of spots that still lie on top of each other."""
         if self.found is not None and self.library_key is not False:
-            self.found.say_doubts(self.restore(self.coords))
+            self.found.warn_of_guesses(self.restore(self.coords))
 
     @cached_property
     def graph(self) -> sparse.csr_array:
+        """The adjacency matrix of the spots; see `spot_graph`."""
         return spot_graph(self.coords, self.sections)
 
     def restore(self, values: np.ndarray) -> np.ndarray:
-        """Put one row per position back in the AnnData's order."""
+        """Reorder rows from the canonical order to that of the AnnData."""
         return values[np.argsort(self.order)]
 
 
 def spot_graph(coords: np.ndarray, sections: np.ndarray) -> sparse.csr_array:
-    """A symmetric matrix of ones between neighbouring spots of the same section."""
+    """Build a symmetric matrix with a one for each pair of neighbouring spots in the same section."""
     edges = [np.empty((2, 0), int)]
     for section in np.unique(sections):
         spots = np.flatnonzero(sections == section)
         if len(spots) < 2:
             continue
-        distance, index = KDTree(coords[spots]).query(coords[spots], min(_MOST_NEIGHBOURS + 1, len(spots)))
-        own_scale = distance[:, min(_RANK, distance.shape[1] - 1)]
-        radius = np.minimum(_REACH * own_scale, _LONGEST * np.median(own_scale))
+        distance, index = KDTree(coords[spots]).query(coords[spots], min(_MAX_NEIGHBOURS + 1, len(spots)))
+        own_scale = distance[:, min(_SCALE_NEIGHBOUR, distance.shape[1] - 1)]
+        radius = np.minimum(_RADIUS_RATIO * own_scale, _MAX_EDGE_RATIO * np.median(own_scale))
         row, rank = np.nonzero((distance <= radius[:, None]) & (index != np.arange(len(spots))[:, None]))
         edges.append(spots[np.stack([row, index[row, rank]])])
     # Older SciPy's graph routines take only 32-bit indices.
@@ -96,12 +100,12 @@ def spot_graph(coords: np.ndarray, sections: np.ndarray) -> sparse.csr_array:
 
 
 def usual_spacing(tree: KDTree) -> float | None:
-    """The usual distance between neighbours, or None if all spots are in one place.
+    """Estimate the distance between neighbours, or return None if all spots are in one place.
 
-    The third neighbour is as near as the first on a grid, and among scattered cells it is not
-    misled by close pairs.
+    It is the median distance to the third-nearest spot. On a grid that equals the distance to the nearest,
+    and among scattered cells it is not misled by close pairs.
     """
-    sample = tree.data[np.random.default_rng(0).integers(tree.n, size=_PROBES)]
+    sample = tree.data[np.random.default_rng(0).integers(tree.n, size=_N_SAMPLED_SPOTS)]
     spacing = float(np.median(tree.query(sample, k=[min(4, tree.n)])[0]))
     if spacing > 0:
         return spacing
@@ -113,25 +117,28 @@ def average_neighbours(
     graph: sparse.csr_array, values: np.ndarray, rounds: int, own: float = 1.0
 ) -> np.ndarray:
     """Repeatedly replace each row by the weighted mean of itself and its neighbours."""
-    step = averaging(graph, own).astype(np.promote_types(values.dtype, np.float32))
+    step = averaging_matrix(graph, own).astype(np.promote_types(values.dtype, np.float32))
     for _ in range(rounds):
         values = step @ values
     return values
 
 
-def averaging(graph: sparse.csr_array, own: float = 1.0) -> sparse.csr_array:
-    """The matrix of one such round."""
+def averaging_matrix(graph: sparse.csr_array, own: float = 1.0) -> sparse.csr_array:
+    """Build the matrix of one round of `average_neighbours`, in which a spot has the weight `own`."""
     step = sparse.csr_array(graph + own * sparse.eye_array(graph.shape[0]))
     step.data /= np.repeat(graph.sum(axis=1) + own, np.diff(step.indptr))
     return step
 
 
 def morans_i(graph: sparse.csr_array, centred: np.ndarray) -> np.ndarray:
-    """The correlation between neighbours of each centred column, or 0 if it is constant."""
+    """Compute Moran's I of each centred column x, or 0 if it is constant.
+
+    With the graph's weights w, this is sum_ij w_ij x_i x_j / sum_ij w_ij x_i^2.
+    """
     return np.sum(centred * (graph @ centred), axis=0) / (graph.sum(axis=1) @ centred**2 + 1e-12)
 
 
-def by_group(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
-    """A spots × groups matrix with each spot's value in its own group's column."""
+def group_matrix(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
+    """Build a sparse spots × groups matrix with each spot's value in the column of its group."""
     n_spots = len(groups)
     return sparse.csr_array((np.full(n_spots, values), groups, np.arange(n_spots + 1)))

@@ -1,4 +1,4 @@
-"""Where spots lie, and which section each belongs to."""
+"""Read the spots' coordinates, and find the section that each spot belongs to."""
 
 import re
 from collections.abc import Mapping
@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 
 from mscapps.messages import Advice, InputError, InputKeyError, Message, counted, note, warn
 from mscapps.text.tables import plain_name
-from mscapps.tissue.spots.blank_image import without_backdrop
+from mscapps.tissue.spots.blank_image import without_blank_image
 from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.layout import Codes, Layout, Neighbourhoods
 
 LibraryKey = str | Literal[False] | None
 _Columns = list[tuple[str, pd.Categorical]]
 
-# In order of trust: the first names always mean a section, the last ones usually do.
-_CONVENTIONAL = (
+# These are in order of trust: the first names always mean a section, and the last ones usually do.
+_SECTION_COLUMNS = (
     "library_id",
     "library",
     "section",
@@ -33,16 +33,19 @@ _CONVENTIONAL = (
     "sample_id",
     "batch",
 )
-_ENDING = r"(_?(id|name|label|labels|number|no|num|index|idx|numeric))*"
-# Other names for a section; and for what is one only if its groups lie on top of each other.
-_SECTION = re.compile(
-    rf"(\w+_)?(library|section|slice|slide|sample|puck|capture_area|orig_ident|bregma){_ENDING}"
+_NAME_SUFFIX = r"(_?(id|name|label|labels|number|no|num|index|idx|numeric))*"
+# The first pattern matches other names for a section. Columns that match the other two are taken as sections
+# only if their groups lie on top of each other.
+_SECTION_NAME = re.compile(
+    rf"(\w+_)?(library|section|slice|slide|sample|puck|capture_area|orig_ident|bregma){_NAME_SUFFIX}"
 )
-_FIELD = re.compile(rf"(fov|field_of_view|field|tile){_ENDING}")
-_PIECE = re.compile(rf"(image|core|roi|chip|well|run|replicate|dataset|donor|patient|animal|mouse){_ENDING}")
-# A column with smaller groups than this, on average, names spots and not sections.
-_FEWEST_SPOTS_PER_SECTION = 3
-# The entry of uns in which `read_spatial` records that the user has settled the sections.
+_FIELD_NAME = re.compile(rf"(fov|field_of_view|field|tile){_NAME_SUFFIX}")
+_PIECE_NAME = re.compile(
+    rf"(image|core|roi|chip|well|run|replicate|dataset|donor|patient|animal|mouse){_NAME_SUFFIX}"
+)
+# A column whose groups are smaller than this on average identifies spots, not sections.
+_MIN_SPOTS_PER_SECTION = 3
+# In this entry of uns, `read_spatial` records the column that the user chose for the sections.
 SETTLED_KEY = "mscapps_library_key"
 _GUESSED_FROM_NAMES = Message(
     "The spots lie in layers on top of each other, which were told apart by the spots' names and taken as "
@@ -52,10 +55,11 @@ _GUESSED_FROM_NAMES = Message(
 
 @dataclass(frozen=True)
 class Sections:
-    """Each spot's section number, the sections' names, and the columns of ``obs`` that gave them.
+    """Each spot's section number, the sections' names, and the columns of ``obs`` that define them.
 
-    `column` is the one column that tells them all apart, if there is one. `doubts` are for the user to check,
-    and `by_position` says that a column was chosen whose name does not suggest sections.
+    `column` is the single column that tells all sections apart, if there is one. `doubts` are warnings about
+    guesses that the user should check. `by_position` is True if a column was chosen for the positions of its
+    groups, although its name does not suggest sections.
     """
 
     codes: Codes
@@ -71,9 +75,10 @@ class Sections:
 
     @property
     def origin(self) -> str:
+        """Where the sections came from, in words for a message."""
         return " and ".join(f"obs[{column!r}]" for column in self.columns) or "the spots' names"
 
-    def say_doubts(self, coords: NDArray[np.float64]) -> None:
+    def warn_of_guesses(self, coords: NDArray[np.float64]) -> None:
         """Warn of each guess, and of spots that still lie on top of each other."""
         for doubt in self.doubts:
             warn(doubt)
@@ -127,12 +132,15 @@ def spatial_libraries(adata: AnnData) -> dict[str, Mapping]:
     if not isinstance(stored, Mapping):
         return {}
     return {
-        str(name): without_backdrop(entry) for name, entry in stored.items() if isinstance(entry, Mapping)
+        str(name): without_blank_image(entry) for name, entry in stored.items() if isinstance(entry, Mapping)
     }
 
 
 def entry_named_in_obs(adata: AnnData, spots: Codes, libraries: Mapping[str, Mapping]) -> Mapping:
-    """Find a section's library when it was cut from a larger object, or goes by another name."""
+    """Return the entry of `libraries` that a column of ``obs`` names for all of these spots, or an empty one.
+
+    This finds the image of a section that was cut from a larger object, or that goes by another name.
+    """
     for column in adata.obs.select_dtypes(exclude="number"):
         name = str(adata.obs[column].iloc[spots[0]])
         could_be_a_cluster = name.isdigit() and len(name) < 3
@@ -142,19 +150,24 @@ def entry_named_in_obs(adata: AnnData, spots: Codes, libraries: Mapping[str, Map
 
 
 def is_field_column(column: Any) -> bool:
-    return _FIELD.fullmatch(plain_name(column)) is not None
+    """Tell whether a column's name suggests fields of view."""
+    return _FIELD_NAME.fullmatch(plain_name(column)) is not None
 
 
 def may_name_sections(column: Any) -> bool:
+    """Tell whether a column's name suggests sections, fields of view or other pieces of tissue."""
     name = plain_name(column)
-    return name in _CONVENTIONAL or any(pattern.fullmatch(name) for pattern in (_SECTION, _FIELD, _PIECE))
+    return name in _SECTION_COLUMNS or any(
+        pattern.fullmatch(name) for pattern in (_SECTION_NAME, _FIELD_NAME, _PIECE_NAME)
+    )
 
 
 def find_sections(adata: AnnData, library_key: LibraryKey, spatial_key: str = "spatial") -> Sections:
-    """Return the sections: those of `library_key`, one if that is False, or else those that can be found.
+    """Find the sections: the groups of `library_key`, a single one if it is False, or a guess if it is None.
 
-    The search starts from the column that names the entries of ``uns["spatial"]``, or from the first
-    conventional one. Each further column divides the sections if its name and its layout say that it should.
+    The guess starts from the column that names the entries of ``uns["spatial"]``, or else from the first one
+    with a conventional name. Any other column then subdivides the sections, if its name and the positions of
+    its groups show that it should.
     """
     if isinstance(library_key, bool | np.bool_):
         if library_key:
@@ -166,27 +179,28 @@ def find_sections(adata: AnnData, library_key: LibraryKey, spatial_key: str = "s
     found = Sections(*section_codes(adata, first), first, () if first is None else (first,))
     if library_key is not None:
         return found
-    return _refined(found, adata, spot_coordinates(adata, spatial_key))
+    return _subdivide(found, adata, spot_coordinates(adata, spatial_key))
 
 
 def _leading_column(adata: AnnData, spatial_key: str) -> str | None:
+    """Return the column of ``obs`` that most probably names the sections, if there is one."""
     conventional = [
-        column for name in _CONVENTIONAL for column in adata.obs.columns if str(column).lower() == name
+        column for name in _SECTION_COLUMNS for column in adata.obs.columns if str(column).lower() == name
     ]
     libraries = set(spatial_libraries(adata))
-    # Squidpy lets the entries go by the name of the coordinates.
+    # Squidpy also allows the entries to be stored under the same key as the coordinates.
     if isinstance(adata.uns.get(spatial_key), Mapping):
         libraries.update(map(str, adata.uns[spatial_key]))
     if len(libraries) > 1 and (column := _column_naming(libraries, adata.obs, conventional)) is not None:
         return column
     for column in conventional:
-        if 1 < adata.obs[column].nunique() <= adata.n_obs / _FEWEST_SPOTS_PER_SECTION:
+        if 1 < adata.obs[column].nunique() <= adata.n_obs / _MIN_SPOTS_PER_SECTION:
             return column
     return None
 
 
 def _column_naming(libraries: set[str], obs: pd.DataFrame, conventional: list[str]) -> str | None:
-    """Return the column with the largest share of values that are `libraries`, if any has several."""
+    """Return the column with the largest share of values in `libraries`, among those that have several."""
     # Cluster numbers can match libraries called "0" and "1" by chance, so other columns need real names.
     named = {name for name in libraries if not name.isdigit()}
     shares = {}
@@ -200,8 +214,8 @@ def _column_naming(libraries: set[str], obs: pd.DataFrame, conventional: list[st
     return max(shares, key=shares.__getitem__, default=None)
 
 
-def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Sections:
-    """Divide the sections by every further column, or part of the spots' names, that should."""
+def _subdivide(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Sections:
+    """Subdivide the sections by each further column, or part of the spots' names, that marks sections."""
     doubts: list[str] = []
     leading = found.column
     if leading is not None and leading != "library_id":
@@ -209,13 +223,13 @@ def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Se
         if whole.layout(found.codes) is Layout.TOUCHING:
             doubts.append(_touching_warning(leading))
     near = Neighbourhoods(coords, found.codes)
-    named, unnamed = _candidates(adata)
+    named, unnamed = _candidate_columns(adata)
     for column, labels in named:
-        finer = _divided(found, column, labels)
+        finer = _split_by(found, column, labels)
         if len(finer.names) == len(found.names):
             continue
         layout = near.layout(finer.codes)
-        if _divides(column, layout, nested=finer.column == column):
+        if _holds_sections(column, layout, nested=finer.column == column):
             if layout is Layout.TOUCHING:
                 doubts.append(_touching_warning(column))
             if is_field_column(column):
@@ -226,7 +240,7 @@ def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Se
     parts = [(None, labels) for labels in _name_parts(adata.obs_names)] if near.piled() else []
     by_position = False
     for origin, labels in sorted([*unnamed, *parts], key=lambda item: len(item[1].categories)):
-        finer = _divided(found, origin, labels)
+        finer = _split_by(found, origin, labels)
         if len(finer.names) > len(found.names) and near.stacked(finer.codes):
             if origin is None:
                 doubts.append(_GUESSED_FROM_NAMES)
@@ -237,51 +251,51 @@ def _refined(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Se
     return replace(found, doubts=tuple(doubts), by_position=by_position)
 
 
-def _divides(column: str, layout: Layout, *, nested: bool) -> bool:
-    """Tell whether a column whose name suggests sections does hold them."""
+def _holds_sections(column: str, layout: Layout, *, nested: bool) -> bool:
+    """Tell whether a column whose name suggests sections really holds them, given its groups' layout."""
     if layout is Layout.OVERLAID:
         return True
     name = plain_name(column)
-    if is_field_column(column) or _PIECE.fullmatch(name):
+    if is_field_column(column) or _PIECE_NAME.fullmatch(name):
         return False
     if layout is Layout.TOUCHING:
-        return nested and name in _CONVENTIONAL
+        return nested and name in _SECTION_COLUMNS
     return nested or layout is Layout.APART
 
 
-def _region_key(adata: AnnData) -> Any:
-    """Return the column in which SpatialData names the element that each row describes."""
-    attributes = adata.uns.get("spatialdata_attrs")
-    return attributes.get("region_key") if isinstance(attributes, Mapping) else None
+def _candidate_columns(adata: AnnData) -> tuple[_Columns, _Columns]:
+    """Return the columns that have few enough values to name sections, in two lists.
 
-
-def _candidates(adata: AnnData) -> tuple[_Columns, _Columns]:
-    """Return the columns with few enough values whose names suggest sections, coarsest first; the rest."""
+    The first has those whose names suggest sections, the coarsest first. The second has the rest.
+    """
     named: _Columns = []
     unnamed: _Columns = []
+    # SpatialData records which column names the element that each row describes.
+    attributes = adata.uns.get("spatialdata_attrs")
+    region_key = attributes.get("region_key") if isinstance(attributes, Mapping) else None
     for column, values in adata.obs.items():
         try:
             n_values = values.nunique(dropna=False)
-        except TypeError:  # Lists and the like.
+        except TypeError:  # Values such as lists cannot be counted.
             continue
-        if 1 < n_values <= adata.n_obs / _FEWEST_SPOTS_PER_SECTION:
-            suggests = may_name_sections(column) or column == _region_key(adata)
-            group = named if suggests else unnamed
+        if 1 < n_values <= adata.n_obs / _MIN_SPOTS_PER_SECTION:
+            group = named if may_name_sections(column) or column == region_key else unnamed
             group.append((column, pd.Categorical(values)))
     return sorted(named, key=lambda item: len(item[1].categories)), unnamed
 
 
 def _name_parts(names: pd.Index) -> list[pd.Categorical]:
-    """Return what concatenating appends to names, as in ``AAAC-1_2`` or ``AAAC-2``, and what it prepends."""
+    """Extract the suffixes that concatenation adds to names, as in ``AAAC-1_2``, and the prefixes."""
     patterns = (r"[-_]([^-_]+)$", r"^[^_]+_(.+)$", r"^(.+)[-_:][^-_:]+$", r"^(.+)[_:][^_:]+$")
     parts = [pd.Categorical(names.astype(str).str.extract(pattern, expand=False)) for pattern in patterns]
-    return [part for part in parts if len(part.categories) <= len(names) / _FEWEST_SPOTS_PER_SECTION]
+    return [part for part in parts if len(part.categories) <= len(names) / _MIN_SPOTS_PER_SECTION]
 
 
-def _divided(sections: Sections, column: str | None, labels: pd.Categorical) -> Sections:
-    """Return the sections cut by these labels, among which a missing one is a label too.
+def _split_by(sections: Sections, column: str | None, labels: pd.Categorical) -> Sections:
+    """Split the sections by these labels. Spots without a label form a group of their own.
 
-    Labels are nested if each lies within one section. They then name the parts by themselves.
+    If each label lies within one section, the labels alone name the new sections. Otherwise the names of the
+    section and the label are joined.
     """
     label_names = ["unnamed", *map(str, labels.categories)]
     pairs, codes = np.unique(sections.codes * len(label_names) + labels.codes + 1, return_inverse=True)
