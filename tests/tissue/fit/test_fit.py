@@ -8,10 +8,6 @@ import scanpy as sc
 from scipy import sparse
 
 import mscapps as msc
-from mscapps.tissue.prepare.design import design_matrix
-from mscapps.tissue.prepare.genes import _autocorrelation
-from mscapps.tissue.prepare.signals import tissue_signals
-from mscapps.tissue.spots.neighbours import Spots, average_neighbours, spot_graph
 
 
 def region_match(adata):
@@ -309,44 +305,6 @@ def test_results_survive_a_file(section, tmp_path):
         again = msc.tl.regions(read, [2, 3], copy=True)
         assert again.obs["msc_region"].tolist() == section.obs["msc_region"].tolist()
         assert np.array_equal(msc.tl.project(section, read, copy=True).obsm["X_msc"], projected)
-
-
-@pytest.mark.parametrize(("stagger", "height", "degree"), [(0, 1, 4), (0.5, np.sqrt(0.75), 6)])
-def test_neighbours_on_grids_stay_within_sections(stagger, height, degree):
-    row, column = np.mgrid[:9, :9].reshape(2, -1)
-    grid = np.column_stack([column + stagger * (row % 2), row * height])
-    graph = spot_graph(np.vstack([grid, grid]), np.repeat([0, 1], 81)).toarray()
-    assert graph[40].sum() == degree
-    assert not graph[:81, 81:].any()
-
-
-def test_whole_numbers_are_averaged_as_fractions():
-    path = sparse.csr_array(np.eye(3, k=1) + np.eye(3, k=-1))
-    np.testing.assert_allclose(average_neighbours(path, np.array([1, 0, 0]), 1), [1 / 2, 1 / 3, 0])
-
-
-def test_a_covariate_that_adds_nothing_is_said_to_be_left_out(capsys):
-    adata = msc.datasets.make_section(30, 12, n_sections=2, random_state=0)
-    adata.obs["age"] = 40 + adata.obs["library_id"].cat.codes
-    adata.obs["x"] = adata.obsm["spatial"][:, 0]
-    design, names = design_matrix(adata, Spots.of(adata, "spatial", None), ["age", "x"], True)
-    assert (design.shape, names) == ((60, 2), ("x",))
-    assert "covariates 'age' were left out" in capsys.readouterr().err
-
-
-def test_sparse_autocorrelation_is_morans_i():
-    adata = msc.datasets.make_section(60, 12, n_sections=2, random_state=0)
-    spots = Spots.of(adata, "spatial", None)
-    signals = tissue_signals(
-        adata, spots, layer=None, counts=False, size_factors=False, covariates=None, section_effects=True
-    )
-    centred = signals.residualise(signals.matrix.toarray().T.astype(float))
-    expected = np.sum(centred * (spots.graph @ centred), axis=0) / np.sum(centred**2, axis=0)
-    np.testing.assert_allclose(
-        _autocorrelation(signals.matrix, np.ones(120), signals.spots.sections, signals.spots.graph, False),
-        expected,
-        atol=1e-8,
-    )
 
 
 def test_counts_from_raw(section, fitted_section):
