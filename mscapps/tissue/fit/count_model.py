@@ -22,8 +22,7 @@ _FITTED_SHARE = 0.8
 _TRIAL_GENES, _TRIAL_ENTRIES = 400, 500_000
 # The trial uses these where the fit itself is to choose the number of atoms or the sparsity.
 _ATOMS_IF_AUTO, _SPARSITY_IF_BIC = 10, 4
-# The null model is mixed into each prediction with this weight, so that a few reads where none were expected
-# cannot decide.
+# Each prediction has this weight of the null model, so that a few unexpected reads cannot decide.
 _NULL_WEIGHT = 0.01
 # The Poisson is also credited for fitting a gene's own noise, which both parts of the reads share. So the
 # negative binomial, whose programmes are cleaner, is kept unless the Poisson leads by this share.

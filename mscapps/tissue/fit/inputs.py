@@ -128,6 +128,6 @@ def _summary(signals: TissueSignals, used: np.ndarray, route: Route) -> str:
         text += f", pooled by {route.pool} while programmes are learned"
     if route.patch_spots:
         text += ", learning programmes from patches of them"
-    if n_empty := np.count_nonzero(signals.spots_per_gene == 0):
+    if n_empty := int(np.sum(signals.spots_per_gene == 0)):
         text += f", leaving out {counted(n_empty, 'all-zero gene')}"
     return text + "."

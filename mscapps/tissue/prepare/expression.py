@@ -67,11 +67,10 @@ def numbered(names: pd.Index) -> pd.MultiIndex:
 def raw_to_var_matrix(adata: AnnData) -> sparse.csr_array:
     """Build the 0/1 matrix that selects and reorders the genes of ``raw`` to match those of ``var``."""
     rows = numbered(adata.raw.var_names).get_indexer(numbered(adata.var_names))
-    if (rows < 0).any():
+    if len(absent := adata.var_names[rows < 0]):
         raise InputError(
-            f"adata.raw lacks {counted(np.sum(rows < 0), 'gene')} of adata.var "
-            f"({examples(adata.var_names[rows < 0])}). Use adata.raw.to_adata() in place of adata and "
-            "use_raw."
+            f"adata.raw lacks {counted(len(absent), 'gene')} of adata.var ({examples(absent)}). Use "
+            "adata.raw.to_adata() in place of adata and use_raw."
         )
     if adata.raw.n_vars > adata.n_vars:
         warn(

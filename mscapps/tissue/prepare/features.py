@@ -35,8 +35,7 @@ _ANNOTATION = re.compile(
     | domain|layer|condition|group|tissue|selected|zcoord""",
     re.VERBOSE,
 )
-# These are exceptions: MAX-AS1, areA, MAX_ENSG00000125952 and the fly's run are genes, and N_AAACCTGA is a
-# spot.
+# MAX-AS1, areA, MAX_ENSG00000125952 and the fly's run are genes, and N_AAACCTGA is a spot.
 _NO_ANNOTATION = re.compile(r"-|^[a-z]+[A-Z]$|\d{4}|[ACGT]{6}|^(run|Chip|CHIP)$")
 
 

@@ -39,6 +39,6 @@ def same_genes(var: pd.DataFrame, reference: pd.DataFrame) -> NDArray[np.intp]:
             found = numbered(theirs[free]).get_indexer(numbered(ours[left]))
             rows[left[found >= 0]] = free[found[found >= 0]]
     matched = rows >= 0
-    if n_renamed := np.count_nonzero(var.index[matched] != reference.index[rows[matched]]):
+    if n_renamed := int(np.sum(var.index[matched] != reference.index[rows[matched]])):
         note(f"Matched {counted(n_renamed, 'gene')} by id or symbol, since the reference uses other names.")
     return rows

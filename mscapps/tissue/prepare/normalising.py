@@ -16,8 +16,7 @@ from mscapps.tissue.prepare.expression import Values, all_values, as_csr
 Matrix: TypeAlias = sparse.csr_array | RemoteRows
 
 _N_INSPECTED_SPOTS = 300
-# The logarithm of a count, however it was normalised, stays below the first of these limits in base e, and
-# below the second in any usual base.
+# No normalised count has a larger logarithm than these, in base e and in any usual base.
 _MAX_NATURAL_LOG = 16
 LARGEST_LOG = 30
 # These are thresholds on the share of values that are whole numbers.

@@ -156,7 +156,7 @@ def _reads_per_spot(
     genes = matrix if is_gene.all() else _columns(matrix, np.flatnonzero(is_gene))
     require_counts(adata, source, genes, projecting=projecting)
     totals = _row_totals(genes)
-    if n_empty := np.count_nonzero(totals == 0):
+    if n_empty := int(np.sum(totals == 0)):
         warn(
             f"There are no reads in {counted(n_empty, 'spot')}. Such spots are fitted, but their values come "
             "from their neighbours or the average. Filter them out if they are not tissue."

@@ -101,7 +101,10 @@ def regions(
         composition = tissue.composition(rng)
         if known is None:
             levels, anchor = nested_levels(tissue, composition, spots, counts, seed, progress)
-            _require_levels(levels, counts if n_regions is not None else [level or 1])
+            needed = counts if n_regions is not None else [level or 1]
+            if missing := [count for count in needed if count not in levels]:
+                advice = Advice("lower `n_regions`")
+                raise InputError(f"The spots fall into fewer than {missing[0]} distinct groups.", advice)
             found = _regions_from_levels(tissue, composition, levels, anchor, level)
         else:
             n_new = None if discover else counts[0] - len(known.categories)
@@ -148,10 +151,8 @@ def checked_request(
         counts = counts or list(range(1, most + 1))
         if level is not None and level not in counts:
             raise InputError(
-                Message(
-                    "`level={level}` is not among the numbers tried, {tried}.", level=level, tried=counts
-                ),
-                Advice("choose one of those", "ask for that number with `n_regions`"),
+                f"The level {level} is not among the numbers tried, {counts}.",
+                Advice("set `level` to one of those", "ask for that number with `n_regions`"),
             )
         return counts, None
 
@@ -161,9 +162,7 @@ def checked_request(
             Message("With `labels` there is one level. Leave `level` out, and give at most one `n_regions`.")
         )
     if discover and counts:
-        raise InputError(
-            Message("`discover` and `n_regions` both set the number of regions. Give one of them.")
-        )
+        raise InputError(Message("`discover` and `n_regions` both set how many to add. Give one of them."))
     _check_label_count(known, f"obs[{labels!r}]", counts[0] if counts else None)
     return counts or [len(known.categories)], known
 
@@ -187,13 +186,6 @@ def _check_label_count(known: pd.Categorical, field: str, n_regions: int | None)
         raise InputError(
             f"{field} has {n_labels} labels for {len(known)} spots, too many for regions. Use fewer labels."
         )
-
-
-def _require_levels(levels: dict[int, Level], counts: list[int]) -> None:
-    """Refuse numbers of regions that were asked for but could not be found."""
-    if missing := [count for count in counts if count not in levels]:
-        advice = Advice("lower `n_regions`")
-        raise InputError(f"The spots fall into fewer than {missing[0]} distinct groups.", advice)
 
 
 def _regions_from_levels(

@@ -84,8 +84,7 @@ def _log_odds(tissue: Tissue, features: np.ndarray, known: np.ndarray) -> np.nda
     model = LogisticRegression(class_weight="balanced", max_iter=1000)
     evidence = np.log(model.fit(features[training], known[training]).predict_proba(features) + 1e-12)
     first = one_hot(np.where(known >= 0, known, evidence.argmax(axis=1)), count)
-    # Held-out spots lie nearer to labels than most others do, so calibrating on them alone would be too
-    # optimistic.
+    # Held-out spots lie nearer to labels than most others do, so their accuracy alone is too optimistic.
     sources = np.flatnonzero(known >= 0)
     steps = dijkstra(tissue.graph, indices=sources, min_only=True, unweighted=True, limit=_MAX_STEPS)
     divisor = np.clip(steps, 1, _MAX_STEPS)[:, None] ** DOUBT_POWER

@@ -98,9 +98,8 @@ def nested_levels(
         log_odds = refined_log_odds(tissue, composition, one_hot(independent[anchor], anchor))
         if n_used(log_odds) == anchor:
             independent[anchor] = log_odds.argmax(axis=1)
-    return {
-        count: scored(labels) for count, labels in _nest(independent, anchor, composition).items()
-    }, anchor
+    nested = _nest(independent, anchor, composition)
+    return {count: scored(labels) for count, labels in nested.items()}, anchor
 
 
 def _nest(independent: dict[int, np.ndarray], anchor: int, composition: np.ndarray) -> dict[int, np.ndarray]:

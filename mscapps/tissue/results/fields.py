@@ -53,8 +53,7 @@ def _require_one_fit(adata: AnnData, key: str) -> None:
     fits = set(adata.obs[f"{key}_fit"].dropna().unique()) if f"{key}_fit" in adata.obs else set()
     if "fit_id" in record:
         fits.add(record["fit_id"])
-    # Concatenating with uns_merge="same" keeps only what the records share, and no two fits have the same
-    # "objective".
+    # uns_merge="same" keeps only what the records share, and no two fits have the same "objective".
     if len(fits) > 1 or ("converged" in record and "objective" not in record):
         raise InputError(
             "adata joins sections that were fitted apart, so their atoms are not the same. Run "

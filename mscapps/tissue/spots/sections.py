@@ -51,6 +51,14 @@ _GUESSED_FROM_NAMES = Message(
     "The spots lie in layers on top of each other, which were told apart by the spots' names and taken as "
     "sections. If that is wrong, name the right column of obs as `library_key`, or pass `library_key=False`."
 )
+_TOUCHING_GROUPS = (
+    "obs[{column!r}] was taken to name sections, though its groups touch like the parts of one tissue. "
+    "If it is anatomy, pass `library_key=False`; if not, name it as `library_key`."
+)
+_OVERLAID_FIELDS = (
+    "The fields of view in obs[{column!r}] lie on top of each other, so each was taken as a section. "
+    "If obsm has their positions on the slide, name that entry as `spatial_key`."
+)
 
 
 @dataclass(frozen=True)
@@ -221,7 +229,7 @@ def _subdivide(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> 
     if leading is not None and leading != "library_id":
         whole = Neighbourhoods(coords, np.zeros_like(found.codes))
         if whole.layout(found.codes) is Layout.TOUCHING:
-            doubts.append(_touching_warning(leading))
+            doubts.append(Message(_TOUCHING_GROUPS, column=leading))
     near = Neighbourhoods(coords, found.codes)
     named, unnamed = _candidate_columns(adata)
     for column, labels in named:
@@ -231,9 +239,9 @@ def _subdivide(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> 
         layout = near.layout(finer.codes)
         if _holds_sections(column, layout, nested=finer.column == column):
             if layout is Layout.TOUCHING:
-                doubts.append(_touching_warning(column))
+                doubts.append(Message(_TOUCHING_GROUPS, column=column))
             if is_field_column(column):
-                doubts.append(_local_fields_warning(column))
+                doubts.append(Message(_OVERLAID_FIELDS, column=column))
             found = finer
             near = Neighbourhoods(coords, finer.codes)
 
@@ -310,22 +318,6 @@ def _split_by(sections: Sections, column: str | None, labels: pd.Categorical) ->
     if nested and inner.all() and column is not None:
         return Sections(codes, names, column, (column,))
     return Sections(codes, names, None, (*sections.columns, *filter(None, [column])))
-
-
-def _touching_warning(column: str) -> str:
-    return Message(
-        "obs[{column!r}] was taken to name sections, though its groups touch like the parts of one tissue. "
-        "If it is anatomy, pass `library_key=False`; if not, name it as `library_key`.",
-        column=column,
-    )
-
-
-def _local_fields_warning(column: str) -> str:
-    return Message(
-        "The fields of view in obs[{column!r}] lie on top of each other, so each was taken as a section. "
-        "If obsm has their positions on the slide, name that entry as `spatial_key`.",
-        column=column,
-    )
 
 
 def section_codes(adata: AnnData, library_key: str | None) -> tuple[Codes, list[str]]:
