@@ -61,16 +61,16 @@ def compare_conditions(
     if condition is None:
         raise InputTypeError("`condition` must name a column of adata.obs. Without one, use section_levels.")
     levels = measure_levels(adata, key, condition, subject)
-    levels.say_doubts()
+    levels.warn_of_omissions()
     table, notes = compare_levels(levels)
-    for text in notes + subject_doubts(adata, key, subject):
+    for text in notes + subject_warnings(adata, key, subject):
         warn(text)
     if save is not None:
         write_table(table, save)
     return table
 
 
-def subject_doubts(adata: AnnData, key: str, subject: str | None) -> list[str]:
+def subject_warnings(adata: AnnData, key: str, subject: str | None) -> list[str]:
     """Return a warning if a column of ``obs`` suggests that several sections come from one individual."""
     if subject is not None:
         return []

@@ -44,7 +44,7 @@ class Levels:
     def table(self) -> pd.DataFrame:
         return self.groups.assign(maps=self.maps).join(self.values)
 
-    def say_doubts(self) -> None:
+    def warn_of_omissions(self) -> None:
         """Warn of everything that was left out, or raise an error if no values remain."""
         if self.values.empty:
             raise InputError(self.withheld, Advice("for the shares of regions, run `msc.tl.regions` first"))
@@ -88,7 +88,7 @@ def section_levels(
         the region's share of the spots that have one.
     """
     levels = measure_levels(adata, key, condition, subject)
-    levels.say_doubts()
+    levels.warn_of_omissions()
     if save is not None:
         write_table(levels.table, save)
     return levels.table

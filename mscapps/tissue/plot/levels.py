@@ -12,7 +12,7 @@ from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten, text_width, wrap
 from mscapps.messages import warn
-from mscapps.tissue.compare.conditions import compare_levels, sample_means, subject_doubts
+from mscapps.tissue.compare.conditions import compare_levels, sample_means, subject_warnings
 from mscapps.tissue.compare.levels import Levels, measure_levels
 from mscapps.tissue.plot.layers import gene_captions
 from mscapps.tissue.results.units import is_log_scale
@@ -52,9 +52,9 @@ def section_levels(
         A list if there are several panels; None if the figure is shown.
     """
     levels = measure_levels(adata, key, condition, subject)
-    levels.say_doubts()
+    levels.warn_of_omissions()
     if condition is not None:
-        for text in compare_levels(levels)[1] + subject_doubts(adata, key, subject):
+        for text in compare_levels(levels)[1] + subject_warnings(adata, key, subject):
             warn(text)
     return draw_levels(adata, levels, key, gene_symbols, ax=ax, show=show, save=save)
 

@@ -41,8 +41,8 @@ def name_libraries(
     sections = find_sections(adata, library_key)
     if prefer_slide and library_key is None and any(map(is_field_column, sections.columns)):
         sections = _use_slide_coordinates(adata, path) or sections
-    for doubt in sections.doubts:
-        warn(doubt)
+    for caution in sections.cautions:
+        warn(caution)
     stored = {own: _as_entry(entry) for own, entry in spatial_libraries(adata).items()}
     if len(sections.names) > 1:
         if library_key is None:

@@ -20,7 +20,7 @@ from mscapps.tissue.read.platforms import recognise
 from mscapps.tissue.read.positions import read_positions
 from mscapps.tissue.read.source import ReadOptions, Source
 from mscapps.tissue.read.storable import storable_name
-from mscapps.tissue.spots.blank_image import with_backdrop
+from mscapps.tissue.spots.blank_image import with_blank_image
 from mscapps.tissue.spots.sections import SETTLED_KEY, LibraryKey
 
 _BIN_SIZE = Kind("a whole number of 1 or more", lambda v: isinstance(v, Real) and float(v) > 0 and v % 1 == 0)
@@ -248,7 +248,7 @@ def _complete_entries(adata: AnnData) -> None:
     blank = not any("images" in entry for entry in libraries.values())
     for name, spots in adata.obs.groupby("library_id", observed=True).indices.items():
         entry = {"images": {}, "scalefactors": {}, **libraries[name]}
-        libraries[name] = with_backdrop(entry, adata.obsm["spatial"][spots]) if blank else entry
+        libraries[name] = with_blank_image(entry, adata.obsm["spatial"][spots]) if blank else entry
 
 
 def _add_image(adata: AnnData, image: Path, alignment: Any, *, in_pixels: bool) -> None:

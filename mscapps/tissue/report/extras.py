@@ -8,7 +8,7 @@ from anndata import AnnData
 from mscapps.messages import counted
 from mscapps.report.page import Part, Plot, Table
 from mscapps.report.phrases import listed, paragraph, when
-from mscapps.tissue.compare.conditions import FEWEST_SAMPLES, compare_levels, subject_doubts
+from mscapps.tissue.compare.conditions import FEWEST_SAMPLES, compare_levels, subject_warnings
 from mscapps.tissue.compare.levels import Levels, measure_levels
 from mscapps.tissue.plot.levels import draw_levels
 from mscapps.tissue.results.gene_sets import FEWEST_GENES, N_GENES, MatchedSets, enrichment, left_out
@@ -44,7 +44,7 @@ def sections_part(
     if condition is not None:
         part.tables["conditions"], notes = compare_levels(levels)
         tests = part.tables["conditions"].sort_values("p_value", kind="stable")
-        part.warnings = [*part.warnings, *notes, *subject_doubts(adata, key, subject)]
+        part.warnings = [*part.warnings, *notes, *subject_warnings(adata, key, subject)]
         caption = f"Tests between the values of “{condition}”. The samples are {tests['samples'].iloc[0]}."
         part.items.append(_first_rows(caption, tests.drop(columns=["samples", "maps"])))
         part.methods = _test_methods(levels, tests.dropna(subset="p_value"), condition, level)

@@ -26,7 +26,7 @@ def spot_spacing(xy: NDArray[np.float64]) -> float:
     return float(np.median(KDTree(places, balanced_tree=False).query(probes, k=2)[0][:, 1]))
 
 
-def with_backdrop(entry: Mapping[str, Any], xy: NDArray[np.float64]) -> dict[str, Any]:
+def with_blank_image(entry: Mapping[str, Any], xy: NDArray[np.float64]) -> dict[str, Any]:
     """Return an entry of ``uns["spatial"]`` with a blank "hires" image that covers all the spots."""
     spacing = spot_spacing(xy)
     extent = np.maximum(xy[:, :2].max(axis=0), 0) + spacing
@@ -47,7 +47,7 @@ def with_backdrop(entry: Mapping[str, Any], xy: NDArray[np.float64]) -> dict[str
 
 
 def without_blank_image(entry: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the entry as it was before `with_backdrop`, unless a real image has taken the blank's place."""
+    """Return the entry as it was before `with_blank_image`, unless a real image has taken the blank's place."""
     metadata = entry.get("metadata")
     image = entry.get("images", {}).get("hires")
     if not (isinstance(metadata, Mapping) and _ADDED_FACTORS_KEY in metadata):

@@ -65,7 +65,7 @@ _OVERLAID_FIELDS = (
 class Sections:
     """Each spot's section number, the sections' names, and the columns of ``obs`` that define them.
 
-    `column` is the single column that tells all sections apart, if there is one. `doubts` are warnings about
+    `column` is the single column that tells all sections apart, if there is one. `cautions` are warnings about
     guesses that the user should check. `by_position` is True if a column was chosen for the positions of its
     groups, although its name does not suggest sections.
     """
@@ -74,7 +74,7 @@ class Sections:
     names: list[str]
     column: str | None
     columns: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
     by_position: bool = False
 
     @property
@@ -88,8 +88,8 @@ class Sections:
 
     def warn_of_guesses(self, coords: NDArray[np.float64]) -> None:
         """Warn of each guess, and of spots that still lie on top of each other."""
-        for doubt in self.doubts:
-            warn(doubt)
+        for caution in self.cautions:
+            warn(caution)
         if self.by_position:
             note(
                 f"The spots lie in layers, which {self.origin} tells apart, so those were taken as sections."
@@ -224,12 +224,12 @@ def _column_naming(libraries: set[str], obs: pd.DataFrame, conventional: list[st
 
 def _subdivide(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> Sections:
     """Subdivide the sections by each further column, or part of the spots' names, that marks sections."""
-    doubts: list[str] = []
+    cautions: list[str] = []
     leading = found.column
     if leading is not None and leading != "library_id":
         whole = Neighbourhoods(coords, np.zeros_like(found.codes))
         if whole.layout(found.codes) is Layout.TOUCHING:
-            doubts.append(Message(_TOUCHING_GROUPS, column=leading))
+            cautions.append(Message(_TOUCHING_GROUPS, column=leading))
     near = Neighbourhoods(coords, found.codes)
     named, unnamed = _candidate_columns(adata)
     for column, labels in named:
@@ -239,9 +239,9 @@ def _subdivide(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> 
         layout = near.layout(finer.codes)
         if _holds_sections(column, layout, nested=finer.column == column):
             if layout is Layout.TOUCHING:
-                doubts.append(Message(_TOUCHING_GROUPS, column=column))
+                cautions.append(Message(_TOUCHING_GROUPS, column=column))
             if is_field_column(column):
-                doubts.append(Message(_OVERLAID_FIELDS, column=column))
+                cautions.append(Message(_OVERLAID_FIELDS, column=column))
             found = finer
             near = Neighbourhoods(coords, finer.codes)
 
@@ -251,12 +251,12 @@ def _subdivide(found: Sections, adata: AnnData, coords: NDArray[np.float64]) -> 
         finer = _split_by(found, origin, labels)
         if len(finer.names) > len(found.names) and near.stacked(finer.codes):
             if origin is None:
-                doubts.append(_GUESSED_FROM_NAMES)
+                cautions.append(_GUESSED_FROM_NAMES)
             else:
                 by_position = True
             found = finer
             near = Neighbourhoods(coords, finer.codes)
-    return replace(found, doubts=tuple(doubts), by_position=by_position)
+    return replace(found, cautions=tuple(cautions), by_position=by_position)
 
 
 def _holds_sections(column: str, layout: Layout, *, nested: bool) -> bool:

@@ -81,7 +81,7 @@ def test_anatomy_called_section_is_questioned_and_can_be_overruled(section, tmp_
     with pytest.warns(UserWarning, match=r"obs\['section'\].*library_key=False"):
         assert list(msc.io.read_spatial(path).uns["spatial"]) == ["cortex", "medulla"]
     assert not find_sections(msc.io.read_spatial(path, library_key=False), None).codes.any()
-    assert find_sections(section, "section").doubts == ()
+    assert find_sections(section, "section").cautions == ()
     msc.tl.fit(section, 3, library_key=False)
     section.write_h5ad(path)
     saved = anndata.read_h5ad(path)
