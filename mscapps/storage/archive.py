@@ -15,7 +15,7 @@ from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.atomic import atomic_path
 
 # This is the newest version that can be read. Each model is written in the oldest version that can hold it.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "header.json"
 
 
