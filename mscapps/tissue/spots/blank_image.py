@@ -47,7 +47,7 @@ def with_blank_image(entry: Mapping[str, Any], xy: NDArray[np.float64]) -> dict[
 
 
 def without_blank_image(entry: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the entry as it was before `with_blank_image`, unless a real image has taken the blank's place."""
+    """Return the entry as it was before `with_blank_image`, unless it now has a real image."""
     metadata = entry.get("metadata")
     image = entry.get("images", {}).get("hires")
     if not (isinstance(metadata, Mapping) and _ADDED_FACTORS_KEY in metadata):

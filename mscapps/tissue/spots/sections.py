@@ -65,7 +65,7 @@ _OVERLAID_FIELDS = (
 class Sections:
     """Each spot's section number, the sections' names, and the columns of ``obs`` that define them.
 
-    `column` is the single column that tells all sections apart, if there is one. `cautions` are warnings about
+    `column` is the single column that tells all sections apart, if there is one. `cautions` warn of
     guesses that the user should check. `by_position` is True if a column was chosen for the positions of its
     groups, although its name does not suggest sections.
     """
