@@ -13,6 +13,7 @@ from mscapps.report.phrases import listed
 from mscapps.storage.anndata_record import fit_record, stored_params
 from mscapps.text.tables import write_table
 from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
+from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.results.tables import checked_labels
 from mscapps.tissue.results.units import against_average, is_log_scale, leading_codes
 
@@ -132,7 +133,7 @@ def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str
     if not withheld:
         unit = np.log(2) if is_log_scale(adata, key) else 1.0
         changes = against_average(adata, key) * leading_codes(adata, key) / unit
-        atoms = means(pd.DataFrame(changes)).add_prefix("atom_")
+        atoms = means(pd.DataFrame(changes, columns=atom_labels(adata, key).names)).add_prefix("atom_")
     if f"{key}_region" in adata.obs:
         regions = pd.Series(stored_regions(adata, key))
         shares = means(pd.get_dummies(regions, prefix="region", dtype=float).mask(regions.isna(), axis=0))

@@ -15,6 +15,7 @@ from mscapps.messages import warn
 from mscapps.tissue.compare.conditions import compare_levels, sample_means, subject_warnings
 from mscapps.tissue.compare.levels import Levels, measure_levels
 from mscapps.tissue.plot.layers import gene_captions
+from mscapps.tissue.results.names import atom_labels, region_title
 from mscapps.tissue.results.units import is_log_scale
 
 _TEXT_POINTS = 8
@@ -97,16 +98,16 @@ def draw_levels(
     cells += [divmod(first + region, n_columns) for region in range(levels.shares.shape[1])]
     axes = output.panels(cells, (width, 2.0 + (longest if upright else 0)), margin=0.3)
 
+    labels = atom_labels(adata, key)
     level = "log2 fold change" if is_log_scale(adata, key) else "change"
     for number, (panel, feature, (_, column)) in enumerate(zip(axes, points, cells, strict=True)):
         _draw_points(panel, points[feature], by_condition=tests is not None)
-        kind, _, name = feature.partition("_")
-        lines = [f"{kind.capitalize()} {name}"]
         if number < n_atoms:
-            lines.append(", ".join(up[number] or down[number]))
+            lines = [labels.title(number), ", ".join(up[number] or down[number])]
             panel.axhline(0, color="0.8", linewidth=0.6, zorder=0)
             unit = f"{level} of top genes"
         else:
+            lines = [region_title(feature.removeprefix("region_"))]
             panel.set_ylim(bottom=0)
             panel.yaxis.set_major_formatter(PercentFormatter(1))
             unit = "share of spots"

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
-from mscapps.figures.text import LITERAL, numbered, shorten, text_width, wrap
+from mscapps.figures.text import LITERAL, shorten, text_width, wrap
 from mscapps.messages import InputError
-from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.plot import layers
 from mscapps.tissue.plot.sections import sections_to_draw
 from mscapps.tissue.plot.shading import shadings
 from mscapps.tissue.results.fields import stored_atoms, stored_confidence, stored_regions
+from mscapps.tissue.results.names import atom_labels
 
 _ATOM_INCHES = 2.2
 _REGION_INCHES = 3.6
@@ -63,8 +63,9 @@ def atoms(
         The image under the spots: "hires", "lowres", "auto" for the best there is, or None.
     n_genes : int
         How many top genes to name above each atom.
-    gene_symbols : str, optional
-        Column of ``adata.var`` with the names to show.
+    gene_symbols : str or False, optional
+        Column of ``adata.var`` with the names to show. By default one such as "symbol" or "gene_name", if
+        there is one. False shows ``var_names``.
     size : float
         Factor on the spots' diameter, which is the recorded one, or else follows their spacing.
     alpha : float
@@ -98,7 +99,7 @@ def atoms(
     values = stored_atoms(adata, key)
     chosen = layers.chosen_atoms(components, values.shape[1])
     up, down = (layers.gene_captions(adata, key, n_genes, gene_symbols, side) for side in ("up", "down"))
-    stable = fit_record(adata, key).get("stable")
+    labels = atom_labels(adata, key)
     sections = sections_to_draw(adata, key, library_id, img_key, size)
     shaded = shadings(adata, key, chosen, cmap, log=log)
 
@@ -129,7 +130,8 @@ def atoms(
             section.draw_spots(panel, colours[section.spots], len(axes))
             if labels_every_panel or section is sections[0]:
                 room = width - 0.15 if ax is None else panel.bbox.width / panel.figure.dpi
-                _draw_heading(panel, numbered("Atom", atom, stable), caption(atom, room), n_lines)
+                title = shorten(labels.title(atom), room, _TITLE_POINTS)
+                _draw_heading(panel, title, caption(atom, room), n_lines)
             if len(sections) > 1 and (labels_every_panel or column == 0):
                 name = shorten(section.name, width * section.aspect, _TITLE_POINTS)
                 panel.set_ylabel(name, size=_TITLE_POINTS, **LITERAL)
@@ -156,7 +158,7 @@ def _atom_cells(n_atoms: int, n_sections: int, ncols: int) -> list[tuple[int, in
 def _draw_heading(ax: Axes, title: str, genes: list[str], n_lines: int) -> None:
     """Write a title above gene names. Room is left for `n_lines` of them, so that a row's titles align."""
     pad = 4 + 1.25 * _TEXT_POINTS * max(n_lines, len(genes))
-    ax.set_title(title, size=_TITLE_POINTS, pad=pad)
+    ax.set_title(title, size=_TITLE_POINTS, pad=pad, **LITERAL)
     ax.annotate(
         "\n".join(genes),
         (0.5, 1),

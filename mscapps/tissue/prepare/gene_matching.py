@@ -17,6 +17,17 @@ _SYMBOL_COLUMNS = ("symbol", "gene_symbol", "gene_symbols", "gene_name", "gene_n
 ENSEMBL_VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 
 
+def symbol_column(var: pd.DataFrame) -> str | None:
+    """Return the column of ``var`` that holds gene symbols, if there is one."""
+    for column in var:
+        if plain_name(column) in _SYMBOL_COLUMNS:
+            symbols = var[column].dropna().astype(str)
+            # Some files fill such a column with ids, or with numbers.
+            if (~symbols.str.fullmatch(r"ENS[A-Z]*[\d.]+|[\d.]*|nan")).sum() > len(var) / 10:
+                return column
+    return None
+
+
 def _spellings(var: pd.DataFrame) -> list[pd.Index]:
     """Return the ids, the names and the symbols, with "" where a gene has none."""
     ids, symbols = (

@@ -1,5 +1,6 @@
 """Compute the expression that a fit expects in each spot."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ def expected_counts(
     key : str
         The `key_added` of the fit.
     gene_symbols : str, optional
-        The column of ``adata.var`` whose names `genes` and the result use.
+        The column of ``adata.var`` whose names `genes` and the result use. By default they are
+        ``var_names``, or the symbols in ``var`` if `genes` are named by those.
 
     Returns
     -------
@@ -49,7 +51,9 @@ def expected_counts(
     """
     maps, codes = stored_atoms(adata, key), stored_gene_matrix(adata, key, "codes")
     design, effects = stored_effects(adata, key)
-    names = pd.Index(gene_names(adata, gene_symbols))
+    names = pd.Index(gene_names(adata, False if gene_symbols is None else gene_symbols))
+    if gene_symbols is None and _are_symbols(adata, genes):
+        names = pd.Index(gene_names(adata, None))
     chosen = _chosen_genes(adata, names, genes, adata.var[f"{key}_used"].to_numpy(bool))
     counts = is_log_scale(adata, key)
     dtype = np.dtype(np.float32 if counts else np.float64)
@@ -64,6 +68,12 @@ def expected_counts(
         predictor = np.hstack([maps[spots], design[spots]]) @ weights
         expected[spots] = np.exp(predictor) if counts else predictor
     return pd.DataFrame(expected, adata.obs_names, names[chosen], copy=False)
+
+
+def _are_symbols(adata: AnnData, genes: Any) -> bool:
+    """Tell whether the genes were asked for by the symbols that figures show, and not by ``var_names``."""
+    asked = {genes} if isinstance(genes, str) else set(genes if isinstance(genes, Collection) else ())
+    return not asked <= set(adata.var_names) and asked <= set(gene_names(adata, None))
 
 
 def _chosen_genes(adata: AnnData, names: pd.Index, genes: Any, fitted: np.ndarray) -> np.ndarray:

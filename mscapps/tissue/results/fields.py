@@ -7,7 +7,7 @@ after the fit can be read just like the whole.
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,12 @@ from numpy.typing import NDArray
 from mscapps.messages import Advice, InputError, InputKeyError, examples, note, warn
 from mscapps.storage.anndata_record import FIELDS_VERSION, fit_call, fit_record, stored_params
 from mscapps.tissue.prepare.components import Components
+from mscapps.tissue.prepare.gene_matching import symbol_column
 from mscapps.tissue.prepare.signals import TissueSignals
 from mscapps.tissue.spots.columns import named_column
 from mscapps.tissue.spots.sections import Sections, find_sections
+
+GeneSymbols: TypeAlias = str | Literal[False] | None
 
 # These are the fields of a fit and of all that is derived from it. "{}" stands for the key.
 _FIELDS = {
@@ -138,14 +141,30 @@ def fitted_sections(adata: AnnData, key: str) -> Sections:
     return find_sections(adata, params.library_key, params.spatial_key)
 
 
-def gene_names(adata: AnnData, gene_symbols: str | None) -> NDArray[np.object_]:
-    """Return ``var[gene_symbols]``, with ``var_names`` wherever there is no symbol."""
+def gene_names(adata: AnnData, gene_symbols: GeneSymbols) -> NDArray[np.object_]:
+    """Return the name to show for each gene: its symbol, or its entry of ``var_names`` if it has none.
+
+    The symbols are in ``var[gene_symbols]``. By default their column is looked for, and False takes none.
+    """
     names = adata.var_names.to_numpy(dtype=object)
-    if gene_symbols is None:
+    column = symbol_column(adata.var) if gene_symbols is None else gene_symbols
+    if column is None or column is False:
         return names
-    symbols = named_column(adata, "var", gene_symbols, "gene_symbols").astype(object)
+    symbols = named_column(adata, "var", column, "gene_symbols").astype(object)
     pairs = zip(symbols, names, strict=True)
-    return np.array([name if pd.isna(sym) or sym == "" else str(sym) for sym, name in pairs], dtype=object)
+    return np.array([name if pd.isna(sym) or sym in ("", "nan") else str(sym) for sym, name in pairs], object)
+
+
+def gene_columns(adata: AnnData, gene_symbols: GeneSymbols, genes: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the columns by which a table names the genes at these positions.
+
+    Unless the user chose the symbols, "gene" holds ``var_names``, so that it can index `adata`, and any
+    symbols that were found stand beside it.
+    """
+    ids, shown = gene_names(adata, False), gene_names(adata, gene_symbols)
+    if gene_symbols is not None and gene_symbols is not False:
+        return {"gene": shown[genes], "gene_id": ids[genes]}
+    return {"gene": ids[genes]} | ({} if np.array_equal(ids, shown) else {"symbol": shown[genes]})
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from mscapps.arguments import COUNT, check_arguments
 from mscapps.messages import Advice, InputError, counted, examples, warn
 from mscapps.text.tables import write_table
 from mscapps.tissue.prepare.gene_matching import ENSEMBL_VERSION
-from mscapps.tissue.results.fields import gene_names, stored_gene_matrix
+from mscapps.tissue.results.fields import GeneSymbols, gene_names, stored_gene_matrix
 from mscapps.tissue.results.gmt import GeneSets, read_gene_sets
+from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.results.tables import top_genes
 
 N_GENES = 50
@@ -61,7 +62,8 @@ def rank_gene_sets(
     key : str
         The `key_added` of the fit.
     gene_symbols : str, optional
-        Column of ``adata.var`` with the names that the sets use, if those are not ``var_names``.
+        Column of ``adata.var`` with the names that the sets use. By default ``var_names`` or the symbols in
+        ``var``, whichever match more of them.
     save : path-like, optional
         Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
@@ -97,9 +99,11 @@ def left_out(matched: MatchedSets, n_tested: int) -> str:
 
 def match_gene_sets(adata: AnnData, gene_sets: GeneSets, gene_symbols: str | None) -> MatchedSets:
     """Find the sets' genes in the data, and refuse sets of which none can be tested. This needs no fit."""
-    names = np.array([_unversioned(name) for name in gene_names(adata, gene_symbols)], dtype=object)
-    sets = read_gene_sets(gene_sets, names)
+    columns: list[GeneSymbols] = [None, False] if gene_symbols is None else [gene_symbols]
+    choices = [np.array(list(map(_unversioned, gene_names(adata, column))), object) for column in columns]
+    sets = read_gene_sets(gene_sets, np.concatenate(choices).tolist())
     listed = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
+    names = max(choices, key=lambda names: len(_spelling(listed, names)))
     spelling = _spelling(listed, names)
     found = {
         name: list(dict.fromkeys(spelling[gene] for gene in genes if gene in spelling))
@@ -189,7 +193,7 @@ def enrichment(
         ", ".join(gene for gene in tops[atom, direction] if gene in sets[name])
         for atom, direction, name in zip(table["atom"], table["direction"], table["gene_set"], strict=True)
     ]
-    return table, len(sets)
+    return atom_labels(adata, key).added_to(table), len(sets)
 
 
 def _hypergeometric_tail(table: pd.DataFrame, n_background: int) -> np.ndarray:

@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 from mscapps.arguments import WHOLE, check_arguments
 from mscapps.messages import Advice, InputError, InputTypeError
 from mscapps.text.tables import write_table
-from mscapps.tissue.results.fields import gene_names, stored_atoms, stored_gene_matrix, stored_regions
+from mscapps.tissue.results.fields import gene_columns, stored_atoms, stored_gene_matrix, stored_regions
+from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.spots.columns import named_column
 
 # A missing label turns into one of these when it passes through a text file or astype(str).
@@ -60,13 +61,12 @@ def rank_genes(
         {
             "atom": atoms,
             "rank": np.concatenate([np.arange(1, len(top) + 1) for top in ranked]),
-            "gene": gene_names(adata, gene_symbols)[genes],
+            **gene_columns(adata, gene_symbols, genes),
         }
     )
-    if gene_symbols is not None:
-        table["gene_id"] = gene_names(adata, None)[genes]
     for column, stored in {"score": "scores", "code": "codes", "probability": "probability"}.items():
         table[column] = stored_gene_matrix(adata, key, stored)[genes, atoms]
+    table = atom_labels(adata, key).added_to(table)
     if save is not None:
         write_table(table, save)
     return table
@@ -160,6 +160,8 @@ def match_annotation(
         best = np.where(shared.any(axis=1), overlap.argmax(axis=1), -1)
         table["region"] = pd.Categorical.from_codes(best, regions.categories)
         table["overlap"] = overlap.max(axis=1)
+    names = atom_labels(adata, key)
+    table = names.added_to(names.added_to(table), "low_atom")
     if save is not None:
         write_table(table, save)
     return table
