@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mscapps.tissue.regions.divide import regions
     from mscapps.tissue.results.expected import expected_counts
     from mscapps.tissue.results.gene_sets import rank_gene_sets
+    from mscapps.tissue.results.names import rename
     from mscapps.tissue.results.tables import match_annotation, rank_genes
 
 __all__, __getattr__, __dir__ = exports(
@@ -28,12 +29,13 @@ __all__, __getattr__, __dir__ = exports(
         "image.denoise": "Denoiser denoise",
         "image.inpaint": "inpaint",
         "tissue.compare.conditions": "compare_conditions",
-        "tissue.results.expected": "expected_counts",
-        "tissue.fit.fitting": "fit",
-        "tissue.results.gene_sets": "rank_gene_sets",
         "tissue.compare.levels": "section_levels",
+        "tissue.fit.fitting": "fit",
         "tissue.fit.project": "project",
         "tissue.regions.divide": "regions",
+        "tissue.results.expected": "expected_counts",
+        "tissue.results.gene_sets": "rank_gene_sets",
+        "tissue.results.names": "rename",
         "tissue.results.tables": "match_annotation rank_genes",
     },
 )
