@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mscapps.tissue.fit.fitting import fit
     from mscapps.tissue.fit.project import project
     from mscapps.tissue.regions.divide import regions
+    from mscapps.tissue.regions.markers import rank_region_genes
     from mscapps.tissue.results.expected import expected_counts
     from mscapps.tissue.results.gene_sets import rank_gene_sets
     from mscapps.tissue.results.names import rename
@@ -33,6 +34,7 @@ __all__, __getattr__, __dir__ = exports(
         "tissue.fit.fitting": "fit",
         "tissue.fit.project": "project",
         "tissue.regions.divide": "regions",
+        "tissue.regions.markers": "rank_region_genes",
         "tissue.results.expected": "expected_counts",
         "tissue.results.gene_sets": "rank_gene_sets",
         "tissue.results.names": "rename",
