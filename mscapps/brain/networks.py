@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self, TypeVar
@@ -14,6 +15,7 @@ from mscapps.arguments import FLAG, check_arguments, numeric
 from mscapps.brain.fit.courses import time_courses, unmixing
 from mscapps.brain.fit.fitting import fit_networks, joined_signals, reduce_runs
 from mscapps.brain.fit.from_nilearn import maps_masker, read_first_maps, refuse_arguments
+from mscapps.brain.fit.labels import Labels, checked_artefacts, checked_names, labels_of
 from mscapps.brain.fit.maps import Maps, subject_maps
 from mscapps.brain.fit.options import check_options
 from mscapps.brain.fit.record import FittedRuns, stored_record
@@ -120,6 +122,10 @@ class BrainNetworks(BaseEstimator):
     ----------
     components_ : ndarray of shape (K, voxels in the mask)
         Each network's standard deviation in a voxel over that of the voxel's noise, strongest network first.
+    names_ : list of str
+        Each component's name; by default "network 0" and so on. Set the list, or change its entries.
+    artefacts_ : ndarray of shape (K,)
+        Whether each component is an artefact. Set the array, or change its entries.
     components_img_, mask_img_ : image
         The maps and the mask, in the format of the data, as are all images here.
     probability_img_, overlap_img_ : image
@@ -319,6 +325,7 @@ class BrainNetworks(BaseEstimator):
         # The maps masker of an earlier fit may still be cached.
         self.__dict__.pop("maps_masker_", None)
         self.components_ = maps.components
+        self._labels = Labels.blank(len(maps.components))
         self.components_img_ = self._image(self.components_)
         self.masker_ = cleaner.masker
         self.mask_img_ = cleaner.masker.mask_img_
@@ -465,6 +472,26 @@ class BrainNetworks(BaseEstimator):
             signals = joined_signals(runs, self.t_r_[0])
         return subject_maps(self._fitted, self._maps, signals).astype(self.components_.dtype)
 
+    @property
+    def names_(self) -> list[str]:
+        check_is_fitted(self)
+        return self._labels.names
+
+    @names_.setter
+    def names_(self, names: Any) -> None:
+        checked = checked_names(names, self.n_elements_)
+        self._labels = replace(self._labels, names=checked)
+
+    @property
+    def artefacts_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self._labels.artefacts
+
+    @artefacts_.setter
+    def artefacts_(self, flags: Any) -> None:
+        checked = checked_artefacts(flags, self.n_elements_)
+        self._labels = replace(self._labels, artefacts=checked)
+
     @cached_property
     def maps_masker_(self) -> Any:
         check_is_fitted(self)
@@ -527,8 +554,9 @@ class BrainNetworks(BaseEstimator):
             "runs": vars(FittedRuns(self.time_courses_, self.volumes_, self.t_r_, self.start_times_)),
             "n_excluded": self.n_excluded_,
             "record": self._record,
+            "labels": vars(labels_of(self)),
         }
-        write_archive(path, "BrainNetworks", contents, version=2)
+        write_archive(path, "BrainNetworks", contents, version=3)
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
@@ -541,4 +569,7 @@ class BrainNetworks(BaseEstimator):
         nets.set_params(**cleaner.space.arguments(nets.mask_img_))
         nets.n_excluded_ = contents["n_excluded"]
         nets._record = contents.get("record", {"params": contents["params"]})
+        # Files before version 3 have no labels.
+        if "labels" in contents:
+            nets._labels = Labels(**contents["labels"])
         return nets
