@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -17,7 +18,7 @@ from mscapps.brain.fit.fitting import fit_networks, joined_signals, reduce_runs
 from mscapps.brain.fit.from_nilearn import maps_masker, read_first_maps, refuse_arguments
 from mscapps.brain.fit.labels import Labels, checked_artefacts, checked_names, labels_of
 from mscapps.brain.fit.maps import Maps, subject_maps
-from mscapps.brain.fit.options import check_options
+from mscapps.brain.fit.options import check_options, with_padding
 from mscapps.brain.fit.record import FittedRuns, stored_record
 from mscapps.brain.prepare.cleaning import Cleaner, Cleaning
 from mscapps.brain.prepare.reduction import as_signals
@@ -91,7 +92,8 @@ class BrainNetworks(BaseEstimator):
     detrend : bool
         Remove a linear trend from each run.
     low_pass, high_pass : float, optional
-        The cutoffs of a Butterworth filter, in hertz.
+        The cutoffs of a Butterworth filter, in hertz. With ``high_pass``, each run is extended by its mirror
+        image, so that its ends have no transients.
     t_r : float, optional
         Seconds between volumes; by default from each run's sidecar or header. Only filters need it.
     dtype : float32 or float64, optional
@@ -301,6 +303,7 @@ class BrainNetworks(BaseEstimator):
         """
         options = check_options(self)
         store = CheckpointFolder.at(checkpoint)
+        options = with_padding(options, store)
         first_maps = read_first_maps(self.dict_init, options.settings.n_components)
         bold_runs = gather_runs(imgs, confounds, sample_mask)
         with open_run_cache(store.path if store else None) as cache:
@@ -327,16 +330,15 @@ class BrainNetworks(BaseEstimator):
         self.components_ = maps.components
         self._labels = Labels.blank(len(maps.components))
         self.components_img_ = self._image(self.components_)
-        self.masker_ = cleaner.masker
+        self.masker_ = copy(cleaner.masker)
         self.mask_img_ = cleaner.masker.mask_img_
         self.time_courses_ = runs.time_courses
         self.volumes_ = runs.volumes
         self.t_r_ = runs.t_r
         self.start_times_ = runs.start_times
         self.region_names_ = getattr(cleaner.space, "names", None)
-        if self.t_r_[0] > 0:
-            # Used on its own, nilearn's masker does not read the repetition time from a header.
-            self.masker_.t_r = float(self.t_r_[0])
+        # Used on its own, nilearn's masker does not read the repetition time from a header.
+        cleaner.set_timing(self.masker_, self.t_r_[0], min(kept[-1] - kept[0] for kept in self.volumes_))
         for name in _FINDINGS:
             setattr(self, f"{name}_", getattr(fitted.findings, name))
 

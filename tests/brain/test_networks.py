@@ -66,7 +66,8 @@ def test_transform_cleans_as_fit_and_as_nilearn_do(toy, run):
     confounds = np.random.default_rng(1).standard_normal((80, 2))
     options = {"smoothing_fwhm": 5, "high_pass": 0.01, "t_r": 2.0, "detrend": True}
     nets = toy.nets(**options).fit([run.img], confounds=[confounds])
-    masker = NiftiMasker(toy.mask_img, standardize="zscore_sample", **options).fit()
+    mirrored = {"butterworth__padtype": "even", "butterworth__padlen": 50}
+    masker = NiftiMasker(toy.mask_img, standardize="zscore_sample", clean_args=mirrored, **options).fit()
     cleaned = masker.transform(run.img, confounds)
     expected, residual = np.linalg.lstsq(nets.components_.T.astype(float), cleaned.T, rcond=None)[:2]
     np.testing.assert_allclose(nets.masker_.transform(run.img, [confounds]), cleaned, atol=1e-3)
@@ -76,6 +77,31 @@ def test_transform_cleans_as_fit_and_as_nilearn_do(toy, run):
     assert nets.score(run.img, confounds=confounds) == pytest.approx(explained, abs=1e-4)
     alone = 1 - np.linalg.lstsq(nets.components_[1:2].T, cleaned.T, rcond=None)[1].sum() / np.sum(cleaned**2)
     assert nets.score(run.img, None, confounds, per_component=True)[1] == pytest.approx(alone, abs=1e-4)
+
+
+def test_a_high_pass_filter_leaves_no_offset_after_an_extreme_first_volume(toy):
+    run = toy.run(200)
+    run.data[toy.mask, 0] += 3 * toy.maps[0]
+
+    def offset(nets):
+        courses = nets.fit(toy.image(run.data)).time_courses_[0]
+        return np.abs(courses[1:8].mean(axis=0) / courses.std(axis=0)).max()
+
+    as_in_nilearn = {"standardize": "zscore_sample", "detrend": True, "high_pass": 1 / 128}
+    flipping = NiftiMasker(toy.mask_img, clean_args={"butterworth__padtype": "odd"}, **as_in_nilearn)
+    assert offset(toy.nets(high_pass=1 / 128)) < 0.7 < 1.5 < offset(toy.nets(mask=flipping))
+
+
+def test_a_checkpoint_resumes_with_the_padding_that_it_began_with(toy, run, tmp_path, capsys):
+    first = toy.nets(high_pass=0.01).fit(run.img, checkpoint=tmp_path / "new")
+    again = toy.nets(high_pass=0.01).fit(run.img, checkpoint=tmp_path / "new")
+    np.testing.assert_array_equal(first.components_, again.components_)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mscapps.brain.networks.with_padding", lambda options, store: options)
+        old = toy.nets(high_pass=0.01).fit(run.img, checkpoint=tmp_path / "old")
+    resumed = toy.nets(high_pass=0.01).fit(run.img, checkpoint=tmp_path / "old")
+    np.testing.assert_array_equal(old.components_, resumed.components_)
+    assert capsys.readouterr().err.count("nilearn's padding") == 1
 
 
 def test_inverse_transform(toy, nets):

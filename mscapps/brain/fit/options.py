@@ -9,8 +9,10 @@ import numpy as np
 
 from mscapps import engine
 from mscapps.arguments import COUNT, check_arguments
+from mscapps.brain.prepare.cleaning import mirroring
 from mscapps.brain.prepare.options import RunOptions, changed_params, checked_params
-from mscapps.messages import Advice, InputError, Message
+from mscapps.messages import Advice, InputError, Message, note
+from mscapps.storage.checkpoints import CheckpointFolder
 
 # BIC compares sparsity levels on this many voxels, or on so many for each network if that is more.
 _BIC_VOXELS, _BIC_VOXELS_PER_NETWORK = 1000, 25
@@ -48,6 +50,17 @@ def check_options(estimator: Any) -> FitOptions:
         n_reduced=_n_reduced(params["n_reduced"], settings.most_components),
         params={name: params[name] for name in given},
     )
+
+
+def with_padding(options: FitOptions, store: CheckpointFolder | None) -> FitOptions:
+    """Mirror runs for any high-pass filter, unless a checkpoint holds a fit that began without doing so."""
+    cleaning = mirroring(options.runs.cleaning)
+    if store is not None and cleaning is not options.runs.cleaning and not store.holds("mirrored"):
+        if store.holds("*"):
+            note(f"The fit in {store} began with nilearn's padding of the filter, and resumes with it.")
+            return options
+        store.write("mirrored", {})
+    return replace(options, runs=replace(options.runs, cleaning=cleaning))
 
 
 def _engine_settings(params: Mapping[str, Any]) -> engine.Settings:

@@ -61,6 +61,17 @@ def run_t_r(scan: Scan, cleaning: Cleaning) -> float:
     return t_r
 
 
+def mirroring(cleaning: Cleaning) -> Cleaning:
+    """Make any high-pass filter extend a run by its mirror image, unless the user has chosen the padding.
+
+    SciPy's default also flips the extension about the end value. That forces the first volume to zero, and
+    turns its noise into an offset that lasts for a quarter of the filter's period.
+    """
+    if not cleaning.high_pass:
+        return cleaning
+    return replace(cleaning, clean_args={"butterworth__padtype": "even"} | (cleaning.clean_args or {}))
+
+
 def _clean_in_time(masker: Any, values: np.ndarray, confounds: Any, sample_mask: Any) -> np.ndarray:
     options = {name: getattr(masker, name) for name in _TEMPORAL_ARGUMENTS} | masker.clean_args
     return signal.clean(values, confounds=confounds, sample_mask=copy(sample_mask), **options)
@@ -123,7 +134,8 @@ class Cleaner:
 
     def clean(self, run: OpenRun) -> np.ndarray:
         """Return the kept volumes × voxels of a run, cleaned and with each voxel's mean removed."""
-        masker = self._masker_for(run)
+        masker = copy(self.masker)
+        self.set_timing(masker, run_t_r(run.scan, self.settings), run.kept[-1] - run.kept[0])
         # Cleaning spans the volumes from the first that is kept to the last.
         kept = run.kept - run.kept[0]
         sample_mask = None if len(kept) == kept[-1] + 1 else kept
@@ -143,13 +155,16 @@ class Cleaner:
         values = self.space.take(replace(run.scan, values=values), "continuous")
         return _centred(self._clean_whole(masker, values, confounds, sample_mask), covered)
 
-    def _masker_for(self, run: OpenRun) -> Any:
-        masker = copy(self.masker)
-        t_r = run_t_r(run.scan, self.settings)
-        masker.t_r = None if np.isnan(t_r) else t_r
-        if (span := run.kept[-1] - run.kept[0]) < _FILTER_PADDING_VOLUMES:
-            masker.clean_args = masker.clean_args_ = masker.clean_args | {"butterworth__padlen": span}
-        return masker
+    def set_timing(self, masker: Any, t_r: float, span: int) -> None:
+        """Give a masker the repetition time and the padding for a run that lasts `span` repetition times."""
+        masker.t_r = None if np.isnan(t_r) else float(t_r)
+        given, high_pass = self.settings.clean_args or {}, self.settings.high_pass
+        padding = span if span < _FILTER_PADDING_VOLUMES else None
+        if high_pass and given.get("butterworth__padtype") == "even" and "butterworth__padlen" not in given:
+            # The filter settles within one period of its cutoff.
+            padding = min(span, max(round(1 / (high_pass * t_r)), _FILTER_PADDING_VOLUMES))
+        if padding is not None:
+            masker.clean_args = masker.clean_args_ = masker.clean_args | {"butterworth__padlen": int(padding)}
 
     def _clean_whole(self, masker: Any, values: np.ndarray, confounds: Any, sample_mask: Any) -> np.ndarray:
         if isinstance(masker, MeshlessMasker):
