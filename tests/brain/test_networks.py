@@ -235,7 +235,7 @@ def test_data_that_were_band_passed_beforehand(toy):
 def test_empty_maps_are_mentioned_when_there_are_fewer_volumes_than_networks(toy):
     img = toy.run(12).img
     with pytest.warns(UserWarning, match="maps are empty.*n_components") as caught:
-        nets = toy.nets(30, high_pass=0.01, low_pass=0.2).fit(img)
+        nets = toy.nets(30, low_pass=0.2).fit(img)
     assert str(caught[0].message).startswith(f"{np.sum(~nets.components_.any(axis=1))} of the 30 ")
     assert nets.score(img) > 0.5
 
