@@ -1,45 +1,64 @@
 """A results folder that fills only on success, and never loses a file unasked."""
 
 import json
+import os
+import shutil
 import signal
 import sys
-import tempfile
 import threading
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mscapps.messages import InputError
+from mscapps.storage.atomic import atomic_path
+from mscapps.text.files import is_twin
 
 RECORD = "run.json"
+# A run works in a hidden folder. It holds the new results, the old ones once they have been moved aside, and,
+# only while files are being moved, a journal that lists the new ones.
+_HIDDEN = ".mscapps-"
+_NEW, _OLD, _JOURNAL = "results", "replaced", "moving.json"
 
 
 @contextmanager
 def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `out` once the block has succeeded.
 
-    Files that an earlier run's record lists and this run does not write are removed.
+    Files that an earlier run's record lists and this run does not write are removed. If the move is
+    interrupted, the earlier results are put back: at once or, if the process was killed, by the next run.
     """
+    for journal in out.resolve().glob(f"{_HIDDEN}*/{_JOURNAL}"):
+        _clear_away(journal.parent)
     _check_free(out, overwrite)
     out = out.resolve()
     nearest = next(folder for folder in (out, *out.parents) if folder.exists())
+    # On Windows, whatever is made in one of tempfile's folders stays private to its owner after a move.
+    hidden = nearest / f"{_HIDDEN}{uuid.uuid4().hex[:8]}"
     try:
-        hidden = tempfile.TemporaryDirectory(prefix=".mscapps-", dir=nearest)
+        (hidden / _NEW).mkdir(parents=True)
     except OSError as error:
         raise OSError(f"Cannot write in {nearest}: {error.strerror}. Choose another --out.") from None
-    with _exit_on_termination(), hidden:
-        # The temporary folder itself is private to its owner, which results should not be.
-        scratch = Path(hidden.name, "results")
-        scratch.mkdir()
-        yield scratch
-        # Another run may have finished there in the meantime.
-        _check_free(out, overwrite)
-        _publish(scratch, out)
+    with _exit_on_termination():
+        try:
+            yield hidden / _NEW
+            # Another run may have finished there in the meantime.
+            _check_free(out, overwrite)
+            if out.exists():
+                hidden = hidden if nearest == out else hidden.rename(out / hidden.name)
+                _exchange(hidden)
+            else:
+                out.parent.mkdir(parents=True, exist_ok=True)
+                (hidden / _NEW).rename(out)
+        finally:
+            _clear_away(hidden)
 
 
 def files_in(folder: Path) -> list[str]:
     """List all files in a folder and below it, as sorted relative paths."""
-    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    files = (path for path in folder.rglob("*") if path.is_file() and not is_twin(path))
+    return sorted(path.relative_to(folder).as_posix() for path in files)
 
 
 def require_outside(path: Path, out: Path) -> None:
@@ -55,26 +74,52 @@ def _check_free(out: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{out} is not empty. Choose another --out, or pass --overwrite.")
 
 
-def _publish(scratch: Path, out: Path) -> None:
-    if not out.exists():
-        out.parent.mkdir(parents=True, exist_ok=True)
-        scratch.rename(out)
-        return
-    names = files_in(scratch)
-    for name in names:
+def _exchange(hidden: Path) -> None:
+    """Move the old results into the hidden folder, and the new ones out into the folder that holds it."""
+    out = hidden.parent
+    new = files_in(hidden / _NEW)
+    for name in new:
         if (out / name).is_dir() or any(parent.is_file() for parent in (out / name).parents):
             raise FileExistsError(f"Something of another kind is in the way of {out / name}. Move it away.")
-    stale = _recorded_files(out) - {out / name for name in names}
+    old = {*new, *(path.relative_to(out).as_posix() for path in _recorded_files(out))}
+    with atomic_path(hidden / _JOURNAL) as scratch:
+        scratch.write_text(json.dumps(new), encoding="utf-8")
     # The record goes first and returns last, so a folder that has one is complete.
-    (out / RECORD).unlink(missing_ok=True)
-    for path in stale:
-        path.unlink()
+    _move(_record_last(old)[::-1], out, hidden / _OLD)
+    _remove_empty_folders(old, out)
+    _move(_record_last(new), hidden / _NEW, out)
+    (hidden / _JOURNAL).unlink()
+
+
+def _clear_away(hidden: Path) -> None:
+    """Undo an unfinished exchange, and delete the hidden folder. If cut short, this can be repeated."""
+    if (hidden / _JOURNAL).exists():
+        out = hidden.parent
+        listed = json.loads((hidden / _JOURNAL).read_bytes())
+        new = {name for name in listed if Path(os.path.abspath(out / name)).is_relative_to(out)}
+        _move(_record_last(new - set(files_in(hidden / _NEW)))[::-1], out, hidden / _NEW)
+        _remove_empty_folders(new, out)
+        _move(_record_last(files_in(hidden / _OLD)), hidden / _OLD, out)
+        (hidden / _JOURNAL).unlink()
+    shutil.rmtree(hidden, ignore_errors=True)
+
+
+def _record_last(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (name == RECORD, name))
+
+
+def _move(names: list[str], source: Path, target: Path) -> None:
+    for name in names:
+        if (source / name).is_file():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            (source / name).replace(target / name)
+
+
+def _remove_empty_folders(names: Iterable[str], out: Path) -> None:
+    for name in names:
         with suppress(OSError):
-            for folder in path.relative_to(out).parents[:-1]:
+            for folder in Path(name).parents[:-1]:
                 (out / folder).rmdir()
-    for name in sorted(names, key=lambda name: name == RECORD):
-        (out / name).parent.mkdir(parents=True, exist_ok=True)
-        (scratch / name).replace(out / name)
 
 
 def _recorded_files(out: Path) -> set[Path]:

@@ -1,10 +1,14 @@
 """What all commands share: errors, the folder and the record."""
 
 import hashlib
+import itertools
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -12,7 +16,7 @@ from click.testing import CliRunner
 import mscapps as msc
 from mscapps.cli import main
 from mscapps.cli.denoise import analysis as denoise_analysis
-from mscapps.cli.folder import results_folder
+from mscapps.cli.folder import files_in, results_folder
 from mscapps.messages import note
 
 DENOISE = "denoise noisy.png -k 16"
@@ -100,6 +104,69 @@ def test_a_stopped_run_leaves_nothing(tmp_path, number):
         signal.raise_signal(number)
     signal.signal(signal.SIGINT, before)
     assert list(tmp_path.iterdir()) == []
+
+
+def publish(out, subjects, text):
+    names = ["maps.tsv", *(f"sub-{label}/func/a.tsv" for label in subjects)]
+    with results_folder(out, True) as scratch:
+        for name in names:
+            (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+            (scratch / name).write_text(text)
+        (scratch / "run.json").write_text(json.dumps({"versions": {"mscapps": text}, "files": names}))
+
+
+def contents(out):
+    return {path.relative_to(out): path.is_file() and path.read_text() for path in out.rglob("*")}
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, PermissionError])
+def test_results_are_replaced_whole_or_not_at_all(tmp_path, monkeypatch, error):
+    """Each move fails in turn. A copy of the folder at that moment is what a killed process would leave."""
+    out, expected, move = tmp_path / "out", tmp_path / "expected", Path.replace
+    for folder in (out, expected):
+        folder.mkdir()
+        (folder / "notes.txt").write_text("mine")
+    publish(out, "123", "old")
+    publish(expected, "14", "new")
+    before = contents(out)
+
+    def replace(source, target):
+        if next(n_moves) == failing:
+            shutil.copytree(out, tmp_path / f"killed{failing}")
+            raise error
+        return move(source, target)
+
+    # The journal, five old files and four new ones are moved.
+    for failing in range(10):  # noqa: B007
+        n_moves = itertools.count()
+        with monkeypatch.context() as patch, pytest.raises(error):
+            patch.setattr(Path, "replace", replace)
+            publish(out, "14", "new")
+        assert contents(out) == before
+    for killed in (tmp_path / f"killed{number}" for number in range(1, 10)):
+        with pytest.raises(FileExistsError), results_folder(killed, False):
+            pass
+        assert contents(killed) == before
+        publish(killed, "14", "new")
+        assert contents(killed) == contents(expected)
+
+
+def test_results_are_made_with_ordinary_permissions(tmp_path):
+    (tmp_path / "plain").mkdir()
+    with results_folder(tmp_path / "out", False) as scratch:
+        # On Windows, files inherit the permissions of every folder above them.
+        assert {folder.stat().st_mode for folder in (scratch, scratch.parent)} == {
+            (tmp_path / "plain").stat().st_mode
+        }
+        for name in ("a.tsv", "._a.tsv"):
+            (scratch / name).touch()
+        assert files_in(scratch) == ["a.tsv"]
+
+
+def test_output_survives_the_code_page_of_windows(shell, picture):
+    result = CliRunner(charset="cp1252").invoke(main, [*COPY.split(), "--out", "ω"])
+    assert result.exit_code == 0, result.output
+    assert "Open \\u03c9" in result.output
 
 
 def test_results_that_appear_during_a_run_are_kept(tmp_path):
