@@ -1,11 +1,11 @@
 """Estimate the memory that a job needs, and refuse one that cannot fit before it starts."""
 
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 from scipy import sparse
 
 from mscapps.compute.blocks import Block
@@ -21,10 +21,8 @@ class Need(NamedTuple):
 
 
 def memory_bytes() -> int:
-    """Return the memory this process may use, or 1 TB where the system does not tell."""
-    limits = [2**40]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """Return the memory this process may use: the machine's, or less if a container or a job limits it."""
+    limits = [psutil.virtual_memory().total]
     groups = [Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"), Path("/sys/fs/cgroup/memory.max")]
     with suppress(OSError):
         # A batch system limits a job's own control group, or one above it.

@@ -1,5 +1,8 @@
+import os
+import sys
 import tracemalloc
 
+import psutil
 import pytest
 from scipy import sparse
 
@@ -25,6 +28,13 @@ def test_a_refusal_offers_only_the_remedies_that_an_interface_has():
         msc.MSC(1000, family="poisson").fit(sparse.eye_array(2000, 400_000, format="csr"))
     text = spelled(message_of(refusal.value), lambda option: {"n_components": "-k"}.get(option.name))
     assert text.endswith("pairs of atoms at 400,000 positions. Lower -k.")
+
+
+def test_memory_is_measured_without_the_calls_of_posix(monkeypatch):
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(memory.Path, "read_text", lambda path: "max")
+    assert memory.memory_bytes() == psutil.virtual_memory().total
 
 
 def test_codes_that_cannot_be_held_are_refused(planted, monkeypatch):
