@@ -26,7 +26,12 @@ class Row(NamedTuple):
 def split_rows(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[Row]:
     """Yield the rows that are not empty, following CSV's rules for quotes. `path` is named in errors."""
     try:
-        yield from _split(lines, delimiter)
+        previous = 0
+        for row in _split(lines, delimiter):
+            if row.line > previous + 1 and (cell := _cell_holding_rows(row.cells, delimiter)):
+                raise csv.Error(f"the cell that starts {cell.splitlines()[0][:40]!r} runs on over other rows")
+            previous = row.line
+            yield row
     except csv.Error as error:
         raise InputError(
             f"{path} is not a well-formed table ({error}). Look for an unclosed quote, or export it again "
@@ -76,6 +81,19 @@ def commonest_width(rows: Sequence[Row]) -> tuple[int, int]:
     return width, widths[width]
 
 
+def _cell_holding_rows(cells: list[str], delimiter: str) -> str | None:
+    """Return any cell that has a whole row among its lines, as when a stray quote has swallowed some."""
+    n_delimiters = max(len(cells) - 1, 1)
+    return next(
+        (
+            cell
+            for cell in cells
+            if any(line.count(delimiter) >= n_delimiters for line in cell.split("\n")[1:])
+        ),
+        None,
+    )
+
+
 def _trial_splits(lines: Sequence[str], delimiters: str) -> Iterator[tuple[str, list[Row]]]:
     for delimiter in delimiters:
         # The wrong delimiter turns a very long line into one cell, which the csv module refuses.
@@ -85,6 +103,6 @@ def _trial_splits(lines: Sequence[str], delimiters: str) -> Iterator[tuple[str, 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
-        lines = (line.strip() for line in lines)
+        lines = (line.strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     return (Row(reader.line_num, cells) for cells in reader if any(map(str.strip, cells)))

@@ -10,10 +10,10 @@ import re
 import tempfile
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from PIL import Image
 
@@ -29,6 +29,7 @@ from mscapps.messages import (
     with_progress,
 )
 
+_T = TypeVar("_T")
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -55,7 +56,19 @@ def existing_path(path: Any, argument: str) -> Path:
     if not found.exists():
         advice = Advice("check the path given as `{name}`", name=argument)
         raise FileNotFoundError(sentences(f"{found} does not exist.", advice))
+    if is_twin(found):
+        raise InputError(f"{found} holds only macOS's notes on {found.name[2:]}. Give that file instead.")
     return found
+
+
+def is_twin(source: Any) -> bool:
+    """Tell whether a source is one of the "._NAME" files that macOS adds on shared disks and in archives."""
+    return isinstance(source, str | os.PathLike) and Path(source).name.startswith("._")
+
+
+def without_twins(sources: Iterable[_T]) -> list[_T]:
+    """Drop macOS's "._NAME" files, which `Path.glob` and `os.listdir` list along with the real ones."""
+    return [source for source in sources if not is_twin(source)]
 
 
 def empty_file_error(path: Path) -> InputError:

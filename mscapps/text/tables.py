@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
@@ -15,7 +15,6 @@ from mscapps.storage.atomic import atomic_path
 from mscapps.text.delimiters import N_CELLS_INSPECTED, Row, commonest_width, delimiter_by_numbers, split_rows
 from mscapps.text.files import empty_file_error, text_lines
 from mscapps.text.numbers import NumberReader, is_number
-from mscapps.text.numbers import is_missing as is_missing
 
 # These are the names of rows and columns that hold sums and not data.
 TOTALS = ("total", "totals", "grand total")
@@ -33,6 +32,19 @@ def plain_name(column: object) -> str:
 def squeezed_name(column: object) -> str:
     """Return the letters and digits of a heading, in lower case."""
     return "".join(filter(str.isalnum, str(column).lower()))
+
+
+def name_finder(names: Iterable[object], tidied: Callable[[object], str]) -> Callable[[str], list[int]]:
+    """Return a function that lists where a name stands among `names`.
+
+    Tidied names are compared only if none is spelled exactly so, since tidying can make two names alike.
+    """
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        exact.setdefault(str(name), []).append(index)
+        loose.setdefault(tidied(name), []).append(index)
+    return lambda name: exact.get(name) or loose.get(tidied(name), [])
 
 
 def is_placeholder_heading(heading: object) -> bool:

@@ -36,6 +36,17 @@ def test_an_unclosed_quote_in_a_long_table_is_refused():
         list(split_rows(['"a,b\n', *["1,2\n"] * 40_000], ",", Path("table.csv")))
 
 
+@pytest.mark.parametrize("text", ['a,"b\nc,d\n', 'a,"b\nc,d\ne,5"\nf,g\n', '"a,b\nc,d', 'a "b\nc d\n'])
+def test_a_stray_quote_never_swallows_rows(text):
+    with pytest.raises(InputError, match="runs on over other rows"):
+        list(split_rows(text.splitlines(keepends=True), "," if "," in text else " ", Path("table.csv")))
+
+
+def test_a_note_may_have_several_lines():
+    (row,) = split_rows(['a,1,"moved,\n', 'then slept, twice"\n'], ",", Path("table.csv"))
+    assert row.cells == ["a", "1", "moved,\nthen slept, twice"]
+
+
 @pytest.mark.parametrize(
     ("line", "cells"),
     [("a\t b \t\n", ["a", "b", ""]), ('"a\tb"\tc\n', ["a\tb", "c"]), ('a\t"b\tc\n', ["a", '"b', "c"])],

@@ -1,8 +1,8 @@
 """Read a table of participants, and find the subjects of a study in it."""
 
-import csv
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,18 @@ import numpy as np
 import pandas as pd
 
 from mscapps.brain.read.opening import per_run
-from mscapps.messages import Advice, InputError, Message, counted, examples, warn
-from mscapps.text.delimiters import DELIMITERS
+from mscapps.messages import Advice, InputError, Message, counted, examples, note, warn
+from mscapps.text.delimiters import DELIMITERS, split_line, split_rows
 from mscapps.text.files import existing_path, reading, text_lines
-from mscapps.text.numbers import is_missing, parse_number
-from mscapps.text.tables import plain_name, squeezed_name
+from mscapps.text.numbers import are_words, is_missing, parse_number
+from mscapps.text.tables import name_finder, plain_name, squeezed_name
 
 _ID_COLUMNS = ("participantid", "participant", "subjectid", "subject", "subjid", "subj", "subid", "sub", "id")
 # A column with at most this many distinct whole numbers is more likely to be categorical than continuous.
 _MAX_CODES = 5
 # Some public studies write these for a missing value.
 _MISSING_VALUE_CODES = (-999, -9999)
+_NEVER_LABELS = {"", "n/a", "N/A", "#N/A", "nan", "NaN", "<NA>"}
 _MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 # A mark separates thousands if it comes twice, or before another mark, or is no decimal mark at all.
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(?=[.,]\d{3}[.,]\d|[\s'’])([.,\s'’])\d{3}(\1\d{3})*([.,]\d+)?")
@@ -77,15 +78,17 @@ class Participants:
         If `categorical` is None, the values decide.
         """
         heading = self._heading(name)
-        cells = self._one_per_subject(rows[heading], name)
+        levels = self.levels.get(heading, [])
+        missing = _missing_markers(self.cells[heading], levels)
+        cells = self._one_per_subject(rows[heading].mask(rows[heading].isin(missing)), name)
         numbers = _numbers(cells.dropna(), f"Column {name!r} of {self.name}")
         if categorical is None:
             categorical = _are_codes(numbers, name, heading in self.levels)
         if categorical:
             is_numeric = numbers.notna().all()
-            labels = numbers.map(_text) if is_numeric else _merge_cases(cells.dropna(), name)
+            labels = _merged(cells.dropna(), numbers.map(_text) if is_numeric else None, levels, name)
             present = labels[(numbers if is_numeric else labels).sort_values().index]
-            known = [level for level in self.levels.get(heading, ()) if level in set(labels)]
+            known = [level for level in levels if level in set(labels)]
             kind = pd.CategoricalDtype(list(dict.fromkeys([*known, *present])))
             return labels.astype(kind).reindex(cells.index)
         if numbers.isna().any():
@@ -99,19 +102,16 @@ class Participants:
     def _heading(self, name: str) -> str:
         """Find the one column with this name. Failing an exact match, ignore case and punctuation."""
         headings = list(self.cells.columns)
-        found = [heading for heading in headings if heading == name]
-        found = found or [heading for heading in headings if plain_name(heading) == plain_name(name)]
+        found = name_finder(headings, plain_name)(name)
         if len(found) != 1:
             raise InputError(
                 f"{self.name} has {len(found) or 'no'} columns named {name!r}. Its columns are "
                 f"{', '.join(filter(None, headings))}."
             )
-        return found[0]
+        return headings[found[0]]
 
     def _one_per_subject(self, cells: pd.Series, name: str) -> pd.Series:
-        # "None" is a common answer, as to a question on medication.
-        missing = [is_missing(cell) and cell.lower() != "none" for cell in cells]
-        by_subject = cells.mask(missing).groupby(level=0, sort=False)
+        by_subject = cells.groupby(level=0, sort=False)
         if len(varying := by_subject.nunique().loc[lambda n: n > 1]):
             raise InputError(
                 f"{self.name} gives {examples(varying.index)} more than one {name!r}. Subjects are compared "
@@ -139,11 +139,14 @@ def _match_labels(listed: pd.Index, subjects: Sequence[str]) -> dict[str, str]:
     for labels in without_zeros.values():
         if len(labels) == 2 and labels[0] not in subjects and labels[1] not in listed:
             found[labels[0]] = labels[1]
+    if padded := [f"{label} as {subject}" for label, subject in found.items() if label != subject]:
+        note(f"Participants were matched to runs in spite of leading zeros: {examples(padded)}.")
     return found
 
 
 def _label(name: Any) -> str:
-    return re.sub("^sub-", "", _text(name), flags=re.IGNORECASE)
+    # macOS stores the accents of a file's name apart from their letters.
+    return re.sub("^sub-", "", unicodedata.normalize("NFC", _text(name)), flags=re.IGNORECASE)
 
 
 def _text(value: Any) -> str:
@@ -167,32 +170,28 @@ def _frame_cells(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _file_cells(path: Path) -> pd.DataFrame:
     """Read a file as text. The header is the first line with a column of labels, under any delimiter."""
-    with reading(path, "a table", csv.Error):
-        lines = list(text_lines(path))
-        for start, line in enumerate(lines):
-            for delimiter in DELIMITERS:
-                row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                header = [cell.strip() for cell in row]
-                is_title = delimiter == " " and any(set(other) & set("\t;,|") for other in lines[start + 1 :])
-                if sum(map(bool, header)) > 1 and _id_position(header) is not None and not is_title:
-                    return _rows_below(header, lines, start + 1, delimiter, path)
+    lines = list(text_lines(path))
+    for start, line in enumerate(lines):
+        for delimiter in DELIMITERS:
+            header = split_line(" ".join(line.split()) if delimiter == " " else line, delimiter)
+            is_title = delimiter == " " and any(set(other) & set("\t;,|") for other in lines[start + 1 :])
+            if sum(map(bool, header)) > 1 and _id_position(header) is not None and not is_title:
+                return _rows_below(header, lines, start + 1, delimiter, path)
     return pd.DataFrame()
 
 
 def _rows_below(header: list[str], lines: list[str], start: int, delimiter: str, path: Path) -> pd.DataFrame:
-    # The reader is strict, so that an unclosed quote cannot swallow the participants below it.
-    reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=True)
     width = max(i for i, heading in enumerate(header) if heading) + 1
     rows = []
-    for row in reader:
+    for line, row in split_rows(lines[start:], delimiter, path):
         cells = [cell.strip() for cell in row]
         # A line with one cell is a note, or a participant of whom nothing is known.
         if sum(map(bool, cells)) < 2 or cells[0].startswith("#"):
             continue
         if len(cells) < width or any(cells[width:]):
             raise InputError(
-                f"Line {start + reader.line_num} of {path} has {len(cells)} cells, and the header has "
-                f"{width}. Give each column one cell, with n/a where the value is missing."
+                f"Line {start + line} of {path} has {len(cells)} cells, and the header has {width}. Give "
+                "each column one cell, with n/a where the value is missing."
             )
         rows.append(cells[:width])
     return pd.DataFrame(rows, columns=header[:width], dtype=object)
@@ -206,6 +205,23 @@ def _sidecar_levels(path: Path) -> dict[str, list[str]]:
     with reading(sidecar, "a JSON sidecar", AttributeError, TypeError):
         entries = json.loads(sidecar.read_bytes()).items()
         return {name: list(e["Levels"]) for name, e in entries if isinstance(e, dict) and e.get("Levels")}
+
+
+def _missing_markers(cells: pd.Series, levels: list[str]) -> set[str]:
+    """Return the texts that mean "missing" in this column. Several of the usual markers are also labels."""
+    texts = set(cells)
+    markers = set(filter(is_missing, texts))
+    others = texts - markers
+    # "None" is a common answer, as to a question on medication, and "-" is the opposite of "+".
+    has_signs = any(not text.strip("+-/") for text in others)
+    labels = {text for text in markers if text.lower() == "none" or (text == "-" and has_signs)}
+    labels |= markers.intersection(levels) - _NEVER_LABELS
+    doubtful = markers - labels - _NEVER_LABELS
+    # Where there would otherwise be nothing to compare, "null" is a genotype and "NA" is North America.
+    if len(others | labels) == len(doubtful) == 1 and are_words(others):
+        warn(f"In {cells.name!r}, {min(doubtful)!r} is taken for a group. If it means missing, write n/a.")
+        labels |= doubtful
+    return markers - labels
 
 
 def _numbers(cells: pd.Series, where: str) -> pd.Series:
@@ -248,9 +264,21 @@ def _are_codes(numbers: pd.Series, name: str, has_levels: bool) -> bool:
     return True
 
 
-def _merge_cases(cells: pd.Series, name: str) -> pd.Series:
-    """Replace labels that differ only by case with their commonest form."""
-    usual = cells.groupby(cells.str.casefold()).transform(lambda same: same.mode().iloc[0])
-    if len(changed := cells[cells != usual].unique()):
-        warn(f"In {name!r}, {examples(changed)} are joined with labels that differ only by case.")
-    return usual
+def _merged(cells: pd.Series, numbers: pd.Series | None, levels: list[str], name: str) -> pd.Series:
+    """Return each cell's group, and warn of labels that are joined because they are alike.
+
+    If the cells are all `numbers`, those name the groups. Otherwise, labels that differ only by case take
+    their commonest form. Labels that the table declares as distinct `levels` are never joined.
+    """
+    keys = cells.str.casefold() if numbers is None else numbers
+    usual = cells.groupby(keys).transform(lambda same: same.mode().iloc[0])
+    changed = cells != usual
+    if (changed & cells.isin(levels) & usual.isin(levels)).any():
+        return cells
+    if changed.any():
+        alike = "differ only by case" if numbers is None else "are the same number"
+        warn(
+            f"In {name!r}, {examples(cells[changed].unique())} are joined with labels that {alike}. To keep "
+            "them apart, rename them."
+        )
+    return usual if numbers is None else numbers
