@@ -11,7 +11,8 @@ from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.tables import read_label_names
 from mscapps.brain.spaces import MIN_SHARED_REGIONS, Atlas, Regions, Scan, finite
 from mscapps.messages import InputError, Message, counted, examples, note, warn
-from mscapps.text.tables import plain_name
+from mscapps.text.files import without_twins
+from mscapps.text.tables import name_finder, plain_name
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")
 
@@ -75,19 +76,26 @@ def _names_beside(labels_img: Any) -> dict[int, str]:
     """Read the names of an atlas's labels from the BIDS table beside it, if there is one.
 
     The table's name may have fewer entities than the atlas's: XCP-D leaves out the space and the resolution.
+    It may then lie above the folder of the template.
     """
     if (path := file_of(labels_img)) is None:
         return {}
     atlas = parse_name(path)
-    tables = [parse_name(table) for table in atlas.path.parent.glob("*dseg.tsv")]
+    folders = [atlas.path.parent]
+    while folders[-1].name.startswith(("tpl-", "cohort-")):
+        folders.append(folders[-1].parent)
+    tables = [parse_name(table) for folder in folders for table in without_twins(folder.glob("*dseg.tsv"))]
     tables = [table for table in tables if table.words == atlas.words and atlas.has(table.entities)]
     return read_label_names(max(tables, key=lambda table: len(table.entities)).path) if tables else {}
 
 
 def _by_name(regions: Regions, labels: dict[int, str]) -> list[int]:
     """Return each region's label, or 0, provided that most regions are named for distinct labels."""
-    numbers = {plain_name(name): number for number, name in labels.items() if number > 0}
-    found = [numbers.get(plain_name(name), 0) for name in regions.names]
+    numbers = [number for number in labels if number > 0]
+    places = list(map(name_finder([labels[number] for number in numbers], plain_name), regions.names))
+    if any(len(own) > 1 for own in places):
+        return []
+    found = [numbers[own[0]] if own else 0 for own in places]
     matched = list(filter(None, found))
     return found if len(found) / 2 < len(matched) == len(set(matched)) else []
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,13 +12,15 @@ from typing import Any
 # These entities tell one acquisition from another, in the order of the specification.
 ACQUISITION = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 # These tell apart the versions that a pipeline makes of one acquisition.
-VERSION = ("echo", "part", "space", "cohort", "atlas", "res", "den", "stat", "desc")
+VERSION = ("echo", "part", "space", "cohort", "atlas", "res", "den", "stat", "desc", "hash")
 _INDEX_ENTITIES = ("run", "echo")
 _LONG_KEYS = {
     "subject": "sub", "session": "ses", "acquisition": "acq", "ceagent": "ce", "reconstruction": "rec",
     "direction": "dir", "resolution": "res", "density": "den", "description": "desc",
     # XCP-D has used both for a parcellation.
     "seg": "atlas",
+    # An atlas names its space as a template.
+    "tpl": "space",
 }  # fmt: skip
 _SUBJECT_SPACES = ("T1w", "T2w", "anat", "individual", "fsnative")
 _RUN_SPACES = ("func", "boldref", "sbref", "run")
@@ -25,10 +28,12 @@ _RUN_SPACES = ("func", "boldref", "sbref", "run")
 _EXTENSION = re.compile(
     r"(\.([dp](tseries|scalar|label)|func|shape|label|surf))?\.[a-z0-9]+(\.(gz|bz2|zst))?$", re.IGNORECASE
 )
-# A label ends where BIDS ends it, except that sub-control-01 is not sub-control-02.
-_LABEL = r"[a-zA-Z0-9+]+(?:[-.]\d[a-zA-Z0-9]*)*"
-_ENTITY = re.compile(rf"([a-z]+)-({_LABEL})(.*)")
-_SUBJECT = re.compile(rf"(?<![a-z0-9])sub(?:-|(?:j|ject)?[-_]?(?=\d))({_LABEL})", re.IGNORECASE)
+# A label ends where BIDS ends it, except that sub-control-01 is not sub-control-02, nor sub-Jürg sub-Jörg.
+_LABEL = r"(?:[^\W_]|\+)+(?:[-.]\d[^\W_]*)*"
+# In sub-CON_01 or sub-NDAR_INV7, the letters name a group or a study, and only the number names the person.
+_PERSON = rf"[^\W\d_]+(?:[-_ ](?-i:[A-Z]+))*(?:[-_. ](?-i:[A-Z]*\d[A-Z\d]*))+(?![^\W_])|{_LABEL}"
+_ENTITY = re.compile(rf"([a-z]*sub(?:ject)?)-({_PERSON})([^_]*)|([a-z]+)-({_LABEL})([^_]*)|([^_]+)")
+_SUBJECT = re.compile(rf"(?<![a-z0-9])sub(?:-|(?:j|ject)?[-_]?(?=\d))({_PERSON})", re.IGNORECASE)
 _HCP_SUBJECT = re.compile(r"(?P<sub>.+?)(?:_(?P<ses>V\d+)_MR)?")
 _HCP_RUN = re.compile(r"[rt]fMRI_(?P<task>[A-Za-z]+)(?P<run>\d+)?(?:_(?P<acq>7T))?(?:_(?P<dir>LR|RL|AP|PA))?")
 _HCP_STEPS = re.compile(r"(?:_Atlas)?((?:_MSMAll)?(?:_hp\d+)?(?:_[rt]?clean)*)")
@@ -76,6 +81,11 @@ class Name:
         """Write some entities as they stand in a file name, as in ``sub-01_run-2``."""
         return "_".join(f"{key}-{self.entities[key]}" for key in keys if key in self.entities)
 
+    def n_differences(self, other: "Name") -> int:
+        """Count the entities of a version, such as the space, in which two names differ."""
+        keys = [key for key in VERSION if key not in ("stat", "desc")]
+        return sum(ours != theirs for ours, theirs in zip(self.key(keys), other.key(keys), strict=True))
+
     def has(self, entities: Mapping[str, str]) -> bool:
         """Return whether the name has all of these entities, with the same labels."""
         return self.key(entities) == tuple(_normalised_label(key, label) for key, label in entities.items())
@@ -89,9 +99,10 @@ def parse_name(path: Any) -> Name:
 def parse_entities(text: str) -> tuple[dict[str, str], tuple[str, ...]]:
     """Split a text such as ``sub-01_run-2_bold`` into its entities and its other words."""
     entities, words = {}, []
-    for word in text.split("_"):
-        if found := _ENTITY.fullmatch(word):
-            key, label, word = found.groups()
+    for found in _ENTITY.finditer(unicodedata.normalize("NFC", text)):
+        *entity, word = (part for part in found.groups() if part is not None)
+        if entity:
+            key, label = entity
             # SPM puts a letter in front of a name for each of its steps.
             entities["sub" if key.endswith("sub") else _LONG_KEYS.get(key, key)] = label
         if word:
@@ -133,11 +144,23 @@ def _parsed(absolute: str) -> Name:
     stem = path.name.removesuffix(extension)
     if _is_hcp(path):
         return _hcp_name(path, stem, extension)
+    stem, *folders = (
+        unicodedata.normalize("NFC", text) for text in (stem, *(folder.name for folder in path.parents[:3]))
+    )
+    # A subject's own folder settles where the label ends, whatever characters it has.
+    if own := next((one for one in folders if one.startswith("sub-") and _is_label_of(one, stem)), None):
+        entities, words = parse_entities(stem.removeprefix(own))
+        return Name(path, {"sub": own.removeprefix("sub-")} | entities, words, extension)
     entities, words = parse_entities(stem)
-    guesses = [_SUBJECT.search(stem), *(_SUBJECT.fullmatch(folder.name) for folder in path.parents[:3])]
+    guesses = [_SUBJECT.search(stem), *map(_SUBJECT.fullmatch, folders)]
     if subject := next(filter(None, guesses), None):
         entities = {"sub": subject[1]} | entities
     return Name(path, entities, words, extension)
+
+
+def _is_label_of(folder: str, stem: str) -> bool:
+    """Tell whether a file's name starts with its folder's, and that has no entity after the subject."""
+    return stem.startswith(f"{folder}_") and len(parse_entities(folder)[0]) <= 1
 
 
 def _is_hcp(path: Path) -> bool:
@@ -156,6 +179,7 @@ def _hcp_name(path: Path, stem: str, extension: str) -> Name:
     labels = subject.groupdict() | above | (known.groupdict() if known else {"task": run})
     labels["task"] = labels["task"].lower()
     entities = {key: re.sub(r"[\W_]", "", labels[key]) for key in ACQUISITION if labels.get(key)}
+    entities["sub"] = labels["sub"]
     steps = _HCP_STEPS.fullmatch(stem.removeprefix(run)) if stem.startswith(run) else None
     if steps is None:
         return Name(path, entities, tuple(stem.split("_")), extension)

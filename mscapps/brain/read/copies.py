@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 
 from mscapps.brain.read.bids import ACQUISITION, VERSION, Name, unaligned
-from mscapps.messages import InputError, warn
+from mscapps.messages import InputError, examples, note, warn
 
 # XCP-D and HCP join the runs that differ in these, and leave them out of the name.
 _JOINED_OVER = ("dir", "run")
@@ -35,6 +35,30 @@ def check_copies(names: list[Name], on_purpose: bool) -> None:
         )
     if reason := unaligned(names):
         warn(f"{reason} Give runs that are all in one template space.")
+
+
+def report_doubtful_labels(names: list[Name]) -> None:
+    """Say how subjects' labels were read where a name does not show their end, and no folder settles it.
+
+    sub-A_x_run-1 and sub-A_y_run-1 may be two scans of one person, or two people.
+    """
+    guessed = [
+        (label, name)
+        for name in names
+        if (label := name.entities.get("sub")) and not name.is_hcp
+        if (name.subject_folder or name.path).name != f"sub-{label}"
+    ]
+    remedy = "give labels of only letters and digits, or put each subject's files in a folder sub-LABEL."
+    if lengthened := list(dict.fromkeys(label for label, _ in guessed if "_" in label)):
+        note(f"{examples(lengthened)} are each taken to be a subject's label. If they are not, {remedy}")
+    first_of: dict[str, Name] = {}
+    for label, name in guessed:
+        if (first := first_of.setdefault(label, name)).words != name.words:
+            warn(
+                f"{first.path.name} and {name.path.name} are both taken to be of the subject {label!r}. If "
+                f"they are of two people, {remedy}"
+            )
+            return
 
 
 def joined_runs(names: list[Name]) -> list[Name]:

@@ -128,7 +128,15 @@ def _not_excluded(found: list[Name], selection: Selection) -> list[Name]:
 def _one_version(found: list[Name], selection: Selection) -> list[Name]:
     found = _with_labels(found, {key: labels for key, labels in selection.wanted.items() if key in VERSION})
     found = _of_one_echo(_of_one_kind(found, selection.regions or "atlas" in selection.wanted))
-    usual = [name for name in found if _step(name) in _USUAL_STEPS or name.is_hcp] or found
+    if "hash" not in selection.wanted and len(hashes := _labels(found, "hash")) > 1:
+        raise InputError(
+            f"XCP-D made the runs with {len(hashes)} sets of settings: hash-{', hash-'.join(hashes)}.",
+            Advice("pass `select` with one of these"),
+        )
+    usual = [name for name in found if _step(name) in _USUAL_STEPS or name.is_hcp]
+    # Some spaces are written only for another step, such as ICA-AROMA.
+    if not usual or not _fitting_spaces(usual, selection.space):
+        usual = found
     usual = _in_one_space(usual, selection.space)
     best = min({_step(name) for name in usual}, key=_preference)
     if others := sorted({_step(name) for name in found if name.space == usual[0].space} - {best}):
@@ -174,16 +182,20 @@ def _of_one_echo(found: list[Name]) -> list[Name]:
     return whole
 
 
-def _in_one_space(found: list[Name], asked: str | None) -> list[Name]:
+def _fitting_spaces(found: list[Name], asked: str | None) -> list[str]:
+    """List the spaces that `asked` may mean or, if it is None, those that are equally usual."""
     present = sorted({name.space for name in found})
     if asked is None:
         usual = ("fsLR",) if found[0].is_hcp else ("MNI152NLin2009cAsym", "MNI")
         choices = ([space for space in present if space.startswith(start)] for start in usual)
-        fitting = next(filter(None, choices), present)
-    else:
-        asked = asked.removeprefix("space-").replace(":", "_")
-        fitting = [asked] if asked in present else [s for s in present if s.startswith(f"{asked}_")]
-    if len(fitting) != 1:
+        return next(filter(None, choices), present)
+    asked = asked.removeprefix("space-").replace(":", "_")
+    return [asked] if asked in present else [space for space in present if space.startswith(f"{asked}_")]
+
+
+def _in_one_space(found: list[Name], asked: str | None) -> list[Name]:
+    if len(fitting := _fitting_spaces(found, asked)) != 1:
+        present = sorted({name.space for name in found})
         raise InputError(
             f"The runs are in {counted(len(present), 'space')}: {', '.join(present)}.",
             Advice("pass `space` with one of these"),

@@ -15,6 +15,7 @@ from mscapps.brain.read.sidecars import paired_by_name, stated_timing
 from mscapps.brain.read.tables import read_confounds
 from mscapps.brain.spaces import Scan
 from mscapps.messages import InputError, Message, counted, warn
+from mscapps.text.files import without_twins
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def per_run(given: Any, n_runs: int, name: str) -> list[Any]:
     several = pd.api.types.is_list_like(given, allow_sets=False) and not isinstance(
         given, Mapping | pd.DataFrame
     )
-    entries = list(given) if several else [given]
+    entries = without_twins(given) if several else [given]
     if len(entries) == n_runs:
         return entries
     # An array, or a list of numbers or of rows of numbers, is one entry.

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,13 @@ from mscapps.brain.read.bids import Name, parse_name
 from mscapps.brain.read.copies import is_denoised
 from mscapps.brain.read.coverage import Coverage
 from mscapps.brain.read.folders import VOLUME_EXTENSIONS, pipeline_of
-from mscapps.brain.read.runs import paired_hemispheres
+from mscapps.brain.read.runs import MIN_VOLUMES, paired_hemispheres
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.sidecars import beside
 from mscapps.brain.read.study import RunFiles, StudyFiles, files_of
-from mscapps.brain.read.tables import read_outliers
-from mscapps.messages import Advice, InputError, note, warn
+from mscapps.brain.read.tables import read_outliers, read_unsteady
+from mscapps.messages import Advice, InputError, examples, note, warn
+from mscapps.text.files import without_twins
 
 _STRATEGY_DESCRIPTIONS = {
     "simple": "cosine drifts, 24 motion terms and the mean white matter and cerebrospinal fluid signals",
@@ -28,7 +30,7 @@ _STRATEGY_DESCRIPTIONS = {
 # The masks of runs differ at the rim. Losing more voxels than this takes another cause, or very many runs.
 _USUAL_SHARE_LOST = 0.05
 # Successive versions of XCP-D have put their atlases in these places.
-_ATLAS_PATTERNS = ("sourcedata/atlases/*/*_dseg.*", "atlases/*/*_dseg.*", "*_dseg.*")
+_ATLAS_PATTERNS = ("sourcedata/atlases/**/*_dseg.*", "atlases/**/*_dseg.*", "*_dseg.*")
 
 
 def read_study(folder: Path, names: list[Name], strategy: str | None, settings: dict[str, Any]) -> StudyFiles:
@@ -73,9 +75,7 @@ def _confounds_file(run: Name) -> Path | None:
         return path if path.exists() else None
     tables = beside(run, "timeseries", ".tsv") + beside(run, "regressors", ".tsv")
     tables = [table for table in tables if table.entities.get("desc") == "confounds"]
-    tables = tables or beside(run, "motion", ".tsv")
-    of_same_echo = [table for table in tables if table.key(["echo"]) == run.key(["echo"])]
-    return next((table.path for table in of_same_echo or tables), None)
+    return next((table.path for table in tables or beside(run, "motion", ".tsv")), None)
 
 
 def _with_mask(study: StudyFiles, runs: list[Name]) -> StudyFiles:
@@ -125,11 +125,24 @@ def _atlas_file(run: Name) -> Path | None:
     if run.subject_folder is None:
         return None
     extensions = (".dlabel.nii",) if run.space.startswith("fsLR") else VOLUME_EXTENSIONS
-    for pattern in _ATLAS_PATTERNS:
-        for name in map(parse_name, sorted(run.subject_folder.parent.glob(pattern))):
-            if name.extension in extensions and name.key(["atlas"]) == run.key(["atlas"]):
-                return name.path
-    return None
+    root = run.subject_folder.parent
+    paths = without_twins(path for pattern in _ATLAS_PATTERNS for path in sorted(root.glob(pattern)))
+    atlases = [
+        name
+        for name in map(parse_name, paths)
+        if name.extension in extensions and name.key(["atlas"]) == run.key(["atlas"])
+    ]
+    if not atlases:
+        return None
+    template = ["space", "cohort"]
+    best = min(atlases, key=lambda name: (name.key(template) != run.key(template), run.n_differences(name)))
+    if "space" in best.entities and "space" in run.entities and best.key(template) != run.key(template):
+        warn(
+            f"The runs are in {run.space}, but their atlas was found only in {best.space}, where the "
+            f"networks will be drawn: {best.path}.",
+            Advice("to draw them on another, pass `labels_img`"),
+        )
+    return best.path
 
 
 def _with_outliers_censored(study: StudyFiles, runs: list[Name], strategy: str | None) -> StudyFiles:
@@ -139,15 +152,21 @@ def _with_outliers_censored(study: StudyFiles, runs: list[Name], strategy: str |
             Advice("leave `strategy` out"),
         )
     cleaning = f"The runs had been denoised by {study.pipeline}. "
-    files = [next((name.path for name in beside(run, "outliers", ".tsv")), None) for run in runs]
+    if study.pipeline == "fMRIPrep":
+        # ICA-AROMA leaves the first volumes out, and fMRIPrep then puts them back as they were.
+        files = [run.confounds_file for run in study.found]
+        read, kind = read_unsteady, "non-steady-state"
+    else:
+        files = [next((name.path for name in beside(run, "outliers", ".tsv")), None) for run in runs]
+        read, kind = read_outliers, "outliers"
     if not any(files):
         return replace(study, cleaning=cleaning)
     if None in files:
         warn(f"{runs[files.index(None)].path} has no table of outliers, so none of its volumes are censored.")
     return replace(
         study,
-        sample_masks=[None if path is None else ~read_outliers(path) for path in files],
-        cleaning=f"{cleaning}The volumes that it marked as outliers were censored.",
+        sample_masks=[None if path is None else ~read(path) for path in files],
+        cleaning=f"{cleaning}The volumes that it marked as {kind} were censored.",
         tables=list(filter(None, files)),
     )
 
@@ -176,14 +195,26 @@ def _with_fmriprep_confounds(study: StudyFiles, tables: list[Any], strategy: str
 
 def _load_confounds(table: Path, strategy: str) -> tuple[Any, Any]:
     # nilearn accepts any table that shares some entities with an image, so it is shown only the right one.
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        # It also tries to centre columns that are empty, which are dealt with below.
+        warnings.filterwarnings("ignore", "Mean of empty slice|Numerical issues")
         try:
             for path in (table, table.with_suffix(".json")):
                 if path.exists():
                     shutil.copyfile(path, Path(folder, f"sub-0_desc-confounds_timeseries{path.suffix}"))
-            return load_confounds_strategy(str(Path(folder, "sub-0_desc-preproc_bold.nii.gz")), strategy)
+            image = Path(folder, "sub-0_desc-preproc_bold.nii.gz")
+            confounds, kept = load_confounds_strategy(str(image), strategy)
         except (ValueError, LookupError, TypeError, OSError) as error:
             raise InputError(
                 f"Cannot load the confounds in {table} ({error}).",
                 Advice("restore it and its JSON file as fMRIPrep wrote them", "pass `strategy='none'`"),
             ) from error
+    # fMRIPrep writes n/a for a tissue in whose mask it found no voxel.
+    empty = [name for name in confounds.filter(regex="^(csf|white_matter)") if confounds[name].isna().all()]
+    if empty and len(confounds) >= MIN_VOLUMES:
+        warn(
+            f"{table} has no values for {examples(empty)}, so its run is cleaned without them.",
+            Advice("to leave the run out, pass `exclude`"),
+        )
+        confounds = confounds.drop(columns=empty)
+    return confounds, kept

@@ -16,6 +16,7 @@ from mscapps.brain.read.copies import check_copies
 from mscapps.brain.read.images import count_volumes, file_of, is_path, name_of, open_image
 from mscapps.brain.read.region_tables import is_table
 from mscapps.messages import Advice, InputError, note
+from mscapps.text.files import without_twins
 
 MIN_VOLUMES = 4
 # A pattern may also match the data file of a two-file image, and files that sit beside images.
@@ -133,7 +134,7 @@ def _entries(imgs: Any) -> list[Any]:
         return [imgs]
     # An array of paths counts as a list. An array of numbers is kept whole, to be refused later.
     holds_numbers = hasattr(imgs, "dtype") and getattr(imgs.dtype, "kind", "O") not in "OU"
-    return [imgs] if holds_numbers else list(imgs)
+    return [imgs] if holds_numbers else without_twins(imgs)
 
 
 def _without_data_halves(entries: list[Any]) -> list[Any]:

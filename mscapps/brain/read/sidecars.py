@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 from mscapps.brain.read.bids import ACQUISITION, Name, parse_name
 from mscapps.brain.read.images import LONGEST_T_R, SHORTEST_T_R, file_of
 from mscapps.messages import Advice, warn
-from mscapps.text.files import text_lines
+from mscapps.text.files import text_lines, without_twins
 
 
 def stated_timing(source: Any) -> tuple[float | None, float]:
@@ -20,22 +21,27 @@ def stated_timing(source: Any) -> tuple[float | None, float]:
         return None, 0.0
     name = parse_name(path)
     fields = _inherited_fields(name)
-    if name.suffix == "timeseries" and "RepetitionTime" not in fields:
-        # Regions have the timing of the run from which they were taken.
-        whole = beside(name, "bold", ".json")
-        fields = (_read_sidecar(whole[0].path) if whole else {}) | fields
+    is_derived = name.suffix == "timeseries" or not name.entities.keys().isdisjoint(("space", "desc"))
+    # Regions and other derivatives have the timing of their acquisition, which few of its sidecars state.
+    for other in beside(name, "bold", ".json") if is_derived else ():
+        if other.stem != name.stem and not fields.keys() >= {"RepetitionTime", "StartTime"}:
+            fields = _read_sidecar(other.path) | fields
     t_r = _number(fields.get("RepetitionTime"))
     start = _number(fields.get("StartTime"))
     return t_r if SHORTEST_T_R <= t_r <= LONGEST_T_R else None, start if math.isfinite(start) else 0.0
 
 
 def beside(name: Name, suffix: str, ending: str) -> list[Name]:
-    """Find the files of the same acquisition in the same folder that have this suffix and ending."""
-    return [
+    """Find the files of the same acquisition in the same folder that have this suffix and ending.
+
+    Those of the run's own version come first, and those that XCP-D made with other settings are left out.
+    """
+    found = [
         other
         for other in _files_with_suffix(name.path.parent, name, suffix, ending)
-        if other.key() == name.key()
+        if other.key() == name.key() and other.key(["hash"]) in ((None,), name.key(["hash"]))
     ]
+    return sorted(found, key=name.n_differences)
 
 
 def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int], str | None]:
@@ -63,8 +69,11 @@ def paired_by_name(runs: Sequence[Any], tables: Sequence[Any]) -> tuple[list[int
 
 
 def _labels_differ(label: str, other: str) -> bool:
-    """Compare labels leniently, as hand-made names need: 1 matches 01, and 01rest matches 01motion."""
-    numbers = [list(map(int, re.findall(r"\d+", text))) for text in (label, other)]
+    """Compare labels leniently, as hand-made names need: 1 matches 01, and 01rest matches 01motion.
+
+    A single letter after a number is part of the label, so 01a does not match 01b.
+    """
+    numbers = [re.findall(r"0*(\d+(?:[a-z](?![a-z]))?)", text.lower()) for text in (label, other)]
     return numbers[0] != numbers[1] if any(numbers) and label[0].isdigit() else label.lower() != other.lower()
 
 
@@ -92,7 +101,12 @@ def _files_with_suffix(folder: Path, run: Name, suffix: str, ending: str) -> lis
     except OSError:
         return []
     # One folder may hold thousands of other subjects' files.
-    files = [file for file in files if not file.startswith("sub-") or run.entities.get("sub", "") in file]
+    label = run.entities.get("sub", "")
+    files = [
+        file
+        for file in without_twins(files)
+        if not file.startswith("sub-") or label in unicodedata.normalize("NFC", file)
+    ]
     return [name for name in (parse_name(folder / file) for file in files) if name.words == (suffix,)]
 
 

@@ -8,24 +8,26 @@ import numpy as np
 import pandas as pd
 
 from mscapps.brain.read.images import is_path
-from mscapps.messages import Advice, InputError, InputTypeError, counted, warn
+from mscapps.brain.spaces import without_hash
+from mscapps.messages import Advice, InputError, InputTypeError, counted, examples, warn
 from mscapps.text.files import existing_path
 from mscapps.text.numeric_tables import read_numeric_table
-from mscapps.text.tables import TextTable, squeezed_name
+from mscapps.text.tables import TextTable, name_finder, squeezed_name
 
 # Nobody would choose all of these, so together they mark fMRIPrep's whole table.
 _FULL_FMRIPREP_COLUMNS = {"dvars", "std_dvars", "framewise_displacement", "trans_x"}
 _DEFAULT_CONFOUNDS = r"(trans|rot)_[xyz]$|csf$|white_matter$|non_steady_state_outlier"
 
 
-def confounds_table(source: Any, n_volumes: int | None) -> pd.DataFrame:
+def confounds_table(source: Any, n_volumes: int | None, name: str = "A table of confounds") -> pd.DataFrame:
     """Return all columns of a path, table or array of confounds, with NaN for missing values.
 
-    `n_volumes` is the expected number of rows, or None if that is unknown.
+    `n_volumes` is the expected number of rows, or None if that is unknown. Errors call a table in memory
+    `name`.
     """
     if is_path(source):
-        return read_numeric_table(existing_path(source, "confounds"), n_volumes)
-    return _as_floats(source)
+        return read_numeric_table(existing_path(source, "confounds"), n_volumes).rename(columns=without_hash)
+    return _as_floats(source, name).rename(columns=without_hash)
 
 
 def read_confounds(
@@ -41,8 +43,8 @@ def read_confounds(
     if isinstance(source, list | tuple) and any(is_path(s) or getattr(s, "ndim", 0) for s in source):
         parts = [read_confounds(part, n_volumes, run, kept) for part in source]
         return np.hstack([part for part in parts if part is not None])
-    name = str(source) if is_path(source) else "The confounds table"
-    table = confounds_table(source, n_volumes)
+    name = str(source) if is_path(source) else f"The confounds table of {run}"
+    table = confounds_table(source, n_volumes, name)
     if len(table) != n_volumes:
         raise InputError(
             f"{name} has {counted(len(table), 'row')}, but {run} has {counted(n_volumes, 'volume')}. Give "
@@ -86,6 +88,13 @@ def read_outliers(path: Path) -> np.ndarray:
     return flags > 0
 
 
+def read_unsteady(path: Path) -> np.ndarray:
+    """Return which volumes fMRIPrep's table of confounds flags as non-steady-state."""
+    table = confounds_table(path, None)
+    flags = table.loc[:, table.columns.map(squeezed_name).str.startswith("nonsteadystateoutlier")]
+    return (flags.to_numpy() > 0).any(axis=1)
+
+
 def read_label_names(path: Path) -> dict[int, str]:
     """Return the name of each label in an atlas's table, or nothing if the table lacks those columns.
 
@@ -113,7 +122,7 @@ def read_events(source: Any, column: str | None) -> pd.DataFrame:
         timing = table.numbers(rows, _column_indices(events, ["onset", "duration"], name))
     elif isinstance(source, pd.DataFrame):
         events = source
-        timing = _as_floats(events.iloc[:, _column_indices(events, ["onset", "duration"], name)])
+        timing = _as_floats(events.iloc[:, _column_indices(events, ["onset", "duration"], name)], name)
     else:
         raise InputTypeError(f"Events must be a path or a DataFrame, not {type(source).__name__}.")
     onset, duration = timing.to_numpy(np.float64).T
@@ -129,14 +138,17 @@ def read_events(source: Any, column: str | None) -> pd.DataFrame:
 
 
 def _column_indices(events: pd.DataFrame, columns: list[str], name: str) -> list[int]:
-    known = {squeezed_name(heading): index for index, heading in enumerate(events.columns)}
+    find = name_finder(events.columns, squeezed_name)
     for column in columns:
-        if squeezed_name(column) not in known:
+        if not find(column):
             raise InputError(
                 f"{name} has no column {column!r}, only {list(events.columns)}. BIDS events have onset and "
                 "duration, in seconds, and usually trial_type."
             )
-    return [known[squeezed_name(column)] for column in columns]
+        if len(find(column)) > 1:
+            alike = examples(events.columns[find(column)])
+            raise InputError(f"{name} has several columns that could be {column!r}: {alike}. Keep one.")
+    return [find(column)[0] for column in columns]
 
 
 def _condition(cell: Any) -> str | None:
@@ -145,8 +157,8 @@ def _condition(cell: Any) -> str | None:
     return None if text in ("", "n/a") else text
 
 
-def _as_floats(source: Any) -> pd.DataFrame:
+def _as_floats(source: Any, name: str) -> pd.DataFrame:
     try:
         return pd.DataFrame(source).replace("n/a", "nan").astype(np.float64).rename(columns=str)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Expected a table of numbers ({error}). Drop the columns of text.") from None
+        raise InputError(f"{name} is not a table of numbers ({error}). Drop the columns of text.") from None

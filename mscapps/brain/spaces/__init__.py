@@ -16,11 +16,13 @@ from mscapps.brain.spaces.regions import (
     Regions,
     common_regions,
     regions_of_parcels,
+    without_hash,
 )
 
 __all__ = [
     "GIFTI_STRUCTURES", "MIN_SHARED_REGIONS", "Atlas", "Grayordinates", "Grid", "Hemispheres", "Regions",
     "Scan", "Space", "common_regions", "finite", "parcels", "regions_of_parcels", "restore_space",
+    "without_hash",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """The space of region time series, and the atlas that puts it on a brain."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,11 @@ from mscapps.messages import Advice, InputError, examples
 
 # A table that has less than this share of a study's regions is taken to come from another atlas.
 MIN_SHARED_REGIONS = 0.9
+
+
+def without_hash(heading: str) -> str:
+    """Remove the hash of its settings, which XCP-D appends to every heading in its multiverse layout."""
+    return re.sub(r"_hash-[0-9a-zA-Z+]+$", "", heading)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +48,7 @@ class Regions(Space):
     unit = "regions"
 
     def __init__(self, names: list[str], atlas: Atlas | None = None, parcellated: bool = False) -> None:
-        self.names = names
+        self.names = list(map(without_hash, names))
         self.atlas = atlas
         self.parcellated = parcellated
         self.shape = (len(names),)

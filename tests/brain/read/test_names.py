@@ -4,13 +4,15 @@ import json
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 from mscapps.brain.read.bids import parse_name
+from mscapps.brain.read.copies import report_doubtful_labels
 from mscapps.brain.read.opening import gather_runs
 from mscapps.brain.read.runs import list_runs
 from mscapps.brain.read.sidecars import stated_timing
-from mscapps.brain.read.tables import read_confounds
+from mscapps.brain.read.tables import read_confounds, read_events
 
 HCP = "100307/MNINonLinear/Results/rfMRI_REST2_LR/"
 
@@ -43,6 +45,17 @@ def small(n_volumes=6, step=2.0):
         ("sub-A_seg-Gordon_timeseries.ptseries.nii", "sub-A atlas-Gordon", "timeseries", ".ptseries.nii"),
         ("swsub-01_task-rest_bold.nii", "sub-01 task-rest", "bold", ".nii"),
         ("sub-control-02_rest.nii", "sub-control-02", "rest", ".nii"),
+        ("sub-CON_01_task-rest_bold.nii", "sub-CON_01 task-rest", "bold", ".nii"),
+        ("sub-NDAR_INV7B_bold.nii", "sub-NDAR_INV7B", "bold", ".nii"),
+        ("sub-HC-A01.nii", "sub-HC-A01", "", ".nii"),
+        ("sub-Anna_rest1.nii", "sub-Anna", "rest1", ".nii"),
+        ("sub-01_2.nii", "sub-01", "2", ".nii"),
+        ("sub-Ju\u0308rg_task-übung_bold.nii", "sub-Jürg task-übung", "bold", ".nii"),
+        ("sub-O'Neil_b/func/sub-O'Neil_b_run-1_bold.nii", "sub-O'Neil_b run-1", "bold", ".nii"),
+        ("sub-Anna/sub-Anna_2.nii", "sub-Anna", "2", ".nii"),
+        ("sub-1_ses-2/sub-1_ses-2_bold.nii", "sub-1 ses-2", "bold", ".nii"),
+        ("sub-CON_01/rest.nii", "sub-CON_01", "rest", ".nii"),
+        ("1_23/MNINonLinear/Results/rfMRI_REST/mean.nii", "sub-1_23 task-rest", "mean", ".nii"),
         ("Subject07/func/rest.v2.nii", "sub-07", "rest.v2", ".nii"),
         ("subset/submitted.nii", "", "submitted", ".nii"),
         (
@@ -69,6 +82,56 @@ def test_names(path, entities, suffix, extension):
     name = parse_name(f"/data/of/a/study/{path}")
     assert name.entities == dict(text.split("-", 1) for text in entities.split())
     assert (name.suffix, name.extension) == (suffix, extension)
+
+
+@pytest.mark.parametrize("labels", [("CON_a", "CON_b"), ("site1_01", "site1_02"), ("O'Neil", "O'Hara")])
+def test_labels_that_may_have_been_cut_are_warned_of_unless_folders_settle_them(labels):
+    with pytest.warns(UserWarning, match="both taken to be of the subject"):
+        report_doubtful_labels([parse_name(f"sub-{label}_run-1_bold.nii") for label in labels])
+    names = [parse_name(f"sub-{label}/sub-{label}_run-1_bold.nii") for label in labels]
+    report_doubtful_labels(names)
+    assert tuple(name.entities["sub"] for name in names) == labels
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "space-MNI_atlas-G_stat-mean_timeseries.tsv",
+        "space-MNI_atlas-G_den-91k_stat-mean_timeseries.ptseries.nii",
+        "space-MNI_desc-smoothAROMAnonaggr_bold.nii.gz",
+    ],
+)
+def test_derivatives_have_the_timing_of_the_nearest_sidecar_that_states_it(tmp_path, ending):
+    sidecars = {
+        "hash-a_space-MNI_desc-denoised_bold": {"RepetitionTime": 9, "StartTime": 9},
+        "hash-b_space-Aaa_desc-denoised_bold": {"RepetitionTime": 9, "StartTime": 9},
+        "hash-b_space-MNI_atlas-G_stat-coverage_bold": {"Sources": []},
+        "hash-b_space-MNI_desc-denoised_bold": {"RepetitionTime": 2, "StartTime": 0.96},
+    }
+    for name, fields in sidecars.items():
+        write(tmp_path / f"sub-1_{name}.json", fields)
+    assert stated_timing(tmp_path / f"sub-1_hash-b_{ending}") == (2, 0.96)
+    write(tmp_path / f"sub-1_hash-b_{ending.split('.')[0]}.json", {"RepetitionTime": 2.5})
+    assert stated_timing(tmp_path / f"sub-1_hash-b_{ending}") == (2.5, 0.96)
+    assert stated_timing(tmp_path / "sub-1_bold.nii") == (None, 0)
+
+
+def test_the_twins_that_macos_makes_are_no_runs(tmp_path):
+    for label in "12":
+        write(tmp_path / f"sub-{label}.nii", small())
+        for name in (f"._sub-{label}.nii", f"._sub-{label}.txt", f"sub-{label}.txt"):
+            (tmp_path / name).write_bytes(b"\0\5\26\7")
+    runs = gather_runs(sorted(tmp_path.glob("*.nii")), sorted(tmp_path.glob("*.txt")), None)
+    assert [run.confounds.name for run in runs] == ["sub-1.txt", "sub-2.txt"]
+    with pytest.raises(ValueError, match=r"macOS's notes on sub-1\.nii"):
+        list_runs(tmp_path / "._sub-1.nii")
+
+
+def test_a_column_of_events_is_found_by_its_exact_name_first():
+    events = pd.DataFrame({"onset": [0], "duration": 1, "cue": "low", "Cue": "high"})
+    assert read_events(events, "cue")["condition"].item() == "low"
+    with pytest.raises(ValueError, match="several columns that could be 'CUE'"):
+        read_events(events, "CUE")
 
 
 def test_sidecars_are_inherited(tmp_path):
@@ -147,6 +210,7 @@ def test_a_mean_image_among_volumes_is_refused(tmp_path):
         ("sub-1_space-MNI_bold.nii", "sub-1_space-T1w_bold.nii"),
         ("sub-1_desc-denoised_bold.nii", "sub-1_desc-denoisedSmoothed_bold.nii"),
         ("sub-1_echo-1_bold.nii", "sub-1_echo-2_bold.nii"),
+        ("sub-1_hash-a_bold.nii", "sub-1_hash-b_bold.nii"),
         ("sub-1_bold.nii", "swsub-1_bold.nii"),
         ("rest.nii", "rest.nii.gz"),
         (HCP + "rfMRI_REST2_LR.nii", HCP + "rfMRI_REST2_LR_hp2000_clean.nii"),
@@ -205,6 +269,8 @@ def test_confounds_go_to_the_run_they_are_named_for(tmp_path):
         gather_runs(runs, tables[::-1], [range(5), range(6)])
     with pytest.raises(ValueError, match="named for sub-03, but its run for sub-02"):
         gather_runs(runs, [tables[0], "sub-03_motion.txt"], None)
+    with pytest.raises(ValueError, match="named for sub-02b"):
+        gather_runs([write(tmp_path / "sub-02a_bold.nii", small())], ["sub-02b_motion.txt"], None)
     for loose in (
         ["rp_subject1.txt", "rp_subject2.txt"],
         ["sub-01-motion.txt", "sub02motion.txt"],
@@ -218,5 +284,5 @@ def test_confounds_may_be_missing_where_a_volume_is_censored():
     motion[[0, 1, 4]] = np.nan
     kept = np.array([0, 2, 3, 5, 6, 7])
     np.testing.assert_array_equal(read_confounds(motion, 8, "run", kept)[kept], motion[[2, *kept[1:]]])
-    with pytest.raises(ValueError, match="no number in row 5"):
+    with pytest.raises(ValueError, match="table of run has no number in row 5"):
         read_confounds(motion, 8, "run", np.arange(2, 8))

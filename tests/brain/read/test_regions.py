@@ -171,3 +171,12 @@ def test_ptseries_bring_their_own_atlas(toy, tables, fitted, tmp_path):
     assert written.header.get_axis(1) == axis
     assert nets.t_r_.tolist() == [0.8] * 3
     np.testing.assert_allclose(written.get_fdata(), fitted.components_, atol=1e-4)
+
+
+def test_names_that_are_alike_once_tidied_keep_their_own_labels(tmp_path):
+    names = ["7a", "7A", "V-1", "V_1"]
+    nib.Nifti1Image(np.arange(1, 5, dtype="i2").reshape(4, 1, 1), np.eye(4)).to_filename(
+        tmp_path / "dseg.nii"
+    )
+    pd.DataFrame({"index": [4, 3, 2, 1], "name": names}).to_csv(tmp_path / "dseg.tsv", sep="\t", index=False)
+    assert with_atlas(Regions(names), tmp_path / "dseg.nii").atlas.regions.ravel().tolist() == [3, 2, 1, 0]

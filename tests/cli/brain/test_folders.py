@@ -11,7 +11,10 @@ import pytest
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 
 import mscapps as msc
+from mscapps.brain.read.atlases import with_atlas
 from mscapps.brain.read.bids import ACQUISITION
+from mscapps.brain.read.motion import read_motion
+from mscapps.brain.read.scans import read_scan
 from mscapps.cli.brain.command import command
 from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.brain.study import find_study, tables_per_run
@@ -140,6 +143,42 @@ def test_a_run_has_its_own_confounds_or_none(found):
         assert table["csf"].corr(pd.read_table(run.confounds_file)["csf"]) == pytest.approx(1)
 
 
+def test_subjects_whose_labels_break_the_rules_of_bids_stay_apart(found):
+    labels = ["CON_01", "CON_02", "Jörg", "Jürg"]
+    for label in labels:
+        write(f"sub-{label}/func/sub-{label}_task-a_{PREPROC}")
+        write(f"sub-{label}/func/sub-{label}_task-a_{MNI}_desc-brain_mask.nii.gz")
+    assert [run.subject for run in found("prep --strategy none").found] == labels
+    assert acquisitions(found("prep --strategy none --subject CON_02,Jürg")) == "CON_02.a Jürg.a"
+
+
+def change_confounds(stem, **columns):
+    name = f"{stem}_desc-confounds_timeseries.tsv"
+    write(name, content=pd.read_table(f"prep/{stem.split('_')[0]}/func/{name}").assign(**columns))
+
+
+@pytest.mark.parametrize("words", ["--select desc-smoothAROMAnonaggr", "--space MNI152NLin6Asym"])
+def test_aroma_runs_have_their_unsteady_volumes_censored(found, words):
+    for subject in "12":
+        fmriprep(f"sub-{subject}_task-a")
+        write(f"sub-{subject}_task-a_space-MNI152NLin6Asym_desc-smoothAROMAnonaggr_bold.nii.gz")
+    change_confounds(
+        "sub-1_task-a", **{f"non_steady_state_outlier0{t}": np.eye(N_VOLUMES)[t] for t in (0, 1)}
+    )
+    with pytest.warns(UserWarning, match="has no brain mask"):
+        study = found(f"prep {words}")
+    assert [np.flatnonzero(~kept).tolist() for kept in study.sample_masks] == [[0, 1], []]
+    assert study.confounds is None
+
+
+def test_a_subject_without_a_csf_signal_is_named(found):
+    for subject in "12":
+        fmriprep(f"sub-{subject}_task-a")
+    change_confounds("sub-2_task-a", csf=np.nan)
+    with pytest.warns(UserWarning, match="sub-2_task-a.* no values for 'csf'"):
+        assert [table.shape[1] for table in found("prep").confounds] == [26, 25]
+
+
 def test_a_subject_whose_mask_is_small_is_named(found):
     for subject in "123":
         fmriprep(f"sub-{subject}_task-a")
@@ -204,6 +243,49 @@ def test_xcp_d_regions_are_fitted_and_drawn(shell, xcp_d):
     assert list(map(len, nets.volumes_)) == [N_VOLUMES - 3, N_VOLUMES]
     drawn = nib.load(shell.out / "networks.nii.gz").get_fdata().reshape(24, 2)
     np.testing.assert_allclose(drawn[::-1].T, nets.components_, atol=1e-5)
+
+
+AREAS = ["front", "side", "back"]
+
+
+def write_regions(stem, ending=""):
+    values = np.random.default_rng(0).normal(size=(N_VOLUMES, 3))
+    write(
+        f"{stem}_atlas-G_stat-mean_timeseries.tsv",
+        content=pd.DataFrame(values, None, AREAS).add_suffix(ending),
+    )
+
+
+def test_the_multiverse_layout_is_read_for_one_set_of_settings(found):
+    for label, displacement in (("1a", 0.25), ("2b", 0.5)):
+        stem, ending = f"sub-1_hash-{label}_task-a", f"_hash-{label}"
+        write_regions(f"{stem}_{MNI}", ending)
+        motion = pd.DataFrame({f"framewise_displacement{ending}": displacement}, range(N_VOLUMES))
+        write(f"{stem}_motion.tsv", content=motion)
+    with pytest.raises(ValueError, match="2 sets of settings: hash-1a, hash-2b"):
+        found("prep")
+    (run,) = found("prep --select hash-2b").found
+    assert read_motion(run.confounds_file).mean_fd == 0.5
+    assert read_scan(run.source).space.names == AREAS
+
+
+def test_the_atlas_is_that_of_the_runs_template(found):
+    write_regions("sub-1_task-a_space-MNIInfant_cohort-2")
+    paths = [
+        write(
+            f"sourcedata/atlases/{place}/{place.replace('/', '_')}_atlas-G_dseg.nii.gz", content=[[[1, 2, 3]]]
+        )
+        for place in ("tpl-MNI152NLin6Asym", "tpl-MNIInfant/cohort-1", "tpl-MNIInfant/cohort-2")
+    ]
+    paths[2].with_name(f"._{paths[2].name}").write_bytes(b"\0\5\26\7")
+    write("sourcedata/atlases/atlas-G_dseg.tsv", content=pd.DataFrame({"index": [3, 2, 1], "label": AREAS}))
+    study = found("prep")
+    assert study.settings["labels_img"] == paths[2].absolute()
+    regions = with_atlas(read_scan(study.runs[0]).space, paths[2])
+    assert regions.atlas.regions.ravel().tolist() == [2, 1, 0]
+    paths[2].unlink()
+    with pytest.warns(UserWarning, match="found only in MNIInfant_cohort-1"):
+        found("prep")
 
 
 def test_hcp(found):
