@@ -8,13 +8,20 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.arguments import POSITIVE, check_arguments
-from mscapps.messages import Advice, InputError, InputTypeError, examples, sentences
+from mscapps.messages import Advice, InputError, InputTypeError, examples, note, sentences
 from mscapps.text.files import existing_path, text_lines
 from mscapps.tissue.labels.loupe import read_loupe, write_loupe
 from mscapps.tissue.labels.qupath import read_geojson, write_geojson
 from mscapps.tissue.plot.layers import as_bytes, region_palette
 from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key, stored_regions
-from mscapps.tissue.spots.sections import LibraryKey, Sections, find_sections, spot_coordinates
+from mscapps.tissue.spots.sections import (
+    LibraryKey,
+    Sections,
+    entry_named_in_obs,
+    find_sections,
+    spatial_libraries,
+    spot_coordinates,
+)
 
 
 def read_labels(
@@ -34,7 +41,7 @@ def read_labels(
         The spots to label. It need not be fitted, and is not changed.
     path : path-like
         A table of barcodes and labels, or outlines and points that have a class or a name. A spot inside
-        several outlines takes the smallest.
+        several outlines takes the smallest. QuPath's ignored classes, which end in ``*``, give no label.
     library_id : str, optional
         The section that the file describes, if there are several. It is not needed for a table that
         names the spots exactly as ``obs_names`` does.
@@ -42,7 +49,7 @@ def read_labels(
         The table's column with the labels, if it has several.
     pixels_per_unit : float
         Pixels of the image that was drawn on, per unit of ``obsm["spatial"]``. It is 1 for Visium's
-        full-resolution image.
+        full-resolution image, and for the stitched fields of view of a CosMx slide.
     library_key : str or False, optional
         As in `mscapps.tl.fit`.
 
@@ -61,7 +68,7 @@ def read_labels(
     start = next((line.lstrip()[0] for line in text_lines(file) if line.strip()), "")
     if start in ("{", "[") or file.suffix.lower().endswith("json"):
         spots = _section_spots(sections, library_id)
-        labels[spots] = read_geojson(file, spot_coordinates(adata, "spatial")[spots, :2] * pixels_per_unit)
+        labels[spots] = read_geojson(file, _on_image(adata, "spatial", sections, spots) * pixels_per_unit)
     else:
         # Sections share barcodes, so bare barcodes are accepted only when the section is known.
         if library_id is None and len(sections.names) > 1:
@@ -111,12 +118,28 @@ def write_regions(
     elif file.suffix.lower() in (".geojson", ".json"):
         # The image goes with obsm["spatial"], whichever coordinates were fitted.
         spatial_key = "spatial" if "spatial" in adata.obsm else fitted_spatial_key(adata, key)
-        places = spot_coordinates(adata, spatial_key)
+        places = _on_image(adata, spatial_key, sections, spots) * pixels_per_unit
         colours = as_bytes(region_palette(adata, key, regions, None))[:, :3]
         names = list(map(str, regions.categories))
-        write_geojson(file, places[spots, :2] * pixels_per_unit, regions.codes[spots], names, colours)
+        write_geojson(file, places, regions.codes[spots], names, colours)
     else:
         raise InputError(f"Cannot tell the format of {file}. End its name in .csv or .geojson.")
+
+
+def _on_image(adata: AnnData, spatial_key: str, sections: Sections, spots: np.ndarray) -> np.ndarray:
+    """Return the positions of one section's spots, measured from the top left corner of its image."""
+    xy = spot_coordinates(adata, spatial_key)[spots, :2]
+    libraries = spatial_libraries(adata)
+    library = libraries.get(sections.names[sections.codes[spots[0]]]) or entry_named_in_obs(
+        adata, spots, libraries
+    )
+    metadata = library.get("metadata", {})
+    # An image that has been aligned with the spots fixes which way is up.
+    if metadata.get("y_axis") != "up" or library.get("images"):
+        return xy
+    left, top = metadata.get("image_origin", (xy[:, 0].min(), xy[:, 1].max()))
+    note(f"The slide's y axis points up, so its image is taken to begin at x = {left:.0f}, y = {top:.0f}.")
+    return (xy - [left, top]) * [1, -1]
 
 
 def _section_spots(sections: Sections, library_id: str | None) -> np.ndarray:

@@ -10,7 +10,9 @@ import pandas as pd
 from mscapps.messages import Advice, InputError, counted, examples, warn
 from mscapps.text.delimiters import delimiter_by_names, split_rows
 from mscapps.text.files import text_lines
-from mscapps.text.tables import write_table
+from mscapps.text.tables import plain_name, write_table
+from mscapps.tissue.read.joining import Names
+from mscapps.tissue.read.positions import is_id_heading
 
 # "None" and "-" are left alone, since they may be what a pathologist meant.
 _NO_LABEL = ("", "NA", "N/A", "#N/A", "NaN", "nan", "<NA>")
@@ -28,12 +30,12 @@ def read_loupe(path: Path, barcodes: Sequence[Sequence[str]], column: str | None
     rows = _read_rows(path, spot_of)
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
-    matches = [sum(row[index] in spot_of for row in rows) for index in range(width)]
-    if not any(matches):
+    matched = [index for index in range(width) if any(row[index] in spot_of for row in rows)]
+    if not matched:
         raise InputError(
             f"{path} has none of the spots' barcodes, which are like {examples(barcodes[-1])}.", remedy
         )
-    names = int(np.argmax(matches))
+    names = _barcode_column(path, rows, matched, spot_of, column)
     header, body = _header_and_body(rows, names, spot_of)
     values = _label_column(path, header, body, names, column)
 
@@ -70,6 +72,46 @@ def _read_rows(path: Path, spot_of: dict[str, int]) -> list[list[str]]:
     return rows
 
 
+def _barcode_column(
+    path: Path, rows: list[list[str]], matched: list[int], spot_of: dict[str, int], labels: str | None
+) -> int:
+    """Choose among the `matched` columns, which hold names of spots. `labels` is the labels' heading.
+
+    If spots are named by numbers, row numbers and numbered clusters match too, so the headings decide.
+    """
+
+    def heads_barcodes(heading: str | None) -> bool:
+        return is_id_heading(heading) and heading != labels and plain_name(heading) not in ("label", "name")
+
+    def trust(index: int) -> tuple[bool, bool, int]:
+        own = columns[index]
+        known = own.values[own.values.isin(spot_of.keys())].unique()
+        is_text = not known.str.isdecimal().all()
+        is_distinct = len(known) > len(own.values) / 2 and own.heading != labels
+        return is_text or heads_barcodes(own.heading), is_distinct and not own.are_row_numbers, len(known)
+
+    tables = {index: _header_and_body(rows, index, spot_of) for index in matched}
+    columns = {
+        index: Names(pd.Index([row[index] for row in body]), header[index])
+        for index, (header, body) in tables.items()
+    }
+    best = max(matched, key=trust)
+    chosen, (header, _) = columns[best], tables[best]
+    if trust(best)[0]:
+        return best
+    rivals = [heading for heading in header if heads_barcodes(heading)]
+    if rivals or (chosen.are_row_numbers and not chosen.values.isin(spot_of.keys()).all()):
+        raise InputError(
+            f"{path} matches the spots only by {chosen}, which may not name them. Check that it is of this "
+            "section, and give it a column Barcode with the spots' names."
+        )
+    is_complete = len(chosen.values) == len(set(spot_of.values()))
+    is_tied = [trust(index) for index in matched].count(trust(best)) > 1
+    if is_tied or (chosen.are_row_numbers and not is_complete):
+        warn(f"In {path}, {chosen} were taken as the spots' names. If not, head those with Barcode.")
+    return best
+
+
 def _header_and_body(
     rows: list[list[str]], names: int, spot_of: dict[str, int]
 ) -> tuple[list[str], list[list[str]]]:
@@ -81,7 +123,9 @@ def _header_and_body(
     first = next(number for number, row in enumerate(rows) if row[names] in spot_of)
     if not first:
         return [""] * len(rows[0]), rows
-    top = max(range(first), key=lambda n: (rows[n][names].lower() == "barcode", sum(map(bool, rows[n]))))
+    # R and pandas leave the cell above a first column of names empty.
+    n_filled = [sum(map(bool, row)) + (not names and not row[0]) for row in rows[:first]]
+    top = max(range(first), key=lambda n: (rows[n][names].lower() == "barcode", n_filled[n]))
     return rows[top], rows[top + 1 :]
 
 

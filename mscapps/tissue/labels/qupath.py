@@ -14,6 +14,8 @@ from mscapps.storage.atomic import atomic_path
 from mscapps.text.files import reading, text_lines
 from mscapps.tissue.regions.outlines import region_outlines
 
+_WORK_AREA = "Region*"
+
 
 class _Shape(NamedTuple):
     """A named set of points, or a polygon whose first ring is its border and whose others are its holes."""
@@ -44,26 +46,33 @@ class _Shape(NamedTuple):
 
 
 def read_geojson(path: Path, xy: np.ndarray) -> np.ndarray:
-    """Return the name of the smallest outline around each spot, or None. A point names its nearest spot."""
+    """Return the name of the smallest outline around each spot, or None. A point names its nearest spot.
+
+    A class that ends in * is one that QuPath ignores. Its outlines leave their spots without a label, except
+    that those of Region* only mark where to work, and so have no effect.
+    """
     with reading(path, "GeoJSON", TypeError, AttributeError, IndexError):
         content = json.loads("".join(text_lines(path)))
         features = content if isinstance(content, list) else content.get("features", [content])
         named = [(_name(feature.get("properties") or {}), feature) for feature in features]
         parsed = [list(_parse(name, feature["geometry"])) if name else [] for name, feature in named]
     shapes = [shape for found in parsed for shape in found]
-    if not shapes:
+    ignored = sorted({shape.name for shape in shapes if shape.name.endswith("*")})
+    if all(shape.name in ignored for shape in shapes):
         raise InputError(
-            f"{path} has no outline or point with a class or a name. Set the annotations' classes in QuPath, "
-            "and export them again."
+            f"{path} has no outline or point with a class or a name, apart from any that end in *. Set the "
+            "annotations' classes in QuPath, and export them again."
         )
     if n_skipped := sum(not found for found in parsed):
         warn(f"Left out {counted(n_skipped, 'object')} of {path} with no class or name, or drawn as a line.")
     labels = np.full(len(xy), None, object)
     overlapping = np.zeros(len(xy), bool)
-    for shape in sorted(shapes, key=lambda shape: -shape.area):
+    for shape in sorted(shapes, key=lambda shape: (-shape.area, shape.name in ignored)):
+        if shape.name == _WORK_AREA:
+            continue
         spots = shape.spots(xy)
         overlapping[spots] |= np.array([old not in (None, shape.name) for old in labels[spots]], bool)
-        labels[spots] = shape.name
+        labels[spots] = None if shape.name in ignored else shape.name
     if not labels.astype(bool).any():
         (left, top), (right, bottom) = xy.min(axis=0), xy.max(axis=0)
         raise InputError(
@@ -74,8 +83,10 @@ def read_geojson(path: Path, xy: np.ndarray) -> np.ndarray:
                 "set `pixels_per_unit` to the image's pixels per unit of the coordinates",
             ),
         )
-    if lost := sorted({shape.name for shape in shapes} - set(labels)):
+    if lost := sorted({shape.name for shape in shapes} - {*labels, *ignored}):
         warn(f"The outlines of {examples(lost)} in {path} label no spot.", Advice("check `pixels_per_unit`"))
+    if ignored:
+        note(f"The classes {examples(ignored)} of {path} give no labels, since QuPath ignores them.")
     if overlapping.any():
         n_spots = counted(int(overlapping.sum()), "spot")
         note(f"Outlines of different classes overlap at {n_spots}. The smallest outline gave the label.")

@@ -1,6 +1,6 @@
 """Stack sections into one AnnData."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import anndata
@@ -8,10 +8,14 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from mscapps.messages import Advice, InputError, counted, examples, warn
+from mscapps.messages import Advice, InputError, counted, examples, note, warn
+from mscapps.text.tables import squeezed_name
+from mscapps.tissue.prepare.gene_matching import ENSEMBL_VERSION
 from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.storable import storable_frame
 from mscapps.tissue.results.fields import drop_fit, stored_fits
+
+_ID_HEADINGS = ("geneids", "geneid", "ensemblid", "ensembl", "ensemblgeneid", "featureid")
 
 
 def combine_sections(parts: Sequence[AnnData], join: Literal["inner", "outer"]) -> AnnData:
@@ -21,6 +25,7 @@ def combine_sections(parts: Sequence[AnnData], join: Literal["inner", "outer"]) 
         raise InputError("Some sections have two coordinates and others three. Give all the same number.")
     if any(part.X is None for part in parts):
         raise InputError("A section has no X. Store its counts there, as the sections are joined on it.")
+    _name_genes_by_id(parts)
     _report_genes(parts, join)
     _drop_fits(parts)
     _drop_unshared(parts)
@@ -40,6 +45,47 @@ def combine_sections(parts: Sequence[AnnData], join: Literal["inner", "outer"]) 
     combined.var = storable_frame(_agreed_annotation(parts, combined.var_names))
     combined.uns["spatial"] = libraries
     return combined
+
+
+def _name_genes_by_id(parts: Sequence[AnnData]) -> None:
+    """Give each gene id one name in all sections, so that joining by name joins the same genes.
+
+    Symbols change between annotations, and two genes that share one are numbered in each file's own order.
+    """
+    renamed: set[str] = set()
+    for part, names in zip(parts, _agreed_names([part.var for part in parts]), strict=True):
+        renamed.update(part.var_names[part.var_names != names])
+        part.var_names = names
+    raws = [part.raw for part in parts if part.raw is not None]
+    for raw, names in zip(raws, _agreed_names([raw.var for raw in raws]), strict=True):
+        raw.var.index = names
+    if renamed:
+        note(
+            f"Genes were joined by id, since the sections name some differently: {examples(sorted(renamed))}."
+        )
+
+
+def _agreed_names(tables: Sequence[pd.DataFrame]) -> Iterator[pd.Index]:
+    """Yield the genes' names for each table of ``var``. An id keeps the first name that it was given."""
+    known = pd.Series(dtype=object)
+    for var in tables:
+        ids = _gene_ids(var)
+        # Ids of another database would keep apart all the genes that the names show to be shared.
+        if ids is None or 2 * ids.isin(known.index).sum() < var.index.isin(known).sum():
+            yield var.index
+            continue
+        is_new = ~ids.isin(known.index)
+        known = pd.Series(unique_names([*known, *var.index[is_new]]), [*known.index, *ids[is_new]])
+        yield pd.Index(known[ids].to_numpy(), name=var.index.name)
+
+
+def _gene_ids(var: pd.DataFrame) -> pd.Index | None:
+    """Return the genes' ids without their versions, if each gene has one of its own."""
+    column = next((column for column in var if squeezed_name(column) in _ID_HEADINGS), None)
+    if column is None or var[column].hasnans:
+        return None
+    ids = pd.Index(var[column].astype(str)).str.replace(ENSEMBL_VERSION.pattern, r"\1", regex=True)
+    return ids if ids.is_unique else None
 
 
 def _report_genes(parts: Sequence[AnnData], join: str) -> None:

@@ -85,7 +85,7 @@ def table_to_anndata(table: NumberTable, positions: SpotPositions | None, genes_
     adata.obs = _annotation(obs.drop(columns=axes or []), names[0], adata.obs_names)
     if numeric := list(adata.obs.select_dtypes("number")):
         note(f"Numeric columns of {path} that are not genes went to obs: {examples(numeric)}")
-    adata = separate_non_genes(adata, path)
+    adata = separate_non_genes(adata, path, genes.values)
 
     in_tissue = tissue_flags(obs, path)
     if positions is not None:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mscapps.messages import InputError, examples, note
 from mscapps.tissue.prepare.features import feature_kinds
-from mscapps.tissue.read.storable import storable_name
+from mscapps.tissue.read.storable import storable_names
 
 # Above this many spots × features, a dense table of controls would take more memory than the genes, so only
 # their sum is kept.
@@ -41,9 +41,17 @@ def new_anndata(matrix: Any, spots: Any, genes: Any) -> AnnData:
     return AnnData(_compact_counts(matrix), obs=obs, var=var)
 
 
-def separate_non_genes(adata: AnnData, path: Path) -> AnnData:
-    """Move features that are not genes, such as controls, from ``X`` to a table in ``obsm`` for each kind."""
-    kinds = feature_kinds(adata.var)
+def separate_non_genes(adata: AnnData, path: Path, listed: Any) -> AnnData:
+    """Move features that are not genes, such as controls, from ``X`` to a table in ``obsm`` for each kind.
+
+    `listed` has the features' names as the file gives them. Repeats are numbered only within a kind, since a
+    protein often has the name of its gene.
+    """
+    listed = pd.Index(listed).astype(str)
+    kinds = feature_kinds(adata.var.set_axis(listed))
+    genes = listed[kinds == "gene"]
+    if len(repeated := genes[genes.duplicated()].unique()) and "gene_ids" not in adata.var:
+        note(f"Genes of {path} that share a name were numbered in their order: {examples(repeated)}.")
     if (kinds == "gene").all():
         return adata
     if not (kinds == "gene").any():
@@ -52,13 +60,15 @@ def separate_non_genes(adata: AnnData, path: Path) -> AnnData:
             "expression matrix."
         )
     for kind in sorted(set(kinds.tolist()) - {"gene"}):
-        counts, names = adata.X[:, kinds == kind], adata.var_names[kinds == kind]
+        counts, names = adata.X[:, kinds == kind], listed[kinds == kind]
         if adata.n_obs * len(names) > _MAX_NON_GENE_VALUES:
             moved = "The sum of the features"
             adata.obsm[kind] = pd.DataFrame(np.asarray(counts.sum(axis=1)), adata.obs_names, ["total"])
         else:
             moved = "Features"
-            columns = unique_names(names.map(storable_name))
+            columns = storable_names(unique_names(names))
             adata.obsm[kind] = pd.DataFrame(counts.toarray(), adata.obs_names, columns)
         note(f"{moved} of {path} that are not genes went to obsm[{kind!r}]: {examples(names)}")
-    return adata[:, kinds == "gene"].copy()
+    adata = adata[:, kinds == "gene"].copy()
+    adata.var_names = unique_names(genes)
+    return adata

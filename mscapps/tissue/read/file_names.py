@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+# A sample's name may also follow the vendor's name for a file, as in cell_by_gene_S1R1.csv.
+SAMPLE_SUFFIX = r"(?P<suffix>[-_. ].+?)?"
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _FOLDER_WORDS = re.compile(
     r"(^|[-_. ]+)(outs|spatial|(binned|segmented)_outputs"
@@ -38,9 +40,15 @@ def visible_entries(folder: Path) -> list[Path]:
 
 
 def prefix_of(path: Path, ending: str) -> str | None:
-    """Return what precedes the pattern `ending` in the name, or None if the name ends otherwise."""
+    """Return what precedes the pattern `ending` in the name, or None if the name ends otherwise.
+
+    If the pattern has a `SAMPLE_SUFFIX`, what that matches is appended.
+    """
     found = re.fullmatch(rf"(.*?)(?:{ending})", unpacked_name(path), re.IGNORECASE)
-    return found[1] if found else None
+    if found is None:
+        return None
+    suffix = found.groupdict().get("suffix")
+    return strip_separators(found[1]) + suffix if suffix else found[1]
 
 
 def files_ending(folders: Iterable[Path], endings: Sequence[str]) -> list[tuple[Path, str]]:

@@ -10,7 +10,6 @@ from PIL import ExifTags, Image
 
 from mscapps.messages import Advice, InputError, Message, warn
 from mscapps.text.files import open_bytes, reading, require_memory, without_pixel_limit
-from mscapps.tissue.spots.blank_image import spot_spacing
 
 _MAX_SIDE_PIXELS = {"hires": 2000, "lowres": 600}
 # The first Spatial Transcriptomics slides have 33 × 35 spots, numbered from 1.
@@ -189,9 +188,6 @@ def attach_image(
     for resolution, longest in _MAX_SIDE_PIXELS.items():
         images[resolution] = np.array(_shrunk(Image.fromarray(pixels), size, longest))
         factors[f"tissue_{resolution}_scalef"] = scale * min(1, longest / max(size))
-    if "spot_diameter_fullres" not in factors and len(xy) > 1:
-        # Scanpy and Squidpy need a size to draw. Half the spacing is that of an ST array.
-        factors["spot_diameter_fullres"] = spot_spacing(xy) / 2
     return xy, {**library, "images": images, "scalefactors": factors}
 
 
@@ -202,7 +198,8 @@ def _entry_in_pixels(library: Mapping[str, Any], stretch: float) -> dict[str, An
     entry["scalefactors"] = {name: value * stretch for name, value in factors.items() if "diameter" in name}
     if "unit" in (metadata := library.get("metadata", {})):
         entry["metadata"] = {**metadata, "unit": "pixel"}
-        entry["metadata"].pop("y_axis", None)
+        for name in ("y_axis", "image_origin"):
+            entry["metadata"].pop(name, None)
         if "microns_per_unit" in metadata:
             entry["metadata"]["microns_per_unit"] /= stretch
     return entry

@@ -9,9 +9,8 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.messages import Advice, InputError, examples, note, warn
-from mscapps.tissue.read.counts import unique_names
 from mscapps.tissue.read.source import ReadResult
-from mscapps.tissue.read.storable import storable_name
+from mscapps.tissue.read.storable import storable_names
 from mscapps.tissue.spots.layout import Layout, Neighbourhoods
 from mscapps.tissue.spots.sections import (
     LibraryKey,
@@ -61,7 +60,7 @@ def name_libraries(
             f"uns['spatial'] ({examples(list(stored))}), so their images were left out. Store each "
             "spot's entry in obs['library_id']."
         )
-    names = list(unique_names(list(map(storable_name, names))))
+    names = storable_names(names)
     if "library_id" in adata.obs and _groups_differently(adata.obs["library_id"], sections):
         adata.obs["library_id_stored"] = adata.obs["library_id"]
     adata.obs["library_id"] = pd.Categorical.from_codes(sections.codes, names)

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
 
 from mscapps.messages import InputError, note
 from mscapps.text.files import warn_if_truncated
 from mscapps.text.tables import TextTable
 from mscapps.tissue.read.count_table import table_to_anndata
-from mscapps.tissue.read.file_names import files_ending, prefix_of, sample_name
+from mscapps.tissue.read.file_names import SAMPLE_SUFFIX, files_ending, prefix_of, sample_name
 from mscapps.tissue.read.joining import as_text
 from mscapps.tissue.read.number_table import read_number_table
 from mscapps.tissue.read.placing import place_spots
@@ -20,11 +22,14 @@ from mscapps.tissue.read.source import ReadOptions, ReadResult, unit_metadata
 from mscapps.tissue.read.tenx_matrix import read_matrix
 
 # These patterns match the ends of the names of the files of counts.
-COSMX = r"exprMat_file\.csv"
-MERSCOPE = r"cell_by_gene\.csv"
-SLIDESEQ = r"digital_expression\.txt|MappedDGEForR\.csv"
+COSMX = rf"exprMat_file{SAMPLE_SUFFIX}\.csv"
+MERSCOPE = rf"cell_by_gene{SAMPLE_SUFFIX}\.csv"
+SLIDESEQ = rf"(digital_expression|MappedDGEForR){SAMPLE_SUFFIX}\.(txt|csv)"
 CURIO = r"MoleculesPerMatchedBead\.mtx"
-_BEADS = (r"MatchedBeadLocation\.csv", r"bead_?locations\.(csv|txt|tsv)", r"BeadLocationsForR\.csv")
+_BEADS = [
+    rf"{name}{SAMPLE_SUFFIX}\.(csv|txt|tsv)"
+    for name in ("MatchedBeadLocation", "bead_?locations", "BeadLocationsForR")
+]
 
 
 def read_slideseq(path: Path, options: ReadOptions) -> ReadResult:
@@ -45,7 +50,7 @@ def read_curio(path: Path, options: ReadOptions) -> ReadResult:
 def read_merscope(path: Path, options: ReadOptions) -> ReadResult:
     """Read cell_by_gene.csv, and the cells' centres from cell_metadata.csv."""
     positions = options.positions or _positions_beside(
-        path, MERSCOPE, [r"cell_metadata\.csv"], "cell_metadata.csv"
+        path, MERSCOPE, [rf"cell_metadata{SAMPLE_SUFFIX}\.csv"], "cell_metadata.csv"
     )
     in_microns = positions is not None and positions.axes == ("center_x", "center_y")
     if positions is not None and positions.counts and not find_axes(positions.axes):
@@ -57,7 +62,7 @@ def read_merscope(path: Path, options: ReadOptions) -> ReadResult:
 def read_cosmx(path: Path, options: ReadOptions) -> ReadResult:
     """Read an exprMat file and its metadata. CosMx numbers its cells within each field of view."""
     positions = options.positions or _positions_beside(
-        path, COSMX, [r"metadata_file\.csv"], "metadata_file.csv"
+        path, COSMX, [rf"metadata_file{SAMPLE_SUFFIX}\.csv"], "metadata_file.csv"
     )
     table = read_number_table(path)
     if not {"fov", "cell_ID"} <= set(table.labels):
@@ -74,10 +79,24 @@ def read_cosmx(path: Path, options: ReadOptions) -> ReadResult:
     if positions is None or not positions.axes[0].endswith("_px"):
         return ReadResult(adata)
     entry = unit_metadata("pixel", _pixel_size(adata.obs))
-    # The slide's origin is at its bottom left, and that of a field of view at its top left.
+    # The slide's origin is at its bottom left.
     if "global" in positions.axes[0].lower():
-        entry["metadata"]["y_axis"] = "up"
+        entry["metadata"] |= {"y_axis": "up", "image_origin": _top_left_corner(adata)}
     return ReadResult(adata, entry)
+
+
+def _top_left_corner(adata: AnnData) -> NDArray[np.float64]:
+    """Return where on the slide an image begins that is stitched from the fields of view."""
+    x, y = adata.obsm["spatial"].T
+    local = find_axes(adata.obs.select_dtypes("number"), [("centerx_local_px", "centery_local_px")])
+    if local is None or adata.obs[local].isna().any(axis=None):
+        return np.array([x.min(), y.max()])
+    local_x, local_y = adata.obs[local].to_numpy(np.float64).T
+    # Within a field, y points down in newer exports and up in older ones. The field's edge is constant.
+    edges = pd.DataFrame({"top": y + local_y, "bottom": y - local_y})
+    spread = edges.groupby(adata.obs["fov"].to_numpy()).std().sum()
+    top = edges["top"].max() if spread["top"] <= spread["bottom"] else edges["bottom"].max() + local_y.max()
+    return np.array([(x - local_x).min(), top])
 
 
 def _with_cell_names(frame: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mscapps.messages import Advice, InputError, examples, note, warn
 from mscapps.tissue.read.joining import Names, Rows, has_spot_names, match_spots, name_columns
 from mscapps.tissue.read.positions import SpotPositions
-from mscapps.tissue.read.storable import storable_column, storable_name
+from mscapps.tissue.read.storable import storable_frame
 
 # A vendor's own files may differ by a few cells. A larger share than this means that one is incomplete.
 _MAX_UNMATCHED_SHARE = 0.05
@@ -88,9 +88,9 @@ def place_spots(
         )
     adata.obsm["spatial"] = np.where((rows >= 0)[:, None], positions.xy[rows], np.nan)
     adata, kept = drop_unplaced_spots(adata, str(positions.path), (rows < 0) | positions.in_tissue[rows])
-    for column in positions.columns:
-        if column not in (name_column, "column_1"):
-            adata.obs[storable_name(column)] = storable_column(positions.columns[column].iloc[rows[kept]])
+    others = positions.columns.drop(columns=[name_column, "column_1"], errors="ignore")
+    for column, values in storable_frame(others.iloc[rows[kept]]).items():
+        adata.obs[column] = values.set_axis(adata.obs_names)
     return adata
 
 

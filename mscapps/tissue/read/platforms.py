@@ -8,7 +8,7 @@ from mscapps.messages import InputError, examples
 from mscapps.text.files import first_bytes
 from mscapps.tissue.read import paired_files, stereoseq
 from mscapps.tissue.read.count_table import read_count_table
-from mscapps.tissue.read.file_names import prefix_of, stem, strip_separators, visible_entries
+from mscapps.tissue.read.file_names import SAMPLE_SUFFIX, prefix_of, stem, strip_separators, visible_entries
 from mscapps.tissue.read.source import ReadOptions, ReadResult, Source
 from mscapps.tissue.read.spatialdata import enclosing_store, read_spatialdata
 from mscapps.tissue.read.stored_anndata import is_h5ad, is_zarr, read_stored
@@ -101,6 +101,9 @@ def _source_in_folder(folder: Path) -> Source:
         *visible_entries(folder / "outs/feature_expression"),
     ]
     found = [source for path in files if (source := _source_by_name(path))]
+    # Beside a file with the vendor's own name, one with a suffix is a summary or the user's copy.
+    plain = [one.counts.replace(SAMPLE_SUFFIX, "") for one in _PLATFORMS]
+    found = [one for one in found if prefix_of(one.path, "|".join(plain)) is not None] or found
     if len(found) > 1:
         raise InputError(
             f"{folder} holds the counts of several samples "

@@ -93,7 +93,9 @@ def is_id_heading(heading: Any) -> bool:
 
 def find_axes(columns: Iterable[Any], axes: Iterable[tuple[str, str]] = AXES) -> list[Any] | None:
     """Return the columns that hold x and y, or None if no pair has one of the known names."""
-    named = {plain_name(column): column for column in columns}
+    # R calls a column of row names X, so the exact spelling goes before any other.
+    in_order = sorted(columns, key=lambda column: column == plain_name(column))
+    named = {plain_name(column): column for column in in_order}
     return next(([named[x], named[y]] for x, y in axes if x in named and y in named), None)
 
 
@@ -187,8 +189,15 @@ def typed_columns(numbers: NumberReader, header: list[str], rows: Sequence[Row])
             columns[name] = text_column(cells)
         else:
             columns[name] = numbers.column(cells, lines)
+            # As numbers, the sections 1.1 and 1.10 would be one.
+            if (names_rows or may_name_sections(name)) and _joins_labels(columns[name], cells):
+                columns[name] = text_column(cells)
     numbers.check_unambiguous()
     return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
+
+
+def _joins_labels(values: NDArray[Any], cells: list[str]) -> bool:
+    return pd.Series(values).nunique() < sum(map(is_number, set(cells)))
 
 
 def _column_names(header: list[str], rows: list[Row]) -> list[str]:

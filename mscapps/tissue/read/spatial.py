@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from mscapps.arguments import Kind, check_arguments
 from mscapps.messages import Advice, InputError, Message, counted, examples, warn, with_progress
-from mscapps.text.files import existing_path
+from mscapps.text.files import existing_path, without_twins
 from mscapps.tissue.read.combining import combine_sections
 from mscapps.tissue.read.histology import attach_image
 from mscapps.tissue.read.libraries import name_libraries
@@ -20,7 +20,7 @@ from mscapps.tissue.read.platforms import recognise
 from mscapps.tissue.read.positions import read_positions
 from mscapps.tissue.read.source import ReadOptions, Source
 from mscapps.tissue.read.storable import storable_name
-from mscapps.tissue.spots.blank_image import with_blank_image
+from mscapps.tissue.spots.blank_image import spot_spacing, with_blank_image
 from mscapps.tissue.spots.sections import SETTLED_KEY, LibraryKey
 
 _BIN_SIZE = Kind("a whole number of 1 or more", lambda v: isinstance(v, Real) and float(v) > 0 and v % 1 == 0)
@@ -101,9 +101,10 @@ def read_spatial(
             ``"images"`` and ``"scalefactors"`` as Scanpy has them; either may be empty. If no section has
             an image, each gets a transparent one, without which Scanpy and Squidpy do not plot.
             ``"metadata"`` has the ``"unit"`` and ``"microns_per_unit"``, where the files give them, and
-            ``"y_axis": "up"`` for a CosMx slide, which `mscapps.pl` then draws that way up.
+            ``"y_axis": "up"`` for a CosMx slide, which `mscapps.pl` then draws that way up. Its
+            ``"image_origin"`` is the top left corner of the fields of view.
         ``obsm["controls"]``, ``obsm["antibodies"]``
-            The counts of features that are not genes.
+            The counts of features that are not genes, or the levels of Xenium's proteins.
 
     Warns
     -----
@@ -177,7 +178,7 @@ def _paths_and_names(path: Any, library_id: Any) -> tuple[list[Path], list[str] 
 
 def _as_list(value: Any) -> list[Any]:
     single = isinstance(value, str | bytes | os.PathLike | AnnData) or not np.iterable(value)
-    return [value] if single else list(value)
+    return [value] if single else without_twins(value)
 
 
 def _per_section(value: Any, argument: str, keys: list[str]) -> list[Any]:
@@ -248,7 +249,11 @@ def _complete_entries(adata: AnnData) -> None:
     blank = not any("images" in entry for entry in libraries.values())
     for name, spots in adata.obs.groupby("library_id", observed=True).indices.items():
         entry = {"images": {}, "scalefactors": {}, **libraries[name]}
-        libraries[name] = with_blank_image(entry, adata.obsm["spatial"][spots]) if blank else entry
+        xy = adata.obsm["spatial"][spots]
+        if entry["images"] and "spot_diameter_fullres" not in entry["scalefactors"] and len(xy) > 1:
+            # Scanpy and Squidpy need a size to draw. Half the spacing is that of an ST array.
+            entry["scalefactors"] = {**entry["scalefactors"], "spot_diameter_fullres": spot_spacing(xy) / 2}
+        libraries[name] = with_blank_image(entry, xy) if blank else entry
 
 
 def _add_image(adata: AnnData, image: Path, alignment: Any, *, in_pixels: bool) -> None:

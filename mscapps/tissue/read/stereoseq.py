@@ -133,7 +133,7 @@ def read_gem(path: Path, options: ReadOptions) -> ReadResult:
                 f"{path} was summed into {counted(adata.n_obs, 'bin')} of {size} × {size} DNBs.",
                 Advice("set `bin_size` for another size"),
             )
-    return ReadResult(separate_non_genes(adata, path), entry)
+    return ReadResult(separate_non_genes(adata, path, adata.var_names), entry)
 
 
 def _bins(path: Path, header: _Header, size: int, file_bin_size: int) -> AnnData:

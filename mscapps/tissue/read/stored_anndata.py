@@ -22,7 +22,7 @@ from mscapps.tissue.read.joining import Names, name_columns, qualified_names
 from mscapps.tissue.read.placing import drop_unplaced_spots, place_spots
 from mscapps.tissue.read.positions import find_axes, is_id_heading, positions_in_names, tissue_flags
 from mscapps.tissue.read.source import ReadOptions, ReadResult
-from mscapps.tissue.read.storable import storable_column, storable_name
+from mscapps.tissue.read.storable import storable_column, storable_names
 from mscapps.tissue.read.tenx_matrix import declared_bytes
 from mscapps.tissue.results.fields import stored_fits
 from mscapps.tissue.spots.sections import spatial_libraries
@@ -121,7 +121,7 @@ def _writable(frame: pd.DataFrame) -> pd.DataFrame:
     # SeuratDisk does not mark the column that holds the names, which are then read as 0, 1, 2.
     if "_index" in frame and frame.index.astype(str).equals(pd.RangeIndex(len(frame)).astype(str)):
         frame = frame.set_index(frame["_index"].astype(str).rename(None)).drop(columns="_index")
-    frame = frame.rename(columns=storable_name)
+    frame = frame.set_axis(storable_names(frame.columns), axis=1)
     for column in frame.select_dtypes("string"):
         if frame[column].dtype.na_value is pd.NA:
             frame[column] = storable_column(frame[column])

@@ -6,7 +6,7 @@ import pandas as pd
 
 from mscapps.messages import InputError, warn
 from mscapps.text.tables import TextTable, plain_name
-from mscapps.tissue.read.storable import storable_name
+from mscapps.tissue.read.storable import storable_names
 
 
 def capture_areas(barcodes: pd.Index, listing: Path | None) -> pd.Categorical | None:
@@ -40,7 +40,7 @@ def _listed_areas(path: Path) -> list[str]:
     column = next(
         (i for i, cell in enumerate(header) if plain_name(cell) in ("library_id", "sample_id")), None
     )
-    names = [] if column is None else [storable_name(cells[column].strip()) for cells in rows]
+    names = [] if column is None else [cells[column].strip() for cells in rows]
     if not names or len(set(names)) < len(names):
         raise InputError(f"{path} lacks a column library_id of distinct names. Copy it again from the run.")
-    return names
+    return storable_names(names)

@@ -37,6 +37,7 @@ from mscapps.tissue.read.file_names import (
 
 # Deflate shrinks nothing more than about 1,030 times, and an entry takes at least four bytes.
 _MAX_ENTRIES_PER_BYTE = 260
+_XENIUM_PROTEIN = "Protein Expression"
 _HDF5, _MATRIX_MARKET = "a 10x HDF5 matrix", "a Matrix Market file"
 
 
@@ -162,4 +163,26 @@ def _to_anndata(path: Path, matrix: Any, barcodes: Any, features: pd.DataFrame) 
     adata = new_anndata(matrix, barcodes, features["name"])
     for column in features.columns.drop("name"):
         adata.var[column] = features[column].to_numpy()
-    return separate_non_genes(adata, path)
+    adata = separate_non_genes(adata, path, features["name"])
+    if _XENIUM_PROTEIN in features.get("feature_types", pd.Series()).to_numpy():
+        adata.obsm["antibodies"] = adata.obsm["antibodies"] / _protein_scale(path)
+    return adata
+
+
+def _protein_scale(matrix: Path) -> float:
+    """Return the factor by which Xenium multiplied the proteins' levels, to store them as whole numbers.
+
+    Only the HDF5 file states it. That lies beside the folder of a Matrix Market file.
+    """
+    path = Path(f"{matrix.parent}.h5") if _is_mtx(matrix) else matrix
+    if path.is_file():
+        with unpacked(path) as plain, reading(path, _HDF5, TypeError), h5py.File(plain, "r") as file:
+            if (stated := file.attrs.get("protein_scaling_factor")) is not None:
+                if not 0 < (factor := float(np.asarray(stated).item())) < np.inf:
+                    raise ValueError(f"its protein_scaling_factor is {factor}")
+                return factor
+    warn(
+        f"{matrix} does not state protein_scaling_factor, so the proteins in obsm['antibodies'] are as "
+        "stored: usually ten times their levels. Read Xenium's own cell_feature_matrix.h5 for the levels."
+    )
+    return 1.0

@@ -117,3 +117,63 @@ def test_regions_come_back_from_both_formats(section, tmp_path, suffix):
     else:
         for one in json.loads(path.read_text())["features"]:
             assert all(ring[0] == ring[-1] for rings in one["geometry"]["coordinates"] for ring in rings)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","Barcode","x"\n"1","30","2"\n"2","7","1"\n"3","2","2"',
+        '"","Barcode","x"\n"9","30","2"\n"4","7","1"\n"5","2","2"',
+        ",mine,x\n0,30,2\n1,7,1\n2,2,2",
+        "x,cell_id\n2,30\n1,7\n2,2",
+        ",x\n30,2\n7,1\n2,2",
+    ],
+)
+def test_row_numbers_and_clusters_are_not_taken_for_numbered_cells(grid, read, text):
+    grid.obs_names = [str(number + 1) for number in range(36)]
+    assert read(text, label_column="x") == {"30": "2", "7": "1", "2": "2"}
+
+
+def test_row_numbers_alone_are_never_trusted_unsaid(grid, read):
+    grid.obs_names = [str(number + 1) for number in range(36)]
+    for text in (",Barcode,x\n1,AAAC-1,a\n2,AAAG-1,b", ",x\n0,a\n1,b\n2,b"):
+        with pytest.raises(ValueError, match="only by the row numbers"):
+            read(text, label_column="x")
+    with pytest.warns(UserWarning, match="the row numbers '1', '2' were taken"):
+        assert read(",x\n1,a\n2,b") == {"1": "a", "2": "b"}
+
+
+def test_classes_that_qupath_ignores_give_no_labels(read):
+    shapes = [
+        feature("Polygon", [square(low, high)], classification={"name": name})
+        for name, low, high in (
+            ("Region*", -5, 55),
+            ("Tumor", -5, 15),
+            ("Ignore*", 5, 15),
+            ("Region*", -5, 5),
+        )
+    ]
+    assert read(shapes) == dict.fromkeys(["S00-1", "S01-1", "S10-1"], "Tumor")
+    with pytest.raises(ValueError, match="apart from any that end in"):
+        read(shapes[:1])
+
+
+@pytest.mark.parametrize("local_y_points_up", [False, True])
+def test_a_cosmx_slide_is_the_right_way_up_in_qupath(tmp_path, local_y_points_up):
+    """The image has 12 × 12 cells, 100 pixels apart, and lies far from the slide's origin."""
+    y, x = np.mgrid[0:1200:100, 50:1200:100].reshape(2, -1)
+    cells = pd.DataFrame({"fov": 1, "cell_ID": np.arange(1, 145)})
+    counts = np.random.default_rng(0).poisson(np.where((y < 400)[:, None] == (np.arange(30) < 15), 20, 2))
+    cells.join(pd.DataFrame(counts).add_prefix("G")).to_csv(tmp_path / "exprMat_file.csv", index=False)
+    cells[["CenterX_local_px", "CenterY_local_px"]] = np.c_[x, 1200 - y if local_y_points_up else y]
+    cells[["CenterX_global_px", "CenterY_global_px"]] = np.c_[70_000 + x, 9000 - y]
+    cells.to_csv(tmp_path / "metadata_file.csv", index=False)
+    adata = msc.io.read_spatial(tmp_path)
+    top = feature("Polygon", [[[0, -10], [1200, -10], [1200, 350], [0, 350], [0, -10]]], name="top")
+    (path := tmp_path / "drawn.geojson").write_text(json.dumps([top]))
+    adata.obs["drawn"] = msc.io.read_labels(adata, path).fillna("rest")
+    np.testing.assert_array_equal(adata.obs["drawn"] == "top", y < 400)
+    msc.tl.fit(adata, 2, family="poisson")
+    msc.tl.regions(adata, labels="drawn")
+    msc.io.write_regions(adata, path)
+    assert msc.io.read_labels(adata, path).equals(adata.obs["drawn"].astype(object).rename(None))

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import struct
 import warnings
 
@@ -309,6 +310,40 @@ def test_a_pair_of_files_that_disagree_is_refused_with_a_remedy_that_works(writt
         read_spatial(sample.folder)
     with pytest.warns(UserWarning, match="5 of"):
         assert read_spatial(sample.folder, coordinates=files[1]).n_obs == sample.n - 5
+
+
+@pytest.mark.parametrize("write", [cosmx, merscope, slide_seq])
+def test_the_sample_may_follow_the_vendors_names(written, write):
+    one, other = written(write, 0), written(write, 1)
+    for sample, suffix in ((one, "_S1R1"), (other, "_S1R2")):
+        for path in files_of(sample):
+            path.rename(one.folder / f"brain_{path.stem.removeprefix(sample.prefix)}{suffix}{path.suffix}")
+        if sample is one:
+            one.check(read_spatial(one.folder))
+    with pytest.raises(ValueError, match="several samples"):
+        read_spatial(one.folder)
+    (counts,) = (path for path in one.folder.glob("*S1R2*") if re.search("expr|gene|DGE", path.name))
+    other.check(read_spatial(counts))
+
+
+@each_platform
+def test_macos_twins_and_copies_with_a_suffix_are_passed_over(written, write):
+    sample = written(write)
+    for path in list(sample.folder.rglob("*")):
+        path.with_name(f"._{path.name}").write_bytes(b"\0\5\26\7".ljust(4096, b"\0"))
+        if path.suffix in (".csv", ".txt"):
+            path.with_stem(f"{path.stem}_summary").write_text("a,b\n1,2\n")
+    sample.check(read_spatial(sample.folder))
+
+
+def test_segmented_cells_get_the_diameter_that_scanpy_needs(written, section):
+    sample = written(hd_cells)
+    sample.path("outs/segmented_outputs/spatial/scalefactors_json.json").write_text(
+        '{"tissue_hires_scalef": 0.2}'
+    )
+    section.picture.save(sample.path("outs/segmented_outputs/spatial/tissue_hires_image.png"))
+    (entry,) = read_spatial(sample.folder).uns["spatial"].values()
+    assert 25 <= entry["scalefactors"]["spot_diameter_fullres"] <= 75
 
 
 def test_several_samples_in_a_folder_keep_their_own_positions(written):
