@@ -1,7 +1,7 @@
 """fMRI networks, with the interface of nilearn's decompositions."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,21 +14,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from mscapps.arguments import FLAG, check_arguments, numeric
 from mscapps.brain.fit.courses import time_courses, unmixing
-from mscapps.brain.fit.fitting import fit_networks, joined_signals, reduce_runs
+from mscapps.brain.fit.fitting import fit_networks
 from mscapps.brain.fit.from_nilearn import maps_masker, read_first_maps, refuse_arguments
 from mscapps.brain.fit.labels import Labels, checked_artefacts, checked_names, labels_of
-from mscapps.brain.fit.maps import Maps, subject_maps
+from mscapps.brain.fit.maps import Maps
 from mscapps.brain.fit.options import check_options, with_padding
+from mscapps.brain.fit.prior import Prior
 from mscapps.brain.fit.record import FittedRuns, stored_record
+from mscapps.brain.fit.subject_maps import SubjectModel, map_subjects, runs_by_subject
 from mscapps.brain.prepare.cleaning import Cleaner, Cleaning
-from mscapps.brain.prepare.reduction import as_signals
 from mscapps.brain.prepare.run_cache import open_run_cache
 from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import CleanRun
-from mscapps.brain.read.opening import BoldRun, gather_runs, per_run
+from mscapps.brain.read.opening import gather_runs
 from mscapps.brain.spaces import restore_space
 from mscapps.engine import Fitted
-from mscapps.messages import InputError, InputTypeError, counted
+from mscapps.messages import InputError, InputTypeError
 from mscapps.storage.archive import write_archive
 from mscapps.storage.checkpoints import CheckpointFolder
 
@@ -186,6 +187,7 @@ class BrainNetworks(BaseEstimator):
     bic_: np.ndarray
     converged_: bool
     _record: dict[str, Any]
+    _prior: Prior | None = None
 
     def __init__(
         self,
@@ -314,6 +316,7 @@ class BrainNetworks(BaseEstimator):
         del runs
         maps = found.maps.astype(options.dtype)
         self._set_fit(found.fitted, study.cleaner, maps, FittedRuns.of(study, found, options.dtype))
+        self._prior = found.prior
         self.n_excluded_ = study.n_excluded
         self._record = stored_record(options, study, found)
         maps.warn_if_empty()
@@ -434,45 +437,71 @@ class BrainNetworks(BaseEstimator):
         return explained / total if per_component else float(explained.sum() / total)
 
     def subject_maps(
-        self, imgs: Any, confounds: Any = None, *, sample_mask: Any = None, subjects: Any = None
-    ) -> list[Any]:
+        self,
+        imgs: Any,
+        confounds: Any = None,
+        *,
+        sample_mask: Any = None,
+        subjects: Any = None,
+        return_std: bool = False,
+        client: Any = None,
+    ) -> Any:
         """Estimate each subject's own version of the maps, in the same order and units.
 
-        The subject's time courses are regressed from the group's maps. Each voxel is then coded on those
-        time courses, under the group's priors.
+        The subject's time courses are regressed from the group's maps. Each voxel is then regressed on those
+        time courses, under a prior whose mean and variance between people were learned from the fitted runs.
 
         Parameters
         ----------
-        imgs, confounds, sample_mask
+        imgs, confounds, sample_mask, client
             As in ``fit``. The runs need not have been part of it.
         subjects : list, optional
             A label for each run; runs with the same label are pooled. By default each run stands alone.
+        return_std : bool
+            Also return the uncertainty of the maps.
 
         Returns
         -------
-        list of images
+        maps : list of images
             One for each subject, in order of first appearance.
+        std : list of images
+            Only with ``return_std``: the posterior standard deviation of each value of the maps.
+        """
+        check_arguments({"return_std": return_std}, return_std=FLAG)
+        pairs = self.iter_subject_maps(
+            imgs, confounds, sample_mask=sample_mask, subjects=subjects, client=client
+        )
+        return tuple(map(list, zip(*pairs, strict=True))) if return_std else [maps for maps, _ in pairs]
+
+    def iter_subject_maps(
+        self,
+        imgs: Any,
+        confounds: Any = None,
+        *,
+        sample_mask: Any = None,
+        subjects: Any = None,
+        client: Any = None,
+    ) -> Iterator[tuple[Any, Any]]:
+        """Estimate subjects' maps one after another, so that memory does not grow with their number.
+
+        Parameters
+        ----------
+        imgs, confounds, sample_mask, subjects, client
+            As in ``subject_maps``.
+
+        Returns
+        -------
+        iterator of pairs of images
+            Each subject's maps and their posterior standard deviation.
         """
         check_is_fitted(self)
-        runs = gather_runs(imgs, confounds, sample_mask)
-        labels = range(len(runs)) if subjects is None else per_run(subjects, len(runs), "subjects")
-        by_subject: dict[Hashable, list[BoldRun]] = {}
-        for run, label in zip(runs, labels, strict=True):
-            if not isinstance(label, Hashable):
-                raise InputError(
-                    f"subjects needs one label for each of {counted(len(runs), 'run')}, not {label!r}."
-                )
-            by_subject.setdefault(label, []).append(run)
-        return [self._image(self._subject_map_values(own)) for own in by_subject.values()]
+        runs = runs_by_subject(gather_runs(imgs, confounds, sample_mask), subjects)
+        found = map_subjects(self._subject_model.posterior, runs, client, self.progress)
+        return ((self._image(maps), self._image(std)) for maps, std in found)
 
-    def _subject_map_values(self, bold_runs: list[BoldRun]) -> np.ndarray:
-        runs = Runs(bold_runs, self.progress, self._cleaner)
-        if reduction := self._record.get("reduction"):
-            n_reduced, n_networks = reduction["n_components"], len(self.components_)
-            signals = as_signals(reduce_runs(runs, n_reduced, n_networks, self.correlation_, self.n_jobs))
-        else:
-            signals = joined_signals(runs, self.t_r_[0])
-        return subject_maps(self._fitted, self._maps, signals).astype(self.components_.dtype)
+    @property
+    def _subject_model(self) -> SubjectModel:
+        return SubjectModel(self._cleaner, self._maps, self._prior, self.n_jobs)
 
     @property
     def names_(self) -> list[str]:
@@ -553,6 +582,7 @@ class BrainNetworks(BaseEstimator):
             "mask": cleaner.mask,
             "cleaning": cleaner.cleaning,
             "maps": self._maps.stored(),
+            "prior": self._prior and vars(self._prior),
             "runs": vars(FittedRuns(self.time_courses_, self.volumes_, self.t_r_, self.start_times_)),
             "n_excluded": self.n_excluded_,
             "record": self._record,
@@ -569,6 +599,7 @@ class BrainNetworks(BaseEstimator):
         runs = FittedRuns.restored(contents["runs"])
         nets._set_fit(Fitted.restored(contents["model"]), cleaner, Maps(**contents["maps"]), runs)
         nets.set_params(**cleaner.space.arguments(nets.mask_img_))
+        nets._prior = Prior(**contents["prior"]) if contents.get("prior") else None
         nets.n_excluded_ = contents["n_excluded"]
         nets._record = contents.get("record", {"params": contents["params"]})
         # Files before version 3 have no labels.

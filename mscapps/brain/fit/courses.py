@@ -16,11 +16,13 @@ class Regressed:
     """The regression of one or more runs on the maps. The field names are keys in checkpoints.
 
     `sums` has a column for each voxel and four rows: the sum of squared residuals, the sum of the products of
-    successive residuals, and the number of terms in each of those sums.
+    successive residuals, and the number of terms in each of those sums. `moments` are the sums from
+    which the prior of subjects' maps is learned, which older checkpoints lack.
     """
 
     time_courses: list[np.ndarray]
     sums: np.ndarray
+    moments: dict[str, np.ndarray] | None = None
 
 
 def unmixing(maps: np.ndarray) -> np.ndarray:
@@ -57,7 +59,13 @@ def regress(run: CleanRun, maps: np.ndarray, deviation: np.ndarray) -> Regressed
 
 def merge(group: Regressed, run: Regressed) -> Regressed:
     """Add one more run to the regression of a group."""
-    return Regressed(group.time_courses + run.time_courses, group.sums + run.sums)
+    moments = add_moments(group.moments, run.moments) if group.moments and run.moments else None
+    return Regressed(group.time_courses + run.time_courses, group.sums + run.sums, moments)
+
+
+def add_moments(total: dict[str, np.ndarray], run: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Add one more run's terms to named sums."""
+    return {name: total[name] + run[name] for name in total}
 
 
 def residual_noise(group: Regressed) -> tuple[np.ndarray, np.ndarray]:

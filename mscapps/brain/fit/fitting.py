@@ -1,7 +1,7 @@
 """Fit networks to cleaned runs, which are either joined whole or reduced in time as they are read."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from mscapps.brain.fit import courses
 from mscapps.brain.fit.from_nilearn import FirstMaps, place_first_maps
 from mscapps.brain.fit.maps import Maps, fit_maps, problem_of
 from mscapps.brain.fit.options import FitOptions
+from mscapps.brain.fit.prior import Prior, learn_prior, regress_with_moments
 from mscapps.brain.prepare import reduction
 from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import Signals, concatenate_runs
@@ -39,6 +40,7 @@ class Networks:
     maps: Maps
     time_courses: list[np.ndarray]
     reduction: Reduction | None = None
+    prior: Prior | None = None
 
 
 def fit_networks(
@@ -71,8 +73,13 @@ def _fit_joined(
             Advice("use `correlation='ar1'`", "give fewer runs"),
         )
     fitted, maps = fit_maps(settings, signals, study.cleaner, start, store)
-    regress = partial(courses.time_courses, maps=maps.components)
-    return Networks(fitted, maps, list(runs.map(regress, "Regressing")))
+    if len(study.runs) == 1:
+        regress_one = partial(courses.time_courses, maps=maps.components)
+        return Networks(fitted, maps, list(runs.map(regress_one, "Regressing")))
+    deviation = np.sqrt(maps.noise_variance, dtype=np.float32)
+    regress = partial(regress_with_moments, maps=maps.components, deviation=deviation)
+    regressed = reduce(courses.merge, runs.map(regress, "Regressing"))
+    return Networks(fitted, maps, regressed.time_courses, prior=learn_prior(regressed, maps.components))
 
 
 def _fit_reduced(
@@ -103,7 +110,7 @@ def _fit_reduced(
     )
 
     deviation = np.sqrt(maps.noise_variance, dtype=np.float32)
-    regress = partial(courses.regress, maps=maps.components, deviation=deviation)
+    regress = partial(regress_with_moments, maps=maps.components, deviation=deviation)
     regressed = runs.accumulate(regress, courses.merge, courses.Regressed, "Regressing", regress.keywords)
     variance, correlation = courses.residual_noise(regressed)
     if kernel is None:
@@ -116,6 +123,7 @@ def _fit_reduced(
         replace(maps, noise_variance=variance, noise_correlation=correlation),
         regressed.time_courses,
         Reduction(signals.n_volumes, signals.x.shape[1] - 1, group.run_correlation),
+        learn_prior(regressed, maps.components),
     )
 
 

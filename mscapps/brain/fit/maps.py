@@ -10,7 +10,6 @@ from mscapps.brain.fit.courses import unmixing
 from mscapps.brain.prepare.cleaning import Cleaner
 from mscapps.brain.prepare.series import Signals, is_regular_gap
 from mscapps.brain.spaces import parcels
-from mscapps.compute.blocks import Block
 from mscapps.engine import KERNEL_POWERS, Fitted, Problem, Settings
 from mscapps.messages import Advice, warn
 
@@ -105,20 +104,6 @@ def _successive_correlation(kernel: str | None, omega: Any, signals: Signals) ->
 def skew_signs(maps: np.ndarray) -> np.ndarray:
     """Return the sign that gives each map a positive sum of cubes, so that its peaks are positive."""
     return np.where(np.einsum("kv,kv,kv->k", maps, maps, maps) < 0, -1, 1).astype(maps.dtype)
-
-
-def subject_maps(fitted: Fitted, maps: Maps, signals: Signals) -> np.ndarray:
-    """Find one subject's maps: apply the group's model, with this subject's time courses as its atoms."""
-    deviation = maps.deviation
-    if deviation is None:
-        # In files of version 1, atoms have unit norm over the volumes.
-        deviation = np.full(len(fitted.atoms), fitted.atoms.shape[1] ** -0.5)
-    weights = unmixing(maps.components * signals.x.any(axis=1)) / np.sqrt(maps.noise_variance)[:, None]
-    # The atoms keep the group's size per volume, so that the group's prior on the codes still holds.
-    atoms = (weights * deviation).T.astype(np.float32) @ signals.x
-    voxels = Block(signals.x, np.arange(len(signals.x)))
-    encoding = fitted.encode_on(signals.positions, atoms, voxels, n_supports=1, calibrated=False)
-    return _in_noise_units(encoding.mean_codes, encoding.noise_variance, deviation)
 
 
 def _in_noise_units(codes: np.ndarray, variance: Any, deviation: np.ndarray) -> np.ndarray:
