@@ -10,6 +10,11 @@ from numpy.typing import NDArray
 # These are Okabe and Ito's colours, without their black.
 BLUE, VERMILION = "#0072B2", "#D55E00"
 _OKABE_ITO = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#F0E442")
+# Each of these is far from all before it in CIEDE2000, under every kind of vision below.
+_FURTHER = (
+    *("#770033", "#442288", "#AAEEAA", "#666644", "#225555", "#AA2211", "#66EEFF"),
+    *("#8877EE", "#BB3377", "#CCAAAA", "#AAAA66", "#443355", "#997755"),
+)
 NO_CATEGORY = "#DDDDDD"
 # Both colour maps start from grey, because white would hide the tissue's outline. On a white page the
 # strongest values must be the darkest, or scattered cells are lost.
@@ -44,10 +49,10 @@ def _perceived_lab(rgb: NDArray[np.float64]) -> NDArray[np.float64]:
 def distinct_colours(n_colours: int) -> NDArray[np.float64]:
     """Return RGBA for `n_colours` categories. Asking for more never changes the first ones.
 
-    After the fixed seven, each colour is the one farthest from all before it, under whichever kind of vision
+    After the fixed twenty, each colour is the one farthest from all before it, under whichever kind of vision
     confuses it most.
     """
-    chosen = list(to_rgba_array(_OKABE_ITO)[:, :3])
+    chosen = list(to_rgba_array([*_OKABE_ITO, *_FURTHER])[:, :3])
     candidates = np.array(list(product(np.linspace(0, 1, 16), repeat=3)))
     lightness, *tint = _perceived_lab(candidates)[0].T
     # Leave out near-black, near-white and neon.
@@ -65,6 +70,11 @@ def distinct_colours(n_colours: int) -> NDArray[np.float64]:
     colours = to_rgba_array(np.array(chosen))[:n_colours]
     colours.setflags(write=False)
     return colours
+
+
+def ink_on(colour: NDArray[np.float64]) -> str:
+    """Return "black" or "white", whichever is easier to read on this colour."""
+    return "black" if _perceived_lab(colour[None, :3])[0, 0, 0] > 60 else "white"
 
 
 def robust_scale(values: NDArray[np.floating]) -> Normalize:

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from mscapps.messages import InputError, InputTypeError, note
@@ -24,6 +25,10 @@ Drawn: TypeAlias = Axes | list[Axes] | None
 _PRINT_DPI = 300
 # With these settings, text in a vector file can still be searched and edited.
 TEXT_STAYS_TEXT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+
+
+class PrintedPage(Figure):
+    """A figure that was laid out at its size in print, and so is saved without cropping or padding."""
 
 
 class Output:
@@ -65,7 +70,8 @@ class Output:
                 note(f"Saving the figure to {self.path}")
             dpi = mpl.rcParams["savefig.dpi"]
             with mpl.rc_context(TEXT_STAYS_TEXT), atomic_path(self.path) as scratch:
-                figure.savefig(scratch, dpi=_PRINT_DPI if dpi == "figure" else dpi, bbox_inches="tight")
+                bounds = figure.bbox_inches if isinstance(figure, PrintedPage) else "tight"
+                figure.savefig(scratch, dpi=_PRINT_DPI if dpi == "figure" else dpi, bbox_inches=bounds)
         if self.show:
             with warnings.catch_warnings():
                 # A script on a server has no screen, which needs no warning.

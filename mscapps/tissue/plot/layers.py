@@ -19,7 +19,7 @@ from mscapps.figures.text import LITERAL, shorten
 from mscapps.messages import InputError, InputKeyError
 from mscapps.tissue.plot.sections import Section
 from mscapps.tissue.regions.outlines import region_outlines
-from mscapps.tissue.results.fields import gene_names
+from mscapps.tissue.results.fields import GeneSymbols, gene_names
 from mscapps.tissue.results.tables import top_genes
 
 Palette: TypeAlias = Sequence[Any] | Mapping[Any, Any] | None
@@ -41,7 +41,7 @@ def chosen_atoms(components: int | Sequence[int] | None, n_atoms: int) -> list[i
 
 
 def gene_captions(
-    adata: AnnData, key: str, n_genes: int, gene_symbols: str | None, direction: str = "up"
+    adata: AnnData, key: str, n_genes: int, gene_symbols: GeneSymbols, direction: str = "up"
 ) -> list[list[str]]:
     """Return, for each atom, the names of the top genes that go "up" or "down" with it."""
     names = gene_names(adata, gene_symbols)
@@ -95,6 +95,12 @@ def draw_outlines(ax: Axes, section: Section, codes: np.ndarray, colours: np.nda
     """
     for code, polygons in region_outlines(section.tree.data, codes[section.spots]).items():
         border = Path.make_compound_path(*(Path(ring, closed=True) for rings in polygons for ring in rings))
+        draw_borders(ax, {code: border}, colours, points)
+
+
+def draw_borders(ax: Axes, borders: Mapping[int, Path], colours: np.ndarray, points: float) -> None:
+    """Draw a line of each region's colour along the inside of its border."""
+    for code, border in borders.items():
         line = PathPatch(border, fill=False, edgecolor=colours[code], linewidth=2 * points, joinstyle="round")
         ax.add_artist(line)
         # Only the inner half of each line shows, so a shared border has the colours of both sides.

@@ -12,6 +12,7 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.font_manager import FontProperties
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
+from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
 from mscapps.messages import Advice, InputError, InputKeyError, warn
@@ -25,6 +26,8 @@ _MAX_SHAPES_IN_PANEL = 20_000
 _MAX_SHAPES_IN_FIGURE = 100_000
 _PIXELS_PER_INCH = 300
 _MIN_PIXELS, _MAX_PIXELS = 600, 2000
+# Spots that reach this many spacings from their centres leave no gap in a square grid.
+FILLING_REACH = 0.8
 # An aspect is a panel's height over its width.
 _MIN_ASPECT, _MAX_ASPECT = 0.3, 2.0
 
@@ -35,19 +38,21 @@ class Section:
 
     `spots` are its rows of the AnnData, and `tree` holds their positions. `is_tiled` means that they are
     square bins that touch, as in Visium HD. `image_scale` is in pixels per unit. `window` is the area to
-    show, as ``[[left, top], [right, bottom]]``.
+    show, as ``[[left, top], [right, bottom]]``. `fiducial_diameter` is that of the dots of a Visium frame.
     """
 
     name: str
     spots: NDArray[np.intp]
     tree: KDTree
+    spacing: float
     diameter: float
     is_tiled: bool
     image: NDArray[Any] | None
     image_scale: float
     window: NDArray[np.float64]
     microns_per_unit: float | None = None
-    _spot_at_pixel: dict[int, NDArray[np.intp]] = field(default_factory=dict)
+    fiducial_diameter: float = 0.0
+    _spot_at_pixel: dict[tuple[int, float], NDArray[np.intp]] = field(default_factory=dict)
 
     @property
     def aspect(self) -> float:
@@ -76,11 +81,7 @@ class Section:
     def draw_spots(self, ax: Axes, colours: NDArray[np.uint8], n_panels: int) -> None:
         """Draw the spots, given RGBA bytes for each, as one of a figure's `n_panels`."""
         if len(self.spots) > _MAX_SHAPES_IN_PANEL:
-            (left, top), (right, bottom) = self.window
-            # For a pixel without a spot, the tree returns the index one past the end.
-            with_blank = np.vstack([colours, np.array([255, 255, 255, 0], dtype=np.uint8)])
-            pixels = with_blank.take(self._spots_under_pixels(self._pixels_across(ax)), axis=0)
-            ax.imshow(pixels, extent=(left, right, bottom, top), origin="upper", interpolation="nearest")
+            self.paint_spots(ax, colours, self._pixels_across(ax))
         else:
             circles = EllipseCollection(
                 self.diameter,
@@ -96,18 +97,24 @@ class Section:
             ax.add_collection(circles, autolim=False)
         self._set_window(ax)
 
+    def paint_spots(self, ax: Axes, colours: NDArray[np.uint8], pixels_across: int) -> None:
+        """Draw the spots as one image, which is quicker than shapes and keeps small spots' colours full."""
+        (left, top), (right, bottom) = self.window
+        with_blank = np.vstack([colours, np.array([255, 255, 255, 0], dtype=np.uint8)])
+        pixels = with_blank.take(self.spots_under_pixels(pixels_across), axis=0)
+        ax.imshow(pixels, extent=(left, right, bottom, top), origin="upper", interpolation="none")
+        self._set_window(ax)
+
     def draw_scale_bar(self, ax: Axes, points: float, *, below: bool = True) -> None:
         """Draw a scale bar at the bottom right, below the panel or in it, if the unit of length is known."""
         if self.microns_per_unit is None:
             return
         width = self.window[1, 0] - self.window[0, 0]
-        longest = 0.25 * width * self.microns_per_unit
-        decade = 10 ** np.floor(np.log10(longest))
-        microns = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= longest)
+        microns = round_length(0.25 * width * self.microns_per_unit)
         bar = AnchoredSizeBar(
             ax.transData,
             microns / self.microns_per_unit,
-            f"{microns / 1000:g} mm" if microns >= 1000 else f"{microns:g} µm",
+            metric_label(microns),
             "upper right" if below else "lower right",
             pad=0.2,
             frameon=not below,
@@ -131,19 +138,48 @@ class Section:
         pixels = max(ax.bbox.size) / ax.figure.dpi * _PIXELS_PER_INCH
         return int(np.clip(np.ceil(pixels / 200) * 200, _MIN_PIXELS, _MAX_PIXELS))
 
-    def _spots_under_pixels(self, pixels_across: int) -> NDArray[np.intp]:
-        """Return the spot that covers each pixel. The result is cached for the section's other panels."""
-        if pixels_across not in self._spot_at_pixel:
-            size = self.window[1] - self.window[0]
-            pixel = size.max() / pixels_across
-            counts = np.ceil(size / pixel).astype(int)
-            x, y = (self.window[0, i] + (np.arange(counts[i]) + 0.5) * size[i] / counts[i] for i in (0, 1))
+    def spots_under_pixels(self, pixels_across: int, reach: float | None = None) -> NDArray[np.intp]:
+        """Return the spot that covers each pixel of the window, or the number of spots where none does.
+
+        A spot covers its own area, or all that is nearest to it within `reach`. The result is cached.
+        """
+        size = self.window[1] - self.window[0]
+        pixel = size.max() / pixels_across
+        if reach is None:
             # Tiles, and spots too small to look round, fill their corners, since gaps would cause moiré.
             fills_cell = self.is_tiled or self.diameter < 4 * pixel
-            reach = max(self.diameter * (0.8 if fills_cell else 0.5), 0.71 * pixel)
-            centres = np.stack(np.meshgrid(x, y), axis=-1)
-            self._spot_at_pixel[pixels_across] = self.tree.query(centres, distance_upper_bound=reach)[1]
-        return self._spot_at_pixel[pixels_across]
+            reach = self.diameter * (FILLING_REACH if fills_cell else 0.5)
+        if (pixels_across, reach) not in self._spot_at_pixel:
+            counts = np.ceil(size / pixel).astype(int)
+            places = (self.tree.data - self.window[0]) * counts / size
+            nearest = _nearest_within(places, counts[::-1], max(reach / pixel, 0.71))
+            self._spot_at_pixel[pixels_across, reach] = nearest
+        return self._spot_at_pixel[pixels_across, reach]
+
+
+def round_length(longest: float) -> float:
+    """Return the length for a scale bar: 1, 2 or 5 times a power of ten, and at most `longest`."""
+    decade = 10 ** np.floor(np.log10(longest))
+    return float(decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= longest))
+
+
+def metric_label(microns: float) -> str:
+    """Write a length in mm or µm."""
+    return f"{microns / 1000:g} mm" if microns >= 1000 else f"{microns:g} µm"
+
+
+def _nearest_within(places: NDArray[np.float64], shape: NDArray[np.intp], reach: float) -> NDArray[np.intp]:
+    """Return the nearest place to each pixel, or the number of places if none is within `reach` pixels.
+
+    A distance transform is many times faster than a search from every pixel, and errs by under a pixel.
+    """
+    x, y = places.T.astype(np.float32)
+    marked = np.full(shape, -1)
+    marked[y.astype(int).clip(0, shape[0] - 1), x.astype(int).clip(0, shape[1] - 1)] = np.arange(len(x))
+    nearest = marked[tuple(distance_transform_edt(marked < 0, return_distances=False, return_indices=True))]
+    rows, columns = (np.arange(length, dtype=np.float32) + 0.5 for length in shape)
+    nearest[(x[nearest] - columns) ** 2 + (y[nearest] - rows[:, None]) ** 2 > reach**2] = len(x)
+    return nearest
 
 
 def sections_to_draw(
@@ -154,9 +190,11 @@ def sections_to_draw(
     size: float,
     *,
     touching: bool = False,
+    same_shape: bool = True,
 ) -> list[Section]:
-    """Return the sections asked for, in windows of one shape so that their panels line up.
+    """Return the sections asked for.
 
+    With `same_shape`, their windows are widened to one shape, so that their panels line up.
     With `touching`, spots are as wide as their spacing: in a small panel, gaps wash the colours out.
     """
     if not size > 0:
@@ -192,7 +230,8 @@ def sections_to_draw(
             "Set `img_key` to another, or to None."
         )
 
-    _equalise_aspects(sections)
+    if same_shape:
+        _equalise_aspects(sections)
     return sections
 
 
@@ -233,7 +272,9 @@ def _build_section(
     margin = diameter * size / 2 + 0.02 * np.ptp(xy, axis=0).max()
     window = np.array([xy.min(axis=0) - margin, xy.max(axis=0) + margin])
     image = _image(name, xy, library, img_key)
-    return Section(name, spots, tree, diameter * size, is_tiled, *image, window, microns)
+    fiducial = float(library.get("scalefactors", {}).get("fiducial_diameter_fullres") or 0)
+    spacing = spacing or diameter
+    return Section(name, spots, tree, spacing, diameter * size, is_tiled, *image, window, microns, fiducial)
 
 
 def _microns_per_unit(name: str, library: Mapping) -> float | None:

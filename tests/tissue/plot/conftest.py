@@ -18,7 +18,7 @@ def _tissue(side=12, sections=("a",), image=True):
     stripe = 3 * row // side
     adata = AnnData(
         obs=pd.DataFrame(index=[f"spot{i}" for i in range(len(row))]),
-        var=pd.DataFrame({"symbol": [f"SYM{i}" for i in range(9)]}, index=[f"g{i}" for i in range(9)]),
+        var=pd.DataFrame({"alias": [f"SYM{i}" for i in range(9)]}, index=[f"g{i}" for i in range(9)]),
     )
     adata.obsm["spatial"] = 10.0 * np.column_stack([column, row]) + 20
     adata.obsm["X_msc"] = np.eye(3)[2 - stripe] - 1 / 3 + rng.normal(0, 0.02, (len(row), 3))

@@ -89,7 +89,7 @@ def test_coordinates_however_stored(tissue, store):
 def test_atoms_are_bright_where_active_despite_an_outlier(tissue, colour_at):
     adata = tissue()
     adata.obsm["X_msc"][70, 2] = 1e6
-    ax = msc.pl.atoms(adata, 2, gene_symbols="symbol", cmap="viridis", show=False)
+    ax = msc.pl.atoms(adata, 2, gene_symbols="alias", cmap="viridis", show=False)
     ends = 255 * colormaps["viridis"]([1.0, 0.0])[:, :3]
     np.testing.assert_allclose(colour_at(ax, [[20, 20], [20, 130]]), ends, atol=45)
     assert (ax.get_title(), ax.texts[0].get_text()) == ("Atom 2", "SYM7, SYM6, SYM8")

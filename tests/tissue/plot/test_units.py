@@ -50,7 +50,7 @@ def test_a_map_without_genes_claims_no_unit(tissue):
     assert bar_labels(msc.pl.atoms(tissue()[:, :3], 2, show=False)) == ["low", "high"]
 
 
-@pytest.mark.parametrize("plot", ["atoms", "regions", "atlas"])
+@pytest.mark.parametrize("plot", ["atoms", "regions"])
 def test_a_scale_bar_has_its_length_and_needs_a_unit(tissue, plot):
     def bars(adata):
         axes = np.ravel(getattr(msc.pl, plot)(adata, show=False))

@@ -222,10 +222,10 @@ def test_a_projection_that_keeps_levels_finds_a_section_of_one_region():
 
 def test_the_atlas_names_the_planted_markers(atlas):
     msc.tl.regions(atlas, labels="drawn")
-    texts = [text.get_text() for text in msc.pl.atlas(atlas, n_genes=1, show=False)[0].figure.axes[0].texts]
+    texts = msc.pl.atlas(atlas, n_genes=1, show=False)[0].figure.axes[0].texts
+    markers = [text.get_text() for text in texts if text.get_rotation() == 90]
     planted = pd.DataFrame(atlas.varm["true_codes"], atlas.var_names, atlas.obs["true_region"].cat.categories)
-    for region in planted:
-        marker = texts[::-1][texts[::-1].index(region) - 1]
+    for region, marker in zip(planted, markers, strict=True):
         assert planted.loc[marker, region] > np.log(2.5)
 
 
