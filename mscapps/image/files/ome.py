@@ -18,6 +18,30 @@ def metadata_file(xml: str, path: Path) -> Path | None:
     return path.parent / pointers[0].getAttribute("MetadataFile") if pointers else None
 
 
+def under_new_name(xml: str, path: Path, first_name: str | None) -> str | None:
+    """Return the metadata with this file's present name, if they know the file only by a former one.
+
+    Without a UUID of its own, as from Micro-Manager, a file must be one of those that it lists. It is the one
+    called `first_name`, or the only one listed, or the only one that is missing.
+    """
+    if "FileName" not in xml:
+        return None
+    document = minidom.parseString(xml)
+    root: Any = document.documentElement
+    links = root.getElementsByTagNameNS("*", "UUID")
+    names = {link.getAttribute("FileName") for link in links}
+    if root.hasAttribute("UUID") or path.name in names:
+        return None
+    missing = {name for name in names if not (path.parent / name).is_file()}
+    former = next((found for found in (names & {first_name}, names, missing) if len(found) == 1), None)
+    if former is None:
+        return None
+    for link in links:
+        if link.getAttribute("FileName") in former:
+            link.setAttribute("FileName", path.name)
+    return document.toxml()
+
+
 def inventory(xml: str, path: Path) -> tuple[int, list[str]]:
     """Count the images whose planes can all be read, and list the set's files that are not beside `path`."""
     root = minidom.parseString(xml).documentElement

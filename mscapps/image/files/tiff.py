@@ -15,7 +15,7 @@ import tifffile
 from PIL import ExifTags, Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from mscapps.image.files import ome
+from mscapps.image.files import ome, scanimage
 from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
 from mscapps.messages import InputError, counted, examples, warn
 from mscapps.text.files import reading, require_memory
@@ -105,7 +105,8 @@ def is_level(series: Any) -> bool:
 def open_tiff(path: Path, stack: ExitStack, to_write: bool) -> ImageFile:
     """List the images in a TIFF without reading their pixels. The file stays open until `stack` closes."""
     tiff = _open_with_metadata(path, stack)
-    found = [each for top in tiff.series for each in top.levels if each is top or not is_level(each)]
+    tops = [scanimage.recording(tiff, path)] if scanimage.is_recording(tiff) else tiff.series
+    found = [each for top in tops for each in top.levels if each is top or not is_level(each)]
     full = [series for series in found if not series.keyframe.is_reduced and not series.keyframe.is_mask]
     images = full if full and found[0].kind != "ome" else found
     xml = _checked_xml(path, tiff, images) if tiff.ome_metadata else None
@@ -134,13 +135,23 @@ def _open_with_metadata(path: Path, stack: ExitStack) -> tifffile.TiffFile:
 
     # Micro-Manager's files are also OME-TIFF, and only in that form can their metadata be copied.
     def open_one(file: Path, xml: str | None = None) -> tifffile.TiffFile:
-        return stack.enter_context(tifffile.TiffFile(file, omexml=xml, is_mmstack=False))
+        # tifffile guesses where ScanImage's pages are, even if the file links them properly.
+        linked: Any = {"is_scanimage": False} if file.stat().st_size < scanimage.MAX_LINKED_BYTES else {}
+        return stack.enter_context(tifffile.TiffFile(file, omexml=xml, is_mmstack=False, **linked))
 
     tiff = open_one(path)
+    if xml := ome.under_new_name(tiff.ome_metadata or "", path, _first_name(tiff)):
+        return open_one(path, xml)
     other = ome.metadata_file(tiff.ome_metadata or "", path)
     if other is None or not other.is_file():
         return tiff
     return open_one(other) if is_tiff(other) else open_one(path, other.read_text(encoding="utf-8-sig"))
+
+
+def _first_name(tiff: tifffile.TiffFile) -> str | None:
+    """Return the name under which Micro-Manager saved a file, if it did."""
+    recorded = tiff.pages.first.tags.valueof("MicroManagerMetadata") if tiff.is_ome else None
+    return recorded.get("FileName") if isinstance(recorded, dict) else None
 
 
 def _checked_xml(path: Path, tiff: tifffile.TiffFile, images: list[Any]) -> str | None:
