@@ -164,6 +164,11 @@ def _id_position(headings: Iterable[str]) -> int | None:
 def _frame_cells(frame: pd.DataFrame) -> pd.DataFrame:
     """Convert a DataFrame to text. Without a column of labels, any index but a range is taken for them."""
     if _id_position(frame.columns) is None and not isinstance(frame.index, pd.RangeIndex):
+        if frame.index.name is None and pd.api.types.is_integer_dtype(frame.index):
+            warn(
+                "The table of participants has no column participant_id, so its index was taken for the "
+                "subjects' labels. If those are row numbers, add that column."
+            )
         frame = frame.assign(participant_id=frame.index)
     return frame.astype(object).map(_text).astype(object).rename(columns=str)
 

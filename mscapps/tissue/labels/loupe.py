@@ -63,7 +63,11 @@ def _cleaned(cell: str) -> str:
 
 
 def _read_rows(path: Path, spot_of: dict[str, int]) -> list[list[str]]:
-    lines = [line for line in text_lines(path) if not line.startswith("#") or "barcode" in line.lower()]
+    def is_comment(line: str) -> bool:
+        names_a_spot = (_cleaned(cell).strip('"') in spot_of for cell in re.split("[,\t;|]", line))
+        return line.startswith("#") and "barcode" not in line.lower() and not any(names_a_spot)
+
+    lines = [line for line in text_lines(path) if not is_comment(line)]
     # Labels such as "Cluster 1" would mislead a search by numbers, or one that tried spaces.
     delimiter = delimiter_by_names(lines, lambda cell: _cleaned(cell) in spot_of, among=",\t;|")
     rows = [list(map(_cleaned, row.cells)) for row in split_rows(lines, delimiter, path)]

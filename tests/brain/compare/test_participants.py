@@ -3,6 +3,7 @@
 import json
 import unicodedata
 
+import pandas as pd
 import pytest
 
 from mscapps.brain.compare.participants import Participants, subject_labels
@@ -53,6 +54,12 @@ def test_guesses_about_labels_are_said(groups, labels, expected, message):
 def test_an_unclosed_quote_does_not_swallow_subjects(groups):
     with pytest.raises(ValueError, match="unclosed quote"):
         groups('a "b a b')
+
+
+def test_the_row_numbers_of_a_filtered_table_are_not_labels_unsaid():
+    people = pd.DataFrame({"age": [30, 99, 40, 50]})
+    with pytest.warns(UserWarning, match="If those are row numbers"):
+        Participants(people[people["age"] < 90])
 
 
 def test_accents_match_however_they_are_stored(tmp_path):

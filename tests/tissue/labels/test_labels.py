@@ -53,6 +53,10 @@ def test_tables_are_read_as_text(read, text, encoding):
     assert read(text, encoding) == {"S00-1": "Cluster 1", "S12-1": "007"}
 
 
+def test_a_label_may_start_like_a_comment(read):
+    assert read("# Drawn in May\ncore,Barcode\n#1,S00-1\n#2,S01-1") == {"S00-1": "#1", "S01-1": "#2"}
+
+
 def test_a_column_is_chosen_and_strangers_are_reported(read):
     with pytest.warns(UserWarning, match="1 labelled row of.*'X-1'"):
         assert read("Barcode,a,b\nX-1,p,q\nS00-1,r,s", label_column="b") == {"S00-1": "s"}
