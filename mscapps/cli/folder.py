@@ -29,8 +29,10 @@ def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
     Files that an earlier run's record lists and this run does not write are removed. If the move is
     interrupted, the earlier results are put back: at once or, if the process was killed, by the next run.
     """
-    for journal in out.resolve().glob(f"{_HIDDEN}*/{_JOURNAL}"):
-        _clear_away(journal.parent)
+    for earlier in out.resolve().glob(f"{_HIDDEN}*"):
+        # One that has not begun to move files may belong to a run that is still going on.
+        if (earlier / _JOURNAL).exists() or (earlier / _OLD).exists():
+            _clear_away(earlier)
     _check_free(out, overwrite)
     out = out.resolve()
     nearest = next(folder for folder in (out, *out.parents) if folder.exists())

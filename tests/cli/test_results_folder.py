@@ -151,6 +151,16 @@ def test_results_are_replaced_whole_or_not_at_all(tmp_path, monkeypatch, error):
         assert contents(killed) == contents(expected)
 
 
+def test_old_results_that_were_not_yet_deleted_go_with_the_next_run(tmp_path, monkeypatch):
+    publish(tmp_path, "12", "old")
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "rmtree", lambda *_, **__: None)
+        publish(tmp_path, "1", "new")
+    assert list(tmp_path.rglob("sub-2"))
+    publish(tmp_path, "1", "newer")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["maps.tsv", "run.json", "sub-1"]
+
+
 def test_results_are_made_with_ordinary_permissions(tmp_path):
     (tmp_path / "plain").mkdir()
     with results_folder(tmp_path / "out", False) as scratch:

@@ -101,7 +101,7 @@ def read_label_names(path: Path) -> dict[int, str]:
     BIDS keeps the names in the column "name". XCP-D keeps them in "label", and may have both columns.
     """
     header, *rows = TextTable(path).all_rows()
-    columns = list(map(squeezed_name, header.cells))
+    columns = [squeezed_name(without_hash(cell)) for cell in header.cells]
     named = [columns.index(column) for column in ("label", "name") if column in columns]
     if "index" not in columns or not named:
         return {}

@@ -80,7 +80,7 @@ def _all_pages(tiff: tifffile.TiffFile) -> list[Any]:
     step = last.dataoffsets[0] - pages[-2].dataoffsets[0]
     offsets = tuple(offset + step for offset in last.dataoffsets)
     if offsets[-1] + first.databytecounts[-1] <= size:
-        where = {"dataoffsets": offsets, "databytecounts": first.databytecounts}
+        where: dict[str, Any] = {"dataoffsets": offsets, "databytecounts": first.databytecounts}
         pages.append(tifffile.TiffFrame(tiff, len(pages), keyframe=first, **where))
     return pages
 

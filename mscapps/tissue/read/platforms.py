@@ -46,6 +46,7 @@ _UNSUPPORTED = (
     (r"\.xenium", "a Xenium Explorer file", "Give the folder that holds it"),
     (r"\.(dcc|pkc)", "a GeoMx file", "Export a table of counts and one of positions from GeoMx DSP"),
     (r"(transcripts|tx_file)\.(csv|parquet|zarr\.zip)", "a list of transcripts", _TRANSCRIPTS_REMEDY),
+    (rf"detected_transcripts{SAMPLE_SUFFIX}\.csv", "a list of transcripts", _TRANSCRIPTS_REMEDY),
     (r"\.(xlsx?|ods)", "a spreadsheet", "Save the sheet as CSV"),
     (r"\.(parquet|feather)", "a table in Arrow's format", "Save the counts as CSV, or as h5ad"),
     (r"\.(tar|tgz|zip|7z|rar)", "an archive", "Unpack it, and give the folder"),

@@ -346,6 +346,12 @@ def test_segmented_cells_get_the_diameter_that_scanpy_needs(written, section):
     assert 25 <= entry["scalefactors"]["spot_diameter_fullres"] <= 75
 
 
+def test_vizgens_transcripts_are_known_in_spite_of_a_suffix(tmp_path):
+    (path := tmp_path / "detected_transcripts_S1R1.csv").write_text("barcode_id,x,y,gene\n1,2,3,Actb\n")
+    with pytest.raises(ValueError, match="a list of transcripts"):
+        read_spatial(path)
+
+
 def test_several_samples_in_a_folder_keep_their_own_positions(written):
     one, other = written(merscope, 0), written(merscope, 1)
     for sample, name in ((one, "a"), (other, "a_2")):
