@@ -185,7 +185,7 @@ def find_sections(adata: AnnData, library_key: LibraryKey, spatial_key: str = "s
         library_key = str(adata.uns[SETTLED_KEY])
     first = _leading_column(adata, spatial_key) if library_key is None else library_key
     found = Sections(*section_codes(adata, first), first, () if first is None else (first,))
-    if library_key is not None:
+    if library_key is not None or spatial_key not in adata.obsm:
         return found
     return _subdivide(found, adata, spot_coordinates(adata, spatial_key))
 

@@ -181,3 +181,8 @@ def test_a_cosmx_slide_is_the_right_way_up_in_qupath(tmp_path, local_y_points_up
     msc.tl.regions(adata, labels="drawn")
     msc.io.write_regions(adata, path)
     assert msc.io.read_labels(adata, path).equals(adata.obs["drawn"].astype(object).rename(None))
+
+
+def test_a_table_labels_cells_that_have_no_coordinates(grid, read):
+    del grid.obsm["spatial"]
+    assert read("Barcode,a\nS00-1,r") == {"S00-1": "r"}
