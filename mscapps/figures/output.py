@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 
 from mscapps.messages import InputError, InputTypeError, note
@@ -69,8 +71,11 @@ class Output:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 note(f"Saving the figure to {self.path}")
             dpi = mpl.rcParams["savefig.dpi"]
-            with mpl.rc_context(TEXT_STAYS_TEXT), atomic_path(self.path) as scratch:
-                bounds = figure.bbox_inches if isinstance(figure, PrintedPage) else "tight"
+            with (
+                laid_out(figure) as bounds,
+                mpl.rc_context(TEXT_STAYS_TEXT),
+                atomic_path(self.path) as scratch,
+            ):
                 figure.savefig(scratch, dpi=_PRINT_DPI if dpi == "figure" else dpi, bbox_inches=bounds)
         if self.show:
             with warnings.catch_warnings():
@@ -82,6 +87,26 @@ class Output:
         if self.show:
             return None
         return axes[0] if len(axes) == 1 else axes
+
+
+@contextmanager
+def laid_out(figure: Figure) -> Iterator[Bbox]:
+    """Lay a figure out, hold it still, and yield the bounds of what it shows, in inches.
+
+    Left to itself, ``savefig`` repeats the layout and draws everything twice for each file.
+    """
+    engine = figure.get_layout_engine()
+    if engine is not None:
+        engine.execute(figure)
+    with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
+        try:
+            if isinstance(figure, PrintedPage):
+                yield figure.bbox_inches.frozen()
+            else:
+                yield figure.get_tightbbox().padded(mpl.rcParams["savefig.pad_inches"])
+        finally:
+            figure.set_layout_engine(engine)
 
 
 def _scanpy_setting(name: str, default: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
+from mscapps.figures.discs import SeparateDiscs
 from mscapps.messages import Advice, InputError, InputKeyError, warn
 from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key
 from mscapps.tissue.spots.neighbours import usual_spacing
@@ -60,6 +62,12 @@ class Section:
         width, height = self.window[1] - self.window[0]
         return float(height / width)
 
+    @cached_property
+    def _spots_overlap(self) -> bool:
+        """Whether spots cover more than each other's rims, as crowded cells do."""
+        nearest = self.tree.query(self.tree.data, k=[2])[0]
+        return bool(self.diameter > 1.25 * np.quantile(nearest, 0.01, method="lower"))
+
     def draw_image(self, ax: Axes, *, grey: bool = False) -> None:
         """Set the axes to the section's window, and draw the part of its image that lies in it."""
         if self.image is not None:
@@ -83,7 +91,7 @@ class Section:
         if len(self.spots) > _MAX_SHAPES_IN_PANEL:
             self.paint_spots(ax, colours, self._pixels_across(ax))
         else:
-            circles = EllipseCollection(
+            circles = (EllipseCollection if self._spots_overlap else SeparateDiscs)(
                 self.diameter,
                 self.diameter,
                 0,
