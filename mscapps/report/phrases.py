@@ -15,12 +15,19 @@ REFERENCES = {
     "289–300.",
     "Besag 1986": "Besag J (1986). On the statistical analysis of dirty pictures. Journal of the Royal "
     "Statistical Society B 48, 259–302.",
+    "Bonald et al. 2018": "Bonald T, Charpentier B, Galland A, Hollocou A (2018). Hierarchical graph "
+    "clustering using node pair sampling. arXiv 1806.01664.",
     "Dempster et al. 1977": "Dempster AP, Laird NM, Rubin DB (1977). Maximum likelihood from incomplete data "
     "via the EM algorithm. Journal of the Royal Statistical Society B 39, 1–38.",
+    "Dray et al. 2008": "Dray S, Saïd S, Débias F (2008). Spatial ordination of vegetation data using a "
+    "generalization of Wartenberg’s multivariate spatial correlation. Journal of Vegetation Science 19, "
+    "45–56.",
     "Esteban et al. 2019": "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust "
     "preprocessing pipeline for functional MRI. Nature Methods 16, 111–116.",
     "Fisher 1935": "Fisher RA (1935). The logic of inductive inference. Journal of the Royal Statistical "
     "Society 98, 39–82.",
+    "Fred and Jain 2005": "Fred ALN, Jain AK (2005). Combining multiple clusterings using evidence "
+    "accumulation. IEEE Transactions on Pattern Analysis and Machine Intelligence 27, 835–850.",
     "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported "
     "significance levels. Journal of Business and Economic Statistics 1, 292–298.",
     "Friston et al. 1998": "Friston KJ, Fletcher P, Josephs O, et al. (1998). Event-related fMRI: "
