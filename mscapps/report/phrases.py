@@ -40,12 +40,19 @@ REFERENCES = {
     "and Data Analysis 52, 258–271.",
     "Lebrun et al. 2013": "Lebrun M, Buades A, Morel JM (2013). A nonlocal Bayesian image denoising "
     "algorithm. SIAM Journal on Imaging Sciences 6, 1665–1688.",
+    "Mejia et al. 2020": "Mejia AF, Nebel MB, Wang Y, Caffo BS, Guo Y (2020). Template independent "
+    "component analysis: targeted and reliable estimation of subject-level brain networks using big data "
+    "population priors. Journal of the American Statistical Association 115, 1151–1177.",
     "Mickey and Brown 1966": "Mickey MR, Brown MB (1966). Bounds on the distribution functions of the "
     "Behrens-Fisher statistic. Annals of Mathematical Statistics 37, 639–642.",
     "Moran 1950": "Moran PAP (1950). Notes on continuous stochastic phenomena. Biometrika 37, 17–23.",
+    "Newton et al. 2004": "Newton MA, Noueiry A, Sarkar D, Ahlquist P (2004). Detecting differential gene "
+    "expression with a semiparametric hierarchical mixture method. Biostatistics 5, 155–176.",
     "Power et al. 2012": "Power JD, Barnes KA, Snyder AZ, et al. (2012). Spurious but systematic "
     "correlations in functional connectivity MRI networks arise from subject motion. NeuroImage 59, "
     "2142–2154.",
+    "Pruim et al. 2015": "Pruim RHR, Mennes M, van Rooij D, et al. (2015). ICA-AROMA: a robust ICA-based "
+    "strategy for removing motion artifacts from fMRI data. NeuroImage 112, 267–277.",
     "Schwarz 1978": "Schwarz G (1978). Estimating the dimension of a model. Annals of Statistics 6, 461–464.",
     "Neufeld et al. 2022": "Neufeld A, Gao LL, Popp J, Battle A, Witten D (2022). Inference after latent "
     "variable estimation for single-cell RNA sequencing data. arXiv 2207.00554.",
