@@ -11,12 +11,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from PIL import Image
 
-from mscapps.figures.output import TEXT_STAYS_TEXT
+from mscapps.figures.output import TEXT_STAYS_TEXT, laid_out
 
 _DPI = 200
 # This is above the usual 96, because the figures use small type that is meant for print.
 _SCREEN_PIXELS_PER_INCH = 125
 _MAX_PNG_BYTES = 250_000
+# The default level takes about twice as long, for files that are hardly smaller.
+_QUICK_PNG = {"compress_level": 3}
 
 
 class Embedded(NamedTuple):
@@ -33,11 +35,14 @@ def render(draw: Callable[..., Any], stem: Path | None) -> Embedded:
         figure = axes.figure.figure  # The axes may be in a subfigure.
         try:
             png = io.BytesIO()
-            figure.savefig(png, format="png", dpi=_DPI, bbox_inches="tight", facecolor="white")
-            if stem is not None:
-                stem.parent.mkdir(exist_ok=True)
-                stem.with_suffix(".png").write_bytes(png.getvalue())
-                figure.savefig(stem.with_suffix(".pdf"), dpi=_DPI, bbox_inches="tight")
+            with laid_out(figure) as bounds:
+                figure.savefig(
+                    png, format="png", dpi=_DPI, bbox_inches=bounds, facecolor="white", pil_kwargs=_QUICK_PNG
+                )
+                if stem is not None:
+                    stem.parent.mkdir(exist_ok=True)
+                    stem.with_suffix(".png").write_bytes(png.getvalue())
+                    figure.savefig(stem.with_suffix(".pdf"), dpi=_DPI, bbox_inches=bounds)
         finally:
             plt.close(figure)
     kind, content = "png", png
