@@ -13,9 +13,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mscapps.arguments import FLAG, check_arguments, numeric
+from mscapps.brain.fit.artefacts import Evidence, evidence_of
+from mscapps.brain.fit.cleaned_runs import without_artefacts
 from mscapps.brain.fit.courses import time_courses, unmixing
 from mscapps.brain.fit.fitting import fit_networks
-from mscapps.brain.fit.from_nilearn import maps_masker, read_first_maps, refuse_arguments
+from mscapps.brain.fit.from_nilearn import maps_masker, refuse_arguments
+from mscapps.brain.fit.guides import GivenMaps
 from mscapps.brain.fit.labels import Labels, checked_artefacts, checked_names, labels_of
 from mscapps.brain.fit.maps import Maps
 from mscapps.brain.fit.options import check_options, with_padding
@@ -29,7 +32,7 @@ from mscapps.brain.prepare.series import CleanRun
 from mscapps.brain.read.opening import gather_runs
 from mscapps.brain.spaces import restore_space
 from mscapps.engine import Fitted
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import InputError, InputTypeError, note, with_progress
 from mscapps.storage.archive import write_archive
 from mscapps.storage.checkpoints import CheckpointFolder
 
@@ -69,6 +72,11 @@ class BrainNetworks(BaseEstimator):
         The highest d that BIC tries.
     positive_code : bool
         Keep maps non-negative, so that regions of opposite sign become separate networks.
+    templates : image, path, list of them, or array of shape (T, voxels in the mask or regions), optional
+        Known networks, as maps or as one image of labels, on any grid. Components 0 to T - 1 follow them in
+        order and adapt to the data. The other components are free, and take the artefacts.
+    template_names : list, path or dict, optional
+        Their names, as in `mscapps.tl.match_networks`.
     dict_init : image, path, list of them, or array of shape (K, voxels in the mask), optional
         Maps to start from, on any grid. They are only a start: the fitted maps are sorted by strength.
     n_init : int
@@ -124,11 +132,14 @@ class BrainNetworks(BaseEstimator):
     Attributes
     ----------
     components_ : ndarray of shape (K, voxels in the mask)
-        Each network's standard deviation in a voxel over that of the voxel's noise, strongest network first.
+        Each network's standard deviation in a voxel over that of the voxel's noise, strongest network first,
+        after any that follow templates.
     names_ : list of str
-        Each component's name; by default "network 0" and so on. Set the list, or change its entries.
+        Each component's name; its template's, or else "network 0" and so on. Set the list, or change its
+        entries.
     artefacts_ : ndarray of shape (K,)
-        Whether each component is an artefact. Set the array, or change its entries.
+        Whether each component is an artefact; `mscapps.tl.find_artefacts` gives the reasons. To overrule a
+        verdict, set the array or change its entries.
     components_img_, mask_img_ : image
         The maps and the mask, in the format of the data, as are all images here.
     probability_img_, overlap_img_ : image
@@ -201,6 +212,8 @@ class BrainNetworks(BaseEstimator):
         sparsity: str | int = "bic",
         max_sparsity: int = 10,
         positive_code: bool = True,
+        templates: Any = None,
+        template_names: Any = None,
         dict_init: Any = None,
         n_init: int = 1,
         max_iter: int = 100,
@@ -239,6 +252,8 @@ class BrainNetworks(BaseEstimator):
         self.sparsity = sparsity
         self.max_sparsity = max_sparsity
         self.positive_code = positive_code
+        self.templates = templates
+        self.template_names = template_names
         self.dict_init = dict_init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -306,19 +321,24 @@ class BrainNetworks(BaseEstimator):
         options = check_options(self)
         store = CheckpointFolder.at(checkpoint)
         options = with_padding(options, store)
-        first_maps = read_first_maps(self.dict_init, options.settings.n_components)
+        given_maps = GivenMaps.read(self.dict_init, self.templates, self.template_names, options.settings)
         bold_runs = gather_runs(imgs, confounds, sample_mask)
         with open_run_cache(store.path if store else None) as cache:
             runs = Runs(bold_runs, self.progress, client=client, cache=cache, store=store)
             study = runs.survey(options.runs)
-            found = fit_networks(options, runs, study, first_maps, store)
+            guides = given_maps.placed(study.cleaner)
+            found = fit_networks(options, runs, study, guides, store)
         # A single run is held in memory, and is freed here before the images are made.
         del runs
         maps = found.maps.astype(options.dtype)
+        evidence = evidence_of(maps.components, found.time_courses, study, bold_runs)
         self._set_fit(found.fitted, study.cleaner, maps, FittedRuns.of(study, found, options.dtype))
         self._prior = found.prior
         self.n_excluded_ = study.n_excluded
-        self._record = stored_record(options, study, found)
+        self._record = stored_record(options, study, found) | {"n_guided": len(guides.names)}
+        self._evidence = evidence
+        self.names_ = guides.names + self.names_[len(guides.names) :]
+        self.artefacts_ = evidence.verdicts(len(maps.components), len(guides.names))
         maps.warn_if_empty()
         found.fitted.warn_of_limits()
         return self
@@ -332,6 +352,7 @@ class BrainNetworks(BaseEstimator):
         self.__dict__.pop("maps_masker_", None)
         self.components_ = maps.components
         self._labels = Labels.blank(len(maps.components))
+        self._evidence = Evidence()
         self.components_img_ = self._image(self.components_)
         self.masker_ = copy(cleaner.masker)
         self.mask_img_ = cleaner.masker.mask_img_
@@ -401,6 +422,33 @@ class BrainNetworks(BaseEstimator):
             raise InputError(f"loadings must be a list of time × {n_networks} arrays, as transform returns.")
         runs = (numeric(run, "loadings", self.components_.dtype) for run in loadings)
         return [self._image(run @ self.components_, self.t_r_[0]) for run in runs]
+
+    def clean(self, imgs: Any, confounds: Any = None, *, sample_mask: Any = None) -> list[Any]:
+        """Remove the components that ``artefacts_`` flags, and keep the variance they share with networks.
+
+        Each voxel's original series is regressed on the time courses of all components, and only the
+        artefacts' part is subtracted. The run is not smoothed, filtered, scaled or resampled. Censored
+        volumes, and voxels outside the mask, stay as they are.
+
+        Parameters
+        ----------
+        imgs, confounds, sample_mask
+            As in ``fit``. The runs need not have been part of it. Confounds serve only to find the time
+            courses, and are not removed.
+
+        Returns
+        -------
+        list of images or tables
+            One for each run, with its own units, mean, header and format. Values are stored as floats.
+        """
+        check_is_fitted(self)
+        runs = gather_runs(imgs, confounds, sample_mask)
+        if not self.artefacts_.any():
+            note("No component is flagged as an artefact, so nothing is removed.")
+        return [
+            without_artefacts(run, self._cleaner, self.components_, self.artefacts_)
+            for run in with_progress(runs, "Removing artefacts", "runs", self.progress)
+        ]
 
     def score(
         self,
@@ -565,14 +613,14 @@ class BrainNetworks(BaseEstimator):
         Parameters
         ----------
         path : path-like
-            The file to write. The loaded estimator has the fitted mask as its ``mask``, and no ``memory``
-            or ``dict_init``.
+            The file to write. The loaded estimator has the fitted mask as its ``mask``, and no ``memory``,
+            ``dict_init`` or ``templates``.
         """
         check_is_fitted(self)
         cleaner = self._cleaner
         params = self.get_params(deep=False)
         params |= {name: value for name, value in cleaner.cleaning.items() if name in params}
-        params |= dict.fromkeys(["mask", "labels_img", "memory", "dict_init"])
+        params |= dict.fromkeys(["mask", "labels_img", "memory", "dict_init", "templates", "template_names"])
         params["dtype"] = None if self.dtype is None else self.components_.dtype.name
         params["random_state"] = self.random_state if isinstance(self.random_state, Integral) else None
         contents = {
@@ -587,6 +635,7 @@ class BrainNetworks(BaseEstimator):
             "n_excluded": self.n_excluded_,
             "record": self._record,
             "labels": vars(labels_of(self)),
+            "evidence": vars(self._evidence),
         }
         write_archive(path, "BrainNetworks", contents, version=3)
 
@@ -605,4 +654,5 @@ class BrainNetworks(BaseEstimator):
         # Files before version 3 have no labels.
         if "labels" in contents:
             nets._labels = Labels(**contents["labels"])
+            nets._evidence = Evidence(**contents.get("evidence", {}))
         return nets

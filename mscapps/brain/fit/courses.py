@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.metrics.pairwise import cosine_similarity
 from sklearn.utils import gen_batches
 
 from mscapps.brain.prepare.series import CleanRun, is_regular_gap
@@ -72,3 +73,9 @@ def residual_noise(group: Regressed) -> tuple[np.ndarray, np.ndarray]:
     """Return each voxel's residual variance and lag-one correlation, or zeros where it has no data."""
     variance, covariance = group.sums[:2] / np.maximum(group.sums[2:], 1)
     return variance, np.clip(covariance / np.where(variance > 0, variance, 1), -1, 1)
+
+
+def correlations(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Compute Pearson's r between each of `rows` and each of `others`. It is 0 for a constant row."""
+    centred = [x - x.mean(axis=1, keepdims=True, dtype=np.float64) for x in (rows, others)]
+    return np.clip(cosine_similarity(*centred), -1, 1)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from mscapps.brain.fit import courses
-from mscapps.brain.fit.from_nilearn import FirstMaps, place_first_maps
-from mscapps.brain.fit.maps import Maps, fit_maps, problem_of
+from mscapps.brain.fit.guided import guide
+from mscapps.brain.fit.guides import Guides
+from mscapps.brain.fit.maps import Maps, fit_maps, problem_of, with_noise_extent
 from mscapps.brain.fit.options import FitOptions
 from mscapps.brain.fit.prior import Prior, learn_prior, regress_with_moments
 from mscapps.brain.prepare import reduction
+from mscapps.brain.prepare.cleaning import Cleaner
 from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import Signals, concatenate_runs
 from mscapps.brain.prepare.survey import Study
@@ -44,13 +46,12 @@ class Networks:
 
 
 def fit_networks(
-    options: FitOptions, runs: Runs, study: Study, maps: FirstMaps | None, store: CheckpointFolder | None
+    options: FitOptions, runs: Runs, study: Study, guides: Guides, store: CheckpointFolder | None
 ) -> Networks:
-    """Fit the networks that the runs share, starting from any given `maps`, and regress each run on them."""
-    start = None if maps is None else place_first_maps(maps, study.cleaner)
+    """Fit the networks that the runs share, with any `guides`, and regress each run on them."""
     if len(study.runs) == 1 or options.n_reduced is None or _began_joined(store):
-        return _fit_joined(options.settings, runs, study, start, store)
-    return _fit_reduced(options.settings, options.n_reduced, runs, study, start, store)
+        return _fit_joined(options.settings, runs, study, guides, store)
+    return _fit_reduced(options.settings, options.n_reduced, runs, study, guides, store)
 
 
 def _began_joined(store: CheckpointFolder | None) -> bool:
@@ -62,7 +63,7 @@ def _began_joined(store: CheckpointFolder | None) -> bool:
 
 
 def _fit_joined(
-    settings: Settings, runs: Runs, study: Study, start: np.ndarray | None, store: Store | None
+    settings: Settings, runs: Runs, study: Study, guides: Guides, store: Store | None
 ) -> Networks:
     """Fit the runs joined end to end. The engine sees every modelled volume, and estimates the noise."""
     signals = joined_signals(runs, study.runs[0].t_r)
@@ -72,7 +73,7 @@ def _fit_joined(
             f"{signals.n_volumes}.",
             Advice("use `correlation='ar1'`", "give fewer runs"),
         )
-    fitted, maps = fit_maps(settings, signals, study.cleaner, start, store)
+    fitted, maps = _fit_maps(settings, signals, study.cleaner, guides, store)
     if len(study.runs) == 1:
         regress_one = partial(courses.time_courses, maps=maps.components)
         return Networks(fitted, maps, list(runs.map(regress_one, "Regressing")))
@@ -87,7 +88,7 @@ def _fit_reduced(
     n_reduced: int,
     runs: Runs,
     study: Study,
-    start: np.ndarray | None,
+    guides: Guides,
     store: Store | None,
 ) -> Networks:
     """Fit the group's whitened principal components, then measure the noise in what the networks leave."""
@@ -98,7 +99,7 @@ def _fit_reduced(
     # The tolerance applies to each entry, and each column now stands for many volumes.
     tol = settings.tol * signals.n_volumes / signals.x.shape[1]
     white = replace(settings, correlation=None, omega="shared", tol=tol)
-    fitted, maps = fit_maps(white, signals, study.cleaner, start, store)
+    fitted, maps = _fit_maps(white, signals, study.cleaner, guides, store)
     # The engine saw white noise only because the reduction had applied the kernel.
     findings = replace(fitted.findings, correlation=kernel, correlation_test=test)
     record = replace(
@@ -125,6 +126,15 @@ def _fit_reduced(
         Reduction(signals.n_volumes, signals.x.shape[1] - 1, group.run_correlation),
         learn_prior(regressed, maps.components),
     )
+
+
+def _fit_maps(
+    settings: Settings, signals: Signals, cleaner: Cleaner, guides: Guides, store: Store | None
+) -> tuple[Fitted, Maps]:
+    fitted, maps = fit_maps(settings, signals, cleaner, guides.start, store)
+    if guides.templates is not None:
+        fitted, maps = guide(settings, signals, cleaner, guides.templates, fitted, maps)
+    return fitted, with_noise_extent(fitted, maps, signals, cleaner)
 
 
 def joined_signals(runs: Runs, t_r: float) -> Signals:

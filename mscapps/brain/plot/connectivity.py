@@ -7,19 +7,26 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from mscapps.brain.compare.design import SIGNIFICANCE_LEVEL
+from mscapps.brain.fit.labels import Labels
 from mscapps.brain.plot.panels import COLOUR_MAP
 from mscapps.figures.output import Drawn, Output
 from mscapps.figures.text import LITERAL, shorten
 
 _MAX_TICK_LABELS = 50
+_NAME_INCHES = 1.6
 
 
-def connectivity(matrix: np.ndarray, kind: str, **destination: Any) -> Drawn:
-    """Plot a connectivity matrix without its diagonal. `kind` labels the colour bar."""
+def connectivity(matrix: np.ndarray, kind: str, labels: Labels, **destination: Any) -> Drawn:
+    """Plot a K × K connectivity matrix without its diagonal and artefacts. `kind` labels the colour bar."""
     output = Output("connectivity", ax=None, **destination)
+    shown = labels.networks
+    matrix = matrix[np.ix_(shown, shown)]
     side = _side_inches(len(matrix))
-    (panel,) = output.panels([(0, 0)], (side + 1, side))
+    (panel,) = output.panels([(0, 0)], (side + 1 + _NAME_INCHES * any(map(labels.is_named, shown)), side))
     _draw_matrix(panel, np.where(np.eye(len(matrix)), np.nan, matrix), kind.capitalize())
+    ticks = panel.get_yticks().astype(int)
+    panel.set_xticks(ticks, list(map(str, shown[ticks])))
+    panel.set_yticks(ticks, [shorten(labels.tick(k), _NAME_INCHES, 9) for k in shown[ticks]], **LITERAL)
     return output.finish([panel])
 
 

@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from nilearn import plotting
 
 from mscapps.arguments import COUNT, check_arguments
+from mscapps.brain.fit.labels import labels_of
 from mscapps.brain.plot.panels import COLOUR_MAP, Canvas, add_colour_bar, canvas_for, write_across
+from mscapps.brain.results.clusters import significant
 from mscapps.brain.results.fitted import (
     SHARE_OF_PEAK,
     check_threshold,
@@ -18,7 +20,7 @@ from mscapps.brain.results.fitted import (
 )
 from mscapps.brain.results.tables import MIN_CORRELATION, pair_maps
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
-from mscapps.figures.text import LITERAL, numbered, shorten
+from mscapps.figures.text import LITERAL, shorten
 from mscapps.messages import InputError
 
 _TITLE_POINTS = 10
@@ -30,6 +32,7 @@ def networks(
     *,
     kind: str | None = None,
     threshold: float = SHARE_OF_PEAK,
+    fdr: float | None = None,
     bg_img: Any = None,
     mesh: Any = None,
     ncols: int = 3,
@@ -45,13 +48,15 @@ def networks(
     nets : BrainNetworks
         A fitted one, or nilearn's ``DictLearning`` or ``CanICA``.
     which : int or list of int, optional
-        The number of a network, or a list of them; by default all.
+        The number of a network, or a list of them; by default all, with the artefacts last.
     kind : {"slices", "glass", "surface", "profile"}, optional
         By default slices for volumes, else the surface. A volume is projected on fsaverage5 or ``mesh``.
         Slices and glass brains of CIFTI maps show the subcortex. A profile has the values in the order of
         the file, and is the default for regions without an atlas.
     threshold : float
         Hide what is below this share of the map's peak.
+    fdr : float, optional
+        Cut the maps at this false discovery rate instead, as `mscapps.tl.network_clusters` does.
     bg_img : image or path, optional
         The background. For slices the default is the MNI template if the mask lies in it, else its outline.
     mesh : PolyMesh or dict, optional
@@ -71,14 +76,34 @@ def networks(
     """
     output = Output("networks", ax=ax, show=show, save=save)
     maps = fitted_maps(nets)
-    chosen = chosen_networks(which, len(maps.values))
+    chosen = labels_of(nets).order if which is None else chosen_networks(which, len(maps.values))
+    peaks = np.abs(maps.values).max(axis=1)
+    if fdr is not None:
+        maps = replace(maps, values=maps.values * significant(nets, fdr))
     canvas = canvas_for(replace(maps, values=maps.values[chosen]), kind, bg_img, mesh)
     panels = _panels(output, canvas, len(chosen), ncols, threshold)
     for panel, k, row in zip(panels, chosen, canvas.maps.values, strict=True):
-        _draw(panel, canvas, row, maps.values[k], canvas.centre(row), threshold, colorbar)
-        name = numbered("Network", k, getattr(nets, "stable_", None))
-        _title(panel, canvas, f"{name}, peak {np.abs(maps.values[k]).max():.2g}")
+        cut = threshold if fdr is None else _lowest_share(maps.values[k])
+        _draw(panel, canvas, row, maps.values[k], canvas.centre(row), cut, colorbar)
+        _title(panel, canvas, f"{_heading(nets, k)}, peak {peaks[k]:.2g}")
     return output.finish(panels)
+
+
+def _lowest_share(row: np.ndarray) -> float:
+    """Return a share of the peak that is just below all values of a map that has been cut."""
+    sizes = np.abs(row[row != 0])
+    return 0.999 * float(sizes.min() / sizes.max()) if len(sizes) else 0.0
+
+
+def _heading(nets: Any, number: int) -> str:
+    """Title a component, with the signs of an unnamed artefact, or else any split-half stability."""
+    labels = labels_of(nets)
+    title = labels.title(number)
+    if labels.artefacts[number] and not labels.is_named(number) and (signs := nets._evidence.signs(number)):
+        return f"{title} ({', '.join(signs[:2]).replace('_', ' ').replace('csf', 'CSF')})"
+    # Half of one run's voxels seldom reach the threshold of `stable_`, so the value says more than the flag.
+    stability = getattr(nets, "stability_", None)
+    return title if stability is None else f"{title}, stability {stability[number]:.2f}"
 
 
 def network_matches(
@@ -117,7 +142,9 @@ def network_matches(
     output = Output("network_matches", ax=ax, show=show, save=save)
     maps = fitted_maps(nets)
     references = template_maps(templates, maps, names, labels)
-    pairs = pair_maps(maps, references, threshold, min_correlation).dropna()
+    pairs = pair_maps(maps, references, threshold, min_correlation, labels_of(nets).networks).dropna()
+    if pairs.empty:
+        raise InputError("Every component is flagged as an artefact, so none is matched. Check artefacts_.")
     paired = maps.values[pairs["network"].to_numpy(int)] * pairs["sign"].to_numpy(int)[:, None]
     rows = np.stack([references.values[pairs.index], paired], axis=1).reshape(2 * len(pairs), -1)
     canvas = canvas_for(replace(maps, values=rows), kind, bg_img, mesh)
@@ -172,7 +199,7 @@ def view_networks(
     style = {
         "threshold": float(threshold * np.abs(row).max()),
         "cmap": COLOUR_MAP,
-        "title": f"Network {chosen[0]}",
+        "title": labels_of(nets).title(chosen[0]),
     }
     if canvas.mesh is None:
         cuts = canvas.centre(row) if canvas.display_mode == "ortho" else None

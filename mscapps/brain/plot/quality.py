@@ -1,6 +1,7 @@
 """The report's figures on the mask, motion and artefacts. `destination` holds their `show` and `save`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from nibabel.affines import apply_affine
 from nilearn import plotting
 from sklearn.preprocessing import normalize
 
-from mscapps.brain.results.quality import ARTEFACT_THRESHOLD, MAX_BOLD_HZ, NetworkQuality, RunQuality
+from mscapps.brain.fit.labels import Labels
+from mscapps.brain.fit.time_features import ARTEFACT_THRESHOLD, MAX_BOLD_HZ, NetworkQuality, RunQuality
 from mscapps.brain.spaces import Grid
 from mscapps.figures.output import Drawn, Output
 from mscapps.figures.text import LITERAL, shorten
 
 _WIDTH_INCHES, _LABEL_POINTS = 8.0, 9
 _ORANGE, _BLUE = "#d55e00", "#0072b2"
+ARTEFACT_COLOUR = _ORANGE
 _N_CUTS = 6
 # A row fills this share of the height that it is given.
 _ROW_FILL = 0.9
@@ -100,36 +103,39 @@ def _short_names(names: list[str]) -> list[str]:
     return short
 
 
-def artefacts(quality: NetworkQuality, **destination: Any) -> Drawn:
-    """Plot a row for each network: its spectrum, and beside it its correlations with the confounds."""
+def artefacts(quality: NetworkQuality, labels: Labels, **destination: Any) -> Drawn:
+    """Plot a row for each component, networks first: its spectrum, and its correlations with confounds."""
     output = Output("artefacts", ax=None, **destination)
-    n_networks = len(quality.power)
+    n_networks, order = len(quality.power), labels.order
+    quality = replace(quality, power=quality.power[order], confound_r=quality.confound_r.iloc[order])
+    flags = labels.artefacts[order]
     cells = [(0, 0)] if quality.confound_r.empty else [(0, 0), (0, 1)]
     panels = output.panels(cells, (_WIDTH_INCHES / 2, 1.3 + np.clip(5 / n_networks, 0.22, 0.4) * n_networks))
-    _draw_spectra(panels[0], quality)
+    _draw_spectra(panels[0], quality, flags)
     if len(panels) > 1:
         _draw_correlations(panels[1], quality)
     for panel in panels:
-        panel.set_yticks(range(n_networks), list(map(str, range(n_networks))))
+        ticks = [shorten(labels.tick(k), 1.4, _LABEL_POINTS) if panel is panels[0] else str(k) for k in order]
+        panel.set_yticks(range(n_networks), ticks, **LITERAL)
         panel.set_ylim(n_networks - 0.5, -0.5)
         panel.tick_params(labelsize=_LABEL_POINTS)
         panel.spines[["top", "right"]].set_visible(False)
-        for label, signs in zip(panel.get_yticklabels(), quality.artefact_signs, strict=True):
-            if signs:
+        for label, is_artefact in zip(panel.get_yticklabels(), flags, strict=True):
+            if is_artefact:
                 label.set(color=_ORANGE, weight="bold")
     return output.finish(panels)
 
 
-def _draw_spectra(panel: Axes, quality: NetworkQuality) -> None:
+def _draw_spectra(panel: Axes, quality: NetworkQuality, flags: np.ndarray) -> None:
     heights = _ROW_FILL * normalize(quality.power, "max")
-    for row, signs in enumerate(quality.artefact_signs):
+    for row, is_artefact in enumerate(flags):
         base = row + _ROW_FILL / 2
-        colour = _ORANGE if signs else _BLUE
+        colour = _ORANGE if is_artefact else _BLUE
         panel.fill_between(quality.frequencies, base, base - heights[row], color=colour, lw=0)
     if quality.has_t_r and quality.frequencies[-1] > MAX_BOLD_HZ:
         panel.axvline(MAX_BOLD_HZ, color="0.2", linestyle=":", linewidth=1)
     unit = "Hz" if quality.has_t_r else "cycles per volume"
-    panel.set(xlabel=f"Frequency ({unit})", ylabel="Network", xmargin=0)
+    panel.set(xlabel=f"Frequency ({unit})", ylabel="Component", xmargin=0)
     panel.locator_params("x", nbins=5)
     panel.tick_params(labeltop=len(heights) > 25)
 

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from mscapps.brain.fit.labels import labels_of
+from mscapps.brain.plot.quality import ARTEFACT_COLOUR
 from mscapps.brain.read.tables import read_events
 from mscapps.brain.results.fitted import chosen_networks
-from mscapps.brain.results.tables import check_events_have_t_r, repetition_times
+from mscapps.brain.results.tables import check_events_fit, check_events_have_t_r, repetition_times
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten
@@ -34,7 +36,7 @@ def time_courses(
     nets : BrainNetworks
         A fitted one.
     which : int or list of int, optional
-        The number of a network, or a list of them; by default all.
+        The number of a network, or a list of them; by default all, with the artefacts last and in orange.
     run : int
         The number of the run, from 0.
     events : path or DataFrame, optional
@@ -53,20 +55,26 @@ def time_courses(
     t_rs = repetition_times(nets, t_r)
     if run not in range(len(t_rs)):
         raise InputError(f"The fit has the runs 0 to {len(t_rs) - 1}; choose among them, not {run!r}.")
-    chosen = chosen_networks(which, len(nets.components_))
+    labels = labels_of(nets)
+    chosen = labels.order if which is None else chosen_networks(which, len(nets.components_))
     kept = nets.volumes_[run]
     has_t_r = not np.isnan(t_rs[run])
     if events is not None:
         check_events_have_t_r(t_rs[run])
     table = None if events is None else read_events(events, column)
+    if table is not None and len(table):
+        check_events_fit(table, run, nets.start_times_[run] + kept[-1] * t_rs[run])
 
     lines = np.full((kept[-1] + 1, len(chosen)), np.nan)
     lines[kept] = nets.time_courses_[run][:, chosen]
     lines /= np.maximum(5 * np.nanstd(lines, axis=0), 1e-30)
     times = nets.start_times_[run] + np.arange(len(lines)) * t_rs[run] if has_t_r else np.arange(len(lines))
     (panel,) = output.panels([(0, 0)], (8.0, max(0.9 + 0.4 * len(chosen), 2.2)))
-    panel.plot(times, lines - np.arange(len(chosen)), color="0.15", linewidth=0.8)
-    panel.set_yticks(-np.arange(len(chosen)), list(map(str, chosen)))
+    for row, k in enumerate(chosen):
+        panel.plot(
+            times, lines[:, row] - row, color=ARTEFACT_COLOUR if labels.artefacts[k] else "0.15", lw=0.8
+        )
+    panel.set_yticks(-np.arange(len(chosen)), [shorten(labels.tick(k), 1.8, 10) for k in chosen], **LITERAL)
     panel.set(xlabel="Time (s)" if has_t_r else "Volume", ylabel="Network", xlim=(0, times[-1]))
     panel.spines[["top", "right"]].set_visible(False)
     if table is not None and len(table):

@@ -36,7 +36,7 @@ def with_atlas(regions: Regions, labels_img: Any) -> Regions:
         raise InputError(Message("`labels_img`, {name}, is empty. Give an atlas of labels.", name=scan.name))
     numbers = (
         _by_name(regions, scan.labels)
-        or _by_name(regions, _names_beside(labels_img))
+        or _by_name(regions, names_beside(labels_img))
         or _by_number(regions, present)
         or _in_order(regions, present, scan.name)
     )
@@ -72,7 +72,7 @@ def _as_labels(regions: Regions) -> Scan:
     return Scan(regions.atlas.space, regions.atlas.regions[..., None] + 1, "the saved atlas", labels=labels)
 
 
-def _names_beside(labels_img: Any) -> dict[int, str]:
+def names_beside(labels_img: Any) -> dict[int, str]:
     """Read the names of an atlas's labels from the BIDS table beside it, if there is one.
 
     The table's name may have fewer entities than the atlas's: XCP-D leaves out the space and the resolution.

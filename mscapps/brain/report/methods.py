@@ -47,7 +47,16 @@ def fit_methods(nets: BrainNetworks, fit: FitSummary, confounds: str, mask: str)
         f"{counted(record.n_components, 'time course')} plus Gaussian noise.",
         fit.noise("in time"),
         fit.sentences,
+        _guidance(nets._record.get("n_guided", 0), record.n_components),
         seed_sentence(record.seed),
+    )
+
+
+def _guidance(n_guided: int, n_components: int) -> str:
+    return when(
+        n_guided,
+        f"The fit was then repeated with {counted(n_guided, 'map')} under a normal prior centred on a "
+        f"template (after Mejia et al. 2020), and {n_components - n_guided or 'none'} free.",
     )
 
 

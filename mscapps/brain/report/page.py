@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,21 +14,25 @@ from nibabel.affines import apply_affine
 from mscapps.brain.compare.design import SIGNIFICANCE_LEVEL
 from mscapps.brain.compare.participants import subject_labels
 from mscapps.brain.compare.permutation import ComparisonRecord
+from mscapps.brain.fit.labels import Labels, labels_of
+from mscapps.brain.fit.time_features import RunQuality, network_quality
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.plot.connectivity import connectivity, differences
 from mscapps.brain.plot.maps import network_matches, networks
 from mscapps.brain.plot.panels import canvas_for
-from mscapps.brain.plot.quality import ROW_HEIGHT_MM, ROW_HEIGHT_STEPS, artefacts, mask_on_mean, motion
+from mscapps.brain.plot.quality import ROW_HEIGHT_MM, ROW_HEIGHT_STEPS, mask_on_mean, motion
 from mscapps.brain.plot.time_courses import time_courses
 from mscapps.brain.read.motion import Motion, read_motion
 from mscapps.brain.read.opening import per_run
 from mscapps.brain.report import methods
+from mscapps.brain.report.components import artefacts_part, clusters_part
 from mscapps.brain.results import quality
 from mscapps.brain.results.fitted import SHARE_OF_PEAK, Maps, fitted_maps
 from mscapps.brain.results.measures import CONNECTIVITY, Measures, measure
-from mscapps.brain.results.tables import MIN_CORRELATION, match_events, match_networks
+from mscapps.brain.results.tables import MIN_CORRELATION, match_events, match_networks, name_networks
+from mscapps.brain.results.verdicts import check_own_fit
 from mscapps.brain.spaces import Grayordinates, Grid, Regions
-from mscapps.messages import Advice, InputTypeError, counted, warn
+from mscapps.messages import Advice, counted, warn
 from mscapps.report.fit_summary import FitSummary
 from mscapps.report.page import Page, Part, Plot, Section, Table, build_page, write_page
 from mscapps.report.phrases import listed, paragraph, when
@@ -57,6 +62,8 @@ def brain(
     *,
     templates: Any = None,
     names: Any = None,
+    atlas: Any = None,
+    atlas_names: Any = None,
     events: Any = None,
     hrf_model: str | None = "spm",
     confounds: Any = None,
@@ -75,7 +82,10 @@ def brain(
     path : path-like
         The HTML file, written whole or not at all. One that exists is replaced.
     templates, names : optional
-        Known networks to match, as in `mscapps.tl.match_networks`.
+        Known networks to match, as in `mscapps.tl.match_networks`. On this page, they also name the networks
+        that have no name.
+    atlas, atlas_names : optional
+        Labels for the peaks of clusters, as in `mscapps.tl.network_clusters`.
     events, hrf_model : optional
         A BIDS events file for each run, and the response to them, as in `mscapps.tl.match_events`.
     confounds : path, DataFrame or array for each run, optional
@@ -92,9 +102,10 @@ def brain(
         Messages to list, such as those that ``warnings.catch_warnings(record=True)`` collected during the
         fit. A fit that did not converge is always flagged.
     """
-    fitted_maps(nets)
-    if not isinstance(nets, BrainNetworks):
-        raise InputTypeError(f"Expected a fitted msc.BrainNetworks, not {type(nets).__name__}.")
+    check_own_fit(nets)
+    if templates is not None:
+        nets = copy(nets)
+        name_networks(nets, templates, names=names)
     kind = "correlation" if comparison is None else ComparisonRecord.of(comparison).connectivity
     n_runs = len(nets.volumes_)
     labels = None if subjects is None else subject_labels(subjects, n_runs)
@@ -107,7 +118,9 @@ def brain(
     measures = measure(nets.time_courses_, labels or context.names, kind)
     matches = None if templates is None else templates_part(nets, templates, names, mesh)
     task = None if events is None else events_part(nets, events, hrf_model)
-    write_page(brain_page(nets, title, mesh, context, measures, matches, task, comparison), path, warnings)
+    clusters = clusters_part(nets, atlas, atlas_names)
+    page = brain_page(nets, title, mesh, context, measures, matches, clusters, task, comparison)
+    write_page(page, path, warnings)
 
 
 def brain_page(
@@ -117,25 +130,30 @@ def brain_page(
     context: RunContext,
     measures: Measures,
     matches: Part | None,
+    clusters: Part | None,
     task: Part | None,
     comparison: pd.DataFrame | None,
 ) -> Page:
     """Assemble the report.
 
-    `matches` comes from `templates_part`, `task` from `events_part`, and `comparison` is a table of tests.
-    The caller makes them, so that the command can go on without one that fails.
+    `matches` comes from `templates_part`, `clusters` from `clusters_part` and `task` from `events_part`, and
+    `comparison` is a table of tests. The caller makes them, so that the command can go on without one that
+    fails.
     """
     record = nets._fitted.record
     unit = nets._cleaner.space.unit
     fit = FitSummary(_SINGULAR[unit], "network", record, nets.bic_, nets.selection_, nets.stability_)
     runs = quality.run_qualities(nets, context.names, context.motions)
     has_subjects = context.subjects is not None
+    style = _plot_options(fitted_maps(nets), mesh)
+    checks = network_quality(nets.time_courses_, runs, nets.t_r_)
     parts = [
-        ("Networks", _networks(nets, mesh, fit.with_stability(_network_sizes(nets)))),
+        ("Networks", _networks(nets, style, fit.with_stability(_network_sizes(nets)))),
+        ("Networks", clusters or Part()),
         ("Matched networks", matches or Part()),
-        ("Artefacts", _artefacts(quality.network_quality(nets.time_courses_, runs, nets.t_r_))),
+        ("Artefacts", artefacts_part(nets, checks, style)),
         ("Time courses", task or Part([_time_course_plot(nets, 0, None)])),
-        ("Connectivity", _connectivity(measures, "subject" if has_subjects else "run")),
+        ("Connectivity", _connectivity(measures, labels_of(nets), "subject" if has_subjects else "run")),
         ("Data", _mask(nets)),
         ("Data", _runs(runs, quality.runs_table(runs, nets.t_r_))),
         ("Fit", Part(fit.section(nets), fit.tables)),
@@ -145,7 +163,8 @@ def brain_page(
         "Runs": str(len(runs)),
         "Volumes modelled": f"{record.n_positions:,}",
         unit.capitalize(): f"{nets.components_.shape[1]:,}",
-        "Networks": str(len(nets.components_)),
+        "Networks": str(np.sum(~nets.artefacts_)),
+        **({"Artefacts": str(nets.artefacts_.sum())} if nets.artefacts_.any() else {}),
         **fit.facts,
     }
     if comparison is not None:
@@ -187,7 +206,8 @@ def templates_part(nets: BrainNetworks, templates: Any, names: Any, mesh: Any) -
     sentence = (
         f"Networks were paired one to one with {len(pairs)} of {counted(len(table), 'template')}, for the "
         f"greatest total spatial correlation{when((pairs['sign'] < 0).any(), ', ignoring its sign')}; a pair "
-        f"needed a correlation of at least {MIN_CORRELATION}."
+        f"needed a correlation of at least {MIN_CORRELATION}. A network without a name was named for the "
+        "template that it correlated with most, if it reached that level."
     )
     return Part(items, {"matches": table}, sentence)
 
@@ -197,7 +217,9 @@ def events_part(nets: BrainNetworks, events: Any, hrf_model: str | None) -> Part
     table = match_events(nets, events, hrf_model=hrf_model)
     sources = per_run(events, len(nets.volumes_), "events")
     run = next(run for run, source in enumerate(sources) if source is not None)
-    best = table[table["rank"] == 1].drop(columns="rank")
+    # A task also moves the head, so an artefact may follow it best of all.
+    best = table[~nets.artefacts_[table["network"]]].groupby("condition", sort=False).head(1)
+    best = best.drop(columns="rank").assign(name=[nets.names_[k] for k in best["network"]])
     items: Section = [
         _time_course_plot(nets, run, sources[run]),
         Table("The network that follows each condition most closely, in either direction.", best),
@@ -235,10 +257,20 @@ def _plot_options(maps: Maps, mesh: Any) -> dict[str, Any]:
         return {"kind": "profile"}
 
 
-def _networks(nets: BrainNetworks, mesh: Any, sizes: pd.DataFrame) -> Part:
-    maps = fitted_maps(nets)
-    style = _plot_options(maps, mesh)
-    caption = "Maps, strongest first, above a quarter of their peak. The unit is the noise's deviation."
+def _networks(nets: BrainNetworks, style: dict[str, Any], sizes: pd.DataFrame) -> Part:
+    maps, labels = fitted_maps(nets), labels_of(nets)
+    sizes = sizes.assign(name=labels.names, artefact=labels.artefacts)
+    if not len(labels.networks):
+        return Part(["Every component is flagged as an artefact."], {"networks": sizes})
+    order = (
+        "in the templates' order and then by strength" if nets._record.get("n_guided") else "strongest first"
+    )
+    caption = f"Maps, {order}, above a quarter of their peak. The unit is the noise's deviation."
+    if nets.stability_ is not None:
+        caption += (
+            f" Stability, from 0 to 1, is how well two separate halves of the {maps.space.unit} each find "
+            "the network again. It ranks the networks; one run seldom lets even a real one score high."
+        )
     if not maps.has_anatomy:
         caption += (
             " Regions are in the order of the columns; with their atlas, they would be drawn on a brain."
@@ -247,45 +279,27 @@ def _networks(nets: BrainNetworks, mesh: Any, sizes: pd.DataFrame) -> Part:
         caption += f" The {maps.space.unit} are in the order of the file."
         advice = Advice("pass `mesh`")
         warn("The maps are not drawn on the cortex, since these files are on no standard surface.", advice)
-    elif style["kind"] == "surface" and mesh is None and getattr(maps.space, "mesh", None) is None:
+    elif style["kind"] == "surface" and "mesh" not in style and getattr(maps.space, "mesh", None) is None:
         caption += " The surface was recognised by its size, and is shown on fsaverage5."
-    section: Section = [Plot("networks", caption, partial(networks, nets, ncols=2, **style))]
+    section: Section = [Plot("networks", caption, partial(networks, nets, labels.networks, ncols=2, **style))]
     if isinstance(maps.space, Grayordinates):
         strong = np.abs(maps.values) > SHARE_OF_PEAK * np.abs(maps.values).max(axis=1, keepdims=True)
         if len(deep := np.flatnonzero(strong[:, maps.space.axis.volume_mask[maps.mask]].any(axis=1))):
             draw = partial(networks, nets, deep, kind="slices", ncols=2)
             section.append(Plot("subcortex", "The networks that reach the subcortex.", draw))
     place = when("x" in sizes, ", and the place of the peak in the image's millimetres")
-    section.append(Table(f"The extent of each network above a quarter of its peak{place}.", sizes))
+    shown = sizes.loc[labels.networks, ["network", "name", *sizes.columns[1:-2]]]
+    section.append(Table(f"The extent of each network above a quarter of its peak{place}.", shown))
     return Part(section, {"networks": sizes})
 
 
-def _artefacts(checks: quality.NetworkQuality) -> Part:
-    caption = "Each network's power spectrum, averaged over runs."
-    if has_confounds := not checks.confound_r.empty:
-        caption += (
-            " Beside it, the size of its correlation with each confound. Motion is the movement at each "
-            "volume, and Jumps relates that to the network's own change; Position or Other is the closest of "
-            "the remaining columns. What was regressed out has a correlation near 0."
-        )
-    limit = quality.ARTEFACT_THRESHOLD
-    rules = [
-        when(checks.has_t_r, f"over {limit:.0%} of its power is above {quality.MAX_BOLD_HZ} Hz (Fast)"),
-        when(has_confounds, f"it correlates above {limit} with a confound other than the global signal"),
-    ]
-    items: Section = [Plot("artefacts", caption, partial(artefacts, checks))]
-    if rule := " or ".join(filter(None, rules)):
-        flagged = listed(f"{k} ({signs})" for k, signs in enumerate(checks.artefact_signs) if signs)
-        verdict = f"Look twice at {flagged}." if flagged else "None is."
-        items.insert(0, f"A network is marked in orange if {rule}. {verdict}")
-    return Part(items, {"artefacts": checks.table})
-
-
-def _connectivity(measures: Measures, noun: str) -> Part:
+def _connectivity(measures: Measures, labels: Labels, noun: str) -> Part:
+    if not len(labels.networks):
+        return Part()
     count = len(measures.subjects)
     mean = when(count > 1, f", averaged over {counted(count, noun)}")
     caption = f"Connectivity: {CONNECTIVITY[measures.kind]} between the networks' time courses{mean}."
-    return Part([Plot("connectivity", caption, partial(connectivity, measures.mean, measures.kind))])
+    return Part([Plot("connectivity", caption, partial(connectivity, measures.mean, measures.kind, labels))])
 
 
 def _mask(nets: BrainNetworks) -> Part:
@@ -297,7 +311,7 @@ def _mask(nets: BrainNetworks) -> Part:
     return Part([Plot("mask", f"The outline of the mask, over the runs' {background}.", draw)])
 
 
-def _runs(runs: list[quality.RunQuality], table: pd.DataFrame) -> Part:
+def _runs(runs: list[RunQuality], table: pd.DataFrame) -> Part:
     in_mm = [run.motion.in_mm for run in runs if run.motion is not None]
     legend = when("mean_fd" in table, " FD is framewise displacement, in millimetres.")
     listing = Table(f"Each run.{legend}", table)
@@ -324,9 +338,9 @@ def _runs(runs: list[quality.RunQuality], table: pd.DataFrame) -> Part:
 
 def _time_course_plot(nets: BrainNetworks, run: int, events: Any) -> Plot:
     shown = min(len(nets.components_), _MAX_TIME_COURSES)
-    whose = "each network" if shown == len(nets.components_) else f"the first {shown} networks"
+    whose = "each component" if shown == len(nets.components_) else f"the first {shown} components"
     caption = f"The activity of {whose}{when(len(nets.volumes_) > 1, f' in run {run}')}."
-    draw = partial(time_courses, nets, range(shown), run=run, events=events)
+    draw = partial(time_courses, nets, labels_of(nets).order[:shown], run=run, events=events)
     return Plot("time_courses", caption + when(events is not None, " Events are shaded."), draw)
 
 

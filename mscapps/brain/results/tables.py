@@ -8,21 +8,26 @@ import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import compute_regressor
 from scipy.optimize import linear_sum_assignment
-from sklearn.metrics.pairwise import cosine_similarity
 
 from mscapps.arguments import Kind, check_arguments
+from mscapps.brain.fit.courses import correlations
+from mscapps.brain.fit.labels import labels_of
+from mscapps.brain.fit.templates import MIN_CORRELATION
 from mscapps.brain.read.images import LONGEST_T_R
 from mscapps.brain.read.opening import per_run
 from mscapps.brain.read.tables import read_events
 from mscapps.brain.results.fitted import SHARE_OF_PEAK, Maps, check_threshold, fitted_maps, template_maps
-from mscapps.messages import Advice, InputError, Message
+from mscapps.brain.results.verdicts import check_own_fit
+from mscapps.messages import Advice, InputError, Message, counted, examples, note, warn
 from mscapps.text.tables import write_table
 
-# One-to-one pairing gives every template a network, so a pair below this correlation is called no match.
-MIN_CORRELATION = 0.25
 _ALL_EVENTS = "(all events)"
 # By default, nilearn ignores events that start earlier than this.
 _DEFAULT_MIN_ONSET_SECONDS = -24.0
+# A run that was stopped early, or censored at its end, may miss this share of its events.
+_USUAL_SHARE_OUTSIDE = 0.2
+# No design has events that last this many times as long as the time between their onsets.
+_MAX_DURATION_IN_GAPS = 10
 
 
 def match_networks(
@@ -36,6 +41,8 @@ def match_networks(
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Pair templates and networks one to one, for the greatest total spatial correlation.
+
+    Artefacts are left out. To name the networks, of which several may share a template, use `name_networks`.
 
     Parameters
     ----------
@@ -62,27 +69,80 @@ def match_networks(
         for a template that is left without a network. ``matched`` is whether it reaches ``min_correlation``.
     """
     networks = fitted_maps(nets)
-    table = pair_maps(networks, template_maps(templates, networks, names, labels), threshold, min_correlation)
+    references = template_maps(templates, networks, names, labels)
+    table = pair_maps(networks, references, threshold, min_correlation, labels_of(nets).networks)
     if save is not None:
         write_table(table, save)
     return table
 
 
-def pair_maps(networks: Maps, templates: Maps, threshold: float, min_correlation: float) -> pd.DataFrame:
-    """Make the table of `match_networks` from maps at the same locations.
+def name_networks(
+    nets: Any,
+    templates: Any,
+    *,
+    names: Any = None,
+    labels: bool | None = None,
+    min_correlation: float = MIN_CORRELATION,
+) -> pd.DataFrame:
+    """Name each network for the template that it correlates with most, in ``nets.names_``.
+
+    Several networks may get the same name. Artefacts get none, and a network that has a name keeps it; to
+    start afresh, set ``nets.names_ = [None] * nets.n_components_``.
+
+    Parameters
+    ----------
+    nets : BrainNetworks
+        A fitted one.
+    templates, names, labels, min_correlation
+        As in `match_networks`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per network: ``network``, its ``name``, its closest ``template`` and their ``correlation``.
+    """
+    check_own_fit(nets)
+    networks, own = fitted_maps(nets), labels_of(nets)
+    references = template_maps(templates, networks, names, labels)
+    correlation = _signed_correlations(references.values, networks.values, min_correlation)[0][
+        :, own.networks
+    ]
+    closest = [references.names[row] for row in correlation.argmax(axis=0)]
+    best = correlation.max(axis=0)
+    for k, template, r in zip(own.networks, closest, best, strict=True):
+        if r >= min_correlation and not own.is_named(k):
+            own.names[k] = template
+    nets.names_ = own.names
+    given = [own.names[k] for k in own.networks]
+    return pd.DataFrame({"network": own.networks, "name": given, "template": closest, "correlation": best})
+
+
+def _signed_correlations(
+    templates: np.ndarray, networks: np.ndarray, min_correlation: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Correlate each template with each network, once the network has the sign that is returned too."""
+    if not -1 <= min_correlation <= 1:
+        raise InputError(Message("`min_correlation` must be from -1 to 1, not {got!r}.", got=min_correlation))
+    correlation = correlations(templates, networks)
+    # A sign is arbitrary only if a map has negative values. Anticorrelated non-negative maps do not match.
+    signed = (templates.min(axis=1) < 0)[:, None] | (networks.min(axis=1) < 0)
+    signs = np.where((correlation < 0) & signed, -1, 1)
+    return correlation * signs, signs
+
+
+def pair_maps(
+    networks: Maps, templates: Maps, threshold: float, min_correlation: float, candidates: np.ndarray
+) -> pd.DataFrame:
+    """Make the table of `match_networks` from maps at the same locations, pairing only the `candidates`.
 
     The pairs solve the linear assignment problem. Dice is 2 |A ∩ B| / (|A| + |B|) for the locations A and B
     that are above the threshold.
     """
     check_threshold(threshold)
-    if not -1 <= min_correlation <= 1:
-        raise InputError(Message("`min_correlation` must be from -1 to 1, not {got!r}.", got=min_correlation))
     varying = np.flatnonzero(np.ptp(templates.values, axis=1) > 0)
-    correlation = correlations(templates.values[varying], networks.values)
-    # A sign is arbitrary only if a map has negative values. Anticorrelated non-negative maps do not match.
-    signed = (templates.values[varying].min(axis=1) < 0)[:, None] | (networks.values.min(axis=1) < 0)
-    signs = np.where((correlation < 0) & signed, -1, 1)
-    rows, columns = linear_sum_assignment(correlation * signs, maximize=True)
+    correlation, signs = _signed_correlations(templates.values[varying], networks.values, min_correlation)
+    rows, columns = linear_sum_assignment(correlation[:, candidates], maximize=True)
+    columns = candidates[columns]
     sign = signs[rows, columns]
     in_template, in_network = (
         maps > threshold * np.maximum(maps.max(axis=1, keepdims=True), 0)
@@ -90,7 +150,7 @@ def pair_maps(networks: Maps, templates: Maps, threshold: float, min_correlation
     )
     pairs = {
         "network": pd.array(columns, "Int64"),
-        "correlation": correlation[rows, columns] * sign,
+        "correlation": correlation[rows, columns],
         "sign": pd.array(sign, "Int64"),
         "dice": 2
         * np.sum(in_template & in_network, axis=1)
@@ -196,16 +256,54 @@ def _expected_responses(
         kept = nets.volumes_[run]
         start = nets.start_times_[run] if slice_time_ref is None else slice_time_ref * t_rs[run]
         times = start + np.arange(kept[-1] + 1) * t_rs[run]
-        if np.sum(table["onset"] <= times[-1]) <= len(table) / 4:
-            raise InputError(
-                f"Run {run} lasts {times[-1]:g} s, and few or none of its {len(table)} events start by then.",
-                Message("Give onsets in seconds from the first volume, and check `t_r`."),
-            )
+        check_events_fit(table, run, times[-1])
         groups = {_ALL_EVENTS: table} | dict(iter(table.groupby("condition")))
         expected[run] = pd.DataFrame({n: _response(g, hrf_model, times)[kept] for n, g in groups.items()})
     if not expected:
         raise InputError("No run has events. Give a BIDS events file for at least one.")
+    _warn_of_spellings([name for table in expected.values() for name in table])
     return expected
+
+
+def check_events_fit(events: pd.DataFrame, run: int, seconds: float) -> None:
+    """Refuse events that hardly touch a run whose last volume is at `seconds`, and tell of any outside it."""
+    onset, duration = events["onset"], events["duration"]
+    advice = Message("Give onsets in seconds from the first volume, and check `t_r`.")
+    # The response to an event outlasts it.
+    is_early, is_late = onset + duration < _DEFAULT_MIN_ONSET_SECONDS, onset > seconds
+    n_outside = np.sum(is_early | is_late)
+    if n_outside >= 0.75 * len(events):
+        how = "start by then" if is_late.sum() >= is_early.sum() else "last until its start"
+        raise InputError(
+            f"Run {run} lasts {seconds:g} s, and few or none of its {len(events)} events {how}.", advice
+        )
+    if n_outside:
+        found = (
+            f"Of the {counted(len(events), 'event')} of run {run}, {n_outside} lie outside its {seconds:g} s."
+        )
+        if n_outside > _USUAL_SHARE_OUTSIDE * len(events):
+            warn(found, advice)
+        else:
+            note(found)
+    gaps = np.diff(np.unique(onset))
+    longest = min(2 * seconds, max(_MAX_DURATION_IN_GAPS * np.median(gaps), 60) if len(gaps) > 2 else np.inf)
+    if (typical := duration[duration > 0].median()) > longest:
+        warn(
+            f"The events of run {run} typically last {typical:g} s, so they cover each other or the run. "
+            "Give each duration in seconds, not in milliseconds."
+        )
+
+
+def _warn_of_spellings(conditions: list[str]) -> None:
+    """Warn of conditions that differ only in case or spacing. They stay apart, since they may be meant so."""
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(conditions):
+        spellings.setdefault("".join(name.casefold().split()), []).append(name)
+    if alike := [examples(names) for names in spellings.values() if len(names) > 1]:
+        warn(
+            f"These conditions differ only in case or spacing, and are kept apart: {'; '.join(alike)}. If "
+            "they are one, spell them alike."
+        )
 
 
 def _response(events: pd.DataFrame, hrf_model: str | None, times: np.ndarray) -> np.ndarray:
@@ -220,9 +318,3 @@ def _response(events: pd.DataFrame, hrf_model: str | None, times: np.ndarray) ->
     earliest = min(_DEFAULT_MIN_ONSET_SECONDS, onset.min() - times[0] - 1)
     design = (onset, duration, np.ones(len(onset)))
     return compute_regressor(design, hrf_model, times, min_onset=earliest)[0][:, 0]
-
-
-def correlations(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Compute Pearson's r between each of `rows` and each of `others`. It is 0 for a constant row."""
-    centred = [x - x.mean(axis=1, keepdims=True, dtype=np.float64) for x in (rows, others)]
-    return np.clip(cosine_similarity(*centred), -1, 1)

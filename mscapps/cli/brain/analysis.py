@@ -17,11 +17,15 @@ from mscapps.brain.read.runs import expand
 from mscapps.brain.read.scans import read_scan
 from mscapps.brain.read.study import StudyFiles, files_of
 from mscapps.brain.read.tables import read_events
+from mscapps.brain.report.components import clusters_part
 from mscapps.brain.report.page import brain_page, events_part, templates_part
 from mscapps.brain.results.derivatives import Derivatives, check_not_another_data_set
 from mscapps.brain.results.fitted import Maps, fitted_maps, template_maps
 from mscapps.brain.results.map_files import by_network, write_maps
 from mscapps.brain.results.measures import Measures, measure
+from mscapps.brain.results.tables import name_networks
+from mscapps.brain.results.verdicts import apply_verdicts, judge
+from mscapps.cli.brain.components import check_component_flags, write_cleaned_runs
 from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.brain.study import find_study, tables_per_run
 from mscapps.cli.brain.subjects import find_subjects
@@ -37,7 +41,8 @@ _CONNECTIVITY = {"correlation": "correlation", "partial": "partial correlation"}
 
 def analyse(options: BrainOptions) -> None:
     """Check all inputs, fit the networks, and write the maps, tables, derivatives and report."""
-    with start_run(options.mask, options.names, *(options.mesh or ())) as run:
+    files = options.mask, options.names, options.artefacts, options.cluster_atlas, options.cluster_names
+    with start_run(*files, *(options.mesh or ())) as run:
         check_not_another_data_set(options.out.expanduser())
         study = find_study(options, run)
         events = tables_per_run(options.events, study.runs, "--events")
@@ -48,16 +53,30 @@ def analyse(options: BrainOptions) -> None:
         if not events and options.hrf_model != "spm":
             run.warn("--hrf-model is not used without --events.")
         _check_templates(templates, options.names)
+        verdicts = check_component_flags(options)
         given_mesh = _read_mesh(options.mesh) if options.mesh else None
         run.reads(*study.files, *(events or ()), *templates)
         subjects = find_subjects(options, study, run)
 
         run.say(f"Fitting {counted(len(study.runs), 'run')}")
         settings = study.settings | given(options, _FIT_OPTIONS)
+        if options.guided:
+            settings |= {"templates": templates, "template_names": options.names}
         nets = BrainNetworks(options.n_components, positive_code=not options.signed, **settings, **run.engine)
         masks = study.sample_masks
         nets.fit(study.runs, confounds=study.confounds, sample_mask=masks, checkpoint=options.checkpoint)
+        judge(nets, subjects.context.motions)
+        if options.keep_artefacts:
+            nets.artefacts_[:] = False
+        if verdicts is not None:
+            apply_verdicts(nets, verdicts)
+        if templates:
+            with _optional_step(run, "--templates was not used"):
+                name_networks(nets, templates, names=options.names)
         _save_fit(nets, run, study)
+        if options.clean:
+            with _optional_step(run, "Not every run was written less its artefacts"):
+                write_cleaned_runs(nets, study, run)
         measures = measure(nets.time_courses_, subjects.labels, _CONNECTIVITY[options.connectivity])
         _save_measures(measures, run)
         derivatives = Derivatives(run.folder, nets, study, subjects.entities, measures)
@@ -67,7 +86,7 @@ def analyse(options: BrainOptions) -> None:
             with _optional_step(run, "Not every subject's maps were written"):
                 derivatives.write_maps(run.progress)
 
-        mesh = matches = task = tests = None
+        mesh = matches = clusters = task = tests = None
         if given_mesh is not None:
             with _optional_step(run, "--mesh was not used"):
                 canvas_for(fitted_maps(nets), "surface", None, given_mesh)
@@ -75,6 +94,8 @@ def analyse(options: BrainOptions) -> None:
         if templates:
             with _optional_step(run, "--templates was not used"):
                 matches = templates_part(nets, templates, options.names, mesh)
+        with _optional_step(run, "--cluster-atlas was not used"):
+            clusters = clusters_part(nets, options.cluster_atlas, options.cluster_names, options.fdr)
         if events:
             with _optional_step(run, "--events was not used"):
                 task = events_part(nets, events, **given(options, "hrf_model"))
@@ -82,11 +103,14 @@ def analyse(options: BrainOptions) -> None:
             with _optional_step(run, "--compare was not used"):
                 n_permutations = options.n_permutations or N_PERMUTATIONS
                 tests = run_tests(measures, subjects.design, n_permutations, options.seed, run.progress)
-        page = brain_page(nets, _title(options.runs), mesh, subjects.context, measures, matches, task, tests)
+        page = brain_page(
+            nets, _title(options.runs), mesh, subjects.context, measures, matches, clusters, task, tests
+        )
         run.report(page)
         derivatives.write_bidsignore(RECORD)
         run.summary |= {"params": page.parameters, "sparsity": nets.sparsity_, "converged": nets.converged_}
         run.summary["n_components"] = len(nets.components_)
+        run.summary |= {"names": nets.names_, "artefacts": nets.artefacts_.tolist()}
 
 
 @contextmanager

@@ -97,9 +97,25 @@ class _BrainCommand(Command):
     "--templates",
     multiple=True,
     metavar="FILE",
-    help="An image of known networks, as maps or labels, to match. May be repeated.",
+    help="An image of known networks, as maps or labels, to match and take names from. May be repeated.",
 )
 @click.option("--template-names", "names", type=FILE, help="Their names, one on each line.")
+@click.option("--guided", is_flag=True, help="Make the first networks follow those templates, in order.")
+@click.option("--artefacts", type=FILE, help="An edited artefacts.tsv, whose verdicts and names are used.")
+@click.option(
+    "--keep-artefacts", is_flag=True, help="Flag no artefacts, and treat all components as networks."
+)
+@click.option("--clean", is_flag=True, help="Write each run less its artefacts, in the folder cleaned.")
+@click.option("--cluster-atlas", type=FILE, help="An image of labels for the peaks in clusters.tsv.")
+@click.option("--cluster-names", type=FILE, help="The names of those labels, one on each line.")
+@click.option(
+    "--fdr",
+    default=0.05,
+    show_default=True,
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="RATE",
+    help="The false discovery rate at which maps are cut into clusters.",
+)
 @click.option(
     "--events",
     multiple=True,

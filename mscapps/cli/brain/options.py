@@ -41,6 +41,13 @@ class BrainOptions:
     low_pass: float | None
     templates: tuple[str, ...]
     names: Path | None
+    guided: bool
+    artefacts: Path | None
+    keep_artefacts: bool
+    clean: bool
+    cluster_atlas: Path | None
+    cluster_names: Path | None
+    fdr: float
     events: tuple[str, ...]
     hrf_model: str
     mesh: tuple[Path, Path] | None

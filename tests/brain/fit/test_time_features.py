@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 from mscapps.brain.read.motion import read_motion
-from mscapps.brain.results.quality import RunQuality, network_quality
+from mscapps.brain.fit.time_features import RunQuality, network_quality
 
 
 def test_artefacts_stand_out_and_slow_networks_do_not():
