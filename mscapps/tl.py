@@ -7,7 +7,9 @@ from mscapps.lazy import exports
 if TYPE_CHECKING:
     from mscapps.brain.compare.permutation import compare_groups
     from mscapps.brain.networks import BrainNetworks
-    from mscapps.brain.results.tables import match_events, match_networks
+    from mscapps.brain.results.clusters import network_clusters
+    from mscapps.brain.results.tables import match_events, match_networks, name_networks
+    from mscapps.brain.results.verdicts import find_artefacts
     from mscapps.image.denoise import Denoiser, denoise
     from mscapps.image.inpaint import inpaint
     from mscapps.tissue.compare.conditions import compare_conditions
@@ -26,7 +28,9 @@ __all__, __getattr__, __dir__ = exports(
     {
         "brain.compare.permutation": "compare_groups",
         "brain.networks": "BrainNetworks",
-        "brain.results.tables": "match_events match_networks",
+        "brain.results.clusters": "network_clusters",
+        "brain.results.tables": "match_events match_networks name_networks",
+        "brain.results.verdicts": "find_artefacts",
         "image.denoise": "Denoiser denoise",
         "image.inpaint": "inpaint",
         "tissue.compare.conditions": "compare_conditions",
