@@ -56,6 +56,9 @@ REFERENCES = {
     "Schwarz 1978": "Schwarz G (1978). Estimating the dimension of a model. Annals of Statistics 6, 461–464.",
     "Neufeld et al. 2022": "Neufeld A, Gao LL, Popp J, Battle A, Witten D (2022). Inference after latent "
     "variable estimation for single-cell RNA sequencing data. arXiv 2207.00554.",
+    "Smith and Nichols 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
+    "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44, "
+    "83–98.",
     "Student 1908": "Student (1908). The probable error of a mean. Biometrika 6, 1–25.",
     "Townes et al. 2019": "Townes FW, Hicks SC, Aryee MJ, Irizarry RA (2019). Feature selection and "
     "dimension reduction for single-cell RNA-Seq based on a multinomial model. Genome Biology 20, 295.",
