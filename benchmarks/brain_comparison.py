@@ -15,7 +15,7 @@ from numpy.random import RandomState
 from scipy import stats
 
 import mscapps as msc
-from mscapps.brain.compare.design import plan
+from mscapps.brain.compare.design import Question, plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.permutation import run_tests
 from mscapps.brain.results.measures import Measures, measure
@@ -28,7 +28,7 @@ N_PERMUTATIONS = 99
 def tested(
     measures: Measures, table: pd.DataFrame, rng: RandomState, covariates: Sequence[str] = ()
 ) -> pd.DataFrame:
-    design = plan(Participants(table), list(table.index), "group", covariates)
+    design = plan(Participants(table), list(table.index), Question("group", covariates))
     return run_tests(measures, design, N_PERMUTATIONS, rng)
 
 

@@ -40,14 +40,14 @@ class Participants:
             self.name = "The table of participants"
             cells = _frame_cells(source)
             self.levels = {
-                str(name): list(map(_text, column.cat.categories))
+                str(name): list(map(cell_text, column.cat.categories))
                 for name, column in source.select_dtypes("category").items()
             }
         else:
             path = existing_path(source, "participants")
             self.name = str(path)
             cells = _file_cells(path)
-            self.levels = _sidecar_levels(path)
+            self.levels = sidecar_levels(path)
         if (position := _id_position(cells.columns)) is None:
             raise InputError(f"{self.name} has no column participant_id. Add one with the subjects' labels.")
         self.cells = cells.set_axis(list(map(_label, cells.iloc[:, position])))
@@ -86,7 +86,7 @@ class Participants:
             categorical = _are_codes(numbers, name, heading in self.levels)
         if categorical:
             is_numeric = numbers.notna().all()
-            labels = _merged(cells.dropna(), numbers.map(_text) if is_numeric else None, levels, name)
+            labels = _merged(cells.dropna(), numbers.map(cell_text) if is_numeric else None, levels, name)
             present = labels[(numbers if is_numeric else labels).sort_values().index]
             known = [level for level in levels if level in set(labels)]
             kind = pd.CategoricalDtype(list(dict.fromkeys([*known, *present])))
@@ -115,7 +115,8 @@ class Participants:
         if len(varying := by_subject.nunique().loc[lambda n: n > 1]):
             raise InputError(
                 f"{self.name} gives {examples(varying.index)} more than one {name!r}. Subjects are compared "
-                "with each other, so keep one row for each."
+                "with each other.",
+                Advice("keep one row for each", "test it within subjects by naming it in `within`"),
             )
         return by_subject.first()
 
@@ -146,10 +147,10 @@ def _match_labels(listed: pd.Index, subjects: Sequence[str]) -> dict[str, str]:
 
 def _label(name: Any) -> str:
     # macOS stores the accents of a file's name apart from their letters.
-    return re.sub("^sub-", "", unicodedata.normalize("NFC", _text(name)), flags=re.IGNORECASE)
+    return re.sub("^sub-", "", unicodedata.normalize("NFC", cell_text(name)), flags=re.IGNORECASE)
 
 
-def _text(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if pd.isna(value):
         return ""
     # One missing value makes pandas hold whole numbers as floats.
@@ -170,7 +171,7 @@ def _frame_cells(frame: pd.DataFrame) -> pd.DataFrame:
                 "subjects' labels. If those are row numbers, add that column."
             )
         frame = frame.assign(participant_id=frame.index)
-    return frame.astype(object).map(_text).astype(object).rename(columns=str)
+    return frame.astype(object).map(cell_text).astype(object).rename(columns=str)
 
 
 def _file_cells(path: Path) -> pd.DataFrame:
@@ -202,7 +203,7 @@ def _rows_below(header: list[str], lines: list[str], start: int, delimiter: str,
     return pd.DataFrame(rows, columns=header[:width], dtype=object)
 
 
-def _sidecar_levels(path: Path) -> dict[str, list[str]]:
+def sidecar_levels(path: Path) -> dict[str, list[str]]:
     """Read the categories that the BIDS sidecar of a table lists under Levels, for each column."""
     sidecar = path.with_name(path.name.split(".")[0] + ".json")
     if not sidecar.is_file():

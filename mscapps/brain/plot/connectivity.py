@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mscapps.brain.compare.design import SIGNIFICANCE_LEVEL
-from mscapps.brain.fit.labels import Labels
+from mscapps.brain.compare.contrasts import SIGNIFICANCE_LEVEL, contrast_title
+from mscapps.brain.fit.labels import Labels, default_name
 from mscapps.brain.plot.panels import COLOUR_MAP
 from mscapps.figures.output import Drawn, Output
 from mscapps.figures.text import LITERAL, shorten
@@ -33,22 +33,29 @@ def connectivity(matrix: np.ndarray, kind: str, labels: Labels, **destination: A
 def differences(table: pd.DataFrame, **destination: Any) -> Drawn:
     """Plot a matrix of t for each contrast of a comparison, with the amplitudes on its diagonal."""
     output = Output("comparison", ax=None, **destination)
-    n_networks = table["network"].max() + 1
-    contrasts = list(table.fillna({"reference": ""}).groupby(["group", "reference"]))
-    side = _side_inches(n_networks)
-    n_columns = 2 if side < 4 else 1
-    panels = output.panels([divmod(i, n_columns) for i in range(len(contrasts))], (side + 1, side + 0.2))
-    for panel, ((group, reference), tests) in zip(panels, contrasts, strict=True):
-        first = tests["network"].to_numpy(int)
-        second = tests["other_network"].fillna(tests["network"]).to_numpy(int)
-        t = np.full((n_networks, n_networks), np.nan)
+    names = table.dropna(subset="name").groupby("network")["name"].first()
+    ticks = [
+        str(k) if name == default_name(k) else f"{k} {shorten(name, 1.2, 8)}" for k, name in names.items()
+    ]
+    contrasts = list(table.groupby(table.apply(contrast_title, axis=1)))
+    side = _side_inches(len(names))
+    margin = 0.06 * max(map(len, ticks))
+    n_columns = 2 if side + margin < 4.2 else 1
+    cells = [divmod(i, n_columns) for i in range(len(contrasts))]
+    panels = output.panels(cells, (side + 1 + margin, side + 0.2))
+    for panel, (title, tests) in zip(panels, contrasts, strict=True):
+        first = names.index.get_indexer(tests["network"])
+        second = names.index.get_indexer(tests["other_network"].fillna(tests["network"]))
+        t = np.full((len(names), len(names)), np.nan)
         t[first, second] = t[second, first] = tests["t"]
         _draw_matrix(panel, t, "t", min_limit=4)
+        shown = panel.get_xticks().astype(int)
+        panel.set_xticks(shown, names.index[shown])
+        panel.set_yticks(shown, [ticks[i] for i in shown], **LITERAL)
         significant = (tests["p_corrected"] <= SIGNIFICANCE_LEVEL).to_numpy()
         marks = np.r_[first[significant], second[significant]], np.r_[second[significant], first[significant]]
         panel.scatter(*marks, s=22, color="black", edgecolors="white", linewidths=0.8)
-        names = [shorten(name, side / 2, 10) for name in (group, reference) if name]
-        panel.set_title(" minus ".join(names), size=10, **LITERAL)
+        panel.set_title(shorten(title, side + 0.8, 10), size=10, **LITERAL)
     return output.finish(panels)
 
 

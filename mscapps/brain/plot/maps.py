@@ -81,10 +81,10 @@ def networks(
     if fdr is not None:
         maps = replace(maps, values=maps.values * significant(nets, fdr))
     canvas = canvas_for(replace(maps, values=maps.values[chosen]), kind, bg_img, mesh)
-    panels = _panels(output, canvas, len(chosen), ncols, threshold)
+    panels = map_panels(output, canvas, len(chosen), ncols, threshold)
     for panel, k, row in zip(panels, chosen, canvas.maps.values, strict=True):
         cut = threshold if fdr is None else _lowest_share(maps.values[k])
-        _draw(panel, canvas, row, maps.values[k], canvas.centre(row), cut, colorbar)
+        draw_map(panel, canvas, row, maps.values[k], canvas.centre(row), cut, colorbar)
         _title(panel, canvas, f"{_heading(nets, k)}, peak {peaks[k]:.2g}")
     return output.finish(panels)
 
@@ -148,15 +148,15 @@ def network_matches(
     paired = maps.values[pairs["network"].to_numpy(int)] * pairs["sign"].to_numpy(int)[:, None]
     rows = np.stack([references.values[pairs.index], paired], axis=1).reshape(2 * len(pairs), -1)
     canvas = canvas_for(replace(maps, values=rows), kind, bg_img, mesh)
-    panels = _panels(output, canvas, len(rows), 2 * ncols, threshold)
+    panels = map_panels(output, canvas, len(rows), 2 * ncols, threshold)
     for i, pair in enumerate(pairs.itertuples()):
         template, network = canvas.maps.values[2 * i : 2 * i + 2]
         centre = canvas.centre(np.maximum(template, 0) * np.maximum(network, 0) if pair.matched else template)
         left, right = panels[2 * i : 2 * i + 2]
-        _draw(left, canvas, template, rows[2 * i], centre, threshold, colorbar)
+        draw_map(left, canvas, template, rows[2 * i], centre, threshold, colorbar)
         _title(left, canvas, str(pair.template))
         if pair.matched:
-            _draw(right, canvas, network, rows[2 * i + 1], centre, threshold, colorbar)
+            draw_map(right, canvas, network, rows[2 * i + 1], centre, threshold, colorbar)
             name = f"Network {pair.network}" + (", negated" if pair.sign == -1 else "")
             _title(right, canvas, f"{name}: r = {pair.correlation:.2f}, Dice = {pair.dice:.2f}")
         else:
@@ -210,7 +210,7 @@ def view_networks(
     )
 
 
-def _panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: float) -> list[Axes]:
+def map_panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: float) -> list[Axes]:
     """Lay out `count` panels at fixed positions, leaving room for titles and colour bars."""
     check_threshold(threshold)
     check_arguments({"ncols": ncols}, ncols=[COUNT])
@@ -229,7 +229,7 @@ def _panels(output: Output, canvas: Canvas, count: int, ncols: int, threshold: f
     return panels
 
 
-def _draw(
+def draw_map(
     panel: Axes, canvas: Canvas, row: np.ndarray, whole: np.ndarray, centre: Any, threshold: float, bar: bool
 ) -> None:
     """Draw `row`, the map on the canvas. Colours follow the `whole` map, whose peak the canvas may miss."""

@@ -3,7 +3,6 @@
 import numpy as np
 from nibabel.affines import voxel_sizes
 
-from mscapps.brain.compare.permutation import ComparisonRecord
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.results.measures import CONNECTIVITY, Measures
 from mscapps.brain.spaces import Grid
@@ -124,22 +123,4 @@ def measures_methods(measures: Measures, has_subjects: bool) -> str:
         f"Time courses came from regressing each cleaned volume on the maps. For {whose}, a network's "
         "amplitude was the standard deviation of its time course, and connectivity was "
         f"{CONNECTIVITY[measures.kind]} between time courses, by nilearn's ConnectivityMeasure."
-    )
-
-
-def comparison_methods(record: ComparisonRecord) -> str:
-    """Describe the permutation tests and their correction."""
-    has_pairs = len(record.groups) > 2
-    covariates = listed(record.covariates)
-    question = f"regressed on {record.column} in {record.n_subjects} subjects"
-    if record.groups:
-        sizes = listed(f"{label} (n = {n})" for label, n in record.groups.items())
-        question = f"compared by {record.column} between {when(has_pairs, 'each pair of ')}{sizes}"
-    pairs = " within each pair of groups, and by the Bonferroni correction across pairs"
-    return (
-        f"The logarithm of each amplitude and Fisher's z of each {record.connectivity} were {question}"
-        f"{when(covariates, f', adjusting for {covariates}')}, by two-sided t-tests with "
-        f"{record.n_permutations:,} permutations of subjects (Freedman and Lane 1983) in nilearn's "
-        f"permuted_ols. The family-wise error over {counted(record.n_tests, 'test')} was controlled by the "
-        f"maximum statistic{when(has_pairs, pairs)}."
     )

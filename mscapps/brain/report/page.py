@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
-from mscapps.brain.compare.design import SIGNIFICANCE_LEVEL
+from mscapps.brain.compare.maps import MapComparison
 from mscapps.brain.compare.participants import subject_labels
 from mscapps.brain.compare.permutation import ComparisonRecord
 from mscapps.brain.fit.labels import Labels, labels_of
 from mscapps.brain.fit.time_features import RunQuality, network_quality
 from mscapps.brain.networks import BrainNetworks
-from mscapps.brain.plot.connectivity import connectivity, differences
+from mscapps.brain.plot.connectivity import connectivity
 from mscapps.brain.plot.maps import network_matches, networks
 from mscapps.brain.plot.panels import canvas_for
 from mscapps.brain.plot.quality import ROW_HEIGHT_MM, ROW_HEIGHT_STEPS, mask_on_mean, motion
@@ -25,6 +25,7 @@ from mscapps.brain.plot.time_courses import time_courses
 from mscapps.brain.read.motion import Motion, read_motion
 from mscapps.brain.read.opening import per_run
 from mscapps.brain.report import methods
+from mscapps.brain.report.comparison import comparison_facts, maps_part, tests_part
 from mscapps.brain.report.components import artefacts_part, clusters_part
 from mscapps.brain.results import quality
 from mscapps.brain.results.fitted import SHARE_OF_PEAK, Maps, fitted_maps
@@ -37,7 +38,7 @@ from mscapps.report.fit_summary import FitSummary
 from mscapps.report.page import Page, Part, Plot, Section, Table, build_page, write_page
 from mscapps.report.phrases import listed, paragraph, when
 
-_MAX_TIME_COURSES, _MAX_RUNS, _N_TOP_TESTS, _N_TOP_REGIONS = 20, 200, 10, 3
+_MAX_TIME_COURSES, _MAX_RUNS, _N_TOP_REGIONS = 20, 200, 3
 _SINGULAR = {"voxels": "voxel", "vertices": "vertex", "grayordinates": "grayordinate", "regions": "region"}
 
 
@@ -69,6 +70,7 @@ def brain(
     confounds: Any = None,
     subjects: Any = None,
     comparison: pd.DataFrame | None = None,
+    map_comparison: MapComparison | None = None,
     mesh: Any = None,
     title: str = "fMRI networks",
     warnings: Sequence[Any] = (),
@@ -94,6 +96,8 @@ def brain(
         The label of each run's subject. By default each run stands alone.
     comparison : DataFrame, optional
         The table that `mscapps.tl.compare_groups` returned.
+    map_comparison : MapComparison, optional
+        What `mscapps.tl.compare_maps` returned.
     mesh : PolyMesh or dict, optional
         The surface to draw on, as in `mscapps.pl.networks`.
     title : str
@@ -115,11 +119,13 @@ def brain(
         labels,
         [None if table is None else read_motion(table, length) for table, length in tables],
     )
-    measures = measure(nets.time_courses_, labels or context.names, kind)
+    measures = measure(nets.time_courses_, labels or context.names, kind, nets.artefacts_)
     matches = None if templates is None else templates_part(nets, templates, names, mesh)
     task = None if events is None else events_part(nets, events, hrf_model)
     clusters = clusters_part(nets, atlas, atlas_names)
-    page = brain_page(nets, title, mesh, context, measures, matches, clusters, task, comparison)
+    page = brain_page(
+        nets, title, mesh, context, measures, matches, clusters, task, comparison, map_comparison
+    )
     write_page(page, path, warnings)
 
 
@@ -133,6 +139,7 @@ def brain_page(
     clusters: Part | None,
     task: Part | None,
     comparison: pd.DataFrame | None,
+    map_comparison: MapComparison | None = None,
 ) -> Page:
     """Assemble the report.
 
@@ -154,6 +161,7 @@ def brain_page(
         ("Artefacts", artefacts_part(nets, checks, style)),
         ("Time courses", task or Part([_time_course_plot(nets, 0, None)])),
         ("Connectivity", _connectivity(measures, labels_of(nets), "subject" if has_subjects else "run")),
+        ("Differences in maps", maps_part(map_comparison, style)),
         ("Data", _mask(nets)),
         ("Data", _runs(runs, quality.runs_table(runs, nets.t_r_))),
         ("Fit", Part(fit.section(nets), fit.tables)),
@@ -168,10 +176,8 @@ def brain_page(
         **fit.facts,
     }
     if comparison is not None:
-        tested = ComparisonRecord.of(comparison)
-        n_significant = int((comparison["p_corrected"] <= SIGNIFICANCE_LEVEL).sum())
-        parts.append(("Connectivity", _comparison(comparison, tested, n_significant)))
-        facts["Tests that pass correction"] = f"{n_significant} of {tested.n_tests:,}"
+        parts.append(("Connectivity", tests_part(comparison)))
+    facts |= comparison_facts(comparison, map_comparison)
     text = methods.fit_methods(nets, fit, context.confounds, context.mask)
     return build_page(
         title,
@@ -230,21 +236,6 @@ def events_part(nets: BrainNetworks, events: Any, hrf_model: str | None) -> Part
         None: "",
     }[hrf_model]
     return Part(items, {"events": table}, f"Time courses were correlated with the events{response}.")
-
-
-def _comparison(table: pd.DataFrame, record: ComparisonRecord, n_significant: int) -> Part:
-    shown = table.head(max(n_significant, _N_TOP_TESTS))
-    shown = shown.assign(p_corrected=shown["p_corrected"].map("{:.4f}".format))
-    if not record.groups:
-        shown = shown.drop(columns=["reference", "n_reference"])
-    level = f"a corrected p of {SIGNIFICANCE_LEVEL} or less"
-    caption = f"Connectivity, with amplitudes on the diagonal. Dots mark {level}."
-    items: Section = [
-        f"Of {counted(record.n_tests, 'test')} of {record.column}, {n_significant or 'none'} had {level}.",
-        Plot("comparison", caption, partial(differences, table)),
-        Table("The strongest tests. Effects are in the logarithm of amplitude, or in Fisher's z.", shown),
-    ]
-    return Part(items, {"comparison": table}, methods.comparison_methods(record))
 
 
 def _plot_options(maps: Maps, mesh: Any) -> dict[str, Any]:

@@ -19,8 +19,8 @@ CONNECTIVITY = {
 class Measures:
     """Each subject's amplitudes and connectivity.
 
-    `amplitudes` is subjects × K. `connectivity` is subjects × K × K, with NaN for a constant time course, and
-    `kind` is its key in `CONNECTIVITY`.
+    `amplitudes` is subjects × K. `connectivity` is subjects × K × K, with NaN for an artefact or a constant
+    time course, and `kind` is its key in `CONNECTIVITY`.
     """
 
     subjects: list[str]
@@ -34,10 +34,16 @@ class Measures:
         return np.ma.masked_invalid(self.connectivity).mean(axis=0).filled(np.nan)
 
 
-def measure(courses: Sequence[np.ndarray], subjects: Sequence[str], kind: str = "correlation") -> Measures:
+def measure(
+    courses: Sequence[np.ndarray],
+    subjects: Sequence[str],
+    kind: str = "correlation",
+    artefacts: np.ndarray | None = None,
+) -> Measures:
     """Compute each subject's amplitudes (standard deviations) and connectivity.
 
     `courses` and `subjects` have an entry for each run. A subject's runs are centred and then concatenated.
+    Components that are marked in `artefacts` have no connectivity, and are not partialled out of any.
     """
     check_arguments({"connectivity": kind}, connectivity=list(CONNECTIVITY))
     runs: dict[str, list[np.ndarray]] = {}
@@ -47,12 +53,16 @@ def measure(courses: Sequence[np.ndarray], subjects: Sequence[str], kind: str = 
     for subject_runs in runs.values():
         joined = np.concatenate([run - run.mean(axis=0, dtype=np.float64) for run in subject_runs])
         amplitudes.append(joined.std(axis=0, ddof=1))
-        matrices.append(_connectivity(joined, amplitudes[-1], kind))
+        matrices.append(_connectivity(joined, amplitudes[-1], kind, artefacts))
     return Measures(list(runs), np.array(amplitudes), np.array(matrices), kind)
 
 
-def _connectivity(courses: np.ndarray, amplitudes: np.ndarray, kind: str) -> np.ndarray:
+def _connectivity(
+    courses: np.ndarray, amplitudes: np.ndarray, kind: str, artefacts: np.ndarray | None
+) -> np.ndarray:
     varies = amplitudes > 1e-9 * amplitudes.max()
+    if artefacts is not None:
+        varies &= ~artefacts
     matrix = np.full((len(varies), len(varies)), np.nan)
     if varies.any():
         # nilearn's default estimator shrinks short runs more than long ones, so groups would seem to differ

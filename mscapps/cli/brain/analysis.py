@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from nilearn.surface import PolyMesh
 
-from mscapps.brain.compare.permutation import N_PERMUTATIONS, run_tests
 from mscapps.brain.networks import BrainNetworks
 from mscapps.brain.plot.panels import canvas_for
 from mscapps.brain.read.runs import expand
@@ -25,6 +24,7 @@ from mscapps.brain.results.map_files import by_network, write_maps
 from mscapps.brain.results.measures import Measures, measure
 from mscapps.brain.results.tables import name_networks
 from mscapps.brain.results.verdicts import apply_verdicts, judge
+from mscapps.cli.brain.comparison import compare_maps, compare_measures
 from mscapps.cli.brain.components import check_component_flags, write_cleaned_runs
 from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.brain.study import find_study, tables_per_run
@@ -77,7 +77,9 @@ def analyse(options: BrainOptions) -> None:
         if options.clean:
             with _optional_step(run, "Not every run was written less its artefacts"):
                 write_cleaned_runs(nets, study, run)
-        measures = measure(nets.time_courses_, subjects.labels, _CONNECTIVITY[options.connectivity])
+        measures = measure(
+            nets.time_courses_, subjects.labels, _CONNECTIVITY[options.connectivity], nets.artefacts_
+        )
         _save_measures(measures, run)
         derivatives = Derivatives(run.folder, nets, study, subjects.entities, measures)
         derivatives.write_tables()
@@ -86,7 +88,7 @@ def analyse(options: BrainOptions) -> None:
             with _optional_step(run, "Not every subject's maps were written"):
                 derivatives.write_maps(run.progress)
 
-        mesh = matches = clusters = task = tests = None
+        mesh = matches = clusters = task = tests = map_tests = None
         if given_mesh is not None:
             with _optional_step(run, "--mesh was not used"):
                 canvas_for(fitted_maps(nets), "surface", None, given_mesh)
@@ -100,11 +102,14 @@ def analyse(options: BrainOptions) -> None:
             with _optional_step(run, "--events was not used"):
                 task = events_part(nets, events, **given(options, "hrf_model"))
         if subjects.design is not None:
-            with _optional_step(run, "--compare was not used"):
-                n_permutations = options.n_permutations or N_PERMUTATIONS
-                tests = run_tests(measures, subjects.design, n_permutations, options.seed, run.progress)
+            with _optional_step(run, "Amplitudes and connectivity were not compared"):
+                tests = compare_measures(nets, subjects.design, measures.kind, options, run)
+            if options.compare_maps:
+                with _optional_step(run, "--compare-maps was not used"):
+                    map_tests = compare_maps(nets, subjects.design, study, options, run)
+        title = _title(options.runs)
         page = brain_page(
-            nets, _title(options.runs), mesh, subjects.context, measures, matches, clusters, task, tests
+            nets, title, mesh, subjects.context, measures, matches, clusters, task, tests, map_tests
         )
         run.report(page)
         derivatives.write_bidsignore(RECORD)

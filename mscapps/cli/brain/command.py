@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mscapps.cli import options
+from mscapps.cli.brain.comparison_options import comparison_flags
 from mscapps.cli.brain.options import BrainOptions
 from mscapps.cli.command import Command
 from mscapps.cli.options import FILE, POSITIVE
@@ -140,17 +141,7 @@ class _BrainCommand(Command):
     help="The kind of connectivity between networks.",
 )
 @click.option("--no-subject-maps", is_flag=True, help="Skip each subject's maps, which read the runs again.")
-@click.option("--compare", metavar="COLUMN", help="Test these groups, or this amount, by permutation.")
-@click.option("--participants", type=FILE, help="The table with that column; by default participants.tsv.")
-@click.option(
-    "--covariates",
-    multiple=True,
-    metavar="COLUMN,...",
-    help="Columns to adjust for. mean_fd is taken from the confounds if the table lacks it.",
-)
-@click.option("--categorical", multiple=True, metavar="COLUMN,...", help="Columns whose numbers are codes.")
-@click.option("--continuous", multiple=True, metavar="COLUMN,...", help="Columns whose numbers are amounts.")
-@click.option("--n-permutations", type=click.IntRange(20), metavar="N", help="By default 10,000.")
+@comparison_flags
 @options.running
 def command(**values: Any) -> None:
     """Find overlapping networks that fMRI runs share.

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from mscapps.cli.brain.comparison_options import ComparisonOptions
+
 
 @dataclass(frozen=True, kw_only=True)
-class BrainOptions:
+class BrainOptions(ComparisonOptions):
     """The value of each flag, as the command's help describes it.
 
     A flag that was not given is None, or empty if it may be repeated. `names` is ``--template-names``.
@@ -53,12 +55,6 @@ class BrainOptions:
     mesh: tuple[Path, Path] | None
     connectivity: str
     no_subject_maps: bool
-    compare: str | None
-    participants: Path | None
-    covariates: tuple[str, ...]
-    categorical: tuple[str, ...]
-    continuous: tuple[str, ...]
-    n_permutations: int | None
     seed: int
     n_jobs: int | None
     overwrite: bool

@@ -19,7 +19,7 @@ from mscapps.cli.run import CommandRun
 from mscapps.messages import InputError, counted, warn
 
 _FOLDER_OPTIONS = "subject session task select exclude space atlas strategy"
-_ENTITIES = {"subject": "sub", "session": "ses", "task": "task"}
+_ENTITIES = {"session": "ses", "task": "task"}
 
 
 def find_study(options: BrainOptions, run: CommandRun) -> StudyFiles:
@@ -90,8 +90,13 @@ def _selection(options: BrainOptions) -> Selection:
     for text in (*texts, *_split(options.select)):
         for key, label in _entities(text, "--select").items():
             wanted.setdefault(key, []).append(label)
-    labels = [label if {"-", "="} & set(label) else f"sub-{label}" for label in _split(options.exclude)]
-    unwanted = [_entities(text, "--exclude") for text in labels]
+    # A subject's label is taken as it was typed, since it may hold marks that BIDS does not allow.
+    for label in _split(options.subject):
+        wanted.setdefault("sub", []).append(label.removeprefix("sub-"))
+    unwanted = [
+        _entities(text, "--exclude") if {"-", "="} & set(text) else {"sub": text}
+        for text in _split(options.exclude)
+    ]
     return Selection(wanted, unwanted, options.space, regions=options.labels_img is not None)
 
 

@@ -10,7 +10,7 @@ from nilearn.connectome import ConnectivityMeasure
 from scipy import stats
 
 import mscapps as msc
-from mscapps.brain.compare.design import plan
+from mscapps.brain.compare.design import Question, plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.permutation import run_tests
 from mscapps.brain.plot.connectivity import differences
@@ -100,8 +100,8 @@ def test_small_groups_get_the_p_of_all_relabellings(courses, people):
 
 
 def test_the_level_holds_when_a_covariate_drives_both_group_and_data(people):
-    rng, design = np.random.default_rng(0), plan(Participants(people), LABELS, "group", ["age"])
-    unadjusted, n_false = plan(Participants(people), LABELS, "group"), np.zeros(2)
+    rng, design = np.random.default_rng(0), plan(Participants(people), LABELS, Question("group", ["age"]))
+    unadjusted, n_false = plan(Participants(people), LABELS, Question("group")), np.zeros(2)
     for _ in range(100):
         amplitudes = np.exp(0.3 * people[["age"]].to_numpy() + rng.normal(size=(N, 3)))
         null = Measures(LABELS, amplitudes, rng.uniform(-0.5, 0.5, (N, 3, 3)), "correlation")
@@ -194,7 +194,7 @@ def test_a_table_is_read_however_it_was_saved(people, tmp_path, saving, before):
     path = tmp_path / "participants.tsv"
     text = people.rename(columns={"participant_id": "Subject ID"}).to_csv(**{"index": False} | saving)
     path.write_bytes((before + text).encode())
-    (contrast,) = plan(Participants(path), LABELS, "Group", ["age"]).contrasts
+    (contrast,) = plan(Participants(path), LABELS, Question("Group", ["age"])).contrasts
     assert (contrast.group, contrast.reference) == ("type 1, mild", "None")
     assert contrast.tested.to_dict() == dict(zip(LABELS, [0, 1] * 12, strict=True))
     assert abs(np.corrcoef(contrast.covariates[:, 0], people["age"])[0, 1]) == pytest.approx(1)
@@ -210,7 +210,11 @@ def test_thousands_are_read_where_they_cannot_be_decimals(people, mark):
 def test_the_sidecar_says_which_numbers_are_codes(people, tmp_path):
     people.assign(arm=[1, 2, 3] * 8).to_csv(tmp_path / "participants.tsv", sep="\t", index=False)
     (tmp_path / "participants.json").write_text(json.dumps({"arm": {"Levels": dict.fromkeys("312", "")}}))
-    assert list(plan(Participants(tmp_path / "participants.tsv"), LABELS, "arm").groups) == ["3", "1", "2"]
+    assert list(plan(Participants(tmp_path / "participants.tsv"), LABELS, Question("arm")).groups) == [
+        "3",
+        "1",
+        "2",
+    ]
 
 
 def test_partial_correlation_is_nilearns(courses):

@@ -293,6 +293,28 @@ def test_groups_of_region_time_series_are_compared(shell, regions):
     assert sorted(path.name for path in shell.out.glob("sub-*")) == ["sub-1", "sub-2"]
 
 
+def test_sessions_and_maps_are_compared_within_subjects(shell, regions):
+    for number in range(10):
+        rows = series(100 + number)[:, ::8]
+        rows[:, -1] += 0.8 * (rows[:, :5].mean(axis=1) - 100)
+        table = pd.read_table(f"sub-{number}_ses-a_timeseries.tsv")
+        pd.DataFrame(rows, columns=table.columns).to_csv(
+            f"sub-{number}_ses-z_timeseries.tsv", sep="\t", index=False
+        )
+        Path(f"sub-{number}").mkdir()
+        Path(f"sub-{number}/sub-{number}_sessions.tsv").write_text(
+            "session_id\tphase\nses-a\tpre\nses-z\tpost\n"
+        )
+    words = "--within phase --compare group --participants people.csv --compare-maps --n-permutations 199"
+    record = shell.run(f"brain sub-?_ses-[az]*.tsv -k 2 --no-subject-maps {words}")
+    assert {"path": "sub-0/sub-0_sessions.tsv", "sha256": ANY} in record["inputs"]
+    assert set(pd.read_table(shell.out / "comparison.tsv")["term"]) == {"between", "within", "interaction"}
+    best = pd.read_table(shell.out / "map_comparison_clusters.tsv").query("effect > 0").iloc[0]
+    assert best[["term", "level", "region"]].tolist() == ["within", "post", table.columns[-1]]
+    assert "compared by phase between pre and post within 10 subjects" in shell.report
+    assert "Differences in maps" in shell.report
+
+
 def recovery_of_regions(path):
     return np.corrcoef(MAPS[:, ::8], pd.read_table(path))[:2, 2:].max(axis=1).min()
 
@@ -304,6 +326,8 @@ def recovery_of_regions(path):
         ("sub-*.tsv --compare group", "--participants"),
         ("sub-*.tsv --participants people.csv --compare group --covariates age,sex", "named 'sex'"),
         ("sub-*.tsv --participants people.csv --compare group --covariates mean_fd", "motion parameters"),
+        ("sub-*.tsv --within task", "'task' is not known for each run"),
+        ("sub-*.tsv --compare-maps", "needs --compare or --within"),
         ("run*.nii.gz --participants people.csv --compare group", "whose run it is"),
     ],
 )
