@@ -19,6 +19,7 @@ ALWAYS = {
     "nilearn and pandas": "fmriprep_confounds",
     "numba": "edits_in_other_files",
     "pooch": "downloaded_once",
+    "psutil": "memory_is_measured_without",
     "pyarrow": "xenium",
     "scanpy": "scanpys",
     "scikit-image": "beat_non_local_means",

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from mscapps.lazy import exports
 
 if TYPE_CHECKING:
+    from mscapps.brain.plot.map_differences import map_differences
     from mscapps.brain.plot.maps import network_matches, networks, view_networks
     from mscapps.brain.plot.time_courses import time_courses
     from mscapps.figures.diagnostics import bic, selection, stability
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = exports(
     __name__,
     {
+        "brain.plot.map_differences": "map_differences",
         "brain.plot.maps": "network_matches networks view_networks",
         "brain.plot.time_courses": "time_courses",
         "figures.diagnostics": "bic selection stability",

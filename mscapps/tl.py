@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from mscapps.lazy import exports
 
 if TYPE_CHECKING:
+    from mscapps.brain.compare.maps import MapComparison, compare_maps
     from mscapps.brain.compare.permutation import compare_groups
     from mscapps.brain.networks import BrainNetworks
     from mscapps.brain.results.clusters import network_clusters
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = exports(
     __name__,
     {
+        "brain.compare.maps": "MapComparison compare_maps",
         "brain.compare.permutation": "compare_groups",
         "brain.networks": "BrainNetworks",
         "brain.results.clusters": "network_clusters",
