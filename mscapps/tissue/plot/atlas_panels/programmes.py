@@ -62,7 +62,7 @@ class ProgrammeGrid:
     def fitted(
         cls, programmes: list[Programme], extents: Extents, n_genes: int | None, width: float, height: float
     ) -> "ProgrammeGrid":
-        """Choose the number of columns that draws the maps largest. The grid is too tall if none fits."""
+        """Choose the number of columns that uses the room best. The grid is too tall if none fits."""
         grids = []
         for n_columns in range(_MIN_COLUMNS, _MAX_COLUMNS + 1):
             tile_width = (width + _COLUMN_GAP) / n_columns - _COLUMN_GAP
@@ -76,17 +76,17 @@ class ProgrammeGrid:
         fitting = [grid for grid in grids if grid.height <= height + 1e-6]
         if not fitting:
             return min(grids, key=lambda grid: grid.height)
-        return max(fitting, key=lambda grid: grid.mosaic.scale * grid._filled_share**2)
+        return max(fitting, key=lambda grid: grid._merit)
 
     @property
     def n_rows(self) -> int:
         return ceil(len(self.programmes) / self.n_columns)
 
     @property
-    def _filled_share(self) -> float:
-        """The share of the grid that is not empty. A margin beside a map counts less than a missing tile."""
-        tiles = len(self.programmes) / (self.n_rows * self.n_columns)
-        return float(tiles * (0.75 + 0.25 * self.mosaic.width / self.tile_width))
+    def _merit(self) -> float:
+        """The maps' scale, marked down heavily for empty tiles and lightly for a margin beside each map."""
+        filled = len(self.programmes) / (self.n_rows * self.n_columns)
+        return float(self.mosaic.scale * filled**4 * np.sqrt(self.mosaic.width / self.tile_width))
 
     @property
     def _row_height(self) -> float:
