@@ -20,8 +20,8 @@ from mscapps.figures.text import LITERAL
 SMALL_POINTS, TEXT_POINTS, _LETTER_POINTS = 6, 7, 8
 # Lengths are in inches.
 LINE_HEIGHT = 0.115
-HEADING_HEIGHT = 0.2
-HEADING_INDENT = 0.14
+HEADING_HEIGHT, HEADING_BASELINE = 0.2, 0.11
+_HEADING_INDENT = 0.14
 SOFT_INK = "0.3"
 # Journals ask for Arial, and the others are its free equivalents.
 _JOURNAL_FONTS = ("Arial", "Liberation Sans", "Arimo")
@@ -93,9 +93,9 @@ class Sheet:
 
     def heading(self, x: float, top: float, text: str) -> None:
         """Write a panel's heading, after the next panel letter."""
-        baseline = top + 0.11
+        baseline = top + HEADING_BASELINE
         self.write(x, baseline, next(self._letters), _LETTER_POINTS, weight="bold", va="baseline")
-        self.write(x + HEADING_INDENT, baseline, text, TEXT_POINTS, va="baseline")
+        self.write(x + _HEADING_INDENT, baseline, text, TEXT_POINTS, va="baseline")
 
     def fill(self, boxes: Sequence[Box], colours: Any, ax: Axes | None = None, **style: Any) -> None:
         """Fill rectangles on the page, or in a panel whose data coordinates are the page's."""

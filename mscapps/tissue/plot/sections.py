@@ -158,11 +158,32 @@ class Section:
             fills_cell = self.is_tiled or self.diameter < 4 * pixel
             reach = self.diameter * (FILLING_REACH if fills_cell else 0.5)
         if (pixels_across, reach) not in self._spot_at_pixel:
-            counts = np.ceil(size / pixel).astype(int)
-            places = (self.tree.data - self.window[0]) * counts / size
-            nearest = _nearest_within(places, counts[::-1], max(reach / pixel, 0.71))
-            self._spot_at_pixel[pixels_across, reach] = nearest
+            self._spot_at_pixel[pixels_across, reach] = self._nearest_spots(pixel, max(reach, 0.71 * pixel))
         return self._spot_at_pixel[pixels_across, reach]
+
+    def _nearest_spots(self, pixel: float, reach: float) -> NDArray[np.intp]:
+        """Return the spot nearest to each pixel's centre, or the number of spots if none is within `reach`.
+
+        A distance transform is many times faster than a search from every pixel. It rounds the spots to the
+        pixels, so the tree is still asked wherever that could have left a hole.
+        """
+        corner, size = self.window[0], self.window[1] - self.window[0]
+        counts = np.ceil(size / pixel).astype(int)
+        columns, rows = ((self.tree.data - corner) * counts / size).astype(int).clip(0, counts - 1).T
+        marked = np.full(counts[::-1], -1)
+        marked[rows, columns] = np.arange(self.tree.n)
+        nearest = marked[
+            tuple(distance_transform_edt(marked < 0, return_distances=False, return_indices=True))
+        ]
+
+        x, y = (corner[i] + (np.arange(counts[i]) + 0.5) * size[i] / counts[i] for i in (0, 1))
+        squared = (self.tree.data[:, 0][nearest] - x) ** 2 + (self.tree.data[:, 1][nearest] - y[:, None]) ** 2
+        is_far = squared > reach**2
+        nearest[is_far] = self.tree.n
+        rows, columns = np.nonzero(is_far & (squared < (reach + np.sqrt(2) * pixel) ** 2))
+        centres = np.column_stack([x[columns], y[rows]])
+        nearest[rows, columns] = self.tree.query(centres, distance_upper_bound=reach)[1]
+        return nearest
 
 
 def round_length(longest: float) -> float:
@@ -174,20 +195,6 @@ def round_length(longest: float) -> float:
 def metric_label(microns: float) -> str:
     """Write a length in mm or µm."""
     return f"{microns / 1000:g} mm" if microns >= 1000 else f"{microns:g} µm"
-
-
-def _nearest_within(places: NDArray[np.float64], shape: NDArray[np.intp], reach: float) -> NDArray[np.intp]:
-    """Return the nearest place to each pixel, or the number of places if none is within `reach` pixels.
-
-    A distance transform is many times faster than a search from every pixel, and errs by under a pixel.
-    """
-    x, y = places.T.astype(np.float32)
-    marked = np.full(shape, -1)
-    marked[y.astype(int).clip(0, shape[0] - 1), x.astype(int).clip(0, shape[1] - 1)] = np.arange(len(x))
-    nearest = marked[tuple(distance_transform_edt(marked < 0, return_distances=False, return_indices=True))]
-    rows, columns = (np.arange(length, dtype=np.float32) + 0.5 for length in shape)
-    nearest[(x[nearest] - columns) ** 2 + (y[nearest] - rows[:, None]) ** 2 > reach**2] = len(x)
-    return nearest
 
 
 def sections_to_draw(

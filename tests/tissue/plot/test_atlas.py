@@ -10,6 +10,7 @@ from PIL import Image
 
 import mscapps as msc
 from mscapps.figures.sheet import journal_font
+from mscapps.tissue.plot.sections import sections_to_draw
 
 
 def page_of(axes):
@@ -216,3 +217,11 @@ def test_arial_is_used_unless_the_user_chose_a_font(monkeypatch, chosen, used):
     monkeypatch.setattr(fontManager, "ttflist", [FontEntry(name="Arial")])
     with plt.rc_context({"font.family": chosen}), journal_font():
         assert plt.rcParams["font.family"][0] == used
+
+
+@pytest.mark.parametrize("pixels", [45, 67, 110, 301])
+def test_painted_bins_leave_no_holes(tissue, pixels):
+    (section,) = sections_to_draw(tissue(40, image=False), "msc", None, None, 1.0, touching=True)
+    painted = section.spots_under_pixels(pixels)
+    inner = painted[pixels // 10 : -pixels // 10, pixels // 10 : -pixels // 10]
+    assert inner.max() < 1600 and painted[0, 0] == 1600

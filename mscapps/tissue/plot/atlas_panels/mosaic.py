@@ -15,6 +15,7 @@ from mscapps.tissue.plot.sections import Section, metric_label, round_length
 PIXELS_PER_INCH = 400
 # A perfect array has an order of 1, and scattered cells one near 0.
 _MIN_LATTICE_ORDER = 0.5
+_MAX_GAP_SHARE = 0.1
 _N_PROBES = 500
 _MIN_ARRAY_SPOTS = 10
 _VISIUM_PITCH_MICRONS = 100
@@ -28,6 +29,10 @@ class Mosaic:
     scale: float
     width: float
     height: float
+
+    def title_width(self, box: Box) -> float:
+        """Return the room for a title above a section, which is that of the widest in its column."""
+        return max(other.width for other in self.boxes if other.left < box.right and box.left < other.right)
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,7 @@ class Extents:
         empty = n_rows * n_columns - len(self.sizes)
         cells = np.pad(self.sizes, ((0, empty), (0, 0))).reshape(n_rows, n_columns, 2)
         widths, heights = cells[..., 0].max(axis=0), cells[..., 1].max(axis=1)
+        gap = min(gap, _MAX_GAP_SHARE * min(width / n_columns, height / n_rows))
         across, down = gap * (n_columns - 1), gap * (n_rows - 1) + title_height * n_rows
         scale = min((width - across) / widths.sum(), (height - down) / heights.sum())
         centres = np.cumsum(scale * widths + gap) - gap - scale * widths / 2

@@ -9,7 +9,15 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from mscapps.figures.colours import ink_on
-from mscapps.figures.sheet import HEADING_HEIGHT, SMALL_POINTS, TEXT_POINTS, Box, Sheet
+from mscapps.figures.sheet import (
+    HEADING_BASELINE,
+    HEADING_HEIGHT,
+    SMALL_POINTS,
+    SOFT_INK,
+    TEXT_POINTS,
+    Box,
+    Sheet,
+)
 from mscapps.figures.text import shorten, text_width, wrap
 from mscapps.tissue.plot.atlas_panels.key import RegionKey
 from mscapps.tissue.plot.atlas_panels.mosaic import PIXELS_PER_INCH, Extents, Mosaic
@@ -29,12 +37,13 @@ _TEXT_SHARE = 0.95
 
 @dataclass(frozen=True)
 class Programme:
-    """What the atlas shows of one atom. `region` is the code of the one that it marks, if any."""
+    """What the atlas shows of one atom. It marks the `region` with that code, if any, with this `auc`."""
 
     title: str
     genes: list[str]
     shading: Shading
     region: int | None
+    auc: float
 
 
 class _Caption(NamedTuple):
@@ -73,7 +82,7 @@ class ProgrammeGrid:
                 tile_width, np.clip(room, _MIN_MAP_HEIGHT, _MAX_MAP_HEIGHT), _SECTION_GAP
             )
             grids.append(cls(programmes, captions, n_columns, tile_width, mosaic))
-        fitting = [grid for grid in grids if grid.height <= height + 1e-6]
+        fitting = [grid for grid in grids if grid.fits(height)]
         if not fitting:
             return min(grids, key=lambda grid: grid.height)
         return max(fitting, key=lambda grid: grid._merit)
@@ -96,10 +105,14 @@ class ProgrammeGrid:
     def height(self) -> float:
         return HEADING_HEIGHT + self.n_rows * self._row_height - _ROW_GAP
 
+    def fits(self, height: float) -> bool:
+        return self.height < height + 1e-6
+
     def draw(
-        self, sheet: Sheet, left: float, top: float, sections: list[Section], key: RegionKey
+        self, sheet: Sheet, left: float, top: float, sections: list[Section], key: RegionKey, n_in_all: int
     ) -> list[Axes]:
-        """Return an Axes for each programme. The heading is the caller's to write."""
+        """Return an Axes for each programme. The heading says if they are fewer than `n_in_all`."""
+        self._draw_heading(sheet, left, top, n_in_all)
         spot_at_pixel = _paint_spots(sections, self.mosaic)
         axes = []
         for number, (programme, caption) in enumerate(zip(self.programmes, self.captions, strict=True)):
@@ -117,6 +130,19 @@ class ProgrammeGrid:
                 Box(bar_left, box.bottom + 0.025, 0.35, 0.045), programme.shading.cmap, low, high
             )
         return axes
+
+    def _draw_heading(self, sheet: Sheet, left: float, top: float, n_in_all: int) -> None:
+        count = f" ({len(self.programmes)} of {n_in_all})" if len(self.programmes) < n_in_all else ""
+        remarks = [f"Colour: {one.shading.unit}" for one in self.programmes if one.shading.unit][:1]
+        if any(programme.region is not None for programme in self.programmes):
+            remarks.append("Tag: the region best marked")
+        if len(self.mosaic.boxes) > 1:
+            remarks.append("Sections in the order above")
+        sheet.heading(left, top, f"Gene programmes{count}")
+        right = left + self.n_columns * (self.tile_width + _COLUMN_GAP) - _COLUMN_GAP
+        sheet.write(
+            right, top + HEADING_BASELINE, ".  ".join(remarks), ha="right", va="baseline", color=SOFT_INK
+        )
 
     def _draw_caption(
         self, sheet: Sheet, left: float, top: float, caption: _Caption, region: int | None, key: RegionKey

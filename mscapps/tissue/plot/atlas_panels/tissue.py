@@ -59,7 +59,8 @@ class TissueMaps:
             # In a very large cohort, names would leave the sections no room, or be cut until they are alike.
             if titled.scale < 0.5 * bare.scale:
                 return bare
-            titles = {section_title(one, box.width) for one, box in zip(sections, titled.boxes, strict=True)}
+            widths = map(titled.title_width, titled.boxes)
+            titles = set(map(section_title, sections, widths))
             return titled if len(titles) > len(sections) / 2 else bare
 
         height -= _SCALE_BAR_ROOM
@@ -116,7 +117,7 @@ class TissueMaps:
             x, y = left + box.left, top + HEADING_HEIGHT + box.top
             placed.append((section, Box(x, y, box.width, box.height)))
             if not is_single and self.mosaic.boxes[0].top > LINE_HEIGHT / 2:
-                name = section_title(section, box.width)
+                name = section_title(section, self.mosaic.title_width(box))
                 sheet.write(x + box.width / 2, y - 0.55 * LINE_HEIGHT, name, ha="center")
         return placed
 
@@ -138,7 +139,12 @@ def _paint_codes(
     (left, top), (right, bottom) = section.window
     x = np.linspace(left, right, 2 * spots.shape[1] + 1)[1::2]
     y = np.linspace(top, bottom, 2 * spots.shape[0] + 1)[1::2]
-    return np.append(key.regions.codes[section.spots], -1)[spots], x, y
+    codes = np.append(key.regions.codes[section.spots], -1)[spots]
+    # The longer reach must not move the tissue's edge outwards.
+    depth = (
+        distance_transform_edt(np.pad(spots < len(section.spots), 1))[1:-1, 1:-1] * (right - left) / len(x)
+    )
+    return np.where(depth > reach - FILLING_REACH * section.spacing, codes, -1), x, y
 
 
 def _draw_smooth_outlines(ax: Axes, section: Section, box: Box, key: RegionKey, zoom: float) -> None:
