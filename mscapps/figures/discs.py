@@ -32,7 +32,9 @@ class SeparateDiscs(EllipseCollection):
         pen.set_capstyle("round")
         pen.set_snap(False)
         # A vector file's own unit is the point.
-        pen.set_linewidth(self.get_widths()[0] * abs(self.get_offset_transform().get_matrix()[0, 0]))
+        pen.set_linewidth(
+            np.ravel(self.get_widths())[0] * abs(self.get_offset_transform().get_matrix()[0, 0])
+        )
         packed = np.round(255 * colours) @ 256.0 ** np.arange(4)
         for shade, first in zip(*np.unique(packed, return_index=True), strict=True):
             ends = centres[packed == shade, None] + [[0, 0], [_STROKE_LENGTH, 0]]

@@ -130,11 +130,13 @@ class TissueMaps:
 
 
 def _paint_codes(
-    section: Section, box: Box, key: RegionKey
+    section: Section, box: Box, key: RegionKey, bridged: float = 0.0
 ) -> tuple[NDArray[np.intp], np.ndarray, np.ndarray]:
-    """Return the region under each pixel, or -1 off the tissue, with the pixels' x and y."""
-    # Among scattered cells, a gap that is too small to outline counts as tissue.
-    reach = max(FILLING_REACH * section.spacing, _SMOOTHING * np.ptp(section.window, axis=0).max())
+    """Return the region under each pixel, or -1 off the tissue, with the pixels' x and y.
+
+    Gaps between scattered cells count as tissue up to a radius of `bridged`, a share of the section's length.
+    """
+    reach = max(FILLING_REACH * section.spacing, bridged * np.ptp(section.window, axis=0).max())
     spots = section.spots_under_pixels(int(max(box.longer_side, 1) * _GRID_PIXELS_PER_INCH), reach)
     (left, top), (right, bottom) = section.window
     x = np.linspace(left, right, 2 * spots.shape[1] + 1)[1::2]
@@ -149,7 +151,7 @@ def _paint_codes(
 
 def _draw_smooth_outlines(ax: Axes, section: Section, box: Box, key: RegionKey, zoom: float) -> None:
     """Outline where each region is the commonest one nearby, so that neighbours share one smooth border."""
-    codes, x, y = _paint_codes(section, box, key)
+    codes, x, y = _paint_codes(section, box, key, _SMOOTHING)
     spot_pixels = section.spacing * len(x) / np.ptp(section.window[:, 0])
     sigma = max(_SMOOTHING * max(codes.shape), 0.45 * spot_pixels)
     # A rim without tissue closes every outline.
