@@ -2,21 +2,24 @@
 
 import warnings
 from functools import partial
+from itertools import product
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from common import QUICK, correlations, data_path, run_parts, show
+from common import QUICK, correlations, data_path, run_parts, show, with_mean
 from nibabel.affines import apply_affine
 from nilearn import datasets
 from nilearn.glm.first_level import spm_hrf
 from nilearn.image import resample_to_img
+from nilearn.maskers import NiftiMasker
 from nilearn.masking import apply_mask, unmask
 from scipy import ndimage, signal, stats
 from threadpoolctl import threadpool_limits
 
 import mscapps as msc
+from mscapps.brain.results.clusters import significant
 
 OURS = partial(msc.BrainNetworks, n_jobs=1, progress=False, random_state=0)
 SMITH = "brain/templates/smith09_rsn10_2mm.nii.gz"
@@ -81,7 +84,11 @@ def artefacts() -> None:
         )
         flagged = source[is_found & nets.artefacts_]
         rows.append(
-            {"strength": strength, "K": nets.n_components_, "networks found": np.sum(r[:10].max(axis=1) > 0.5)}
+            {
+                "strength": strength,
+                "K": nets.n_components_,
+                "networks found": np.sum(r[:10].max(axis=1) > 0.5),
+            }
             | {"networks flagged": np.sum(flagged < 10), "artefact variance left": after / before}
             | {kind: 10 + number in flagged for number, kind in enumerate(KINDS)}
         )
@@ -125,3 +132,67 @@ def guided() -> None:
 
 def solve(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(design, values, rcond=None)[0]
+
+
+def clusters() -> None:
+    """Count the voxels that pass 0.05 outside their true network, with six networks or none among K = 8."""
+    mask = datasets.load_mni152_brain_mask(16 if QUICK else 8)
+    inside = np.asarray(mask.dataobj) > 0
+    points = apply_affine(mask.affine, np.argwhere(inside))
+    rows = []
+    for strength, fwhm, seed in [(1, 0, 1)] if QUICK else product([0, 0.3, 1], [0, 10, 16], [1, 2, 3]):
+        rng = np.random.default_rng(seed)
+        centres = points[rng.choice(len(points), (6, 3))]
+        truth = (np.linalg.norm(points - centres[:, :, None], axis=-1) < 22).any(axis=1) * (strength > 0)
+        sigma = fwhm / np.sqrt(8 * np.log(2)) / mask.affine[2, 2]
+        noise = ndimage.gaussian_filter(rng.standard_normal((*inside.shape, 150)), sigma, axes=(0, 1, 2))
+        noise = signal.lfilter([1], [1, -0.3], noise[inside].T, axis=0)
+        series = 100 + strength * rng.standard_normal((150, 6)) @ truth + noise / noise.std()
+        nets = OURS(8, mask=mask, smoothing_fwhm=None).fit(unmask(series.astype(np.float32), mask))
+        own = truth[correlations(nets.components_, truth).argmax(axis=1)]
+        probability = apply_mask(nets.probability_img_, mask)
+        peaks = nets.components_.max(axis=1, keepdims=True)
+        cuts = {
+            "fdr=0.05": significant(nets, 0.05),
+            "probability over 0.5": probability > 0.5,
+            "a quarter of the peak": nets.components_ > peaks / 4,
+        }
+        for cut, passes in cuts.items():
+            found = [(passes & network)[(own == network).all(axis=1)].any(axis=0).sum() for network in truth]
+            rows.append(
+                {"signal": strength, "noise FWHM": fwhm, "cut": cut}
+                | {"false share": np.sum(passes & ~own) / max(passes.sum(), 1)}
+                | {"true voxels found": sum(found) / truth.sum() if strength else np.nan}
+            )
+    show("False voxels", pd.DataFrame(rows).groupby(["signal", "noise FWHM", "cut"]).mean().unstack())
+
+
+def face() -> None:
+    """Compare the filter's two paddings on the face run, and guide a fit of it by Smith's networks."""
+    folder = data_path("brain/spm_face")
+    mask, img = nib.load(folder / "mask_6mm.nii.gz"), nib.load(folder / "swar_mni6mm_smoothed_bold.nii.gz")
+    img = img.slicer[..., :40] if QUICK else img
+    smith = apply_mask(resample_to_img(data_path(SMITH), mask, "nearest" if QUICK else "continuous"), mask)
+    rows = []
+    for k, padding in product([2] if QUICK else range(16, 25), ["even", "odd"]):
+        cleaning = {"standardize": "zscore_sample", "detrend": True, "high_pass": 1 / 128, "t_r": 2.0}
+        masker = NiftiMasker(mask, clean_args={"butterworth__padtype": padding}, **cleaning)
+        nets = OURS(k, mask=masker, smoothing_fwhm=None).fit(img)
+        courses = nets.time_courses_[0]
+        rows.append(
+            {"K": k, "padding": padding, "Smith": correlations(smith, nets.components_).max(axis=1).mean()}
+            | {"offset over 30 s": np.max(np.abs(courses[:15].mean(axis=0)) / courses.std(axis=0))}
+        )
+    show("The high-pass filter", with_mean(pd.DataFrame(rows).set_index(["K", "padding"]).unstack()))
+    nets = OURS(
+        10 if QUICK else 20, templates=smith, mask=mask, smoothing_fwhm=None, high_pass=1 / 128, t_r=2
+    )
+    r = correlations(nets.fit(img).components_[:10], smith)
+    show("Guided by Smith's ten", pd.DataFrame({"closest": r.argmax(axis=1), "r with own": r.diagonal()}).T)
+    print(f"Of the free components, {nets.artefacts_.sum()} are artefacts.")
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="nilearn|sklearn|__main__")
+    with threadpool_limits(1):
+        run_parts(artefacts, guided, clusters, face)

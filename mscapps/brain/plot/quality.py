@@ -115,7 +115,7 @@ def artefacts(quality: NetworkQuality, labels: Labels, **destination: Any) -> Dr
     if len(panels) > 1:
         _draw_correlations(panels[1], quality)
     for panel in panels:
-        ticks = [shorten(labels.tick(k), 1.4, _LABEL_POINTS) if panel is panels[0] else str(k) for k in order]
+        ticks = [shorten(labels.tick(k), 1.8, _LABEL_POINTS) if panel is panels[0] else str(k) for k in order]
         panel.set_yticks(range(n_networks), ticks, **LITERAL)
         panel.set_ylim(n_networks - 0.5, -0.5)
         panel.tick_params(labelsize=_LABEL_POINTS)
