@@ -16,7 +16,7 @@ from mscapps.messages import counted
 from mscapps.report.page import Part, Plot, Section, Table
 from mscapps.report.phrases import listed, paragraph, when
 
-_CLUSTERS_SHOWN = 5
+_CLUSTERS_SHOWN, _PEAKS_LISTED = 3, 3
 
 
 def artefacts_part(nets: BrainNetworks, checks: time_features.NetworkQuality, style: dict[str, Any]) -> Part:
@@ -71,7 +71,7 @@ def clusters_part(nets: BrainNetworks, atlas: Any, names: Any, fdr: float = DEFA
     """Tabulate the networks' clusters. Maps that lie in no volume have none, and refuse an `atlas`."""
     if atlas is None and not isinstance(fitted_maps(nets).space, Grid):
         return Part()
-    table = network_clusters(nets, atlas, names=names, fdr=fdr)
+    table = network_clusters(nets, atlas, names=names, fdr=fdr, n_peaks=_PEAKS_LISTED)
     cut = f"cut at a false discovery rate of {fdr:g} by the model's probabilities"
     size = f"clusters of at least {DEFAULT_MIN_SIZE_MM3:,} mm³"
     if table.empty:
@@ -79,8 +79,8 @@ def clusters_part(nets: BrainNetworks, atlas: Any, names: Any, fdr: float = DEFA
     shown = table[table["cluster"] <= _CLUSTERS_SHOWN].round(dict.fromkeys("xyz", 0))
     shown = shown.astype(dict.fromkeys("xyz", int)).drop(columns=["label"] if atlas is None else [])
     caption = (
-        f"Up to {_CLUSTERS_SHOWN} {size} in each network, {cut}. Sizes are in mm³, and peaks in the image's "
-        "millimetres."
+        f"Up to {_CLUSTERS_SHOWN} {size} in each network, {cut}, with up to {_PEAKS_LISTED} peaks each. Sizes "
+        "are in mm³, and places in the image's millimetres."
     )
     sentence = f"Maps were {cut} (Newton et al. 2004), and {size} were listed."
     return Part([Table(caption, shown)], {"clusters": table}, sentence)
