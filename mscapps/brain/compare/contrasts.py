@@ -63,10 +63,10 @@ class Contrast:
 
     def combine(self, values: np.ndarray, samples: pd.Index) -> np.ndarray:
         """Turn rows of values, which `samples` label, into one row for each subject."""
-        return sum(
-            weight * values[samples.get_indexer([sample_label(who, level) for who in self.tested.index])]
-            for level, weight in self.weights.items()
-        ).astype(float)  # type: ignore[union-attr]
+        rows = [
+            samples.get_indexer([sample_label(who, at) for who in self.tested.index]) for at in self.weights
+        ]
+        return np.einsum("l,lsv->sv", np.array(list(self.weights.values()), float), values[np.array(rows)])
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Regress out the covariates, and the mean unless that is what is tested."""

@@ -85,10 +85,8 @@ class _Variables:
         their changes keep their mean.
         """
         fixed = np.empty((len(people), 0)) if people.columns.empty else pd.get_dummies(people).to_numpy(float)
-        changing = sum(
-            weight * self.changing.loc[[sample_label(who, level) for who in people.index]].to_numpy(float)
-            for level, weight in weights.items()
-        )
+        at_levels = [self.changing.loc[[sample_label(who, at) for who in people.index]] for at in weights]
+        changing = np.tensordot(list(weights.values()), np.array(at_levels, float), 1)
         return orthonormal_basis(np.hstack([_centred(fixed), _centred(changing) if centred else changing]))
 
 

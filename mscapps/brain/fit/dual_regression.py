@@ -36,7 +36,7 @@ class DualRegression:
     @classmethod
     def of(cls, run: CleanRun, maps: np.ndarray, deviation: np.ndarray) -> Self:
         """Regress a run on maps that are in units of the group's noise `deviation`, which serves as σ."""
-        series, covered = run.series, run.series.any(axis=0)
+        series, covered = run.series, np.asarray(run.series.any(axis=0))
         courses = series @ (unmixing(maps * covered) / deviation[:, None]).astype(series.dtype)
         halves = list(zip(np.array_split(courses, 2), np.array_split(series, 2), strict=True))
         return cls(

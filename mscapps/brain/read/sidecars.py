@@ -20,7 +20,7 @@ def stated_timing(source: Any) -> tuple[float | None, float]:
     if (path := file_of(source)) is None:
         return None, 0.0
     name = parse_name(path)
-    fields = _inherited_fields(name)
+    fields = inherited_fields(name)
     is_derived = name.suffix == "timeseries" or not name.entities.keys().isdisjoint(("space", "desc"))
     # Regions and other derivatives have the timing of their acquisition, which few of its sidecars state.
     for other in beside(name, "bold", ".json") if is_derived else ():
@@ -77,7 +77,7 @@ def _labels_differ(label: str, other: str) -> bool:
     return numbers[0] != numbers[1] if any(numbers) and label[0].isdigit() else label.lower() != other.lower()
 
 
-def _inherited_fields(name: Name) -> dict[str, Any]:
+def inherited_fields(name: Name) -> dict[str, Any]:
     """Merge a run's sidecars by the inheritance principle of BIDS: lower and more specific ones win."""
     # The data set's root is the folder above the subject's.
     root = (name.subject_folder or name.path).parent

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from nilearn.connectome import ConnectivityMeasure
 from sklearn.covariance import EmpiricalCovariance
 
 from mscapps.arguments import check_arguments
+from mscapps.brain.results.map_files import by_network
 
 CONNECTIVITY = {
     "correlation": "Pearson's correlation",
@@ -32,6 +34,16 @@ class Measures:
     def mean(self) -> np.ndarray:
         """The connectivity averaged over subjects."""
         return np.ma.masked_invalid(self.connectivity).mean(axis=0).filled(np.nan)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The "amplitudes" and the "connectivity", each with a row for each subject."""
+        first, second = np.triu_indices(self.amplitudes.shape[1], 1)
+        pairs = [f"network_{a}_{b}" for a, b in zip(first, second, strict=True)]
+        return {
+            "amplitudes": by_network(self.amplitudes),
+            "connectivity": pd.DataFrame(self.connectivity[:, first, second], columns=pairs),
+        }
 
 
 def measure(

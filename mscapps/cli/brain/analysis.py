@@ -167,12 +167,6 @@ def _time_courses(nets: BrainNetworks, study: StudyFiles) -> Iterator[pd.DataFra
 
 def _save_measures(measures: Measures, run: CommandRun) -> None:
     """Write amplitudes and connectivity with a row for each subject, for statistics in other programs."""
-    first, second = np.triu_indices(measures.amplitudes.shape[1], 1)
-    pairs = [f"network_{a}_{b}" for a, b in zip(first, second, strict=True)]
-    tables = {
-        "amplitudes": by_network(measures.amplitudes),
-        "connectivity": pd.DataFrame(measures.connectivity[:, first, second], columns=pairs),
-    }
     labels = pd.DataFrame({"participant_id": [f"sub-{label}" for label in measures.subjects]})
-    for name, table in tables.items():
+    for name, table in measures.tables.items():
         run.table(name, labels.join(table))

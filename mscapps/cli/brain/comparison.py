@@ -8,6 +8,7 @@ import pandas as pd
 
 from mscapps.brain.compare import maps, permutation
 from mscapps.brain.compare.arguments import tested_labels
+from mscapps.brain.compare.contrasts import sample_label
 from mscapps.brain.compare.design import Design, Question, plan
 from mscapps.brain.compare.participants import Participants
 from mscapps.brain.compare.sessions import RunVariables, run_levels
@@ -17,7 +18,7 @@ from mscapps.brain.read.bids import ACQUISITION
 from mscapps.brain.read.motion import Motion
 from mscapps.brain.read.opening import gather_runs
 from mscapps.brain.read.study import StudyFiles, files_of
-from mscapps.brain.results.measures import measure
+from mscapps.brain.results.measures import Measures, measure
 from mscapps.cli.brain.comparison_options import ComparisonOptions
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun
@@ -109,8 +110,19 @@ def compare_measures(
     """Test the amplitudes, and the connectivity of this `kind`."""
     labels = tested_labels(labels_of(nets), keep_artefacts=False)
     measures = measure(nets.time_courses_, design.samples, kind, labels.artefacts)
+    if design.within is not None:
+        run.table("within_subjects", _by_level(measures, design))
     n_permutations = options.n_permutations or permutation.N_PERMUTATIONS
     return permutation.run_tests(measures, design, n_permutations, nets.random_state, run.progress, labels)
+
+
+def _by_level(measures: Measures, design: Design) -> pd.DataFrame:
+    """Tabulate the amplitudes and connectivity of each subject at each level, for other programs."""
+    cells = {
+        sample_label(who, level): (f"sub-{who}", level) for who in design.subjects for level in design.levels
+    }
+    table = pd.DataFrame.from_dict(cells, "index", columns=["participant_id", "level"])
+    return table.join([each.set_axis(measures.subjects) for each in measures.tables.values()], how="inner")
 
 
 def compare_maps(
