@@ -1,20 +1,26 @@
 """Measure each programme's level and each region's share, by section and by condition."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import NDArray
+from sklearn.linear_model import LinearRegression, PoissonRegressor
 
-from mscapps.messages import Advice, InputError, Message, counted, warn
+from mscapps.messages import Advice, InputError, Message, counted, note, warn
 from mscapps.report.phrases import listed
-from mscapps.storage.anndata_record import fit_record, stored_params
+from mscapps.storage.anndata_record import fit_call, fit_record, stored_params
 from mscapps.text.tables import write_table
+from mscapps.tissue.prepare.design import covariate_columns
+from mscapps.tissue.prepare.expression import all_values
+from mscapps.tissue.results.enrichment import explain_gene_lists
 from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
 from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.results.tables import checked_labels
+from mscapps.tissue.results.top_values import TopValues, top_values_of
 from mscapps.tissue.results.units import against_average, is_log_scale, leading_codes
 
 KEPT, CENTRED = "section differences kept", "centred in each section"
@@ -84,12 +90,15 @@ def section_levels(
     -------
     pandas.DataFrame
         ``section``; ``subject`` and ``condition``, if given; ``n_spots``; ``maps``, the kind of fit;
-        ``atom_0``, ...: the mean log2 fold change that the atom gives its top five genes, against the
-        average spot (with the Gaussian family, their change in the data's units); and ``region_0``, ...:
-        the region's share of the spots that have one.
+        ``atom_0``, ...: the log2 of the share of the reads that the programme's top five genes have there,
+        over their share in all fitted spots (with the Gaussian family, the difference of their mean values);
+        and ``region_0``, ...: the region's share of the spots that have one. Names given with `rename` take
+        the place of the numbers.
     """
     levels = measure_levels(adata, key, condition, subject)
     levels.warn_of_omissions()
+    if not levels.withheld:
+        explain_gene_lists(adata, key)
     if save is not None:
         write_table(levels.table, save)
     return levels.table
@@ -130,10 +139,14 @@ def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str
 
     atoms, shares = pd.DataFrame(index=groups.index), pd.DataFrame(index=groups.index)
     kind, withheld = _kind_of_maps(adata, key, maps, design)
-    if not withheld:
+    top = None if withheld else top_values_of(adata, key)
+    if top is not None:
+        atoms = _observed_levels(adata, key, top, means)
+    elif not withheld:
         unit = np.log(2) if is_log_scale(adata, key) else 1.0
-        changes = against_average(adata, key) * leading_codes(adata, key) / unit
-        atoms = means(pd.DataFrame(changes, columns=atom_labels(adata, key).names)).add_prefix("atom_")
+        atoms = means(pd.DataFrame(against_average(adata, key) * leading_codes(adata, key) / unit))
+    if not withheld:
+        atoms.columns = [f"atom_{name}" for name in atom_labels(adata, key).names]
     if f"{key}_region" in adata.obs:
         regions = pd.Series(stored_regions(adata, key))
         shares = means(pd.get_dummies(regions, prefix="region", dtype=float).mask(regions.isna(), axis=0))
@@ -141,9 +154,62 @@ def measure_levels(adata: AnnData, key: str, condition: str | None, subject: str
     notes = []
     if n_unlabelled := adata.n_obs - groups["n_spots"].sum():
         notes.append(f"Left out {counted(n_unlabelled, 'spot')} with no value in obs[{condition!r}].")
-    if not withheld and is_log_scale(adata, key) and not _own_design(adata, key).get("size_factors", True):
-        notes.append("The fit modelled no depth, so the levels also follow each section's sequencing depth.")
+    if top is None and not withheld:
+        if is_log_scale(adata, key) and not _own_design(adata, key).get("size_factors", True):
+            notes.append(
+                "The fit modelled no depth, so the levels also follow each section's sequencing depth."
+            )
+        if any(all_values(adata)):
+            notes.append(
+                "The values that were fitted are gone, so the levels follow the maps and may disagree with "
+                f"the counts. Put those values back in X, or run {fit_call(key)} on them again."
+            )
+    labels = atom_labels(adata, key)
+    if noise := [name for atom, name in enumerate(atoms) if labels.is_noise(atom)]:
+        note(f"These levels are of programmes that were marked as noise: {listed(noise)}.")
     return Levels(groups, atoms, shares, kind, withheld, notes)
+
+
+def _observed_levels(
+    adata: AnnData, key: str, top: TopValues, means: Callable[[pd.DataFrame], pd.DataFrame]
+) -> pd.DataFrame:
+    """Compare the top genes' values with those expected, in the groups of spots that `means` averages."""
+    is_log = is_log_scale(adata, key)
+    observed = means(pd.DataFrame(top.values))
+    expected = means(pd.DataFrame(_expected_values(adata, key, top, is_log)))
+    if not is_log:
+        return observed - expected
+    # A group without a single read gets half of the lowest share that any group has.
+    shares = (observed / expected).where(observed > 0)
+    return np.log2(shares.fillna(shares.min() / 2).fillna(1))
+
+
+def _expected_values(adata: AnnData, key: str, top: TopValues, is_log: bool) -> np.ndarray:
+    """Return the spots × K values that depth and the fit's covariates alone would give the top genes."""
+    expected = np.outer(top.depth if is_log else np.zeros(adata.n_obs), np.ones(top.values.shape[1]))
+    names = _own_design(adata, key).get("covariates", ())
+    columns = [column for name in names for column in covariate_columns(_covariate(adata, name))]
+    if not columns:
+        return expected
+    design, read = np.column_stack(columns).astype(float), top.depth > 0
+    weights = top.depth / top.depth.mean()
+    for values, column in zip(top.values.T, expected.T, strict=True):
+        if not is_log:
+            column += LinearRegression().fit(design, values).predict(design) - values.mean()
+        elif values.any():
+            model = PoissonRegressor(alpha=1e-8, solver="newton-cholesky")
+            factors = model.fit(design[read], values[read] / top.depth[read], weights[read]).predict(design)
+            column *= factors / np.average(factors, weights=weights)
+    return expected
+
+
+def _covariate(adata: AnnData, name: str) -> pd.Series:
+    """Return the column of a covariate that the fit was adjusted for."""
+    if name not in adata.obs or adata.obs[name].isna().any():
+        raise InputError(
+            f"The levels are adjusted for obs[{name!r}], which is missing or has gaps. Put it back."
+        )
+    return adata.obs[name]
 
 
 def _own_design(adata: AnnData, key: str) -> dict:

@@ -1,7 +1,8 @@
 """Choose between the Poisson and the negative binomial, by how well each predicts held-out reads.
 
 Their likelihoods cannot decide. The negative binomial always has the higher one, even when it mistakes a cell
-type for noise. But where counts do vary for no shared reason, the Poisson overfits.
+type for noise, as it does with a few abundant genes such as the immunoglobulins. But where reads are few and
+vary for no shared reason, the Poisson overfits.
 """
 
 from dataclasses import replace
@@ -24,9 +25,6 @@ _TRIAL_GENES, _TRIAL_ENTRIES = 400, 500_000
 _ATOMS_IF_AUTO, _SPARSITY_IF_BIC = 10, 4
 # Each prediction has this weight of the null model, so that a few unexpected reads cannot decide.
 _NULL_WEIGHT = 0.01
-# The Poisson is also credited for fitting a gene's own noise, which both parts of the reads share. So the
-# negative binomial, whose programmes are cleaner, is kept unless the Poisson leads by this share.
-_MIN_POISSON_LEAD = 0.1
 
 
 def choose_count_model(
@@ -36,13 +34,14 @@ def choose_count_model(
     if folder is not None and (begun := folder.read("fit")) and begun["identity"]["family"] in COUNT_MODELS:
         family = begun["identity"]["family"]
         trial = folder.read("count_model")
-        if trial and better_count_model(trial["gains"]) == family:
+        # Release 0.2.0 did not record its choice, and kept the negative binomial in a near tie.
+        if trial and family in (better_count_model(trial["gains"]), trial.get("family", "negative_binomial")):
             return family, trial["gains"]
         note(Message("The checkpoint was made with `family={family}`, so the fit keeps that.", family=family))
         return family, None
     gains = _held_out_gains(settings, signals, smooth)
     if folder is not None and not folder.holds("fit"):
-        folder.write("count_model", {"gains": gains})
+        folder.write("count_model", {"gains": gains, "family": better_count_model(gains)})
     return better_count_model(gains), gains
 
 
@@ -93,9 +92,8 @@ def _held_out_gains(settings: Settings, signals: TissueSignals, smooth: bool) ->
 
 
 def better_count_model(gains: dict[str, float]) -> str:
-    """Return "poisson" if its gain is clearly the higher, and otherwise "negative_binomial"."""
-    lead = gains["poisson"] - gains["negative_binomial"]
-    return "poisson" if lead > _MIN_POISSON_LEAD * abs(gains["negative_binomial"]) else "negative_binomial"
+    """Return the family with the higher gain. A tie goes to the negative binomial."""
+    return "poisson" if gains["poisson"] > gains["negative_binomial"] else "negative_binomial"
 
 
 def _strip(sections: np.ndarray, most: int) -> slice:

@@ -8,9 +8,11 @@ import numpy as np
 from anndata import AnnData
 
 from mscapps.storage.checkpoints import CheckpointFolder
-from mscapps.tissue.fit.inputs import prepare_inputs
+from mscapps.tissue.fit.checking import check_against_values
+from mscapps.tissue.fit.inputs import explain_missing_coordinates, prepare_inputs
 from mscapps.tissue.fit.learning import learn_programmes
 from mscapps.tissue.fit.maps import gene_effects
+from mscapps.tissue.fit.noise import tell_of_noise
 from mscapps.tissue.fit.options import check_options
 from mscapps.tissue.fit.record import stored_record
 from mscapps.tissue.results.fields import check_writable, output_adata, write_fit
@@ -51,6 +53,7 @@ def fit(
     ----------
     adata : AnnData
         Raw counts, spots × genes, with coordinates in ``obsm[spatial_key]``. They may be a Dask array.
+        Without ``obsm["spatial"]``, they are fitted as dissociated cells, which `project` can map on tissue.
     n_components : int or "auto"
         The number of atoms, K. "auto" takes the fewest that predict held-out genes as well as any number.
     preset : {None, "paper"}
@@ -117,6 +120,10 @@ def fit(
             Genes × K, zero for genes left out. ``X_msc @ codes.T`` is the fitted log fold change.
         ``varm["msc_scores"]``, ``varm["msc_probability"]``
             Each code over its standard error, and the probability that the gene uses the atom.
+        ``varm["msc_change"]``, ``varm["msc_specificity"]``
+            Each gene's observed log2 fold change where the map is highest, and what `rank_genes` ranks by.
+        ``varm["msc_slopes"]``, ``var["msc_mean"]``, ``obsm["msc_top_values"]``
+            What the counts say of the top genes, for colour scales and `section_levels`.
         ``var["msc_used"]``, ``var["msc_noise"]``
             Whether the gene was fitted, and its dispersion or variance.
         ``obsm["msc_design"]``, ``varm["msc_effects"]``
@@ -127,26 +134,33 @@ def fit(
             The fit's id; and each spot's section, if there are several and no one column names them.
         ``uns["msc"]``
             "params", "sparsity", "bic", "objective", "converged", "smoothing_weights", "format_version",
-            "n_components", "record"; and where they were asked for, "selection", "stability", "stable",
+            "n_components", "record"; "noise", True for each programme that does not predict held-out reads,
+            with its "held_out_scores"; and where they were asked for, "selection", "stability", "stable",
             "correlation" and "correlation_test", as in `mscapps.MSC`.
     """
+    spots = Spots.of(adata, spatial_key, library_key, or_cells=True)
     options = check_options(
         model_params | {"n_components": n_components, "sparsity": sparsity, "random_state": random_state},
         preset=preset, family=family, layer=layer, use_raw=use_raw, mask_var=mask_var, covariates=covariates,
         n_top_genes=n_top_genes, size_factors=size_factors, smooth=smooth, diffusion=diffusion, pool=pool,
         spatial_key=spatial_key, library_key=library_key, section_effects=section_effects, copy=copy,
+        placed=spots.placed,
     )  # fmt: skip
     folder = CheckpointFolder.at(checkpoint)
-    spots = Spots.of(adata, spatial_key, library_key)
     check_writable(adata, key_added, copy)
+    explain_missing_coordinates(adata, spots)
 
     inputs = prepare_inputs(adata, spots, options, folder)
 
     programmes = learn_programmes(inputs, options, folder)
     maps, genes = programmes.maps, programmes.genes
     effects = gene_effects(inputs.signals, maps, genes.codes, genes.noise, inputs.settings)
+    centred = options.section_effects and inputs.settings.fit_intercept
+    checked = check_against_values(inputs.signals, maps, genes.scores, centred=centred)
+    tell_of_noise(programmes.held_out_scores, inputs.settings.progress)
 
     record = stored_record(options, inputs, programmes)
     adata = output_adata(adata, copy)
     write_fit(adata, key_added, inputs.signals, maps, inputs.expression, genes, effects, record)
+    checked.write(adata, key_added)
     return adata if copy else None

@@ -1,5 +1,6 @@
 """Prepare what the engine learns from, given an AnnData and the options of `tl.fit`."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from anndata import AnnData
 
 from mscapps import engine
 from mscapps.arguments import numeric
-from mscapps.messages import Advice, InputError, Message, announce, counted
+from mscapps.messages import Advice, InputError, Message, announce, counted, note, warn
 from mscapps.storage.checkpoints import CheckpointFolder
 from mscapps.tissue.fit.count_model import choose_count_model
 from mscapps.tissue.fit.options import FitOptions
@@ -22,6 +23,8 @@ from mscapps.tissue.spots.neighbours import Spots
 _MAX_CORRELATED_SPOTS = 6000
 # Data with at least twice this many spots × genes are learned from patches or pools of about this size.
 _LEARNED_ENTRIES = 3 * 10**7
+_COORDINATES = re.compile("spatial|coord|^xy$", re.IGNORECASE)
+_X_COLUMN = re.compile(r"x|x_?(centroid|coord|pixel)|(center|centroid)_?x|array_row|imagerow", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,23 @@ def prepare_inputs(
         family, gains = choose_count_model(settings, signals, options.smooth, checkpoint)
         settings = replace(settings, family=family)
     return Inputs(signals, choice, principal_components(signals), route, settings, gains)
+
+
+def explain_missing_coordinates(adata: AnnData, spots: Spots) -> None:
+    """Say that the data are taken as dissociated cells, and warn if they look like a section all the same."""
+    if spots.placed:
+        return
+    taken = "obsm['spatial'] is missing, so the data are taken as dissociated cells, with no neighbours."
+    fields = [f"obsm[{name!r}]" for name in adata.obsm if _COORDINATES.search(str(name))]
+    fields += [f"obs[{name!r}]" for name in adata.obs if _X_COLUMN.fullmatch(str(name))]
+    if fields or "spatial" in adata.uns:
+        found = fields[0] if fields else "uns['spatial']"
+        advice = Advice(
+            "store each spot's x and y in obsm['spatial']", "name another entry with `spatial_key`"
+        )
+        warn(taken, f"But {found} suggests a section.", advice)
+    else:
+        note(taken)
 
 
 def choose_route(n_spots: int, n_genes: int, counts: bool, pool: int | None) -> Route:

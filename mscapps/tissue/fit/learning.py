@@ -11,6 +11,7 @@ from mscapps.tissue.fit.codes import N_SUPPORTS, likely_codes, scaled_for_use
 from mscapps.tissue.fit.diffusion import diffuse
 from mscapps.tissue.fit.inputs import Inputs
 from mscapps.tissue.fit.maps import PRIOR_SPREAD_RATIO, gene_effects, map_programmes, problem_of
+from mscapps.tissue.fit.noise import held_out_scores
 from mscapps.tissue.fit.options import FitOptions
 from mscapps.tissue.fit.patches import spots_in_patches
 from mscapps.tissue.fit.tiles import TileMapper
@@ -31,6 +32,20 @@ class Programmes:
     genes: GeneResults
     order: np.ndarray
     fitted: Fitted
+    held_out_scores: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls,
+        atoms: np.ndarray,
+        encoding: Encoding,
+        used: np.ndarray,
+        fitted: Fitted,
+        scores: np.ndarray | None,
+    ) -> "Programmes":
+        """Scale and sort the atoms, and put their held-out `scores` in the same order."""
+        maps, genes, order = scaled_for_use(atoms, encoding, used)
+        return cls(maps, genes, order, fitted, None if scores is None else scores[order])
 
 
 def learn_programmes(inputs: Inputs, options: FitOptions, checkpoint: engine.Store | None) -> Programmes:
@@ -56,13 +71,14 @@ class _Learner:
 
     def from_spots(self, signals: TissueSignals, graph: Any, settings: Settings) -> Programmes:
         """Fit all of these spots, or pools, at once."""
-        fitted, encoding = self._fit(signals, graph, settings)
-        return Programmes(*scaled_for_use(fitted.atoms, encoding, self.inputs.gene_choice.used), fitted)
+        fitted, encoding, scores = self._fit(signals, graph, settings)
+        return Programmes.of(fitted.atoms, encoding, self.inputs.gene_choice.used, fitted, scores)
 
     def from_pools(self) -> Programmes:
         """Fit pools of neighbouring spots, then map their programmes on the spots themselves."""
         signals, settings, size = self.inputs.signals, self.inputs.settings, self.inputs.route.pool
-        pools = Pools.of(signals.spots, size)
+        # Dissociated cells have no neighbours, so they are pooled with those that resemble them.
+        pools = Pools.of(signals.spots, size, None if signals.spots.placed else self.inputs.expression.scores)
         known_variance = settings.noise_variance
         if settings.dict_init is not None:
             settings = replace(settings, dict_init=pools.mean(settings.dict_init.T).T)
@@ -90,7 +106,7 @@ class _Learner:
         patches, terms = signals.on_spots(chosen)
         if settings.dict_init is not None:
             settings = replace(settings, dict_init=settings.dict_init[:, chosen])
-        fitted, encoding = self._fit(patches, signals.spots.graph[chosen][:, chosen], settings)
+        fitted, encoding, scores = self._fit(patches, signals.spots.graph[chosen][:, chosen], settings)
         known = fitted.atoms.astype(np.float64)
         dispersion = encoding.dispersion
         spread = known.std(axis=1) * (PRIOR_SPREAD_RATIO if smooth else 1)
@@ -107,13 +123,17 @@ class _Learner:
         atoms = mapped(encoding, atoms)
         if settings.fit_intercept:
             atoms = signals.residualise(atoms.T).T
-        return Programmes(*scaled_for_use(atoms, encoding, self.inputs.gene_choice.used), fitted)
+        return Programmes.of(atoms, encoding, self.inputs.gene_choice.used, fitted, scores)
 
-    def _fit(self, signals: TissueSignals, graph: Any, settings: Settings) -> tuple[Fitted, Encoding]:
-        problem = problem_of(signals, settings, graph if self.options.smooth else None)
+    def _fit(
+        self, signals: TissueSignals, graph: Any, settings: Settings
+    ) -> tuple[Fitted, Encoding, np.ndarray | None]:
+        """Fit the model, encode the genes, and score the atoms on held-out reads."""
+        graph = graph if self.options.smooth else None
+        problem = problem_of(signals, settings, graph)
         fitted, encoding = engine.fit_and_encode(problem, self.options.strategy, self.checkpoint, N_SUPPORTS)
         fitted.warn_of_limits()
-        return fitted, encoding
+        return fitted, encoding, held_out_scores(signals, graph, fitted)
 
 
 def _encode_on_all_spots(

@@ -6,7 +6,7 @@ from typing import Any
 
 from mscapps import engine
 from mscapps.arguments import COUNT, FLAG, WHOLE, Kind, check_arguments, plain
-from mscapps.messages import InputError, InputTypeError
+from mscapps.messages import Advice, InputError, InputTypeError, Message
 from mscapps.tissue.prepare.design import covariate_names
 
 _PRESETS: dict[str | None, dict[str, Any]] = {
@@ -80,12 +80,22 @@ class ProjectOptions:
     size_factors: Any
     spatial_key: str
     shifts_sections: bool
+    smooth: bool
 
 
 def check_options(
-    model_params: Mapping[str, Any], *, family: str | None, mask_var: Any, covariates: Any, **others: Any
+    model_params: Mapping[str, Any],
+    *,
+    placed: bool,
+    family: str | None,
+    mask_var: Any,
+    covariates: Any,
+    **others: Any,
 ) -> FitOptions:
-    """Check the arguments of `tl.fit`. `model_params` are those that are parameters of `MSC` too."""
+    """Check the arguments of `tl.fit`. `model_params` are those that are parameters of `MSC` too.
+
+    Unless the spots are `placed`, they have no coordinates.
+    """
     _refuse_unknown(model_params)
     if family is not None and str(family) not in _FAMILIES:
         raise InputError(f"For tissue, family must be one of {_FAMILIES}, not {family!r}.")
@@ -93,6 +103,19 @@ def check_options(
     preset = checked["preset"]
     named = _PRESETS[preset] | dict(model_params) | ({"family": plain(family)} if family else {})
     settings = engine.check_settings(engine.Settings(**named))
+    spatial = {name: checked[name] for name in ("smooth", "diffusion")} | {
+        "correlation": settings.correlation
+    }
+    for name, value in spatial.items():
+        if value and not placed:
+            raise InputError(
+                Message(
+                    "`{name}={value}` needs coordinates, and obsm['spatial'] is missing.",
+                    name=name,
+                    value=value,
+                ),
+                Advice("leave `{name}` out", "name the coordinates with `spatial_key`", name=name),
+            )
     models_depth = settings.family != "gaussian" and preset is None
     return FitOptions(
         settings=settings,
@@ -105,7 +128,7 @@ def check_options(
         n_top_genes=checked["n_top_genes"],
         size_factors=models_depth if checked["size_factors"] is None else checked["size_factors"],
         covariates=covariate_names(covariates),
-        smooth=preset is None if checked["smooth"] is None else bool(checked["smooth"]),
+        smooth=placed and preset is None if checked["smooth"] is None else bool(checked["smooth"]),
         diffusion=int(checked["diffusion"] or 0),
         pool=checked["pool"],
         spatial_key=checked["spatial_key"],

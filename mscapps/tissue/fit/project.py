@@ -11,7 +11,9 @@ from mscapps.arguments import FLAG, check_arguments, plain
 from mscapps.engine import Settings
 from mscapps.messages import InputError, UserError, note, warn
 from mscapps.storage.anndata_record import StoredParams, fit_record, stored_params
+from mscapps.tissue.fit.checking import check_against_values
 from mscapps.tissue.fit.diffusion import diffuse
+from mscapps.tissue.fit.inputs import explain_missing_coordinates
 from mscapps.tissue.fit.maps import gene_effects, map_programmes, section_shifts
 from mscapps.tissue.fit.options import ProjectOptions
 from mscapps.tissue.fit.record import projection_record
@@ -22,6 +24,7 @@ from mscapps.tissue.prepare.normalising import are_whole_counts
 from mscapps.tissue.prepare.signals import TissueSignals, tissue_signals
 from mscapps.tissue.regions.fields import colours_of, stored_scores, write_regions
 from mscapps.tissue.regions.transfer import transfer_regions
+from mscapps.tissue.results.enrichment import enrichment_of
 from mscapps.tissue.results.fields import (
     GeneResults,
     check_writable,
@@ -53,13 +56,14 @@ def project(
     """Map the programmes of a fitted reference onto new sections, and its regions too if it has any.
 
     Genes are matched by id, name or symbol, and keep their codes. Each gets a new level in each new section.
+    The programmes keep their names, and their genes are ranked again by the new counts.
 
     Parameters
     ----------
     adata : AnnData
         The new sections, with the same kind of values that the reference was fitted to.
     reference : AnnData
-        An object that `fit` has been run on, in memory or read back from a file.
+        An object that `fit` has been run on, in memory or read back from a file. It may be dissociated cells.
     key : str
         The `key_added` of that fit. The results are stored under it too.
     layer, use_raw
@@ -88,11 +92,14 @@ def project(
         progress=FLAG, copy=FLAG, use_raw=FLAG, section_effects=FLAG,
     )  # fmt: skip
     params = stored_params(reference, key)
-    spots = Spots.of(adata, spatial_key, library_key)
+    spots = Spots.of(adata, spatial_key, library_key, or_cells=True)
     check_writable(adata, key, copy)
+    explain_missing_coordinates(adata, spots)
     if layer is None and use_raw is None:
         layer, use_raw = _values_like(reference, params, adata)
     family, intercept = str(params.family), bool(params.fit_intercept)
+    # Dissociated cells could not be smoothed, but the section on which they are projected can.
+    from_cells = fit_record(reference, key).get("record", {}).get("dissociated", False)
     options = ProjectOptions(
         Settings(family=family, fit_intercept=intercept, n_jobs=n_jobs, progress=progress),
         layer=layer,
@@ -101,6 +108,7 @@ def project(
         spatial_key=spatial_key,
         shifts_sections=intercept
         and not (params.section_effects if section_effects is None else section_effects),
+        smooth=spots.placed and bool(params.smooth or from_cells),
     )
 
     signals = tissue_signals(
@@ -112,13 +120,17 @@ def project(
     signals = signals.of_genes(genes.used)
 
     maps, expression, effects = _map_known_programmes(signals, genes, rows, reference, key, options)
-    regions = transfer_regions(reference, key, spots, maps, expression, progress)
+    known_means = enrichment_of(reference, key).means[rows] if options.shifts_sections else None
+    centred = intercept and not options.shifts_sections
+    checked = check_against_values(signals, maps, genes.scores, centred=centred, reference_means=known_means)
+    regions = transfer_regions(reference, key, spots, maps, expression, progress) if spots.placed else None
 
     record = projection_record(fit_record(reference, key), options, signals)
     # The colours are read first, since `adata` may be the reference itself.
     colours = colours_of(reference, f"{key}_region") if regions else {}
     adata = output_adata(adata, copy)
     write_fit(adata, key, signals, maps, expression, genes, effects, record)
+    checked.write(adata, key)
     if regions:
         write_regions(adata, key, spots, regions, colours)
     return adata if copy else None
@@ -136,7 +148,7 @@ def _map_known_programmes(
     known_maps = stored_atoms(reference, key)
     # This refuses a reference that is too old to have gene levels, before the long work begins.
     known = stored_effects(reference, key) if options.shifts_sections else None
-    maps = map_programmes(signals, genes.codes, genes.noise, known_maps, settings, smooth=bool(params.smooth))
+    maps = map_programmes(signals, genes.codes, genes.noise, known_maps, settings, smooth=options.smooth)
     has_axes = f"{key}_expression_axes" in reference.varm
     axes = stored_gene_matrix(reference, key, "expression_axes")[rows] if has_axes else None
     expression = projected_components(signals, axes, maps)

@@ -10,6 +10,7 @@ from mscapps import __version__
 from mscapps.arguments import plain
 from mscapps.tissue.fit.inputs import Inputs
 from mscapps.tissue.fit.learning import Programmes
+from mscapps.tissue.fit.noise import is_noise
 from mscapps.tissue.fit.options import FitOptions, ProjectOptions
 from mscapps.tissue.prepare.signals import TissueSignals
 
@@ -43,12 +44,14 @@ def stored_record(options: FitOptions, inputs: Inputs, programmes: Programmes) -
         **steps,
         "count_model_gains": inputs.count_model_gains,
         "patches": bool(inputs.route.patch_spots) or None,
+        "dissociated": not spots.placed or None,
         "n_spots": len(spots),
         "n_sections": len(np.unique(spots.sections)),
         "n_measured": len(inputs.gene_choice.used),
         "model": programmes.fitted.record.stored(),
     }
     found = programmes.fitted.findings.reordered(programmes.order)
+    scores = programmes.held_out_scores
     return _without_none(
         {
             "params": params,
@@ -64,6 +67,8 @@ def stored_record(options: FitOptions, inputs: Inputs, programmes: Programmes) -
             "correlation_test": found.correlation_test,
             "stability": found.stability,
             "stable": found.stable,
+            "held_out_scores": scores,
+            "noise": None if scores is None else is_noise(scores),
         }
     )
 
@@ -82,7 +87,7 @@ def projection_record(
     # The number of spots is not stored, since equal numbers would survive anndata.concat and then be wrong.
     projection = _design_entries(signals, options.size_factors)
     projection |= {"n_genes": signals.matrix.shape[0], "version": __version__}
-    projection["shifted"] = options.shifts_sections
+    projection |= {"shifted": options.shifts_sections, "smooth": options.smooth}
     params = {**reference_record["params"], **own_params}
     return {**reference_record, "params": params, "projected": True, "projection": projection}
 

@@ -14,6 +14,7 @@ from mscapps.messages import InputError
 from mscapps.tissue.plot import layers
 from mscapps.tissue.plot.sections import sections_to_draw
 from mscapps.tissue.plot.shading import shadings
+from mscapps.tissue.results.enrichment import explain_gene_lists
 from mscapps.tissue.results.fields import stored_atoms, stored_confidence, stored_regions
 from mscapps.tissue.results.names import atom_labels
 
@@ -45,7 +46,8 @@ def atoms(
 ) -> Drawn:
     """Map atoms on the tissue, one panel for each atom and section.
 
-    Colour is the fold change that an atom gives its top five genes, from 1 at the average spot upwards.
+    Colour is the fold change of the atom's top five genes, from 1 at the average spot upwards. The scale is
+    set by the fold change that was observed where the map is highest.
     With signed codes, red is for the genes that go up with the atom (+), and blue for those that go down
     (−) and so are raised where it is low. All sections share an atom's scale, which clips outliers.
 
@@ -100,6 +102,7 @@ def atoms(
     chosen = layers.chosen_atoms(components, values.shape[1])
     up, down = (layers.gene_captions(adata, key, n_genes, gene_symbols, side) for side in ("up", "down"))
     labels = atom_labels(adata, key)
+    explain_gene_lists(adata, key)
     sections = sections_to_draw(adata, key, library_id, img_key, size)
     shaded = shadings(adata, key, chosen, cmap, log=log)
 

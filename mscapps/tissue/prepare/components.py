@@ -83,8 +83,10 @@ def _scaled(signals: TissueSignals) -> sparse.csr_array:
         values = genes.astype(np.float64)
         if counts:
             values.data = np.log1p(values.data / depth[values.indices])
-        variance = values.power(2).sum(axis=1) / n_spots - (values.sum(axis=1) / n_spots) ** 2
-        weight = np.where(variance > 1e-12, np.maximum(variance, 1e-12) ** -0.5, 0)
+        square = values.power(2).sum(axis=1) / n_spots
+        variance = square - (values.sum(axis=1) / n_spots) ** 2
+        varies = variance > 1e-12 * square
+        weight = np.where(varies, np.where(varies, variance, 1) ** -0.5, 0)
         values.data *= np.repeat(weight, np.diff(values.indptr))
         return values
 

@@ -63,7 +63,7 @@ def design_matrix(
         columns += [spots.sections == section for section in range(1, spots.sections.max() + 1)]
     name_of = {}
     for name in names:
-        for column in _covariate_columns(_obs_column(adata, name, "covariates").iloc[spots.order]):
+        for column in covariate_columns(_obs_column(adata, name, "covariates").iloc[spots.order]):
             name_of[len(columns)] = name
             columns.append(column)
     design = np.column_stack(columns)
@@ -87,7 +87,7 @@ def independent_columns(design: np.ndarray) -> np.ndarray:
     return np.array(kept)
 
 
-def _covariate_columns(column: pd.Series) -> list[np.ndarray]:
+def covariate_columns(column: pd.Series) -> list[np.ndarray]:
     """Encode a covariate as standardised numbers, or as an indicator of each category but the first."""
     field = f"obs[{column.name!r}]"
     if pd.api.types.is_numeric_dtype(column):

@@ -29,8 +29,9 @@ _ENTRIES_PER_BATCH = 2**22
 class GeneChoice(NamedTuple):
     """A boolean mask of the genes to fit, and how they were chosen.
 
-    The `rule` is "given", "total", "detected", "shortlist" or "moran". With "total", the `threshold` is the
-    number of reads to exceed; with the last three, the number of spots in which a gene must be detected.
+    The `rule` is "given", "total", "detected", "shortlist", "moran" or "variable". With "total", the
+    `threshold` is the number of reads to exceed; with the later ones, the number of spots in which a gene
+    must be detected.
     """
 
     used: np.ndarray
@@ -70,7 +71,10 @@ def gene_mask(adata: AnnData, mask_var: Any) -> np.ndarray:
 
 
 def _informative_genes(signals: TissueSignals, count: int) -> GeneChoice:
-    """Choose up to `count` genes: shortlist the most variable, and keep those with the highest Moran's I."""
+    """Choose up to `count` genes: shortlist the most variable, and keep those with the highest Moran's I.
+
+    Dissociated cells have no Moran's I, so they get the most variable genes.
+    """
     spots = signals.spots
     depth = signals.depth_or_ones
     min_spots = min(_MIN_SPOTS, max(len(spots) // 10, 1))
@@ -80,6 +84,8 @@ def _informative_genes(signals: TissueSignals, count: int) -> GeneChoice:
         spread = partial(_deviance, depth=depth) if signals.counts else _variance
         variation = per_row(partial(spread, sections=spots.sections), signals.matrix)
         shortlist = chosen[np.argsort(-variation[chosen], kind="stable")[: int(_SHORTLIST_RATIO * count)]]
+        if not spots.placed:
+            return GeneChoice(np.isin(np.arange(len(variation)), shortlist[:count]), "variable", min_spots)
         rule = "shortlist" if len(shortlist) < len(chosen) else "moran"
         measure = partial(
             _autocorrelation, depth=depth, sections=spots.sections, graph=spots.graph, counts=signals.counts

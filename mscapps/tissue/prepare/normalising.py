@@ -63,6 +63,46 @@ def are_whole_counts(values: Values) -> bool:
     return all(each_part(whole, as_csr(values.stored)))
 
 
+def recovered_counts(
+    matrix: sparse.csr_array, depth: np.ndarray | None, *, logged: bool
+) -> sparse.csr_array | None:
+    """Undo a scaling of each spot and any log(1 + x), as Scanpy applies them. Counts come back as they are.
+
+    Return None for values that were changed in another way. `depth` is proportional to the spots' totals, if
+    they are known, and `logged` says that Scanpy has recorded a logarithm.
+    """
+    if _sign_of_normalising(matrix, logged) is None:
+        return matrix
+    if matrix.data.min() < 0 or (sample := _sample_of(matrix)) is None:
+        return None
+    for base in (None, np.e, 2, 10) if matrix.data.max() < LARGEST_LOG else (None,):
+        linear = _unlogged(sample, base)
+        # A spot's lowest value is nearly always a single read.
+        multiples = linear.data / np.repeat(_lowest(linear), np.diff(linear.indptr))
+        are_whole = _share_whole(multiples[multiples > 1]) > _MOSTLY_WHOLE if multiples.max() > 1 else True
+        have_one_total = _totals_are_equal(linear.data, linear)
+        if are_whole or have_one_total:
+            return _in_reads(_unlogged(matrix, base), depth if have_one_total else None)
+    return None
+
+
+def _unlogged(matrix: sparse.csr_array, base: float | None) -> sparse.csr_array:
+    values = matrix.astype(np.float64)
+    if base is not None:
+        values.data = np.expm1(values.data * np.log(base))
+    return values
+
+
+def _in_reads(scaled: sparse.csr_array, depth: np.ndarray | None) -> sparse.csr_array:
+    """Rescale each spot in place, to its `depth` or else so that its lowest value is one read."""
+    filled = np.diff(scaled.indptr) > 0
+    one_read = np.minimum.reduceat(scaled.data, scaled.indptr[:-1][filled])
+    if depth is not None:
+        one_read = np.median(one_read * depth[filled]) / depth[filled]
+    scaled.data /= np.repeat(one_read, np.diff(scaled.indptr)[filled])
+    return scaled
+
+
 def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
     """Describe the evidence that a spots × genes matrix is not counts, or return None if there is none.
 
@@ -70,11 +110,8 @@ def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
     """
     if min(each_part(lambda part, _: part.data.min(initial=0), matrix)) < 0:
         return "has negative values, as after scaling"
-    filled = np.flatnonzero(per_row(lambda part: np.diff(part.indptr), matrix))
-    if not len(filled):
+    if (sample := _sample_of(matrix)) is None:
         return None
-    chosen = matrix[filled[:: max(len(filled) // _N_INSPECTED_SPOTS, 1)]]
-    sample = stack_rows(each_part(lambda part, _: part, chosen)).astype(np.float64)
     values = sample.data
     whole = _share_whole(values)
     if whole == 1:
@@ -91,6 +128,15 @@ def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
     if whole < _MOSTLY_WHOLE and _share_whole(values**2) > _ALL_BUT_WHOLE:
         return "looks like the square roots of counts"
     return "looks scaled to unit variance" if _has_unit_variance(matrix) else None
+
+
+def _sample_of(matrix: Matrix) -> sparse.csr_array | None:
+    """Take some evenly spaced spots that have values, or return None if none has."""
+    filled = np.flatnonzero(per_row(lambda part: np.diff(part.indptr), matrix))
+    if not len(filled):
+        return None
+    chosen = matrix[filled[:: max(len(filled) // _N_INSPECTED_SPOTS, 1)]]
+    return stack_rows(each_part(lambda part, _: part, chosen)).astype(np.float64)
 
 
 def _are_logs_of_counts(sample: sparse.csr_array) -> bool:

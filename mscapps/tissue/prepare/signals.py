@@ -27,7 +27,7 @@ class TissueSignals:
 
     The `matrix` is in CSR form, either in memory or in parts on Dask's workers. The `baseline`, genes ×
     sections or genes × 1, has been subtracted from it if there is one. `is_gene` is False for rows that are
-    not genes, such as controls.
+    not genes, such as controls. `totals` are the spots' reads of all genes, fitted or not.
     """
 
     spots: Spots
@@ -38,6 +38,7 @@ class TissueSignals:
     covariate_names: tuple[str, ...] = ()
     baseline: np.ndarray | None = None
     is_gene: np.ndarray | bool = True
+    totals: np.ndarray | None = None
 
     @property
     def depth_or_ones(self) -> np.ndarray:
@@ -67,6 +68,7 @@ class TissueSignals:
             depth=None if self.depth is None else self.depth[chosen],
             covariates=design[:, terms[1:]] if len(terms) > 1 else None,
             baseline=None,
+            totals=None,
         )
         return part, terms
 
@@ -109,11 +111,12 @@ def tissue_signals(
     source = values_of(adata, layer, use_raw)
     matrix: Any = expression_matrix(source, exact=free_baseline)
     is_gene = _mark_genes(adata.raw.var if use_raw else adata.var)
-    depth = None
+    depth = totals = None
     if counts:
         totals = _reads_per_spot(adata, source, matrix, is_gene, projecting)
         if size_factors is not False:
             depth = relative_depth(adata, size_factors, totals)[spots.order]
+        totals = totals[spots.order]
     if use_raw:
         pick = raw_to_var_matrix(adata)
         matrix = converted(lambda rows: (rows @ pick).sorted_indices(), matrix, adata.n_vars)
@@ -133,7 +136,7 @@ def tissue_signals(
             f"obs['in_tissue'] marks {counted(n_outside, 'spot')} as outside the tissue, but all are fitted.",
             Advice("remove those spots first, as `msc.io.read_spatial` does"),
         )
-    return TissueSignals(spots, _persisted(by_gene), counts, depth, design, names, baseline, is_gene)
+    return TissueSignals(spots, _persisted(by_gene), counts, depth, design, names, baseline, is_gene, totals)
 
 
 def _mark_genes(var: pd.DataFrame) -> np.ndarray:

@@ -8,6 +8,8 @@ from mscapps.engine import FitRecord
 from mscapps.messages import counted
 from mscapps.report.fit_summary import FitSummary
 from mscapps.report.phrases import listed, method, paragraph, seed_sentence, when
+from mscapps.tissue.fit.noise import N_FOLDS
+from mscapps.tissue.results.enrichment import HIGH_SHARE
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Steps:
     count_model_gains: Any = None
     smooth: bool = False
     diffusion: int = 0
+    dissociated: bool = False
     # Only a projection stores these three.
     version: str | None = None
     n_genes: int | None = None
@@ -48,10 +51,13 @@ def fit_methods(steps: Steps, fit: FitSummary) -> str:
     if record.n_signals and steps.n_spots and steps.n_sections:
         data = f"Expression of {counted(record.n_signals, 'gene')} in {counted(steps.n_spots, 'spot')} "
         data += f"from {counted(steps.n_sections, 'section')}"
+        if steps.dissociated:
+            data = f"Expression of {counted(record.n_signals, 'gene')} in {steps.n_spots:,} dissociated cells"
     values, mean = ("Values, as supplied,", "mean") if record.family == "gaussian" else ("Counts", "log mean")
     noise = {"gaussian": "Gaussian", "poisson": "Poisson"}.get(record.family, "negative binomial")
     terms = _other_terms(steps, record)
-    pools = f"pools of about {pool} neighbouring spots"
+    atom = "atom" if steps.dissociated else "spatial atom"
+    pools = f"pools of about {pool} {'similar cells' if steps.dissociated else 'neighbouring spots'}"
     return paragraph(
         f"{data} was analysed by {method(record.version)}.",
         _gene_choice(steps, record),
@@ -62,12 +68,11 @@ def fit_methods(steps: Steps, fit: FitSummary) -> str:
             "on every spot, with genes of nearly equal codes read together.",
         ),
         f"{values} were modelled as {noise}, with the {mean} {fit.combination} of "
-        f"{counted(record.n_components, 'spatial atom')}{when(terms, f', plus {terms}')}.",
+        f"{counted(record.n_components, atom)}{when(terms, f', plus {terms}')}.",
         when(
             steps.count_model_gains is not None,
             "That family was chosen by how well short Poisson and negative binomial fits predicted a "
-            "held-out fifth of the reads, the former having to lead by 10% (count splitting; "
-            "Neufeld et al. 2022).",
+            "held-out fifth of the reads (count splitting; Neufeld et al. 2022).",
         ),
         when(record.family == "gaussian", fit.noise("between pools" if pool > 1 else "between spots")),
         fit.sentences,
@@ -81,6 +86,21 @@ def fit_methods(steps: Steps, fit: FitSummary) -> str:
     )
 
 
+def checking_methods(counts: bool, *, genes_checked: bool, tested: bool) -> str:
+    """Describe how the genes were ranked, and how the programmes were tested on held-out values."""
+    measure = "share of the reads" if counts else "mean"
+    ranking = (
+        f"A gene was listed for a programme if it used the atom, and its {measure} in the {HIGH_SHARE:.0%} "
+        "of spots where the map was highest exceeded that of all spots by two standard errors. Genes were "
+        "ranked by that rise, its specificity and the certainty of their codes."
+    )
+    testing = (
+        f"The model was fitted again with {1 / N_FOLDS:.0%} of the entries hidden, and an atom that did not "
+        "improve their prediction, by a one-sided test at 5%, was marked as noise."
+    )
+    return paragraph(when(genes_checked, ranking), when(tested, testing))
+
+
 def _gene_choice(steps: Steps, record: FitRecord) -> str:
     """Say how the genes were chosen, if that was recorded."""
     threshold = steps.gene_threshold
@@ -92,6 +112,7 @@ def _gene_choice(steps: Steps, record: FitRecord) -> str:
         "given": "of a supplied list that were detected in any spot",
         "total": f"with more than {threshold} reads" if counts else f"whose values sum to over {threshold}",
         "detected": detected,
+        "variable": f"with the highest {spread} among those {detected}",
         "moran": f"{moran} {detected}",
         "shortlist": f"{moran} {detected} and shortlisted by {spread}",
     }
@@ -118,6 +139,7 @@ def projection_methods(projection: Mapping[str, Any], reference: Steps, record: 
     """Describe how a reference's programmes were mapped onto new data, from the projection's record."""
     steps = Steps.restored(projection)
     terms = _other_terms(steps, record)
+    smoothed = projection.get("smooth", reference.smooth) or reference.diffusion
     version = when(steps.version, f" in mscapps {steps.version}")
     return paragraph(
         f"The programmes were then mapped onto the present data{version}, with the genes' codes held fixed.",
@@ -129,5 +151,6 @@ def projection_methods(projection: Mapping[str, Any], reference: Steps, record: 
             "less those in the reference.",
         ),
         when(record.correlation, "Its noise was taken to be independent between spots."),
-        when(reference.smooth or reference.diffusion, "The new maps were smoothed as the reference's were."),
+        when(smoothed and not reference.dissociated, "The new maps were smoothed as the reference's were."),
+        when(smoothed and reference.dissociated, "The new maps were smoothed over neighbouring spots."),
     )

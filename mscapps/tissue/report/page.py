@@ -15,20 +15,24 @@ from mscapps.engine import FitRecord
 from mscapps.messages import message_of
 from mscapps.report.fit_summary import FitSummary
 from mscapps.report.page import Page, Part, Plot, Table, build_page, write_page
-from mscapps.report.phrases import when
+from mscapps.report.phrases import listed, paragraph, when
 from mscapps.storage.anndata_record import fit_record
+from mscapps.tissue.fit.noise import ALL_NOISE
 from mscapps.tissue.plot.atlas import atlas
 from mscapps.tissue.plot.maps import atoms as plot_atoms
 from mscapps.tissue.plot.programmes import programmes as plot_programmes
 from mscapps.tissue.plot.region_levels import has_levels, region_levels
 from mscapps.tissue.regions.markers import marker_genes
 from mscapps.tissue.report.extras import gene_sets_part, sections_part
-from mscapps.tissue.report.methods import Steps, fit_methods, projection_methods
+from mscapps.tissue.report.methods import Steps, checking_methods, fit_methods, projection_methods
 from mscapps.tissue.report.region_methods import region_methods
-from mscapps.tissue.results.fields import fitted_sections, stored_atoms, stored_regions
+from mscapps.tissue.results.enrichment import HIGH_SHARE, enrichment_of
+from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key, stored_atoms, stored_regions
 from mscapps.tissue.results.gene_sets import MatchedSets, match_gene_sets
 from mscapps.tissue.results.gmt import GeneSets
+from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.results.tables import group_auc, match_annotation, rank_genes
+from mscapps.tissue.results.units import is_log_scale
 from mscapps.tissue.spots.sections import spatial_libraries
 
 _N_GENES_NAMED = 12
@@ -65,7 +69,7 @@ def tissue(
     annotation, ignore
         A column of labels to compare with, as in `mscapps.tl.match_annotation`.
     gene_symbols : str, optional
-        Column of ``adata.var`` with the names to show.
+        As in `mscapps.pl.atoms`.
     condition, subject : str, optional
         Columns of ``adata.obs`` to test between, as in `mscapps.tl.compare_conditions`.
     gene_sets : path-like or dict, optional
@@ -103,8 +107,9 @@ def tissue_page(
     names = fitted_sections(adata, key).names
     genes = rank_genes(adata, n_genes=None, key=key, gene_symbols=gene_symbols)
     n_atoms = stored_atoms(adata, key).shape[1]
-    programmes = fit.with_stability(_programme_table(genes, n_atoms))
-    regions = _regions_part(adata, key, names, programmes, gene_symbols)
+    labels, found = atom_labels(adata, key), enrichment_of(adata, key)
+    programmes = fit.with_stability(labels.with_noise(labels.added_to(_programme_table(genes, n_atoms))))
+    regions = _regions_part(adata, key, programmes, gene_symbols)
     preface = ["These diagnostics, and the parameters below, are the reference's."] if is_projected else []
     parts = [
         ("Atoms", _atoms_part(adata, key, names, gene_symbols)),
@@ -122,18 +127,22 @@ def tissue_page(
     if fit.record.n_signals and steps.n_measured:
         label = "Genes fitted in the reference" if is_projected else "Genes fitted"
         facts[label] = f"{fit.record.n_signals:,} of {steps.n_measured:,}"
-    facts["Atoms"] = str(n_atoms)
+    noise = [labels.names[atom] for atom in range(n_atoms) if labels.is_noise(atom)]
+    facts["Atoms"] = str(n_atoms) + when(noise, f", with {len(noise)} marked as noise")
     if regions.tables:
         facts["Regions"] = str(len(regions.tables["regions"]))
 
-    methods = fit_methods(steps, fit)
+    checks = checking_methods(
+        is_log_scale(adata, key), genes_checked=found.is_checked, tested=labels.noise is not None
+    )
+    methods = paragraph(fit_methods(steps, fit), checks)
     note = ""
     if is_projected:
         methods = f"Gene programmes were learned from a reference, as follows. {methods} "
         methods += projection_methods(stored.get("projection", {}), steps, fit.record)
     elif steps.n_spots != adata.n_obs:
         note = f"It describes the whole fit, while the figures show the {adata.n_obs:,} spots now present."
-    return build_page(
+    page = build_page(
         title,
         facts | fit.facts,
         parts,
@@ -142,10 +151,20 @@ def tissue_page(
         converged=fit.record.converged,
         methods_note=note,
     )
+    cautions = [when(not found.is_checked, found.remark), _noise_warning(noise, n_atoms)]
+    return replace(page, warnings=[*page.warnings, *filter(None, cautions)])
+
+
+def _noise_warning(noise: list[str], n_atoms: int) -> str:
+    if len(noise) == n_atoms:
+        return ALL_NOISE
+    return when(
+        noise, f"These atoms do not predict held-out reads, and are marked as noise: {listed(noise)}."
+    )
 
 
 def _fit_summary(adata: AnnData, key: str) -> tuple[FitSummary, Steps]:
-    """Read what the engine did, and what was record around it, from the stored fit."""
+    """Read what the engine did, and what was done around it, from the stored fit."""
     stored = fit_record(adata, key)
     if "record" in stored:
         steps = Steps.restored(stored["record"])
@@ -168,6 +187,8 @@ def _sections_to_draw(names: list[str]) -> tuple[list[str] | None, str]:
 
 
 def _atoms_part(adata: AnnData, key: str, names: list[str], gene_symbols: str | None) -> Part:
+    if fitted_spatial_key(adata, key) not in adata.obsm:
+        return Part(["The cells have no coordinates, so there are no maps to draw."])
     library_id, remark = _sections_to_draw(names)
     libraries = spatial_libraries(adata).values()
     diameters = [library.get("scalefactors", {}).get("spot_diameter_fullres") for library in libraries]
@@ -184,17 +205,20 @@ def _atoms_part(adata: AnnData, key: str, names: list[str], gene_symbols: str | 
 def _genes_part(
     adata: AnnData, key: str, genes: pd.DataFrame, programmes: pd.DataFrame, gene_symbols: str | None
 ) -> Part:
-    table = Table("The genes that use each atom, by code over standard error.", programmes)
+    is_checked = enrichment_of(adata, key).is_checked
+    raised = (
+        f" and are raised in the {HIGH_SHARE:.0%} of spots where its map is highest, most specific first."
+    )
+    table = Table("The genes that use each atom" + (raised if is_checked else "."), programmes)
     part = Part([table], {"atoms": programmes, "genes": genes})
     if len(genes):
         draw = partial(plot_programmes, adata, key=key, gene_symbols=gene_symbols)
-        part.items.append(Plot("programmes", "How the top genes use every atom.", draw))
+        caption = "The top genes' change where each map is highest" if is_checked else "The top genes' codes"
+        part.items.append(Plot("programmes", caption + ", scaled for each atom.", draw))
     return part
 
 
-def _regions_part(
-    adata: AnnData, key: str, names: list[str], programmes: pd.DataFrame, gene_symbols: str | None
-) -> Part:
+def _regions_part(adata: AnnData, key: str, programmes: pd.DataFrame, gene_symbols: str | None) -> Part:
     if f"{key}_region" not in adata.obs:
         return Part()
     stored = fit_record(adata, key)
@@ -203,12 +227,15 @@ def _regions_part(
     if "record" not in stored and (record.get("chosen") or not stored.get("projected")):
         record.setdefault("method", "clustered")
     regions = _region_table(adata, key, programmes, gene_symbols)
-    library_id, remark = _sections_to_draw(names)
-    draw = partial(atlas, adata, key=key, library_id=library_id, outlines=True, gene_symbols=gene_symbols)
-    ranked = when("markers" in regions, " Markers are the fitted genes that lead Scanpy's t-test.")
+    draw = partial(atlas, adata, key=key, gene_symbols=gene_symbols)
+    ranked = when("markers" in regions, " Markers are raised against the rest of the same section.")
+    caption = (
+        "The regions, their shares and marker genes, and the programmes. In the dot plot, a tint lies behind "
+        "each region's own markers."
+    )
     part = Part(tables={"regions": regions}, methods=region_methods(record))
     part.items = [
-        Plot("atlas", "The regions, with each one's marker genes and mix of atoms." + remark, draw),
+        Plot("atlas", caption, draw),
         Table("An AUC near 1 means that the atom is high in this region alone." + ranked, regions),
     ]
     if has_levels(adata, key):
@@ -233,6 +260,7 @@ def _annotation_part(
 
 def _programme_table(genes: pd.DataFrame, n_atoms: int) -> pd.DataFrame:
     """Tabulate how many genes use each atom, and those that go up and down with it the most."""
+    genes = genes.assign(gene=genes.get("symbol", genes["gene"]))
     by_atom = [genes[genes["atom"] == atom] for atom in range(n_atoms)]
     top = [", ".join(map(str, rows["gene"][rows["score"] > 0][:_N_GENES_NAMED])) for rows in by_atom]
     table = pd.DataFrame({"atom": range(n_atoms), "n_genes": list(map(len, by_atom)), "top_genes": top})
@@ -251,6 +279,7 @@ def _region_table(
     auc = group_auc(stored_atoms(adata, key), regions)
     best = auc.argmax(axis=1)
     table = table.assign(atom=best, auc=auc.max(axis=1), top_genes=programmes["top_genes"].to_numpy()[best])
+    table = atom_labels(adata, key).added_to(table)
     if markers := marker_genes(adata, key, _N_GENES_NAMED, gene_symbols):
         codes = stored_regions(adata, key).categories.get_indexer(regions.categories)
         table["markers"] = [", ".join(markers.get(code, ())) for code in codes]

@@ -26,10 +26,19 @@ GeneSymbols: TypeAlias = str | Literal[False] | None
 
 # These are the fields of a fit and of all that is derived from it. "{}" stands for the key.
 _FIELDS = {
-    "obsm": ("X_{}", "{}_expression", "{}_design", "{}_region_levels"),
+    "obsm": ("X_{}", "{}_expression", "{}_design", "{}_top_values", "{}_region_levels"),
     "obs": ("{}_log_depth", "{}_fit", "{}_section", "{}_region", "{}_region_confidence"),
-    "varm": ("{}_codes", "{}_scores", "{}_probability", "{}_effects", "{}_expression_axes"),
-    "var": ("{}_used", "{}_noise"),
+    "varm": (
+        "{}_codes",
+        "{}_scores",
+        "{}_probability",
+        "{}_effects",
+        "{}_expression_axes",
+        "{}_change",
+        "{}_specificity",
+        "{}_slopes",
+    ),
+    "var": ("{}_used", "{}_noise", "{}_mean"),
     "uns": ("{}", "{}_region", "{}_region_colors", "dendrogram_{}_region"),
 }
 # A few reads say little about depth, so it is raised to this share of the median before its log is stored.
@@ -88,7 +97,7 @@ def stored_atoms(adata: AnnData, key: str) -> NDArray[np.floating]:
 
 
 def stored_gene_matrix(adata: AnnData, key: str, name: str) -> NDArray[np.floating]:
-    """Return the genes × K matrix called "codes", "scores" or "probability"."""
+    """Return the genes × K matrix of this name, such as "codes", "scores" or "probability"."""
     return _matrix(adata, key, "varm", f"{key}_{name}")
 
 
@@ -243,7 +252,7 @@ def _write_effects(
     design = np.column_stack([signals.design, np.log(signals.depth_or_ones)])
     effects = genes.for_all_genes(np.column_stack([effects, np.ones(len(effects))]), np.float64)
     numbered = [f"term_{number}" for number in range(1, design.shape[1] - 1)]
-    terms = [f"level_{_digest(effects)[:8]}", *numbered, "log_depth"]
+    terms = [f"level_{digest(effects)[:8]}", *numbered, "log_depth"]
     adata.obsm[f"{key}_design"] = pd.DataFrame(signals.spots.restore(design), adata.obs_names, terms)
     adata.varm[f"{key}_effects"] = pd.DataFrame(effects, adata.var_names, terms)
 
@@ -256,13 +265,14 @@ def _write_record(adata: AnnData, key: str, record: dict[str, Any], sections: Se
         params["library_key"] = f"{key}_section"
     # A projection keeps its reference's id, since it has the same programmes.
     if not record.get("projected"):
-        record = record | {"fit_id": _digest(adata.varm[f"{key}_codes"])[:12]}
+        record = record | {"fit_id": digest(adata.varm[f"{key}_codes"])[:12]}
     if "fit_id" in record:
         adata.obs[f"{key}_fit"] = pd.Categorical([record["fit_id"]]).repeat(adata.n_obs)
     adata.uns[key] = record | {"format_version": FIELDS_VERSION, "params": params}
 
 
-def _digest(values: np.ndarray) -> str:
+def digest(values: np.ndarray) -> str:
+    """Hash an array, to tell the fields of one fit from those of another."""
     return hashlib.sha256(values.tobytes()).hexdigest()
 
 

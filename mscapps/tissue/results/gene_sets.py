@@ -14,6 +14,7 @@ from mscapps.arguments import COUNT, check_arguments
 from mscapps.messages import Advice, InputError, counted, examples, warn
 from mscapps.text.tables import write_table
 from mscapps.tissue.prepare.gene_matching import ENSEMBL_VERSION
+from mscapps.tissue.results.enrichment import explain_gene_lists
 from mscapps.tissue.results.fields import GeneSymbols, gene_names, stored_gene_matrix
 from mscapps.tissue.results.gmt import GeneSets, read_gene_sets
 from mscapps.tissue.results.names import atom_labels
@@ -74,11 +75,12 @@ def rank_gene_sets(
         ``n_set``, ``n_top`` and ``n_background``: the fitted genes in both, in the set, in the atom's top
         and in all; ``enrichment``, the shared genes over those expected; ``p_value``; ``q_value``, the
         false discovery rate over every atom, direction and set, listed or not (Benjamini and Hochberg);
-        and the shared ``genes``.
+        the shared ``genes``; and ``atom_name`` and ``noise``, as in `rank_genes`.
     """
     check_arguments({"n_sets": n_sets, "n_genes": n_genes}, n_sets=[None, COUNT], n_genes=[None, COUNT])
     stored_gene_matrix(adata, key, "scores")  # A missing fit is refused before the sets are read.
     matched = match_gene_sets(adata, gene_sets, gene_symbols)
+    explain_gene_lists(adata, key)
     table, n_tested = enrichment(adata, key, matched, n_genes, n_sets)
     if not n_tested:
         raise InputError(f"{left_out(matched, n_tested)} Give larger sets, or fit more genes.")
@@ -193,7 +195,8 @@ def enrichment(
         ", ".join(gene for gene in tops[atom, direction] if gene in sets[name])
         for atom, direction, name in zip(table["atom"], table["direction"], table["gene_set"], strict=True)
     ]
-    return atom_labels(adata, key).added_to(table), len(sets)
+    labels = atom_labels(adata, key)
+    return labels.with_noise(labels.added_to(table)), len(sets)
 
 
 def _hypergeometric_tail(table: pd.DataFrame, n_background: int) -> np.ndarray:

@@ -25,6 +25,7 @@ class AtomLabels:
 
     names: list[str]
     stable: Sequence[bool] | None
+    noise: Sequence[bool] | None
 
     @property
     def any_named(self) -> bool:
@@ -32,6 +33,9 @@ class AtomLabels:
 
     def is_named(self, atom: int) -> bool:
         return self.names[atom] != str(atom)
+
+    def is_noise(self, atom: int) -> bool:
+        return self.noise is not None and bool(self.noise[atom])
 
     def title(self, atom: int) -> str:
         """Return "Atom 3" or the programme's name, with a mark if it should not be trusted."""
@@ -50,7 +54,15 @@ class AtomLabels:
         table.insert(list(table).index(column) + 1, f"{column}_name", names)
         return table
 
+    def with_noise(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the column "noise" to a table with a column "atom", if the programmes were tested."""
+        if self.noise is None:
+            return table
+        return table.assign(noise=np.asarray(self.noise, bool)[table["atom"].to_numpy(int)])
+
     def _mark(self, atom: int) -> str:
+        if self.is_noise(atom):
+            return " (noise)"
         return "" if self.stable is None or self.stable[atom] else " (unstable)"
 
 
@@ -58,7 +70,8 @@ def atom_labels(adata: AnnData, key: str) -> AtomLabels:
     """Read the programmes' names, and the marks that go with them."""
     record = fit_record(adata, key)
     numbers = range(stored_gene_matrix(adata, key, "codes").shape[1])
-    return AtomLabels([str(name) for name in record.get("names", numbers)], record.get("stable"))
+    names = [str(name) for name in record.get("names", numbers)]
+    return AtomLabels(names, record.get("stable"), record.get("noise"))
 
 
 def region_title(name: object) -> str:

@@ -11,7 +11,9 @@ from scipy.stats import rankdata
 
 from mscapps.arguments import WHOLE, check_arguments
 from mscapps.messages import Advice, InputError, InputTypeError
+from mscapps.storage.anndata_record import stored_params
 from mscapps.text.tables import write_table
+from mscapps.tissue.results.enrichment import enrichment_of, explain_gene_lists
 from mscapps.tissue.results.fields import gene_columns, stored_atoms, stored_gene_matrix, stored_regions
 from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.spots.columns import named_column
@@ -29,32 +31,39 @@ def rank_genes(
     gene_symbols: str | None = None,
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
-    """Rank the genes that use each atom.
+    """Rank the genes of each programme.
+
+    A gene is listed if it uses the atom, and its share of the reads is clearly higher in the 5% of spots
+    where the map is highest than it is overall. Those that are most specific and best measured come first.
 
     Parameters
     ----------
     adata : AnnData
-        Fitted with `mscapps.tl.fit`.
+        Fitted with `mscapps.tl.fit`. A fit of release 0.2.0 or earlier is checked against the counts that are
+        now in `adata`, even if they have been normalised by depth and log-transformed.
     n_genes : int or None
-        The most genes to list for each atom; None lists all. Genes that do not use an atom are never
-        listed, and those with a negative code come last.
+        The most genes to list for each atom; None lists all. Those with a negative code, which must be
+        raised where the map is lowest, come last.
     direction : {"up", "down"}, optional
         "up" lists only the genes that rise with the atom; "down" only those that fall, strongest first.
     key : str
         The `key_added` of the fit.
     gene_symbols : str, optional
-        Column of ``adata.var`` with the names to show.
+        Column of ``adata.var`` with the names to put in the column ``gene``.
     save : path-like, optional
         Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
     Returns
     -------
     pandas.DataFrame
-        One row per atom and gene: ``atom``, ``rank`` (from 1), ``gene``, ``gene_id`` (the entry of
-        ``var_names``, only with `gene_symbols`), ``score`` (the code over its standard error, which
-        sets the rank), ``code`` and ``probability`` (that the gene uses the atom).
+        One row per atom and gene: ``atom``, ``atom_name`` (after `rename`), ``rank`` (from 1) and ``gene``;
+        ``symbol`` if ``var`` has symbols, or with `gene_symbols`, ``gene_id`` (the entry of ``var_names``);
+        ``score`` (the code over its standard error), ``code`` and ``probability`` (that the gene uses the
+        atom); ``log2_fold_change``, as observed where the map is highest (for a Gaussian fit,
+        ``difference``); and ``noise``, True if the programme does not predict held-out reads.
     """
     ranked = top_genes(adata, key, n_genes, direction)
+    explain_gene_lists(adata, key)
     genes = np.concatenate(ranked)
     atoms = np.repeat(np.arange(len(ranked)), [len(top) for top in ranked])
     table = pd.DataFrame(
@@ -66,29 +75,21 @@ def rank_genes(
     )
     for column, stored in {"score": "scores", "code": "codes", "probability": "probability"}.items():
         table[column] = stored_gene_matrix(adata, key, stored)[genes, atoms]
-    table = atom_labels(adata, key).added_to(table)
+    if (found := enrichment_of(adata, key)).is_checked:
+        is_gaussian = stored_params(adata, key).family == "gaussian"
+        table["difference" if is_gaussian else "log2_fold_change"] = found.change[genes, atoms]
+    labels = atom_labels(adata, key)
+    table = labels.with_noise(labels.added_to(table))
     if save is not None:
         write_table(table, save)
     return table
 
 
 def top_genes(adata: AnnData, key: str, n_genes: int | None, direction: str | None) -> list[NDArray[np.intp]]:
-    """Return for each atom the positions of the genes that go "up" or "down" with it, strongest first.
-
-    Without a `direction`, all genes that use the atom are ranked from the highest score to the lowest.
-    """
+    """Return for each atom the positions of the genes that go "up" or "down" with it, best first."""
     arguments = {"n_genes": n_genes, "direction": direction}
     check_arguments(arguments, n_genes=[None, WHOLE], direction=[None, "up", "down"])
-    ranked = []
-    for scores in stored_gene_matrix(adata, key, "scores").T:
-        genes = np.flatnonzero(np.abs(scores) > 0)
-        genes = genes[np.argsort(-scores[genes], kind="stable")]
-        if direction == "up":
-            genes = genes[scores[genes] > 0]
-        elif direction == "down":
-            genes = genes[scores[genes] < 0][::-1]
-        ranked.append(genes[:n_genes])
-    return ranked
+    return enrichment_of(adata, key).ranked(n_genes, direction)
 
 
 def group_auc(atoms: NDArray[np.floating], groups: pd.Categorical) -> NDArray[np.float64]:

@@ -5,10 +5,8 @@ from anndata import AnnData
 from numpy.typing import NDArray
 
 from mscapps.storage.anndata_record import stored_params
-from mscapps.tissue.results.fields import stored_atoms, stored_gene_matrix
-from mscapps.tissue.results.tables import top_genes
-
-N_TOP_GENES = 5
+from mscapps.tissue.results.enrichment import N_TOP_GENES, enrichment_of
+from mscapps.tissue.results.fields import stored_atoms
 
 
 def is_log_scale(adata: AnnData, key: str) -> bool:
@@ -23,10 +21,13 @@ def against_average(adata: AnnData, key: str) -> NDArray[np.float64]:
 
 
 def top_codes(adata: AnnData, key: str, direction: str) -> NDArray[np.float64]:
-    """Return each atom's mean code over its top genes that go "up" or "down", or 0 if it has none."""
-    codes = stored_gene_matrix(adata, key, "codes").astype(np.float64)
-    tops = top_genes(adata, key, N_TOP_GENES, direction)
-    return np.array([codes[top, atom].mean() if len(top) else 0.0 for atom, top in enumerate(tops)])
+    """Return the factor that turns each map into the change of its top genes that go "up" or "down".
+
+    It is like their mean code, but gives the change that was observed. It is 0 if there are no such genes.
+    """
+    found = enrichment_of(adata, key)
+    tops = enumerate(found.ranked(N_TOP_GENES, direction))
+    return np.array([found.slopes[top, atom].mean(dtype=float) if len(top) else 0.0 for atom, top in tops])
 
 
 def leading_codes(adata: AnnData, key: str) -> NDArray[np.float64]:

@@ -28,7 +28,8 @@ class Spots:
 
     Spots are sorted by section, coordinates and name, so the order depends neither on how they were listed
     nor on the units. Pools and subsets belong to no AnnData, so they have no `library_key` and no `found`
-    sections.
+    sections. Dissociated cells are not `placed`: they have no neighbours, and their `coords` merely number
+    them in a shuffled order.
     """
 
     order: np.ndarray
@@ -36,10 +37,16 @@ class Spots:
     sections: np.ndarray
     library_key: LibraryKey = None
     found: Sections | None = None
+    placed: bool = True
 
     @classmethod
-    def of(cls, adata: AnnData, spatial_key: str, library_key: LibraryKey) -> "Spots":
-        """Read the coordinates and sections of an AnnData, and sort its spots."""
+    def of(
+        cls, adata: AnnData, spatial_key: str, library_key: LibraryKey, *, or_cells: bool = False
+    ) -> "Spots":
+        """Read the coordinates and sections of an AnnData, and sort its spots.
+
+        With `or_cells`, data that lack the default `spatial_key` are taken to be dissociated cells.
+        """
         if not isinstance(adata, AnnData):
             raise InputTypeError(
                 f"Expected an AnnData, not {type(adata).__name__}. For plain arrays use msc.MSC."
@@ -53,18 +60,21 @@ class Spots:
             # anndata's read_lazy leaves even these tables on disk.
             if not isinstance(table := getattr(adata, name), pd.DataFrame):
                 setattr(adata, name, table.to_memory())
-        coords = spot_coordinates(adata, spatial_key)
+        names = adata.obs_names.to_numpy().astype(str)
+        placed = not (or_cells and spatial_key == "spatial" and spatial_key not in adata.obsm)
+        coords = spot_coordinates(adata, spatial_key) if placed else _shuffled_places(names)
         found = find_sections(adata, library_key, spatial_key)
-        order = np.lexsort((adata.obs_names.to_numpy().astype(str), *coords.T, found.codes))
+        order = np.lexsort((names, *coords.T, found.codes))
         switched_off = isinstance(library_key, bool | np.bool_)
-        return cls(order, coords[order], found.codes[order], False if switched_off else found.column, found)
+        column = False if switched_off else found.column
+        return cls(order, coords[order], found.codes[order], column, found, placed)
 
     def __len__(self) -> int:
         return len(self.order)
 
     def subset(self, chosen: np.ndarray) -> "Spots":
         """Return the spots at the `chosen` positions."""
-        return Spots(np.arange(len(chosen)), self.coords[chosen], self.sections[chosen])
+        return Spots(np.arange(len(chosen)), self.coords[chosen], self.sections[chosen], placed=self.placed)
 
     def warn_of_guesses(self) -> None:
         """Warn of each guess at the sections, and of spots that still lie on top of each other."""
@@ -74,11 +84,18 @@ class Spots:
     @cached_property
     def graph(self) -> sparse.csr_array:
         """The adjacency matrix of the spots; see `spot_graph`."""
-        return spot_graph(self.coords, self.sections)
+        return spot_graph(self.coords, self.sections) if self.placed else sparse.csr_array((len(self),) * 2)
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Reorder rows from the canonical order to that of the AnnData."""
         return values[np.argsort(self.order)]
+
+
+def _shuffled_places(names: np.ndarray) -> np.ndarray:
+    """Line up cells at random, so that any stretch of them is a fair sample, however they were listed."""
+    places = np.zeros((len(names), 2))
+    places[np.argsort(names, kind="stable"), 0] = np.random.default_rng(0).permutation(len(names))
+    return places
 
 
 def spot_graph(coords: np.ndarray, sections: np.ndarray) -> sparse.csr_array:

@@ -35,9 +35,9 @@ def test_few_overdispersed_reads_get_the_negative_binomial():
 
 
 @pytest.mark.parametrize(
-    ("poisson", "chosen"), [(90, "negative_binomial"), (105, "negative_binomial"), (120, "poisson")]
+    ("poisson", "chosen"), [(90, "negative_binomial"), (100, "negative_binomial"), (102, "poisson")]
 )
-def test_the_poisson_must_lead_clearly(poisson, chosen):
+def test_the_better_predictor_is_chosen(poisson, chosen):
     assert better_count_model({"poisson": poisson, "negative_binomial": 100}) == chosen
 
 

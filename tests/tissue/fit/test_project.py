@@ -97,7 +97,7 @@ def test_fits_made_apart_are_not_one_fit(section, fitted_section, tmp_path, uns_
     projected = msc.tl.project(other, fitted_section, copy=True)
     assert recovery(msc.tl.regions(joined(fitted_section, projected), 3, copy=True)) > 0.7
     other.write_h5ad(tmp_path / "a.h5ad")
-    with pytest.warns(UserWarning, match="fits made apart"):
+    with pytest.warns(UserWarning, match="separate fits are not comparable"):
         assert "X_msc" not in msc.io.read_spatial({"a": tmp_path / "a.h5ad", "b": tmp_path / "a.h5ad"}).obsm
 
 

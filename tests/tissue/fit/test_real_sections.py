@@ -20,7 +20,7 @@ def test_the_papers_result_on_its_own_data(data_dir, seed):
 
 
 def test_different_atoms_mark_the_pathologists_regions(data_dir):
-    adata = msc.tl.fit(msc.io.read_spatial(data_dir / "tissue/h5ad/her2st_H1.h5ad"), copy=True)
+    adata = msc.tl.fit(msc.io.read_spatial(data_dir / "tissue/h5ad/her2st_H1.h5ad"), diffusion=8, copy=True)
     scored = adata[adata.obs["label"] != "undetermined"]
     labels = ["invasive cancer", "cancer in situ", "connective tissue"]
     auc = np.array(
@@ -29,7 +29,7 @@ def test_different_atoms_mark_the_pathologists_regions(data_dir):
             for name in labels
         ]
     )
-    assert auc[linear_sum_assignment(-auc)].min() >= 0.8
+    assert auc[linear_sum_assignment(-auc)].min() >= 0.9
 
 
 def test_regions_recur_in_neighbouring_sections(data_dir):
@@ -56,7 +56,7 @@ def programmes_with(adata, markers):
 
 def test_the_papers_programmes_are_found(data_dir):
     adata = msc.tl.fit(msc.io.read_spatial(data_dir / "tissue/h5ad/stahl_bc_layer1.h5ad"), copy=True)
-    for markers in ("COL1A1 COL1A2 COL3A1", "ERBB2 CD24 SPINT2", "HLA-B HLA-DRA CD74 B2M"):
+    for markers in ("COL1A1 COL1A2 COL3A1", "ERBB2 CD24 SPINT2", "IGLL5 JCHAIN", "HLA-B HLA-DRA CD74 B2M"):
         assert programmes_with(adata, markers) >= 2, markers
 
 

@@ -10,7 +10,7 @@ def test_heat_map_shows_the_codes_of_the_top_scoring_genes(tissue, swap_axes):
     adata = tissue()
     adata.varm["msc_scores"][1, 2] = 5  # also second in atom 2, yet drawn once
     adata.varm["msc_codes"][0, 1] = -1
-    ax = msc.pl.programmes(adata, n_genes=2, swap_axes=swap_axes, show=False)
+    ax = msc.pl.programmes(adata, n_genes=2, scale=False, swap_axes=swap_axes, show=False)
     names = [label.get_text() for label in (ax.get_yticklabels() if swap_axes else ax.get_xticklabels())]
     assert names == ["g1", "g0", "g4", "g3", "g7"]
     drawn = ax.collections[0].get_array()

@@ -1,5 +1,7 @@
 """The number of regions, and the confidence in them."""
 
+from contextlib import nullcontext
+
 import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -14,7 +16,8 @@ def recovery(adata):
 @pytest.mark.parametrize(("count", "tried"), [(1, [1, 2, 3]), (2, [1, 2, 3, 4]), (6, None)])
 def test_the_number_of_regions_is_found(count, tried):
     adata = msc.datasets.make_section(900, 200, n_regions=count, random_state=count)
-    msc.tl.fit(adata, 6, family="negative_binomial")
+    with pytest.warns(match="marked as noise") if count == 1 else nullcontext():
+        msc.tl.fit(adata, 6, family="negative_binomial")
     msc.tl.regions(adata, tried)
     assert adata.uns["msc_region"]["n_regions"] == count
     assert recovery(adata) > 0.9

@@ -3,13 +3,12 @@ import pandas as pd
 import pytest
 
 import mscapps as msc
-from mscapps.tissue.results.names import rename
 
 
 @pytest.fixture
 def named(fitted_section):
     msc.tl.regions(fitted_section, 3)
-    rename(fitted_section, atoms={0: "T $cells$"}, regions={2: "Layer 5/6"})
+    msc.tl.rename(fitted_section, atoms={0: "T $cells$"}, regions={2: "Layer 5/6"})
     return fitted_section
 
 
@@ -28,10 +27,10 @@ def test_names_reach_tables_figures_files_and_projections(named, section, tmp_pa
 def test_a_name_can_be_changed_by_number_or_by_name_and_taken_back(named, tmp_path):
     named.write_h5ad(tmp_path / "named.h5ad")
     adata = anndata.read_h5ad(tmp_path / "named.h5ad")
-    rename(adata, atoms={"T $cells$": "B cells", "1": "Stroma"}, regions={"2": "White matter"})
+    msc.tl.rename(adata, atoms={"T $cells$": "B cells", "1": "Stroma"}, regions={"2": "White matter"})
     assert list(adata.uns["msc"]["names"]) == ["B cells", "Stroma", "2"]
     assert list(adata.obs["msc_region"].cat.categories) == ["0", "1", "White matter"]
-    plain = rename(adata, atoms={0: None, 1: None}, regions={"White matter": None}, copy=True)
+    plain = msc.tl.rename(adata, atoms={0: None, 1: None}, regions={"White matter": None}, copy=True)
     assert "atom_name" in msc.tl.rank_genes(adata)
     assert "atom_name" not in msc.tl.rank_genes(plain)
     assert list(plain.obs["msc_region"].cat.categories) == ["0", "1", "2"]
@@ -51,7 +50,7 @@ def test_a_name_can_be_changed_by_number_or_by_name_and_taken_back(named, tmp_pa
 )
 def test_a_refused_name_changes_nothing(named, regions, message):
     with pytest.raises((ValueError, KeyError, TypeError), match=message):
-        rename(named, atoms={1: "Stroma"}, regions=regions)
+        msc.tl.rename(named, atoms={1: "Stroma"}, regions=regions)
     assert list(named.uns["msc"]["names"]) == ["T $cells$", "1", "2"]
 
 
