@@ -14,6 +14,16 @@ def test_the_face_run_has_a_default_mode(toy, data_dir):
     nets.fit(folder / "swar*", confounds=folder / "rp_sM03953_0005_0006.txt")
     assert 2 < nets.sparsity_ < 8
     assert msc.tl.match_networks(nets, data_dir / "brain/templates/smith09*")["correlation"][3] > 0.5
+    # Pulsation around the brainstem is among the strongest components, and used to be named the cerebellum.
+    assert msc.tl.find_artefacts(nets)["reason"][:4].str.contains("cisterns").sum() >= 2
+    assert nets.artefacts_[:4].sum() >= 2
+    flagged = nets.artefacts_.copy()
+    nets.artefacts_[:] = False
+    assert (
+        msc.tl.name_networks(nets, data_dir / "brain/templates/smith09*")["correlation"][flagged].max() < 0.35
+    )
+    courses = nets.time_courses_[0]
+    assert np.max(np.abs(courses[:15].mean(axis=0)) / courses.std(axis=0)) < 0.6
 
 
 def test_a_network_follows_haxbys_blocks(toy, data_dir):

@@ -1,4 +1,4 @@
-"""Say what lies at each voxel of a mask: white matter, CSF, a cistern, a sinus or the brain's edge."""
+"""Say what lies at each voxel of a mask: white matter, CSF, the brainstem, a sinus or the brain's edge."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ _MIN_SHARE_IN_TEMPLATE, _MAX_SURFACE_GAP_MM = 0.75, 7
 # Each structure is a tube about a line in the MNI midline: its radius, and the line's corners as (y, z). The
 # cisterns are the part of the tube about the brainstem that borders on CSF, which pulsates with its arteries.
 _TUBES_MM = {
-    "cisterns": (21, [(-42, -66), (-27, -32), (-28, -14)]),
+    "brainstem": (21, [(-42, -66), (-27, -32), (-28, -14)]),
     "sinuses": (
         9,
         [(-30, 6), (-46, 2), (-62, 0), (-90, -18), (-101, 2), (-93, 36), (-68, 64), (-30, 80), (10, 72),
@@ -72,7 +72,7 @@ def anatomy_of(grid: Grid, mask: np.ndarray, tissues: Mapping[str, Any] | None) 
             is_edge |= template["depth"] < 0
             shares |= {name: template[name] for name in TISSUES}
             shares |= {name: _in_tube(points, *tube) for name, tube in _TUBES_MM.items()}
-            shares["cisterns"] *= template["csf"] > _MIN_CISTERN_CSF
+            shares["cisterns"] = shares["brainstem"] * (template["csf"] > _MIN_CISTERN_CSF)
             source = "the MNI template"
         # Most of a thin or coarse mask is its edge.
         if is_edge.mean() < 0.5:

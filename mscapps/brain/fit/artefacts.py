@@ -52,6 +52,8 @@ IN_SPACE = {
     "stripes": Sign(0.2, 0.33, "{:.0%} thinner across slices than within them", _VOLUME),
     "csf": Sign(0.25, 0.45, "{:.0%} in CSF", _SEGMENTED),
     "white_matter": Sign(0.55, 0.8, "{:.0%} in white matter", _SEGMENTED),
+    # Published maps of the cerebellum have up to half of their weight near the brainstem.
+    "brainstem": Sign(0.6, 0.75, "{:.0%} in the brainstem", _MNI),
     "cisterns": Sign(0.18, 0.25, "{:.0%} in the cisterns around the brainstem", _MNI),
     "sinuses": Sign(0.35, 0.55, "{:.0%} in the venous sinuses", _MNI),
 }

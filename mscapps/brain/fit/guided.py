@@ -59,7 +59,7 @@ def guide(
 
 def _free_components(components: np.ndarray, templates: np.ndarray, cleaner: Cleaner) -> np.ndarray:
     """Choose the components that stay. Those that are most like a template make way, and then the weakest."""
-    likeness = np.abs(correlations(components, templates)).max(axis=1)
+    likeness = correlations(components, templates).max(axis=1)
     evidence = artefacts.in_space(components, cleaner.space, cleaner.mask, None)
     likeness[(likeness < MIN_CORRELATION) | list(map(evidence.is_artefact, range(len(components))))] = 0
     return np.argsort(likeness, kind="stable")[: len(components) - len(templates)]

@@ -79,8 +79,8 @@ def clusters_part(nets: BrainNetworks, atlas: Any, names: Any, fdr: float = DEFA
     shown = table[table["cluster"] <= _CLUSTERS_SHOWN].round(dict.fromkeys("xyz", 0))
     shown = shown.astype(dict.fromkeys("xyz", int)).drop(columns=["label"] if atlas is None else [])
     caption = (
-        f"Up to {_CLUSTERS_SHOWN} {size} in each network, {cut}, with up to {_PEAKS_LISTED} peaks each. Sizes "
-        "are in mm³, and places in the image's millimetres."
+        f"Up to {_CLUSTERS_SHOWN} {size} in each network, {cut}, with up to {_PEAKS_LISTED} peaks each. "
+        "Sizes are in mm³, and places in the image's millimetres."
     )
     sentence = f"Maps were {cut} (Newton et al. 2004), and {size} were listed."
     return Part([Table(caption, shown)], {"clusters": table}, sentence)

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import ndimage
 
-from mscapps.brain.read.motion import read_motion
 from mscapps.brain.fit.time_features import RunQuality, network_quality
+from mscapps.brain.read.motion import read_motion
 
 
 def test_artefacts_stand_out_and_slow_networks_do_not():

@@ -88,3 +88,19 @@ def test_events_that_cannot_be_used(toy, run, task):
             msc.tl.match_events(nets, bad)
     with pytest.raises(ValueError, match="Pass t_r"):
         msc.tl.match_events(toy.nets().fit(toy.image(run.data, step=0)), events)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"duration": 500}, "typically last 500 s.*milliseconds"),
+        ({"onset": 30.0 * np.arange(10)}, "Of the 10 events of run 0, 4 lie outside its 158 s"),
+        ({"trial_type": ["FACE", *["face"] * 9]}, "differ only in case.*'FACE', 'face'"),
+    ],
+)
+def test_events_that_hardly_fit_the_run_or_each_other_are_warned_of(nets, change, words):
+    events = pd.DataFrame({"onset": 15.0 * np.arange(10), "duration": 5, "trial_type": "face"})
+    with pytest.warns(UserWarning, match=words):
+        msc.tl.match_events(nets, events.assign(**change))
+    with pytest.raises(ValueError, match="few or none of its 10 events last until its start"):
+        msc.tl.match_events(nets, events.assign(onset=events["onset"] - 500))
