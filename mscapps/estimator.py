@@ -44,9 +44,11 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         held-out signals as well as any number does.
     max_components : int
         The most atoms that "auto" tries. Stopping there gives a warning.
-    family : {"gaussian", "poisson", "negative_binomial", "binomial", "categorical"}
+    family : {"gaussian", "poisson", "negative_binomial", "binomial", "categorical", "additive_poisson"}
         The noise. Counts have a log link, or a logit link if binomial. Categorical entries are levels
         0, 1, 2, ..., and an atom has a column for each position and each level but 0: its log odds against 0.
+        "additive_poisson" has an identity link: non-negative atoms add up to the mean, with non-negative
+        coefficients, and the cost follows the non-zero counts. It takes no covariates, intercept or graph.
     n_levels : int or array of shape (m,), optional
         The categorical family's number of levels at each position; by default as many as X reaches there.
     correlation : {None, "ar1", "exponential", "gaussian", "auto"}
@@ -84,6 +86,9 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The number of starts. The first is from principal components, the others from random signals.
     dict_init : array of shape (K, m), optional
         Atoms for the first start.
+    fixed_atoms : array of shape (F, m), optional
+        Known atoms of the additive family. Scaled to unit norm, they are the first F of `components_`, in
+        this order. The other K - F atoms are learned.
     max_iter : int
         The most iterations in one run of EM.
     tol : float
@@ -199,6 +204,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         stability: bool | int = False,
         n_init: int = 1,
         dict_init: Any = None,
+        fixed_atoms: Any = None,
         max_iter: int = 200,
         tol: float = 1e-5,
         sample_size: int | None = None,
@@ -226,6 +232,7 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.stability = stability
         self.n_init = n_init
         self.dict_init = dict_init
+        self.fixed_atoms = fixed_atoms
         self.max_iter = max_iter
         self.tol = tol
         self.sample_size = sample_size
@@ -266,7 +273,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             Edge weights between neighbouring positions, over which the atoms are smoothed. The
             strength is estimated for each atom.
         offset : float or array that broadcasts against X, optional
-            Added to the linear predictor; for counts, the log of the exposure.
+            Added to the linear predictor; for counts, the log of the exposure. For the additive family, it
+            is the expected number of background counts.
         trials : float or array that broadcasts against X, optional
             The binomial family's number of trials; 1 by default.
         missing : boolean array of shape (n, m) or (m,), optional

@@ -1,9 +1,10 @@
 """Refuse settings that are invalid, or that contradict each other."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from mscapps.arguments import COUNT, POSITIVE, Kind, check_arguments
+from mscapps.arguments import COUNT, POSITIVE, Kind, check_arguments, numeric
 from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.correlation import KERNEL_POWERS
 from mscapps.engine.settings import MAX_COMPONENTS, MAX_SPARSITY, Settings
@@ -28,7 +29,7 @@ _ALLOWED: dict[str, list[Any]] = {
 def check_settings(settings: Settings) -> Settings:
     """Check the settings, and return them with NumPy's scalars as Python's."""
     settings = Settings(**check_arguments(settings.as_params(), family=list(FAMILIES), **_ALLOWED))
-    for name in ("n_levels", "correlation", "noise_variance"):
+    for name in ("n_levels", "correlation", "noise_variance", "fixed_atoms"):
         check_family_takes(settings.family, name, getattr(settings, name))
     _check_limits(settings)
     if settings.n_components == "auto" and settings.dict_init is not None:
@@ -37,7 +38,23 @@ def check_settings(settings: Settings) -> Settings:
             Advice("leave it out", "give `n_components` as a number"),
         )
     _check_noise(settings)
-    return settings
+    return settings if settings.fixed_atoms is None else _with_checked_fixed_atoms(settings)
+
+
+def _with_checked_fixed_atoms(settings: Settings) -> Settings:
+    atoms = numeric(settings.fixed_atoms, "fixed_atoms")
+    if atoms.ndim != 2 or not atoms.size or atoms.min() < 0 or not atoms.any(axis=1).all():
+        raise InputError(
+            "fixed_atoms must be a matrix with a row for each atom, neither negative nor all zero."
+        )
+    if settings.n_components == "auto" or settings.n_components < len(atoms):
+        raise InputError(
+            Message(
+                "`n_components` counts the `fixed_atoms` too. Set it to {n}, or to more to learn others.",
+                n=len(atoms),
+            )
+        )
+    return replace(settings, fixed_atoms=atoms)
 
 
 def check_family_takes(family: str, name: str, value: Any) -> None:

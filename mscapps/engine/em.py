@@ -15,7 +15,6 @@ import numpy as np
 
 from mscapps.compute.blocks import Block, Sums, add_sums
 from mscapps.compute.threads import Workers
-from mscapps.engine.atoms import step_atoms
 from mscapps.engine.families.base import Family, Scorer, State
 from mscapps.engine.model import Fit, Model, learned, with_learned, with_unit_atoms
 from mscapps.engine.supports.candidates import Candidates, Quadratic
@@ -67,7 +66,8 @@ class Recorder(Protocol):
 def score_supports(model: Model, scorer: Scorer, tile: Block) -> tuple[Quadratic, Candidates]:
     """Find each signal's candidate supports, and compute log p(xᵢ | S) for each."""
     quadratic = scorer.expand(tile)
-    candidates = model.search.propose(quadratic, model.code_prior, tile.state["support"], model.family.window)
+    screening = scorer.screening_prior(model.code_prior)
+    candidates = model.search.propose(quadratic, screening, tile.state["support"], model.family.window)
     scorer.refine(tile, quadratic, candidates, model.code_prior)
     possible = candidates.evidence > -np.inf
     return quadratic, candidates if possible.all() else candidates.take(possible)
@@ -114,12 +114,12 @@ def maximise(model: Model, sums: Sums) -> Model:
     """Run the M-step: update the shared parameters from the sufficient statistics.
 
     It raises Σᵢ Σ_S wᵢ(S) E[log π(S) + log p(aᵢ | S) + log p(xᵢ | aᵢ)] plus the log priors. The formulas are
-    in `Family.updated` for the noise, `step_atoms` for the atoms, `Search.updated` for π, and
+    in `Family.updated` for the noise, `AtomPrior.step` for the atoms, `Search.updated` for π, and
     `CodePrior.updated` for the prior on the coefficients.
     """
     family = model.family.updated(sums)
     system = family.atom_system(sums, model.atoms)
-    atoms = step_atoms(model.atoms, system, model.atom_prior, family.covariates.basis)
+    atoms = model.atom_prior.step(model.atoms, system, family.covariates.basis)
     return Model(atoms, family, model.search.updated(sums), model.code_prior.updated(sums), model.atom_prior)
 
 

@@ -13,14 +13,14 @@ from mscapps.compute.blocks import Block
 from mscapps.compute.threads import Workers, start_workers
 from mscapps.engine.apply.calibration import Calibration, calibrate
 from mscapps.engine.apply.encode import Encoding, encode_fitted
-from mscapps.engine.em import EM
+from mscapps.engine.em import EM, without_atoms
 from mscapps.engine.families.base import State
 from mscapps.engine.families.correlation import with_omega
 from mscapps.engine.fitted import Findings, Fitted
 from mscapps.engine.learn.checkpoint import Checkpoint, Store, identity_of
 from mscapps.engine.learn.procedure import learn, learn_at_sparsity, learn_roughly
 from mscapps.engine.learn.strategies import Result, Strategy
-from mscapps.engine.model import Fit, in_standard_form, standardised, to_arrays
+from mscapps.engine.model import Fit, Model, in_standard_form, standardised, to_arrays
 from mscapps.engine.problem import Problem
 from mscapps.engine.record import FitRecord
 from mscapps.engine.select.auto import Choices, check_problem, make_choices
@@ -51,6 +51,13 @@ def fit_at_sparsity(problem: Problem) -> Fit:
     """Run EM at the d of the settings, with no search or calibration. This suits a good `dict_init`."""
     with _start_em(problem) as em:
         return learn_at_sparsity(problem, em)
+
+
+def fit_from(model: Model, problem: Problem) -> Fit:
+    """Run EM from a model that the caller has built, with no guesses, moves or search for d."""
+    with _start_em(problem) as em:
+        signals = without_atoms(model.family, problem.signals.persisted(), model.search.sparsity, em.workers)
+        return em.run(Fit(model, signals), problem.settings.max_iter)
 
 
 def fit_roughly(problem: Problem, sparsity: int) -> Fit:
@@ -123,7 +130,7 @@ def _as_fitted(choices: Choices, result: Result, strategy: Strategy, em: EM) -> 
     return Fitted(
         model.atoms.astype(problem.signals.x.dtype),
         problem.asked,
-        replace(settings, dict_init=None, random_state=None),
+        replace(settings, dict_init=None, fixed_atoms=None, random_state=None),
         _kept_inputs(problem) | to_arrays(model) | calibration.to_arrays(),
         findings,
         FitRecord.of(problem, result),

@@ -12,8 +12,8 @@ from mscapps.engine.atoms import normalise, outside
 from mscapps.engine.families import FAMILIES
 from mscapps.engine.families.base import Family
 from mscapps.engine.families.reduced import ReducedGaussian
-from mscapps.engine.positions import Positions, laplacian_of
-from mscapps.engine.priors import AtomPrior, CodePrior, ShrinkToMean, SmoothOnGraph
+from mscapps.engine.positions import Positions
+from mscapps.engine.priors import AtomPrior, CodePrior
 from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import scatter
 from mscapps.engine.supports.search import PerSignalSearch, Search, SharedSearch
@@ -100,21 +100,25 @@ class Fit:
 
 
 def initial_model(settings: Settings, positions: Positions, graph: Any = None) -> Model:
-    """Build the model that a fit starts with: d is 1, and the atoms are `dict_init` or zero."""
+    """Build the model that a fit starts with: d is 1, and the atoms are the given ones or zero."""
     n_atoms, n_positions = settings.n_components, len(positions.coords)
     family = FAMILIES[settings.family].build(settings, positions)
     atoms = np.zeros((n_atoms, n_positions))
     if positions.n_discarded:
         family = ReducedGaussian.like(family, positions.n_discarded)
+    atom_prior = family.atom_prior(settings, graph)
     if settings.dict_init is not None:
-        atoms = _given_atoms(settings.dict_init, atoms.shape, family.covariates.basis)
-    atom_prior: AtomPrior = ShrinkToMean(np.zeros(n_atoms), np.zeros(n_atoms))
-    if graph is not None:
-        atom_prior = SmoothOnGraph(np.zeros(n_atoms), np.zeros(n_atoms), laplacian_of(graph))
+        atoms = atom_prior.allowed(_given_atoms(settings.dict_init, atoms.shape, family.covariates.basis))
+    if settings.n_fixed:
+        if (n_columns := settings.fixed_atoms.shape[1]) != n_positions:
+            raise InputError(
+                f"fixed_atoms has {n_columns} columns, but X has {n_positions}. Give one row per atom."
+            )
+        atoms[: settings.n_fixed] = normalise(settings.fixed_atoms, family.covariates.basis)
     search: Search = PerSignalSearch.uniform(n_atoms, 1, settings.beam_width)
     if settings.search == "shared":
         search = SharedSearch.singletons(n_atoms)
-    code_prior = CodePrior.broad(n_atoms, 1.0, bool(settings.positive_code))
+    code_prior = CodePrior.broad(n_atoms, 1.0, bool(settings.positive_code or family.positive_code))
     return Model(atoms, family, search, code_prior, atom_prior)
 
 
@@ -160,7 +164,9 @@ def _standard_signs(model: Model) -> np.ndarray:
 
 
 def _standard_order(fit: Fit) -> np.ndarray:
-    return np.argsort(-fit.sums["code_squared"] * np.sum(fit.model.atoms**2, axis=1), kind="stable")
+    strength = fit.sums["code_squared"] * np.sum(fit.model.atoms**2, axis=1)
+    strength[: fit.model.atom_prior.n_fixed] = np.inf
+    return np.argsort(-strength, kind="stable")
 
 
 def relabelled(fit: Fit, model: Model, order: np.ndarray) -> Fit:

@@ -1,20 +1,24 @@
 """The priors on coefficients and on atoms, whose strengths are estimated from the data."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mscapps.compute.blocks import Sums
-from mscapps.engine.atoms import AtomSystem, solve_penalised
+from mscapps.engine.atoms import AtomSystem, solve_penalised, step_atoms
 
 # The variance of a "flat" prior is this many times the mean square of the fitted prior.
 _FLAT_VARIANCE_RATIO = 1e7
 # An atom's uncertainty is capped at this share of its own size, or a weak atom would be abandoned.
 _MAX_UNCERTAINTY_SHARE = 0.3
 _WEIGHT_UPDATES = 3
+# A guess at a non-negative atom is at least this share of its mean size everywhere, since zeros never grow.
+_MIN_GUESSED_SHARE = 0.02
+# Each of its entries is credited with this many counts, for the same reason.
+_PSEUDOCOUNT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -87,10 +91,12 @@ class AtomPrior(ABC):
 
     As in variational Bayes, the posterior variance of atom k costs each signal ½ uₖ aᵢₖ², where uₖ is its
     `uncertainty`. Without that term, atoms would escape the penalty by shrinking while their codes grow.
+    The first `n_fixed` atoms are known, and no step or move replaces them.
     """
 
     weight: np.ndarray
     uncertainty: np.ndarray
+    n_fixed: int = field(default=0, kw_only=True)
 
     @abstractmethod
     def structure(self, atoms: np.ndarray) -> np.ndarray:
@@ -110,6 +116,14 @@ class AtomPrior(ABC):
 
     def penalty(self, atoms: np.ndarray) -> float:
         return 0.5 * float(np.vdot(atoms, self.times(atoms)))
+
+    def step(self, atoms: np.ndarray, system: AtomSystem, covariate_basis: np.ndarray) -> np.ndarray:
+        """Run the M-step for the atoms; see `step_atoms`."""
+        return step_atoms(atoms, system, self, covariate_basis)
+
+    def allowed(self, guesses: np.ndarray) -> np.ndarray:
+        """Turn guesses of unit norm into the nearest atoms of unit norm that the prior allows."""
+        return guesses
 
     def with_refitted_priors(self, atoms: np.ndarray, system: AtomSystem) -> "AtomPrior":
         """Re-estimate the weights and the uncertainties.
@@ -184,3 +198,33 @@ class SmoothOnGraph(AtomPrior):
     def estimate_weight(self, atoms: np.ndarray, dof: np.ndarray, information: np.ndarray) -> np.ndarray:
         roughness = np.einsum("km,km->k", atoms, self.structure(atoms))
         return np.minimum(dof / np.maximum(roughness, 1e-12), 100 * information)
+
+
+@dataclass(frozen=True)
+class NonNegative(AtomPrior):
+    """A flat prior on non-negative atoms, for a family in which they add up to the mean of counts."""
+
+    def structure(self, atoms: np.ndarray) -> np.ndarray:
+        return np.zeros_like(atoms)
+
+    def estimate_weight(self, atoms: np.ndarray, dof: np.ndarray, information: np.ndarray) -> np.ndarray:
+        return self.weight
+
+    def with_refitted_priors(self, atoms: np.ndarray, system: AtomSystem) -> AtomPrior:
+        return self
+
+    def allowed(self, guesses: np.ndarray) -> np.ndarray:
+        atoms = np.maximum(guesses, _MIN_GUESSED_SHARE * np.abs(guesses).mean(axis=1, keepdims=True))
+        return atoms / np.linalg.norm(atoms, axis=1, keepdims=True)
+
+    def step(self, atoms: np.ndarray, system: AtomSystem, covariate_basis: np.ndarray) -> np.ndarray:
+        """Give each atom the counts that are allocated to it. Its norm is kept, so that codes stay valid."""
+        exposure = system.diagonal * atoms
+        moved = self.estimate(atoms, np.maximum(atoms * (system.gradient + exposure), 0), exposure)
+        moved *= np.linalg.norm(atoms, axis=1, keepdims=True) / np.linalg.norm(moved, axis=1, keepdims=True)
+        moved[: self.n_fixed] = atoms[: self.n_fixed]
+        return moved
+
+    def estimate(self, atoms: np.ndarray, allocated: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        """Estimate the atoms, each up to a factor, given that ``allocated ~ Poisson(exposure * atoms)``."""
+        return (allocated + _PSEUDOCOUNT) / (exposure + _PSEUDOCOUNT / atoms.mean(axis=1, keepdims=True))

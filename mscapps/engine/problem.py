@@ -98,7 +98,7 @@ class Problem:
         n = len(self.signals)
         n_atoms = settings.n_components
         lowest = settings.min_sparsity
-        if n_atoms > n:
+        if n_atoms - settings.n_fixed > n:
             raise InputError(
                 Message(
                     "`n_components={k}` atoms cannot be learned from n_samples={n} signals.", k=n_atoms, n=n

@@ -36,6 +36,7 @@ class Settings:
     stability: bool | int = False
     n_init: int = 1
     dict_init: Any = None
+    fixed_atoms: Any = None
     max_iter: int = 200
     tol: float = 1e-5
     sample_size: int | None = None
@@ -50,8 +51,19 @@ class Settings:
         return cls(**{field.name: params[field.name] for field in fields(cls) if field.name in params})
 
     def as_params(self) -> dict[str, Any]:
-        """Return the settings by name, in alphabetical order as from scikit-learn's ``get_params``."""
-        return dict(sorted(vars(self).items()))
+        """Return the settings by name, in alphabetical order as from scikit-learn's ``get_params``.
+
+        `fixed_atoms` is left out unless it is set, so that other models keep the keys that 0.2.0 reads.
+        """
+        params = dict(sorted(vars(self).items()))
+        if self.fixed_atoms is None:
+            del params["fixed_atoms"]
+        return params
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of atoms that are known, and not learned."""
+        return 0 if self.fixed_atoms is None else len(self.fixed_atoms)
 
     @property
     def most_components(self) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from mscapps.engine.families.additive import AdditivePoisson
 from mscapps.engine.families.base import Family
 from mscapps.engine.families.categorical import Categorical
 from mscapps.engine.families.counts import Binomial, NegativeBinomial, Poisson
@@ -15,6 +16,7 @@ FAMILIES: dict[str, type[Family]] = {
     "negative_binomial": NegativeBinomial,
     "binomial": Binomial,
     "categorical": Categorical,
+    "additive_poisson": AdditivePoisson,
 }
 # These families need another class for signals with missing entries.
 WITH_GAPS: dict[type[Family], Callable[[Any], Family]] = {Gaussian: GappedGaussian.like}

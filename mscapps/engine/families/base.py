@@ -10,8 +10,8 @@ import numpy as np
 from mscapps.compute.blocks import Block, Sums
 from mscapps.compute.memory import Need
 from mscapps.engine.atoms import AtomSystem
-from mscapps.engine.positions import Covariates, Positions
-from mscapps.engine.priors import CodePrior
+from mscapps.engine.positions import Covariates, Positions, laplacian_of
+from mscapps.engine.priors import AtomPrior, CodePrior, ShrinkToMean, SmoothOnGraph
 from mscapps.engine.settings import Settings
 from mscapps.engine.supports.candidates import Candidates, Quadratic
 from mscapps.engine.supports.search import Search
@@ -26,6 +26,14 @@ class Scorer(ABC):
     @abstractmethod
     def expand(self, tile: Block) -> Quadratic:
         """Write each log-likelihood as a quadratic in the codes, exactly or around the current estimate."""
+
+    def baseline(self, tile: Block) -> np.ndarray:
+        """Compute the log-likelihood of signals without atoms, against which the atoms' gain is measured."""
+        return self.expand(tile).constant
+
+    def screening_prior(self, prior: CodePrior) -> CodePrior:
+        """Return the prior under which supports are proposed. A family with a prior of its own widens it."""
+        return prior
 
     def refine(self, tile: Block, quadratic: Quadratic, candidates: Candidates, prior: CodePrior) -> None:
         """Correct the candidates in place where the quadratic is an approximation."""
@@ -90,6 +98,8 @@ class Family(ABC):
         The family-specific arguments that it accepts, such as "trials".
     signed : bool
         Whether the signals may be negative.
+    positive_code : bool
+        Whether the coefficients are always non-negative.
     largest_offset : float
         The largest offset that is plausible on the scale of the link.
     """
@@ -100,6 +110,7 @@ class Family(ABC):
     stored: ClassVar[dict[str, str]] = {}
     takes: ClassVar[tuple[str, ...]] = ()
     signed: ClassVar[bool] = True
+    positive_code: ClassVar[bool] = False
     largest_offset: ClassVar[float] = np.inf
 
     @classmethod
@@ -125,6 +136,13 @@ class Family(ABC):
     def hide(cls, signals: Block, mask: np.ndarray) -> Block:
         """Take the entries at which `mask` is True, which hold zeros, out of the likelihood."""
         return replace(signals, observed=~mask)
+
+    def atom_prior(self, settings: Settings, graph: Any) -> AtomPrior:
+        """Build the prior on the atoms, which has no weight until it is estimated."""
+        weight, uncertainty = np.zeros((2, settings.n_components))
+        if graph is None:
+            return ShrinkToMean(weight, uncertainty)
+        return SmoothOnGraph(weight, uncertainty, laplacian_of(graph))
 
     def on_positions(self, positions: Positions) -> "Family":
         """Return the family with the same learned parameters, for signals on other positions."""

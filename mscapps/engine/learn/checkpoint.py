@@ -97,6 +97,7 @@ def identity_of(problem: Problem, workers: Workers) -> tuple[dict[str, Any], Sta
         "offset": signals.offset,
         "trials": signals.trials if signals.observed is None else signals.observed,
         "dict_init": identity["dict_init"],
+        "fixed_atoms": problem.settings.fixed_atoms,
         "n_levels": identity["n_levels"],
     }
     tables = {name: _as_table(values) for name, values in arrays.items() if values is not None}

@@ -70,7 +70,7 @@ class Criterion:
 
         def likelihood(tile: Block) -> State:
             settle(model, scorer, tile)
-            return {"baseline": scorer.expand(tile).constant}
+            return {"baseline": scorer.baseline(tile)}
 
         baseline = workers.stack(from_scratch(model, likelihood), sample)["baseline"]
         return cls(sample, baseline, n_signals, workers)
@@ -95,7 +95,8 @@ class Criterion:
         model, sizes = fit.model, fit.model.search.size_probability
 
         def of_every_size(scorer: Scorer, tile: Block) -> Candidates:
-            return model.search.propose(scorer.expand(tile), model.code_prior, tile.state["support"], np.inf)
+            prior = scorer.screening_prior(model.code_prior)
+            return model.search.propose(scorer.expand(tile), prior, tile.state["support"], np.inf)
 
         by_size = self._by_size(fit, of_every_size)
         bic = []

@@ -106,6 +106,7 @@ def _replacements(
     if strict and not any(split.beyond_noise for split in ranked):
         return []
     least_needed = np.argsort(loss, kind="stable").tolist()
+    least_needed = [atom for atom in least_needed if atom >= model.atom_prior.n_fixed]
     pairs: list[tuple[int, _Split]] = []
     for split in ranked[attempt // 2 :]:
         taken = {atom for dropped, earlier in pairs for atom in (dropped, earlier.atom)}
@@ -135,7 +136,8 @@ def _moved(fit: Fit, pairs: list[tuple[int, _Split]]) -> Fit:
     replaced = np.array([dropped for dropped, _ in pairs])
     parents = np.array([dropped if split.atom == _NO_ATOM else split.atom for dropped, split in pairs])
     atoms = model.atoms.copy()
-    atoms[replaced] = normalise(np.array([split.direction for _, split in pairs]), basis)
+    guesses = normalise(np.array([split.direction for _, split in pairs]), basis)
+    atoms[replaced] = model.atom_prior.allowed(guesses)
     atoms[replaced] *= np.linalg.norm(model.atoms[parents], axis=1, keepdims=True)
     trial = fit.signals.copy_state()
     trial.state["code"][np.isin(trial.state["support"], replaced)] = 0

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 from sklearn.utils.extmath import randomized_svd
 
 from mscapps.compute.blocks import Block, evenly_spaced
@@ -46,7 +47,7 @@ def first_fit(
     the rank of the data, or all of them if `seeded`, are signals that lie far from the rest.
     """
     blank = without_atoms(model.family, signals, 1, workers)
-    if rng is not None:
+    if rng is not None and model.atom_prior.n_fixed < len(model.atoms):
 
         def guess(chosen: Block, local: Workers) -> tuple[np.ndarray, Any]:
             # This may run in another process, so the generator's state is sent back.
@@ -93,7 +94,16 @@ def _rotated_components(
     # A little noise separates atoms that would otherwise be equal or zero.
     scale = np.linalg.norm(found, axis=1, keepdims=True) / np.sqrt(n_positions)
     atoms[: len(found)] = found + 1e-3 * np.where(scale > 0, scale, 1) * atoms[: len(found)]
-    return normalise(atoms, model.family.covariates.basis)
+    guesses = model.atom_prior.allowed(normalise(atoms, model.family.covariates.basis))
+    return _beside_fixed(model.atoms[: model.atom_prior.n_fixed], guesses)
+
+
+def _beside_fixed(fixed: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    """Put the fixed atoms first, in place of the guesses that they explain best."""
+    if not len(fixed):
+        return guesses
+    least_explained = np.argsort([-nnls(fixed.T, guess)[1] for guess in guesses], kind="stable")
+    return np.vstack([fixed, guesses[least_explained[: len(guesses) - len(fixed)]]])
 
 
 def broad_code_prior(model: Model, signals: Block) -> CodePrior:
