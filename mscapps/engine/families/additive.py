@@ -26,8 +26,9 @@ _EXPANSION_SHAPE = 0.25
 _SCREENING_MEAN, _SCREENING_SD = 0.15, 0.35
 # Newton's method refines this many supports per unit of beam width, beside the best of each size.
 _REFINED_PER_WIDTH = 4
-# It stops at this squared step, in standard errors: for a posterior mode, and for maximum likelihood.
-_MODE_TOLERANCE, _MAXIMUM_TOLERANCE = 0.02, 1e-9
+# It stops at this squared step, in standard errors: for the quadratic, for a posterior mode, and for maximum
+# likelihood.
+_EXPANSION_TOLERANCE, _MODE_TOLERANCE, _MAXIMUM_TOLERANCE = 0.2, 0.02, 1e-9
 
 
 @dataclass(frozen=True)
@@ -209,7 +210,7 @@ class AdditiveScorer(Scorer):
         linear, gram = np.empty((n, k)), np.empty((n, k, k))
         kernels.expand_signals(
             *entries, self.profiles, tile.state["total"], exposure,
-            np.full(k, min(self.family.shape, _EXPANSION_SHAPE)), np.arange(k), _MODE_TOLERANCE, mode, linear,
+            np.full(k, min(self.family.shape, _EXPANSION_SHAPE)), np.arange(k), _EXPANSION_TOLERANCE, mode, linear,
             gram, *self._scratch(entries),
         )  # fmt: skip
         gram *= np.outer(self.atom_totals, self.atom_totals)

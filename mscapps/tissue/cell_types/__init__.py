@@ -1,0 +1,1 @@
+"""The cell types in each spot, with or without a single-cell reference."""
