@@ -307,7 +307,8 @@ class MSC(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Code signals: maximum-likelihood coefficients on each one's most probable support.
 
         These are the `codes` of `encode`, found more quickly. With Gaussian noise, the longer search of
-        `encode` can prefer another support for a few percent of the signals.
+        `encode` can prefer another support for a few percent of the signals. Use `transform` for the codes
+        alone, and `encode` when you also need their probabilities or errors; do not mix the two.
 
         Parameters
         ----------

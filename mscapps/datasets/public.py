@@ -106,6 +106,31 @@ def fetch_xenium_breast(*, progress: bool = True) -> AnnData:
     return adata
 
 
+def fetch_heart(*, progress: bool = True) -> tuple[AnnData, AnnData]:
+    """Load a section of an embryonic human heart and its single-cell reference, from Asp et al. (2019); 1 MB.
+
+    The section was read by in situ sequencing, and Chen et al. (2022) summed its cells in squares.
+
+    Parameters
+    ----------
+    progress : bool
+        Show a progress bar while downloading.
+
+    Returns
+    -------
+    spots : AnnData
+        Raw counts of 1,039 squares and 66 genes. ``uns["source"]`` has the licence and the citation.
+    reference : AnnData
+        Raw counts of 3,253 cells and 65 of those genes, with the authors' clusters in ``obs["cell_type"]``.
+    """
+    manifest = Manifest.named("heart")
+    conversion = manifest.conversions["pair"]
+    spots, cells = conversion.read(readers.heart_copies, readers.heart_tables, progress)
+    conversion.check([spots.X.toarray(), cells.X.toarray()])
+    spots.uns["source"] = manifest.credit
+    return spots, cells
+
+
 def fetch_cni_rest(*, progress: bool = True) -> Bunch:
     """Load region time series of 100 children at rest, about half with ADHD (Schirmer et al. 2021); 22 MB.
 

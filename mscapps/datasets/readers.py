@@ -65,6 +65,27 @@ def xenium_copy(path: Path) -> AnnData:
     return adata
 
 
+def heart_tables(squares: Path, cells: Path, labels: Path) -> tuple[AnnData, AnnData]:
+    """Read two tables of genes × squares or cells, and the cells' types. A square is named as "x_y"."""
+    tables = (pd.read_table(path, index_col=0).T for path in (squares, cells))
+    spots, reference = (
+        AnnData(sparse.csr_matrix(table.to_numpy(np.int32)), table[[]], table.T[[]]) for table in tables
+    )
+    spots.obsm["spatial"] = np.array([name.split("_") for name in spots.obs_names], np.float64)
+    types = pd.read_table(labels, index_col="cell")["bio_celltype"].loc[reference.obs_names]
+    # An h5ad file cannot hold a column with a slash in its name.
+    reference.obs["cell_type"] = pd.Categorical(types.str.replace("/", "-"))
+    return spots, reference
+
+
+def heart_copies(squares: Path, cells: Path) -> tuple[AnnData, AnnData]:
+    """Read the converted h5ad files of the heart, without what the published tables lack."""
+    spots = read_h5ad(squares)
+    return AnnData(spots.X, spots.obs[[]], spots.var, obsm={"spatial": spots.obsm["spatial"]}), read_h5ad(
+        cells
+    )
+
+
 def cni_tables(phenotypes: Path, *series: Path) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """Read the participants and their time × region series from the published tables.
 

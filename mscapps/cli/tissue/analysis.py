@@ -8,18 +8,20 @@ from anndata import AnnData
 
 from mscapps import io, tl
 from mscapps.cli.options import FOR_ANY_FIT, given
-from mscapps.cli.run import start_run
+from mscapps.cli.run import CommandRun, start_run
 from mscapps.cli.tissue.design import design_columns
 from mscapps.cli.tissue.labels import checked_region_arguments, write_for_viewers
 from mscapps.cli.tissue.options import TissueOptions
 from mscapps.cli.tissue.saving import saving_on_error, write_h5ad
 from mscapps.messages import InputError, Message, counted
 from mscapps.report.phrases import listed
+from mscapps.tissue.cell_types.deconvolve import deconvolve
 from mscapps.tissue.report.page import tissue_page
 from mscapps.tissue.results.fields import gene_names
 from mscapps.tissue.results.gene_sets import match_gene_sets
 from mscapps.tissue.results.tables import checked_labels
 
+_N_REGION_GENES = 100
 _PASSED_TO_FIT = f"{FOR_ANY_FIT} preset family n_top_genes diffusion pool covariates layer checkpoint"
 
 
@@ -42,6 +44,8 @@ def analyse(options: TissueOptions) -> None:
         run.reads(options.gene_sets)
         sets = match_gene_sets(adata, options.gene_sets, options.gene_symbols) if options.gene_sets else None
 
+        # This is quick, and so goes first, where a reference that does not match costs no time.
+        _find_cell_types(adata, options, run)
         tl.fit(adata, options.n_components, **_fit_arguments(options), **run.engine)
         keep_on_error(adata)
         run.say("Finding regions")
@@ -49,6 +53,9 @@ def analyse(options: TissueOptions) -> None:
 
         write_h5ad(adata, run.folder / "tissue.h5ad")
         run.table("spots", _spot_table(adata))
+        if adata.obs["msc_region"].nunique() > 1:
+            genes = tl.rank_region_genes(adata, n_genes=_N_REGION_GENES, **given(options, "gene_symbols"))
+            run.table("region_genes", genes)
         write_for_viewers(adata, options, run)
         shown = given(options, "annotation ignore gene_symbols")
         shown |= {"condition": condition, "subject": subject}
@@ -57,6 +64,22 @@ def analyse(options: TissueOptions) -> None:
         run.summary |= {name: fit[name] for name in ("params", "sparsity", "converged")}
         run.summary["n_components"] = adata.obsm["X_msc"].shape[1]
         run.summary["n_regions"] = adata.uns["msc_region"]["n_regions"]
+
+
+def _find_cell_types(adata: AnnData, options: TissueOptions, run: CommandRun) -> None:
+    """Run `mscapps.tl.deconvolve` if it was asked for."""
+    arguments = given(options, "cell_type_key reference_layer n_extra_types")
+    if options.reference is None and arguments:
+        raise InputError(Message("`{name}` needs a `reference`.", name=next(iter(arguments))))
+    if options.reference is None and options.n_types is None:
+        return
+    run.reads(options.reference)
+    run.say("Finding cell types")
+    arguments |= given(options, "n_types layer n_jobs") | {"library_key": options.joint_library_key}
+    if not options.image:
+        arguments |= given(options, "spatial_key")
+    deconvolve(adata, options.reference, **arguments, progress=run.progress, random_state=options.seed)
+    run.summary["cell_types"] = adata.uns["msc_cell_types"]
 
 
 def _fit_arguments(options: TissueOptions) -> dict[str, Any]:

@@ -122,6 +122,17 @@ _FLAGS = {
 @click.option("--gene-symbols", metavar="COLUMN", help="The column of var with the gene names to show.")
 @click.option("--gene-sets", type=FILE, help="A GMT file of gene sets to name the programmes by.")
 @click.option(
+    "--reference",
+    type=click.Path(exists=True, path_type=Path),
+    help="Also find the cell types in each spot, from an h5ad of labelled cells or a table of mean profiles.",
+)
+@click.option(
+    "--cell-type-key", metavar="COLUMN", help="The reference's column of types; by default cell_type."
+)
+@click.option("--reference-layer", metavar="NAME", help="The layer with the reference's counts.")
+@click.option("--n-extra-types", type=COUNT, metavar="N", help="Learn N cell types beside the reference's.")
+@click.option("--n-types", type=COUNT, metavar="N", help="Learn N cell types without a reference.")
+@click.option(
     "--keep-section-differences",
     is_flag=True,
     help="Do not centre the maps in each section, so that programme levels can be compared.",
@@ -149,6 +160,7 @@ def command(**values: Any) -> None:
     \b
       mscapps tissue sample/outs --out results
       mscapps tissue a.h5ad b.h5ad -k 15 --n-regions 7 --out results
+      mscapps tissue sample/outs --reference cells.h5ad --out results
       mscapps tissue counts.csv --coordinates spots.csv --out results
     """
     from mscapps.cli.tissue.analysis import analyse

@@ -12,7 +12,7 @@ from mscapps import io
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun
 from mscapps.cli.tissue.options import TissueOptions
-from mscapps.messages import Advice, InputError, Option, counted, examples, message_of, spelled
+from mscapps.messages import Advice, InputError, Option, counted, examples, message_of, note, spelled
 from mscapps.tissue.regions.divide import checked_request
 from mscapps.tissue.spots.sections import find_sections
 
@@ -81,14 +81,19 @@ def _with_section_remedy(error: InputError, run: CommandRun) -> InputError:
 def write_for_viewers(adata: AnnData, options: TissueOptions, run: CommandRun) -> None:
     """Write each section's regions as CSV for Loupe Browser and as GeoJSON for QuPath."""
     params = adata.uns["msc"]["params"]
-    stems = set()
+    names = find_sections(adata, params.get("library_key"), params["spatial_key"]).names
+    # Windows reserves these names for devices.
+    stems = {"con", "prn", "aux", "nul", *(f"{port}{n}" for port in ("com", "lpt") for n in range(1, 10))}
     (run.folder / "regions").mkdir()
-    for name in find_sections(adata, params.get("library_key"), params["spatial_key"]).names:
+    # A name that needs no change goes first, so that it keeps its file.
+    for name in sorted(names, key=lambda name: not re.fullmatch(r"[\w-]{1,60}", name)):
         stem = re.sub(r"[^\w-]", "_", name)[:60] or "section"
         # Some file systems ignore case.
         while stem.lower() in stems:
             stem += "_"
         stems.add(stem.lower())
+        if name and stem != name:
+            note(f"The regions of {name!r} are in regions/{stem}.csv and .geojson.")
         for suffix in ("csv", "geojson"):
             path = run.folder / "regions" / f"{stem}.{suffix}"
             io.write_regions(adata, path, library_id=name, pixels_per_unit=options.pixels_per_unit)

@@ -47,6 +47,11 @@ class TissueOptions:
     ignore: tuple[str, ...]
     gene_symbols: str | None
     gene_sets: Path | None
+    reference: Path | None
+    cell_type_key: str | None
+    reference_layer: str | None
+    n_types: int | None
+    n_extra_types: int | None
     keep_section_differences: bool
     condition: tuple[str, ...]
     subject: tuple[str, ...]

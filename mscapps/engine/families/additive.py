@@ -210,8 +210,8 @@ class AdditiveScorer(Scorer):
         linear, gram = np.empty((n, k)), np.empty((n, k, k))
         kernels.expand_signals(
             *entries, self.profiles, tile.state["total"], exposure,
-            np.full(k, min(self.family.shape, _EXPANSION_SHAPE)), np.arange(k), _EXPANSION_TOLERANCE, mode, linear,
-            gram, *self._scratch(entries),
+            np.full(k, min(self.family.shape, _EXPANSION_SHAPE)), np.arange(k), _EXPANSION_TOLERANCE, mode,
+            linear, gram, *self._scratch(entries),
         )  # fmt: skip
         gram *= np.outer(self.atom_totals, self.atom_totals)
         constant = self._log_likelihood_at(tile, entries, entries.background)

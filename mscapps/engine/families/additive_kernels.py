@@ -126,7 +126,8 @@ def _find_mode(
         if decrement < tolerance or n_steps == _MAX_STEPS - 1:
             break
         for a in range(size):
-            # The multiplicative step is slow but safe. Newton's can only double a share that is far too small.
+            # The multiplicative step is slow but safe. Newton's can only double a share that is far too
+            # small.
             safe = (shares[a] * score[a] + shapes[atoms[a]]) / (exposure[atoms[a]] + rate + 1e-300)
             if decrement >= previous or safe > 2 * shares[a]:
                 shares[a] = max(safe, 1e-100)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from mscapps import engine
 from mscapps.compute.blocks import Block
@@ -47,8 +46,8 @@ class Coder:
 
     @property
     def dense_weight(self) -> float:
-        """The share of the counts' variance that is beyond Poisson's, or zero if that is slight."""
-        return 1 - 1 / self.dispersion if self.dispersion > _SLIGHT_DISPERSION else 0.0
+        """The weight of the fit with every type, which is zero for Poisson counts and soon nears one."""
+        return 1 - self.dispersion**-2 if self.dispersion > _SLIGHT_DISPERSION else 0.0
 
     @cached_property
     def _reads_per_code(self) -> np.ndarray:
@@ -94,20 +93,3 @@ class Coder:
             "doublet": np.minimum(np.bincount(found.signal, found.weight * is_doublet, len(tile)), 1),
         }
         return {name: values.astype(np.float32) for name, values in columns.items()}
-
-
-def misfit(counts: sparse.csr_array, shares: np.ndarray, profiles: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """Measure how much of each spot's expression its types leave unexplained, from 0 to 1.
-
-    With p the spot's true shares of reads by gene, f the fitted ones and q the `typical` ones, it is
-    d / (d + Σ f²/q), where d = Σ (p - f)²/q. Estimating p² by x(x - 1)/N(N - 1) takes out the sampling noise, and
-    needs only the non-zero counts.
-    """
-    scale = 1 / (typical + typical.mean())
-    depth = counts.sum(axis=1).astype(np.float64)
-    pairs = sparse.csr_array((counts.data * (counts.data - 1), counts.indices, counts.indptr), counts.shape)
-    own = (pairs @ scale) / np.maximum(depth * (depth - 1), 1)
-    shared = np.sum((counts @ (profiles * scale).T) * shares, axis=1) / np.maximum(depth, 1)
-    fitted = np.sum((shares @ ((profiles * scale) @ profiles.T)) * shares, axis=1)
-    distance = np.where(depth > 1, np.maximum(own - 2 * shared + fitted, 0), 0)
-    return distance / (distance + fitted + 1e-300)

@@ -42,7 +42,11 @@ class SpotCounts:
         return stack_rows([part for piece in pieces for part in each_part(lambda part, _: part, piece)])
 
     def apply(
-        self, function: Callable[[Block], Columns], state: Columns, workers: Workers, report: Callable[[int], object]
+        self,
+        function: Callable[[Block], Columns],
+        state: Columns,
+        workers: Workers,
+        report: Callable[[int], object],
     ) -> Columns:
         """Apply a function to tiles of all spots, each with its rows of `state`, and stack the results."""
         found = []
@@ -65,8 +69,8 @@ def weighted(counts: sparse.csr_array, weights: np.ndarray) -> sparse.csr_array:
 
 def fitted_at_entries(counts: sparse.csr_array, shares: np.ndarray, profiles: np.ndarray) -> np.ndarray:
     """Return ``shares @ profiles`` at the entries of `counts` that are not zero."""
-    rows = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
-    return sum(share[rows] * profile[counts.indices] for share, profile in zip(shares.T, profiles, strict=True))
+    by_gene = np.ascontiguousarray(profiles.T).take(counts.indices, axis=0)
+    return np.einsum("ek,ek->e", np.repeat(shares, np.diff(counts.indptr), axis=0), by_gene)
 
 
 def normalised(rows: np.ndarray) -> np.ndarray:

@@ -15,10 +15,11 @@ from mscapps.compute.blocks import Block
 from mscapps.compute.threads import Workers, start_workers
 from mscapps.messages import Advice, InputError, InputTypeError, Message, counted, note, progress_bar, warn
 from mscapps.tissue.cell_types import genes
-from mscapps.tissue.cell_types.coding import Coder, misfit
+from mscapps.tissue.cell_types.coding import Coder
 from mscapps.tissue.cell_types.counts import Columns, SpotCounts, normalised
 from mscapps.tissue.cell_types.fields import CellTypeRecord, CellTypes, store_cell_types
 from mscapps.tissue.cell_types.learning import Learner
+from mscapps.tissue.cell_types.misfit import misfit, stand_out
 from mscapps.tissue.cell_types.neighbours import neighbours_strength
 from mscapps.tissue.cell_types.platform import mean_cells
 from mscapps.tissue.cell_types.reference import Reference, read_reference
@@ -32,11 +33,10 @@ from mscapps.tissue.spots.sections import LibraryKey
 # counts, but never from under the minimum. The neighbours' strength is chosen on the minimum.
 _MAX_SAMPLED_SPOTS, _MAX_SAMPLED_ENTRIES, _MIN_SAMPLED_SPOTS = 3000, 1_000_000, 1000
 _BEAM_WIDTH = 3
-# A spot is unexplained if its misfit is above a floor, and this many robust standard deviations above that of
-# the spots of similar depth. Each such group has at least the given number of spots.
-_MIN_MISFIT, _MISFIT_DEVIATIONS, _SPOTS_PER_DEPTH, _MAX_DEPTH_GROUPS = 0.1, 4.0, 200, 10
 # The spots are taken as single cells if, in most of them, one type has this share of the reads.
 _PURE_SHARE = 0.85
+# A few spots stand out in any real section, so the user is told only of more than this share.
+_NOTABLE_SHARE = 0.05
 _NAME = Kind("a name", lambda value: isinstance(value, str) and value != "")
 
 
@@ -63,8 +63,8 @@ def deconvolve(
 ) -> AnnData | None:
     """Estimate each cell type's share of the cells in each spot, and the probability that it is present.
 
-    A spot's reads are the sum of those of a few types. The reference's profiles are corrected for the platform
-    and for the types' sizes, as far as the data call for it.
+    A spot's reads are the sum of those of a few types. The reference's profiles are corrected for the
+    platform and for the types' sizes, as far as the data call for it.
 
     Parameters
     ----------
@@ -116,7 +116,7 @@ def deconvolve(
         ``obs["msc_cell_type"]``
             The type with the largest share; missing where a spot has no reads.
         ``obs["msc_cell_type_misfit"]``, ``obs["msc_unexplained"]``
-            How badly the types explain the spot, from 0 to 1, and whether that stands out.
+            The share of the spot's reads that its types cannot explain, and whether that stands out.
         ``obs["msc_doublet_probability"]``, ``obs["msc_doublet"]``
             For single cells, the probability of a mixture of two types, and whether it is over a half.
         ``varm["msc_cell_type_profiles"]``, ``uns["msc_cell_types"]``
@@ -138,7 +138,12 @@ def deconvolve(
     rng = as_generator(random_state)
     counts = _checked_counts(adata, layer, use_raw)
     spots = None
-    if smooth and not single_cells and adata.n_obs > 1 and (spatial_key != "spatial" or spatial_key in adata.obsm):
+    if (
+        smooth
+        and not single_cells
+        and adata.n_obs > 1
+        and (spatial_key != "spatial" or spatial_key in adata.obsm)
+    ):
         spots = Spots.of(adata, spatial_key, library_key)
         spots.warn_of_guesses()
     var = adata.raw.var if use_raw else adata.var
@@ -147,16 +152,25 @@ def deconvolve(
     inputs = _prepare(counts, var, reference, n_types or n_extra_types, n_top_genes, rng)
 
     settings = engine.Settings(
-        len(inputs.names), family="additive_poisson", beam_width=_BEAM_WIDTH, n_jobs=n_jobs, progress=progress,
-        random_state=rng,
+        len(inputs.names), family="additive_poisson", beam_width=_BEAM_WIDTH, n_jobs=n_jobs,
+        progress=progress, random_state=rng,
     )  # fmt: skip
     known = None if inputs.reference is None else mean_cells(inputs.reference)
-    coder = Learner(inputs.sample, known, settings).learn()
+    learner = Learner(inputs.sample, known, settings)
+    coder = learner.learn()
     with start_workers(n_jobs, None) as workers:
-        columns, strength = _code_all(coder, inputs, spots, rng, workers, progress)
+        if single_cells is None:
+            single_cells = _look_pure(coder, inputs, workers)
+        if single_cells:
+            coder = learner.for_single_cells(coder)
+        columns, strength = _code_all(
+            coder, learner.profiles_to_judge_by(coder), inputs, spots, rng, workers, progress
+        )
 
-    found = _result(inputs, coder, columns, strength, single_cells)
-    record = replace(found.record, spatial_key=spatial_key, library_key=spots.library_key if spots else library_key)
+    found = _result(inputs, coder, columns, strength, bool(single_cells))
+    record = replace(
+        found.record, spatial_key=spatial_key, library_key=spots.library_key if spots else library_key
+    )
     profiles = np.full((len(var), len(inputs.names)), np.nan, np.float32)
     profiles[inputs.counts.genes] = found.profiles
     if use_raw:
@@ -207,7 +221,12 @@ def _checked_counts(adata: AnnData, layer: str | None, use_raw: bool) -> SpotCou
 
 
 def _prepare(
-    counts: SpotCounts, var: pd.DataFrame, reference: Reference | None, n_learned: int, n_top_genes: int, rng: np.random.Generator
+    counts: SpotCounts,
+    var: pd.DataFrame,
+    reference: Reference | None,
+    n_learned: int,
+    n_top_genes: int,
+    rng: np.random.Generator,
 ) -> _Inputs:
     """Choose the genes and a sample of spots with reads, and name the types."""
     shared = np.flatnonzero(feature_kinds(var) == "gene")
@@ -222,7 +241,8 @@ def _prepare(
     filled = np.flatnonzero(np.diff(sample.indptr))
     if len(filled) < max(2 * n_learned, 1) or len(chosen) <= n_learned:
         raise InputError(
-            f"Only {counted(len(filled), 'spot')} and {counted(len(chosen), 'gene')} have reads that can be used.",
+            f"Only {counted(len(filled), 'spot')} and {counted(len(chosen), 'gene')} have reads that can "
+            "be used.",
             "Learn fewer types." if n_learned and len(filled) else "Check the filters that were applied.",
         )
     most = max(_MAX_SAMPLED_ENTRIES * len(filled) // sample.nnz, _MIN_SAMPLED_SPOTS)
@@ -233,13 +253,27 @@ def _prepare(
         alike = genes.warn_of_alike_types(reference, float(np.median(sample[filled].sum(axis=1))))
         names = list(reference.names)
     stem = "Type" if reference is None else "Extra"
-    unused = (name for number in range(1, len(names) + n_learned + 1) if (name := f"{stem} {number}") not in names)
+    unused = (
+        name for number in range(1, len(names) + n_learned + 1) if (name := f"{stem} {number}") not in names
+    )
     names = names + list(unused)[:n_learned]
     return _Inputs(counts.of_genes(chosen), rows[filled], sample[filled], reference, names, alike)
 
 
+def _look_pure(coder: Coder, inputs: _Inputs, workers: Workers) -> bool:
+    """Tell whether most spots hold one type, as single cells do."""
+    some = Block(inputs.sample, inputs.rows).subsample(_MIN_SAMPLED_SPOTS)
+    return bool(np.median(workers.stack(coder.code, some)["reads"].max(axis=1)) > _PURE_SHARE)
+
+
 def _code_all(
-    coder: Coder, inputs: _Inputs, spots: Spots | None, rng: np.random.Generator, workers: Workers, progress: bool
+    coder: Coder,
+    judged_by: np.ndarray,
+    inputs: _Inputs,
+    spots: Spots | None,
+    rng: np.random.Generator,
+    workers: Workers,
+    progress: bool,
 ) -> tuple[Columns, float]:
     """Code every spot, leaning on its neighbours if that helps. Also return how much it leant."""
     counts, strength, state = inputs.counts, 0.0, {}
@@ -252,36 +286,39 @@ def _code_all(
         if strength:
             rough = counts.apply(coder.rough, {}, workers, bar.update)["rough"]
             state["prior_counts"] = (strength * normalised(graph @ rough)).astype(np.float32)
-        typical = inputs.sample.sum(axis=0) / inputs.sample.sum()
-        return counts.apply(partial(_code_and_check, coder, typical), state, workers, bar.update), strength
+        return counts.apply(partial(_code_and_check, coder, judged_by), state, workers, bar.update), strength
 
 
-def _code_and_check(coder: Coder, typical: np.ndarray, tile: Block) -> Columns:
+def _code_and_check(coder: Coder, judged_by: np.ndarray, tile: Block) -> Columns:
     found = coder.code(tile)
-    return found | {"misfit": misfit(tile.x, found["reads"], coder.profiles, typical), "depth": tile.x.sum(axis=1)}
+    return found | {"misfit": misfit(tile.x, found["reads"], judged_by), "depth": tile.x.sum(axis=1)}
 
 
 def _result(
-    inputs: _Inputs, coder: Coder, columns: Columns, strength: float, single_cells: bool | None
+    inputs: _Inputs, coder: Coder, columns: Columns, strength: float, single_cells: bool
 ) -> CellTypes:
     """Turn shares of reads into shares of cells, mark the spots that stand out, and record what was done."""
     reference, depth = inputs.reference, columns["depth"]
     has_reads = depth > 0
-    sizes = coder.platform.sizes if reference is not None and reference.has_sizes else np.ones(len(inputs.names))
+    sizes = (
+        coder.platform.sizes if reference is not None and reference.has_sizes else np.ones(len(inputs.names))
+    )
     shares = normalised(columns["reads"] / sizes)
     if n_empty := int(np.sum(~has_reads)):
-        warn(f"Found no reads of the chosen genes in {counted(n_empty, 'spot')}, which got the mean shares and no type.")
+        warn(
+            f"Found no reads of the chosen genes in {counted(n_empty, 'spot')}, which got the mean shares "
+            "and no type."
+        )
         shares[~has_reads] = shares[has_reads].mean(axis=0)
         columns["probability"][~has_reads] = columns["probability"][has_reads].mean(axis=0)
         columns["doublet"][~has_reads] = 0
-    unexplained = _stand_out(columns["misfit"], depth)
-    if reference is not None and unexplained.mean() > 0.02:
+    unexplained = stand_out(columns["misfit"], depth)
+    if reference is not None and unexplained.mean() > _NOTABLE_SHARE:
         note(
-            f"The types explain {counted(int(unexplained.sum()), 'spot')} badly, so the reference may lack one.",
+            f"The types explain {counted(int(unexplained.sum()), 'spot')} badly, so the reference may "
+            "lack one.",
             Advice("learn it with `n_extra_types`"),
         )
-    if single_cells is None:
-        single_cells = np.median(columns["reads"][has_reads].max(axis=1)) > _PURE_SHARE
     record = CellTypeRecord(
         version=__version__,
         types=inputs.names,
@@ -291,24 +328,21 @@ def _result(
         sizes=sizes.tolist(),
         size_probabilities=coder.model.search.size_probability.tolist(),
         neighbour_reads=strength,
-        single_cells=bool(single_cells),
+        single_cells=single_cells,
         spatial_key="spatial",
         alike=[list(pair) for pair in inputs.alike],
         platform_sd=None if reference is None else coder.platform.variance**0.5,
-        n_reference_cells=None if reference is None or reference.squares is None else int(reference.n_cells.sum()),
+        n_reference_cells=None
+        if reference is None or reference.squares is None
+        else int(reference.n_cells.sum()),
     )
     return CellTypes(
-        shares, columns["probability"], has_reads, columns["misfit"], unexplained, columns["doublet"], coder.profiles.T, record
+        shares,
+        columns["probability"],
+        has_reads,
+        columns["misfit"],
+        unexplained,
+        columns["doublet"],
+        coder.profiles.T,
+        record,
     )
-
-
-def _stand_out(misfits: np.ndarray, depth: np.ndarray) -> np.ndarray:
-    """Mark the spots whose misfit is far above that of spots of similar depth, which are as noisy."""
-    marked = np.zeros(len(depth), bool)
-    order = np.argsort(depth, kind="stable")[np.sum(depth == 0) :]
-    for group in np.array_split(order, np.clip(len(order) // _SPOTS_PER_DEPTH, 1, _MAX_DEPTH_GROUPS)):
-        own = misfits[group]
-        # Noisy misfits are often clipped at zero, so their spread is taken from above the median.
-        middle, upper = np.quantile(own, [0.5, 0.75])
-        marked[group] = own > max(middle + _MISFIT_DEVIATIONS * (upper - middle) / 0.674, _MIN_MISFIT)
-    return marked

@@ -9,6 +9,8 @@ import pandas as pd
 from anndata import AnnData
 
 from mscapps.messages import InputError, InputKeyError, InputTypeError
+from mscapps.storage.anndata_record import StoredParams, stored_params
+from mscapps.tissue.spots.sections import Sections, find_sections
 
 CELL_TYPES_VERSION = 1
 
@@ -17,9 +19,10 @@ CELL_TYPES_VERSION = 1
 class CellTypeRecord:
     """What `mscapps.tl.deconvolve` did. The field names are keys of ``uns["msc_cell_types"]``.
 
-    `types` names the columns of the stored profiles, of which the last `n_learned` were learned from the spots.
-    `sizes` are their relative reads per cell, and `alike` lists pairs that cannot be told apart. `platform_sd` is
-    the standard deviation of the genes' log factors, and `neighbour_reads` the strength of the neighbours' prior.
+    `types` names the columns of the stored profiles, of which the last `n_learned` were learned from the
+    spots. `sizes` are their relative reads per cell, and `alike` lists pairs that cannot be told apart.
+    `platform_sd` is the standard deviation of the genes' log factors, and `neighbour_reads` the strength of
+    the neighbours' prior.
     """
 
     version: str
@@ -40,7 +43,7 @@ class CellTypeRecord:
 
 @dataclass(frozen=True)
 class CellTypes:
-    """The result for each spot, and each type's `profiles` over all genes, which are NaN at those not used."""
+    """The result for each spot, and the genes × types `profiles`, which are NaN at genes not used."""
 
     shares: np.ndarray
     probability: np.ndarray
@@ -86,8 +89,8 @@ def stored_shares(adata: AnnData, key: str, name: str = "cell_types") -> pd.Data
         raise InputKeyError(f"adata.obsm['{key}_{name}'] is missing. Run msc.tl.deconvolve first.")
     if table.empty or table.isna().any(axis=None):
         raise InputError(
-            f"adata.obsm['{key}_{name}'] is empty or has missing values, as when sections with different types "
-            "are joined. Run msc.tl.deconvolve on the joined object."
+            f"adata.obsm['{key}_{name}'] is empty or has missing values, as when sections with different "
+            "types are joined. Run msc.tl.deconvolve on the joined object."
         )
     return table
 
@@ -103,7 +106,33 @@ def stored_record(adata: AnnData, key: str) -> CellTypeRecord | None:
             f"{CELL_TYPES_VERSION}. Upgrade mscapps, or run msc.tl.deconvolve again."
         )
     try:
-        known = {f.name: np.asarray(stored[f.name]).tolist() for f in fields(CellTypeRecord) if f.name in stored}
+        known = {
+            f.name: np.asarray(stored[f.name]).tolist() for f in fields(CellTypeRecord) if f.name in stored
+        }
         return CellTypeRecord(**known)
     except TypeError:
         return None
+
+
+def shares_with_reads(adata: AnnData, key: str) -> pd.DataFrame:
+    """Return the shares, with NaN at spots that had no reads, so that means leave those out."""
+    shares, column = stored_shares(adata, key), f"{key}_cell_type"
+    return shares.mask(adata.obs[column].isna(), axis=0) if column in adata.obs else shares
+
+
+def layout_params(adata: AnnData, key: str) -> StoredParams:
+    """Return the keys of the coordinates and sections: a fit's if there is one, or else the types'."""
+    if key in adata.uns or not has_cell_types(adata, key):
+        return stored_params(adata, key)
+    record = stored_record(adata, key)
+    return (
+        StoredParams(spatial_key=record.spatial_key, library_key=record.library_key)
+        if record
+        else StoredParams()
+    )
+
+
+def analysed_sections(adata: AnnData, key: str) -> Sections:
+    """Return the sections as `layout_params` defines them."""
+    params = layout_params(adata, key)
+    return find_sections(adata, params.library_key, params.spatial_key)

@@ -14,16 +14,19 @@ from mscapps.tissue.prepare.gene_matching import same_genes
 _MIN_GENES = 10
 # With fewer genes for each type than this, the shares are poorly determined.
 _FEW_GENES_PER_TYPE = 3
-# This share of the genes is chosen by their variation among spots, so that a type that the reference lacks shows.
+# This share of the genes is chosen by their variation among spots, so that a type that the reference lacks
+# shows.
 _SHARE_FROM_SPOTS = 0.25
-# Two types are alike in the reference if their genes' squared t statistics have a mean and a maximum below these.
+# Two types are alike in the reference if their genes' squared t statistics have a mean and a maximum below
+# these.
 _ALIKE_MEAN, _ALIKE_MAXIMUM = 1.5, 20.0
-# They are alike in the spots if a typical spot of one is, in the mean, less than this much likelier under it (log).
+# They are alike in the spots if a typical spot of one is, in the mean, less than this much likelier under it
+# (log).
 _MIN_LOG_LIKELIHOOD_RATIO = 1.0
 
 
 def matched(var: pd.DataFrame, reference: Reference) -> tuple[np.ndarray, Reference]:
-    """Return the positions in `var` of the genes that the reference has, and the reference on those genes."""
+    """Return the positions in `var` of the shared genes, and the reference on those genes."""
     rows = same_genes(var, reference.var)
     n_exact = np.count_nonzero(rows >= 0)
     if n_exact < min(len(var), len(reference.var)) / 2:
@@ -32,9 +35,9 @@ def matched(var: pd.DataFrame, reference: Reference) -> tuple[np.ndarray, Refere
             first = np.flatnonzero((caseless >= 0) & (rows < 0))[0]
             warn(
                 f"The genes' names differ in case ({var.index[first]!r} in the spots, "
-                f"{reference.var.index[caseless[first]]!r} in the reference), as those of two species do. They "
-                "were matched whatever their case, which finds most orthologues of mouse and human genes. Check "
-                "that this is the reference you meant."
+                f"{reference.var.index[caseless[first]]!r} in the reference), as those of two species do. "
+                "They were matched whatever their case, which finds most orthologues of mouse and human "
+                "genes. Check that this is the reference you meant."
             )
             rows = caseless
     shared = np.flatnonzero(rows >= 0)
@@ -56,20 +59,24 @@ def _in_upper_case(var: pd.DataFrame) -> pd.DataFrame:
 
 def _remedy(ours: pd.Index, theirs: pd.Index) -> str:
     """Name the likely reason why two lists of genes do not match."""
-    prefixes = [names.astype(str).str.extract(r"^(ENS[A-Z]*)\d", expand=False).dropna() for names in (ours, theirs)]
+    prefixes = [
+        names.astype(str).str.extract(r"^(ENS[A-Z]*)\d", expand=False).dropna() for names in (ours, theirs)
+    ]
     if all(map(len, prefixes)) and prefixes[0][0] != prefixes[1][0]:
         return "These are the Ensembl ids of two species. Rename the reference's genes to their orthologues."
     if any(map(len, prefixes)) and not all(map(len, prefixes)):
-        return "One has Ensembl ids and the other symbols. Add a column 'gene_ids' or 'symbol' to the var of either."
+        return "One has Ensembl ids and the other symbols. Add a column 'gene_ids' or 'symbol' to var."
     return "Use a reference of the same species that has more of these genes."
 
 
-def informative(var: pd.DataFrame, sample: sparse.csr_array, reference: Reference | None, most: int, keep_unknown: bool) -> np.ndarray:
+def informative(
+    var: pd.DataFrame, sample: sparse.csr_array, reference: Reference | None, most: int, keep_unknown: bool
+) -> np.ndarray:
     """Choose at most `most` columns of a `sample` of spots, whose genes are those of `var` and the reference.
 
-    The types take turns to pick the gene that adds most to their divergence from the mean type. Genes that the
-    reference never read are kept only with `keep_unknown`. Mitochondrial genes follow the protocol more than the
-    type, and are left out.
+    The types take turns to pick the gene that adds most to their divergence from the mean type. Genes that
+    the reference never read are kept only with `keep_unknown`. Mitochondrial genes follow the protocol more
+    than the type, and are left out.
     """
     usable = (sample.sum(axis=0) > 0) & ~var.index.astype(str).str.upper().str.startswith("MT-")
     if reference is not None and not keep_unknown:
@@ -109,12 +116,15 @@ def with_enough_genes(reference: Reference) -> Reference:
         )
     if n_genes < _FEW_GENES_PER_TYPE * n_types:
         warn(
-            f"Only {n_genes} shared genes tell {n_types} types apart, so their shares are uncertain. Use more "
-            "genes, or merge related types."
+            f"Only {n_genes} shared genes tell {n_types} types apart, so their shares are uncertain. Use "
+            "more genes, or merge related types."
         )
     silent = ~reference.reads.any(axis=1)
     if silent.any():
-        warn(f"Left out {examples(reference.names[silent])}, of which the reference has no reads in the shared genes.")
+        warn(
+            f"Left out {examples(reference.names[silent])}, of which the reference has no reads in the "
+            "shared genes."
+        )
     return reference.subset(types=~silent)
 
 
@@ -131,8 +141,8 @@ def warn_of_alike_types(reference: Reference, depth: float) -> list[tuple[str, s
     if pairs:
         listed = "; ".join(f"{a!r} and {b!r}" for a, b in pairs[:5]) + ("; ..." if len(pairs) > 5 else "")
         warn(
-            f"These types cannot be told apart by the shared genes: {listed}. Only the sum of their shares is "
-            "reliable. Merge them in the reference, or add their shares."
+            f"These types cannot be told apart by the shared genes: {listed}. Only the sum of their "
+            "shares is reliable. Merge them in the reference, or add their shares."
         )
     return pairs
 

@@ -16,9 +16,14 @@ _MIN_GAIN = 1.0
 
 
 def neighbours_strength(
-    coder: Coder, counts: SpotCounts, graph: sparse.csr_array, rows: np.ndarray, rng: np.random.Generator, workers: Workers
+    coder: Coder,
+    counts: SpotCounts,
+    graph: sparse.csr_array,
+    rows: np.ndarray,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> float:
-    """Raise the strength for as long as it helps to predict a random quarter of the reads of the spots `rows`."""
+    """Raise the strength while it helps to predict a random quarter of the reads of the spots `rows`."""
     edges = graph[rows]
     around = np.unique(edges.indices)
     if not len(around):
@@ -31,7 +36,9 @@ def neighbours_strength(
     kept, held = kept - held, weighted(held, coder.weights)
 
     def scores(strength: float) -> np.ndarray:
-        shares = workers.stack(coder.code, Block(kept, rows, state={"prior_counts": strength * nearby}))["reads"]
+        shares = workers.stack(coder.code, Block(kept, rows, state={"prior_counts": strength * nearby}))[
+            "reads"
+        ]
         shares = normalised(shares * (coder.profiles @ coder.weights))
         terms = held.copy()
         terms.data = held.data * np.log(fitted_at_entries(held, shares, coder.model.atoms) + 1e-12)

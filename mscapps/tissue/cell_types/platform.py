@@ -1,8 +1,9 @@
 """Correct the reference's profiles for the platform on which the spots were measured.
 
-Two platforms read each gene with different efficiency, by factors that are often 3 or more. Free factors would
-also absorb every misfit, and trade a type's share against the factors of its markers. So each correction is
-shrunk by a strength that the data set, which is near zero if the reference comes from the same platform.
+Two platforms read each gene with different efficiency, by factors that are often 3 or more. Free factors
+would also absorb every misfit, and trade a type's share against the factors of its markers. So each
+correction is shrunk by a strength that the data set, which is near zero if the reference comes from the same
+platform.
 """
 
 from dataclasses import dataclass
@@ -62,11 +63,22 @@ class NearReference(engine.NonNegative):
         return estimate
 
 
+@dataclass(frozen=True)
+class NearProfiles(engine.NonNegative):
+    """A prior under which each atom has `n_reads` from its row of `profiles`, beside its allocated reads."""
+
+    profiles: np.ndarray
+    n_reads: float
+
+    def estimate(self, atoms: np.ndarray, allocated: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        return allocated + self.n_reads * self.profiles
+
+
 def gene_factors(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, float]:
     """Estimate each gene's factor from its `observed` reads and those `expected` from each type (rows).
 
-    Returns the factors, and the variance v of their logarithms beyond sampling noise. The logarithms are shrunk
-    by v / (v + the variance within one platform + their own sampling variance).
+    Returns the factors, and the variance v of their logarithms beyond sampling noise. The logarithms are
+    shrunk by v / (v + the variance within one platform + their own sampling variance).
     """
     total = expected.sum(axis=0)
     logs = np.log((observed + 1) / (total + 1))
@@ -88,8 +100,10 @@ class Platform:
     sizes: np.ndarray
 
     @classmethod
-    def estimate(cls, known: np.ndarray, profiles: np.ndarray, shares: np.ndarray, reads: np.ndarray) -> "Platform":
-        """Compare the `known` mean cells with the spots' `reads` of each gene, of which the types have `shares`.
+    def estimate(
+        cls, known: np.ndarray, profiles: np.ndarray, shares: np.ndarray, reads: np.ndarray
+    ) -> "Platform":
+        """Compare the `known` mean cells with the `reads` of each gene, of which the types have `shares`.
 
         The reference's sizes carry over whole within one platform, and less so to another. Any learned types,
         which follow the known ones, have the mean size.

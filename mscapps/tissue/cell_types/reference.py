@@ -11,12 +11,22 @@ from anndata import AnnData
 from scipy import sparse
 
 from mscapps.compute.blocks import each_part, stack_rows
-from mscapps.messages import Advice, InputError, InputKeyError, InputTypeError, Message, counted, examples, note, warn
+from mscapps.messages import (
+    Advice,
+    InputError,
+    InputKeyError,
+    InputTypeError,
+    Message,
+    counted,
+    examples,
+    note,
+    warn,
+)
 from mscapps.text.files import existing_path
 from mscapps.tissue.prepare.expression import Values, all_values, as_csr, expression_matrix
 from mscapps.tissue.prepare.normalising import LARGEST_LOG, _sign_of_normalising
 from mscapps.tissue.read.number_table import read_number_table
-from mscapps.tissue.read.stored_anndata import is_h5ad, is_zarr, _load_h5ad, _load_zarr
+from mscapps.tissue.read.stored_anndata import _load_h5ad, _load_zarr, is_h5ad, is_zarr
 from mscapps.tissue.spots.neighbours import group_matrix
 
 # A type with fewer cells than this gets a warning.
@@ -77,17 +87,21 @@ def _load(path: Path) -> AnnData | pd.DataFrame:
     if is_zarr(path):
         return _load_zarr(path)
     if path.is_dir() or path.suffix.lower() in (".rds", ".rda", ".rdata", ".h5seurat", ".loom"):
-        raise InputError(f"{path} cannot be read as a reference. Save it as h5ad, or as a table of mean profiles.")
+        raise InputError(
+            f"{path} cannot be read as a reference. Save it as h5ad, or as a table of mean profiles."
+        )
     if is_h5ad(path):
         return _load_h5ad(path)
     table = read_number_table(path)
     if table.labels.shape[1] == 0:
-        raise InputError(f"{path} has no column that names its rows. Put the genes' names in the first column.")
+        raise InputError(
+            f"{path} has no column that names its rows. Put the genes' names in the first column."
+        )
     return pd.DataFrame(table.matrix.toarray(), pd.Index(table.labels.iloc[:, 0]), table.columns)
 
 
 def _of_profiles(table: pd.DataFrame, spot_genes: pd.DataFrame) -> Reference:
-    """Take a table of mean profiles. Its genes are on the axis with more of the spots' genes, or the longer."""
+    """Take mean profiles. Their genes are on the axis with more of the spots' genes, or else the longer."""
     known = {str(name).upper() for names in (spot_genes.index, *spot_genes.T.to_numpy()) for name in names}
     rows, columns = ((axis.astype(str).str.upper().isin(known).sum(), len(axis)) for axis in table.axes)
     table = table.T if rows >= columns else table
@@ -97,12 +111,14 @@ def _of_profiles(table: pd.DataFrame, spot_genes: pd.DataFrame) -> Reference:
         raise InputError("The table of profiles holds text. Make the genes' names its index.") from None
     if not means.size or not np.isfinite(means).all() or means.min() < 0 or not means.any():
         raise InputError(
-            "The table of profiles is empty, or has missing or negative values. Give each type's mean counts, "
-            "neither scaled nor logged."
+            "The table of profiles is empty, or has missing or negative values. Give each type's mean "
+            "counts, neither scaled nor logged."
         )
     names = table.index.astype(str).rename(None)
     if not names.is_unique:
-        raise InputError(f"The table of profiles repeats {examples(names[names.duplicated()])}. Name each type once.")
+        raise InputError(
+            f"The table of profiles repeats {examples(names[names.duplicated()])}. Name each type once."
+        )
     weight = _READS_PER_PROFILE / means.sum(axis=1).mean()
     var = pd.DataFrame(index=table.columns.astype(str))
     return Reference(names, var, weight * means, np.full(len(names), weight))
@@ -181,13 +197,18 @@ def _likeliest_counts(cells: AnnData, layer: str | None) -> Values:
     if len(found) == 1:
         return found[0]
     # Spliced and unspliced reads are counts too, so layers that are named as counts go first.
-    found.sort(key=lambda values: (values.name != "X", "count" not in values.name.lower(), not values.use_raw))
+    found.sort(
+        key=lambda values: (values.name != "X", "count" not in values.name.lower(), not values.use_raw)
+    )
     unscaled = []
     for values in found:
         symptom = _sign_of_normalising(as_csr(values.stored), _is_marked_as_logged(cells, values))
         if symptom is None:
             if values is not found[0]:
-                note(f"The reference's counts were taken from {values.name}, since {found[0].name} is normalised.")
+                note(
+                    f"The reference's counts were taken from {values.name}, since {found[0].name} is "
+                    "normalised."
+                )
             return values
         if "scal" not in symptom:
             unscaled.append(values)
@@ -205,7 +226,9 @@ def _unnormalised(matrix: sparse.csr_array, symptom: str) -> tuple[sparse.csr_ar
     lengths = np.diff(matrix.indptr)
     for linear in [*undone, values]:
         # A cell's lowest value nearly always stands for one read.
-        counts = linear / np.repeat(np.minimum.reduceat(linear, matrix.indptr[:-1][lengths > 0]), lengths[lengths > 0])
+        counts = linear / np.repeat(
+            np.minimum.reduceat(linear, matrix.indptr[:-1][lengths > 0]), lengths[lengths > 0]
+        )
         larger = counts[counts > 1 + _WHOLE_TOLERANCE]
         if len(larger) and np.mean(np.abs(larger - larger.round()) < _WHOLE_TOLERANCE) > _RECOVERED_SHARE:
             warn(symptom, "Its counts were recovered, taking each cell's lowest value as one read.")

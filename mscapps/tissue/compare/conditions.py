@@ -1,7 +1,8 @@
-"""Test programmes and regions between conditions, with sections or subjects as the samples."""
+"""Test programmes, regions and cell types between conditions, with sections or subjects as the samples."""
 
 import os
 import re
+from dataclasses import replace
 from itertools import combinations
 from math import comb
 
@@ -11,10 +12,10 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from scipy import stats
 
-from mscapps.messages import InputTypeError, Message, examples, warn
+from mscapps.messages import Advice, InputError, InputTypeError, Message, counted, examples, warn
 from mscapps.text.tables import write_table
-from mscapps.tissue.compare.levels import Levels, measure_levels
-from mscapps.tissue.results.fields import fitted_sections
+from mscapps.tissue.cell_types.fields import analysed_sections, has_cell_types, shares_with_reads
+from mscapps.tissue.compare.levels import Levels, checked_design, measure_levels
 
 FEWEST_SAMPLES = 3
 _SUBJECT_COLUMN = re.compile(r"(patient|donor|subject|individual|animal|mouse|case)[\W_]?(id|name)?", re.I)
@@ -29,7 +30,7 @@ def compare_conditions(
     key: str = "msc",
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
-    """Test each programme's level and each region's share between each pair of conditions.
+    """Test programmes' levels, and the shares of regions and cell types, between each pair of conditions.
 
     The samples are sections, or subjects, and never spots; each condition needs three. Samples that have
     both conditions get a paired t-test. Others get Welch's t, with the degrees of freedom of the smaller
@@ -38,7 +39,7 @@ def compare_conditions(
     Parameters
     ----------
     adata : AnnData
-        Fitted with `mscapps.tl.fit`. Shares need `mscapps.tl.regions` too.
+        Fitted with `mscapps.tl.fit`, `mscapps.tl.deconvolve` or both. Regions need `mscapps.tl.regions`.
     condition : str
         Column of ``adata.obs`` with each spot's condition, which must not be derived from the same
         counts. The order of its categories decides which of a pair is the reference.
@@ -51,7 +52,8 @@ def compare_conditions(
     Returns
     -------
     pandas.DataFrame
-        One row per pair of conditions and ``feature``, a column of `section_levels`: ``condition`` and
+        One row per pair of conditions and ``feature``, a column of `section_levels` or a type's mean
+        share, as ``cell_type_<name>``: ``condition`` and
         ``reference``; ``n`` and ``n_reference``, their samples; ``mean``, ``mean_reference`` and
         ``difference``; ``p_value``; ``q_value``, the false discovery rate over the whole table (Benjamini
         and Hochberg); ``test``, which is "paired", "unpaired" or "too few samples"; ``samples``, which is
@@ -60,7 +62,7 @@ def compare_conditions(
     """
     if condition is None:
         raise InputTypeError("`condition` must name a column of adata.obs. Without one, use section_levels.")
-    levels = measure_levels(adata, key, condition, subject)
+    levels = _all_levels(adata, key, condition, subject)
     levels.warn_of_omissions()
     table, notes = compare_levels(levels)
     for text in notes + subject_warnings(adata, key, subject):
@@ -70,11 +72,41 @@ def compare_conditions(
     return table
 
 
+def _all_levels(adata: AnnData, key: str, condition: str, subject: str | None) -> Levels:
+    """Measure whatever is stored: the programmes and regions of a fit, and the cell types."""
+    if not (isinstance(adata, AnnData) and has_cell_types(adata, key)):
+        return measure_levels(adata, key, condition, subject)
+    types = cell_type_levels(adata, key, condition, subject)
+    if key not in adata.uns:
+        return types
+    levels = measure_levels(adata, key, condition, subject)
+    return replace(levels, shares=levels.shares.join(types.shares))
+
+
+def cell_type_levels(adata: AnnData, key: str, condition: str | None, subject: str | None) -> Levels:
+    """Average the cell types' shares for each section, subject and condition."""
+    if condition == f"{key}_cell_type":
+        raise InputError(
+            "The dominant type is derived from the shares, so they are bound to differ in it.",
+            Advice("set `condition` to a column that does not come from the counts"),
+        )
+    design = checked_design(adata, key, condition, subject)
+    design.insert(0, "section", analysed_sections(adata, key).labels)
+    by = [design[column] for column in design]
+    groups = design.groupby(by, observed=True).size().rename("n_spots").reset_index()
+    shares = shares_with_reads(adata, key).reset_index(drop=True).groupby(by, observed=True).mean()
+    notes = []
+    if n_unlabelled := adata.n_obs - groups["n_spots"].sum():
+        notes.append(f"Left out {counted(n_unlabelled, 'spot')} with no value in obs[{condition!r}].")
+    shares = shares.reset_index(drop=True).add_prefix("cell_type_")
+    return Levels(groups, pd.DataFrame(index=groups.index), shares, "none", "", notes)
+
+
 def subject_warnings(adata: AnnData, key: str, subject: str | None) -> list[str]:
     """Return a warning if a column of ``obs`` suggests that several sections come from one individual."""
     if subject is not None:
         return []
-    sections = pd.Series(fitted_sections(adata, key).codes)
+    sections = pd.Series(analysed_sections(adata, key).codes)
     for column in filter(_SUBJECT_COLUMN.fullmatch, map(str, adata.obs.columns)):
         if sections.groupby(pd.Categorical(adata.obs[column]), observed=True).nunique().max() > 1:
             text = Message(
