@@ -24,7 +24,7 @@ def case(request, planted):
 
 
 def test_settings_have_the_fields_and_defaults_of_the_estimator():
-    assert engine.Settings().as_params() == msc.MSC().get_params()
+    assert vars(engine.Settings()) == msc.MSC().get_params()
     with pytest.raises(FrozenInstanceError):
         engine.Settings().n_components = 3
 
