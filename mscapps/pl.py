@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mscapps.figures.diagnostics import bic, selection, stability
     from mscapps.image.plot.results import atom_usage, denoised, mosaic
     from mscapps.tissue.plot.atlas import atlas
+    from mscapps.tissue.plot.cell_types import cell_type_map, cell_type_shares, cell_types
     from mscapps.tissue.plot.levels import section_levels
     from mscapps.tissue.plot.maps import atoms, regions
     from mscapps.tissue.plot.programmes import programmes
@@ -25,6 +26,7 @@ __all__, __getattr__, __dir__ = exports(
         "figures.diagnostics": "bic selection stability",
         "image.plot.results": "atom_usage denoised mosaic",
         "tissue.plot.atlas": "atlas",
+        "tissue.plot.cell_types": "cell_type_map cell_type_shares cell_types",
         "tissue.plot.levels": "section_levels",
         "tissue.plot.maps": "atoms regions",
         "tissue.plot.programmes": "programmes",

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from mscapps.brain.results.verdicts import find_artefacts
     from mscapps.image.denoise import Denoiser, denoise
     from mscapps.image.inpaint import inpaint
+    from mscapps.tissue.cell_types.deconvolve import deconvolve
+    from mscapps.tissue.cell_types.tables import rank_cell_type_genes
     from mscapps.tissue.compare.conditions import compare_conditions
     from mscapps.tissue.compare.levels import section_levels
     from mscapps.tissue.fit.fitting import fit
@@ -35,6 +37,8 @@ __all__, __getattr__, __dir__ = exports(
         "brain.results.verdicts": "find_artefacts",
         "image.denoise": "Denoiser denoise",
         "image.inpaint": "inpaint",
+        "tissue.cell_types.deconvolve": "deconvolve",
+        "tissue.cell_types.tables": "rank_cell_type_genes",
         "tissue.compare.conditions": "compare_conditions",
         "tissue.compare.levels": "section_levels",
         "tissue.fit.fitting": "fit",

@@ -26,7 +26,7 @@ from mscapps.text.files import existing_path
 from mscapps.tissue.prepare.expression import Values, all_values, as_csr, expression_matrix
 from mscapps.tissue.prepare.normalising import LARGEST_LOG, _sign_of_normalising
 from mscapps.tissue.read.number_table import read_number_table
-from mscapps.tissue.read.stored_anndata import _load_h5ad, _load_zarr, is_h5ad, is_zarr
+from mscapps.tissue.read.stored_anndata import is_h5ad, is_zarr, load_h5ad, load_zarr
 from mscapps.tissue.spots.neighbours import group_matrix
 
 # A type with fewer cells than this gets a warning.
@@ -85,13 +85,13 @@ def read_reference(source: Any, cell_type_key: str, layer: str | None, spot_gene
 
 def _load(path: Path) -> AnnData | pd.DataFrame:
     if is_zarr(path):
-        return _load_zarr(path)
+        return load_zarr(path)
     if path.is_dir() or path.suffix.lower() in (".rds", ".rda", ".rdata", ".h5seurat", ".loom"):
         raise InputError(
             f"{path} cannot be read as a reference. Save it as h5ad, or as a table of mean profiles."
         )
     if is_h5ad(path):
-        return _load_h5ad(path)
+        return load_h5ad(path)
     table = read_number_table(path)
     if table.labels.shape[1] == 0:
         raise InputError(

@@ -50,7 +50,7 @@ def is_h5ad(path: Path) -> bool:
         return "obs" in file and "var" in file
 
 
-def _load_h5ad(path: Path) -> AnnData:
+def load_h5ad(path: Path) -> AnnData:
     with unpacked(path) as plain:
         with reading(path, "h5ad", RuntimeError, TypeError, AttributeError), h5py.File(plain, "r") as file:
             require_memory(path, declared_bytes(file))
@@ -62,7 +62,7 @@ def _load_h5ad(path: Path) -> AnnData:
             return anndata.read_h5ad(plain, as_sparse=["X"] if read_as_sparse else [])
 
 
-def _load_zarr(path: Path) -> AnnData:
+def load_zarr(path: Path) -> AnnData:
     import zarr
 
     with reading(path, "a Zarr store", _ANY_ANNDATA_ERROR):
@@ -80,7 +80,7 @@ def read_stored(path: Path, options: ReadOptions, locate: Locator = lambda _: No
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
         warnings.filterwarnings("ignore", category=anndata.OldFormatWarning)
-        adata = _load_zarr(path) if path.is_dir() else _load_h5ad(path)
+        adata = load_zarr(path) if path.is_dir() else load_h5ad(path)
         if 0 in adata.shape:
             raise InputError(f"{path} has {adata.n_obs} spots and {adata.n_vars} genes. Export it again.")
         _repair_tables(adata)
