@@ -21,10 +21,10 @@ from mscapps.tissue.plot.atlas_panels.shares import Shares
 from mscapps.tissue.plot.sections import sections_to_draw
 from mscapps.tissue.plot.shading import shadings
 from mscapps.tissue.regions.markers import region_markers
+from mscapps.tissue.results.enrichment import N_TOP_GENES, explain_gene_lists
 from mscapps.tissue.results.fields import GeneSymbols, gene_names, stored_atoms, stored_regions
 from mscapps.tissue.results.names import atom_labels
 from mscapps.tissue.results.tables import group_auc
-from mscapps.tissue.results.units import N_TOP_GENES
 
 _MIN_TAG_AUC = 0.75
 
@@ -116,12 +116,14 @@ def _programmes(
     cmap: str | Colormap | None,
 ) -> list[Programme]:
     """Describe the chosen atoms, each with the region that it marks best."""
+    explain_gene_lists(adata, key)
     genes = layers.gene_captions(adata, key, N_TOP_GENES if n_genes is None else n_genes, gene_symbols)
     shaded = shadings(adata, key, chosen, cmap, up_only=True)
     auc = np.nan_to_num(group_auc(stored_atoms(adata, key)[:, chosen], region_key.regions))[region_key.shown]
     labels = atom_labels(adata, key)
     programmes = []
     for atom, by_region in zip(chosen, auc.T, strict=True):
-        region = region_key.shown[by_region.argmax()] if by_region.max() >= _MIN_TAG_AUC else None
-        programmes.append(Programme(labels.title(atom), genes[atom], shaded[atom], region, by_region.max()))
+        best = 0.0 if labels.is_noise(atom) else by_region.max()
+        region = region_key.shown[by_region.argmax()] if best >= _MIN_TAG_AUC else None
+        programmes.append(Programme(labels.title(atom), genes[atom], shaded[atom], region, best))
     return programmes

@@ -32,10 +32,12 @@ def sections_part(
         return part
     if levels.withheld and not levels.shares.empty:
         part.items.append("Regions were drawn on those maps, so their shares may understate a difference.")
-    unit = "log2 fold change" if is_log_scale(adata, key) else "change"
-    level = f"the mean {unit} that its atom gives its top {N_TOP_GENES} genes"
+    if is_log_scale(adata, key):
+        level = f"the log2 fold change in the share of the reads that its top {N_TOP_GENES} genes have"
+    else:
+        level = f"the change in the mean of its top {N_TOP_GENES} genes"
     caption = paragraph(
-        when(not levels.atoms.empty, f"A programme's level is {level}, against the average spot."),
+        when(not levels.atoms.empty, f"A programme's level is {level}, against all spots."),
         when(not levels.shares.empty, "A region's value is its share of the spots."),
     )
     part.tables["sections"] = levels.table
@@ -99,10 +101,20 @@ def gene_sets_part(adata: AnnData, key: str, matched: MatchedSets | None) -> Par
             f"Up to {_N_SETS_SHOWN} sets with q < {_MAX_Q_VALUE} for the genes that go up or down with "
             f"each atom, against a background of {counted(best['n_background'].iloc[0], 'fitted gene')}."
         )
-        columns = ["atom", "direction", "gene_set", "n_shared", "n_set", "q_value", "genes"]
-        part.items.insert(0, Table(caption, best[columns]))
+        columns = [
+            "atom",
+            "atom_name",
+            "direction",
+            "gene_set",
+            "n_shared",
+            "n_set",
+            "q_value",
+            "genes",
+            "noise",
+        ]
+        part.items.insert(0, Table(caption, best.filter(columns)))
     part.methods = (
-        f"Up to {N_GENES} top genes of each atom, by code over standard error and for each sign apart, were "
+        f"Up to {N_GENES} top genes of each atom, ranked as above and for each sign apart, were "
         f"tested for enrichment in {counted(n_tested, 'supplied gene set')} with at least {FEWEST_GENES} "
         "fitted genes, by a one-sided exact test (Fisher 1935) with the fitted genes as the background. "
         f"The p-values of all atoms and sets {_FDR_CLAUSE}"

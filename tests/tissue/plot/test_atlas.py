@@ -63,6 +63,9 @@ def test_a_programme_that_marks_no_region_has_no_tag(tissue):
     adata.var["symbol"] = adata.var_names.str.upper()
     texts = page_texts(msc.pl.atlas(adata, components=1, n_genes=1, show=False))
     assert texts[-4:-1] == ["Atom 1", "G4", "1×"]
+    adata.uns["msc"]["noise"] = np.array([True, False, False])
+    texts = page_texts(msc.pl.atlas(adata, components=0, n_genes=1, show=False))
+    assert texts[-4:-1] == ["Atom 0 (noise)", "G1", "1×"]
 
 
 def test_the_dots_show_the_markers_counts(tissue):
