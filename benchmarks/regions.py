@@ -1,8 +1,8 @@
-"""Regions against the published labels of ten sections, and against peers.
+"""Regions against the published labels of thirteen data sets, and against peers.
 
-``constants``, ``trust`` and ``doubt`` choose constants by leaving tissues out. BANKSY,
-SpatialLeiden and MENDER need an environment of their own, so their scores are read from the TSV that
-MSCAPPS_REGION_PEERS names, by its "section" column.
+Those in `SET_ASIDE` were first scored after the design had been chosen. ``doubt`` chooses a constant by
+leaving tissues out. BANKSY, SpatialLeiden and MENDER need an environment of their own, so their scores are
+read from the TSV that MSCAPPS_REGION_PEERS names, by its "section" column.
 """
 
 import os
@@ -13,8 +13,9 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
+from anndata import AnnData, concat
 from common import QUICK, read_section, run_parts, show
+from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
@@ -23,8 +24,9 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.preprocessing import scale
 
 import mscapps as msc
+from mscapps.messages import listening
 from mscapps.tissue.regions import guided as guiding
-from mscapps.tissue.regions import levels, mixture, neighbourhoods
+from mscapps.tissue.results.fields import fitted_sections
 
 TISSUES = {
     "dlpfc_151673": "cortex, Visium",
@@ -38,23 +40,35 @@ TISSUES = {
     "starmap_BZ5": "STARmap",
     "starmap_BZ9": "STARmap",
 }
+SET_ASIDE = {
+    "merfish_hypothalamus_004": "MERFISH",
+    "merfish_hypothalamus_014": "MERFISH",
+    "st_heart": "heart",
+}
+TISSUES |= SET_ASIDE
 if QUICK:
     TISSUES = {name: TISSUES[name] for name in ("mob_rep12", "starmap_BZ5")}
-NEIGHBOURS = {"cortex, Visium": 6, "her2st": 4, "olfactory bulb": 4, "MERFISH": 15, "STARmap": 15}
-CELLS = [name for name, tissue in TISSUES.items() if NEIGHBOURS[tissue] == 15]
+NEIGHBOURS = {"cortex, Visium": 6, "her2st": 4, "olfactory bulb": 4, "heart": 4, "MERFISH": 15, "STARmap": 15}
 SEEDS = range(1 if QUICK else 3)
 DRAWS = range(100, 101 if QUICK else 105)
 
 
-@cache
-def fitted(name: str) -> AnnData:
+def quickly_fitted(adata: AnnData, **settings: object) -> AnnData:
     """Regions rest on the fitted genes and not on the maps, so the smallest fit will do."""
-    adata = read_section(name)
     labels = adata.obs["label"].astype(object)
     adata.obs["label"] = pd.Categorical(labels.where(labels != "undetermined"))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        msc.tl.fit(adata, 2, family="poisson", sparsity=1, max_iter=1, pool=8, progress=False)
+        msc.tl.fit(adata, 2, family="poisson", sparsity=1, max_iter=1, pool=8, progress=False, **settings)
     return adata
+
+
+@cache
+def fitted(name: str) -> AnnData:
+    return quickly_fitted(read_section(name))
+
+
+def sections_of(adata: AnnData) -> np.ndarray:
+    return fitted_sections(adata, "msc").codes
 
 
 def ari(adata: AnnData, found: pd.Series | np.ndarray, among: np.ndarray | bool = True) -> float:
@@ -63,7 +77,8 @@ def ari(adata: AnnData, found: pd.Series | np.ndarray, among: np.ndarray | bool 
 
 
 def regions(adata: AnnData, *args: object, **settings: object) -> pd.Series:
-    msc.tl.regions(adata, *args, progress=False, **settings)
+    with listening(on_note=lambda _: None):
+        msc.tl.regions(adata, *args, progress=False, **settings)
     return adata.obs["msc_region"]
 
 
@@ -75,13 +90,16 @@ def n_labels(adata: AnnData) -> int:
 def averaged_components(name: str) -> np.ndarray:
     """The baseline's features: ten standardised components, averaged twice over neighbours."""
     adata, size = fitted(name), NEIGHBOURS[TISSUES[name]] + 1
-    mean = kneighbors_graph(adata.obsm["spatial"], size, include_self=True) / size
+    places = np.asarray(adata.obsm["spatial"], float)
+    apart = np.column_stack([places, 10 * np.ptp(places) * sections_of(adata)])
+    mean = kneighbors_graph(apart, size, include_self=True) / size
     return mean @ (mean @ scale(adata.obsm["msc_expression"][:, :10].astype(float)))
 
 
 def show_by_section(title: str, table: pd.DataFrame) -> None:
-    groups = {"spots": table.drop(CELLS).mean(), "cells": table.loc[CELLS].mean(), "all": table.mean()}
-    show(title, pd.concat([table, table.groupby(TISSUES).mean(), pd.DataFrame(groups).T]))
+    by_tissue = table.groupby(TISSUES).mean()
+    groups = {"set aside": table[table.index.isin(SET_ASIDE)].mean(), "all": table.mean()}
+    show(title, pd.concat([table, by_tissue, pd.DataFrame(groups).T]))
 
 
 def means(rows: list[dict]) -> pd.DataFrame:
@@ -104,7 +122,7 @@ def accuracy() -> None:
 
 
 def left_out(title: str, scores: dict[object, dict[str, float]]) -> None:
-    """Score each tissue with the setting that has the highest mean over the other four."""
+    """Score each tissue with the setting that has the highest mean over the others."""
     table = pd.DataFrame(scores)
     by_tissue = table.groupby(TISSUES).mean()
     show(title, by_tissue.T.assign(mean=by_tissue.mean()))
@@ -114,40 +132,74 @@ def left_out(title: str, scores: dict[object, dict[str, float]]) -> None:
     show_by_section("With its tissue left out", held.to_frame("score"))
 
 
-def constants() -> None:
-    scores = {}
-    choices = [(12, 0.2)] if QUICK else product((12, 24, 48), (0.03, 0.2, 0.5))
-    for (states, ridge), name in product(choices, TISSUES):
-        with (
-            patch.object(neighbourhoods, "STATES", states),
-            patch.object(mixture, "RIDGE", ridge),
-            # Stability plays no part when the number is given.
-            patch.object(levels, "REPEATS", 1),
-        ):
-            adata = fitted(name)
-            runs = [ari(adata, regions(adata, n_labels(adata), random_state=seed)) for seed in SEEDS]
-        scores.setdefault((states, ridge), {})[name] = np.mean(runs)
-    left_out("ARI by number of states and ridge", scores)
-
-
 def number() -> None:
     rows = []
-    for name in TISSUES:
+    for name, seed in product(TISSUES, range(1 if QUICK else 4)):
         adata = fitted(name)
-        found = regions(adata)
-        nested = adata.obsm["msc_region_levels"][str(n_labels(adata))]
+        found = regions(adata, random_state=seed)
         row = {"section": name, "labels": n_labels(adata), "regions": found.nunique()}
-        rows.append(row | {"ARI": ari(adata, found), "ARI of the level with as many": ari(adata, nested)})
-    show_by_section("Left to choose", means(rows))
+        rows.append(row | {"ARI": ari(adata, found)})
+    counts = pd.DataFrame(rows).groupby("section")["regions"].agg(["min", "max"])
+    show_by_section("Left to choose, over seeds", means(rows).join(counts))
 
 
-def trust() -> None:
-    scores = {}
-    choices = [(0.7, 0.55)] if QUICK else [(0.6, 0.6), (0.7, 0.55), (0.7, 0.7)]
-    for bars, name in product(choices, TISSUES):
-        with patch.object(levels, "BARS", bars):
-            scores.setdefault(bars, {})[name] = ari(fitted(name), regions(fitted(name)))
-    left_out("ARI when left to choose, by the bar for stability in small and large tissue", scores)
+def depth() -> None:
+    """Draw every spot from its section's mean profile, at its real depth. That is one region."""
+    found = {}
+    for name, seed in product(TISSUES, range(1 if QUICK else 2)):
+        adata = read_section(name)
+        counts = sparse.csr_array(adata.X, dtype=float)
+        drawn = np.random.default_rng(seed).multinomial(
+            counts.sum(axis=1).astype(int), counts.sum(axis=0) / counts.sum()
+        )
+        adata.X = sparse.csr_matrix(drawn, dtype=np.float32)
+        found.setdefault(name, []).append(regions(quickly_fitted(adata), [1, 2]).nunique())
+    show("Regions found in one profile at real depths, by draw", pd.DataFrame(found).T)
+
+
+def cohorts() -> None:
+    """Sharing between sections, and the accuracy that is reported for a section without labels."""
+    rows, checks = {}, {}
+    for tissue in ("STARmap",) if QUICK else ("cortex, Visium", "STARmap", "her2st"):
+        names = (
+            ["starmap_BZ5", "starmap_BZ9"] if QUICK else [name for name in TISSUES if TISSUES[name] == tissue]
+        )
+        for effects in (False, True):
+            joined = concat(
+                {name: read_section(name) for name in names}, label="library_id", index_unique="_"
+            )
+            adata = quickly_fitted(joined, section_effects=effects)
+            with warnings.catch_warnings(record=True, action="always") as said:
+                found = regions(adata)
+            rows[tissue, f"section_effects={effects}"] = {
+                "regions": found.nunique(),
+                "in one section": adata.uns["msc_region"]["n_section_bound"],
+                "warned": bool(said),
+                "ARI": ari(adata, found),
+                "ARI with sections": adjusted_rand_score(sections_of(adata), found),
+            }
+        checks |= accuracy_elsewhere(adata, names)
+    if not QUICK:
+        heart = fitted("st_heart")
+        checks |= accuracy_elsewhere(heart, fitted_sections(heart, "msc").names[::4])
+    show("Left to choose, on sections together", pd.DataFrame(rows).T.infer_objects())
+    show(
+        "A section without labels, guided by all those of the others", pd.DataFrame(checks).T.infer_objects()
+    )
+
+
+def accuracy_elsewhere(adata: AnnData, names: list[str]) -> dict[str, dict]:
+    checks = {}
+    for name in names:
+        adata.obs["drawn"] = adata.obs["label"].where(
+            np.asarray(fitted_sections(adata, "msc").labels != name)
+        )
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            regions(adata, labels="drawn")
+        (confidence, right), record = confidence_and_truth(adata), adata.uns["msc_region"]
+        checks[name] = {"held out": record["held_out"], "reported": record["held_out_accuracy"]}
+        checks[name] |= {"true": right.mean(), "confidence": confidence.mean()}
+    return checks
 
 
 def drawn(adata: AnnData, seed: int, patches: bool = False) -> np.ndarray:
@@ -242,4 +294,4 @@ def transfer() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, number, guided, new, transfer, constants, trust, doubt)
+    run_parts(accuracy, number, depth, cohorts, guided, new, transfer, doubt)

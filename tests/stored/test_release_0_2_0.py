@@ -69,7 +69,9 @@ def test_regions_can_be_found_again_from_stored_fields(then):
     fitted = anndata.read_h5ad("section.h5ad")
     before = fitted.obs["msc_region"].to_numpy()
     msc.tl.regions(fitted, 2)
-    assert np.mean(fitted.obs["msc_region"].to_numpy() == before) > 0.9
+    # Regions are numbered by size, and these two are equally large, so either may come first.
+    same = np.mean(fitted.obs["msc_region"].to_numpy() == before)
+    assert max(same, 1 - same) > 0.9
     fitted.write_h5ad("again.h5ad")
 
 

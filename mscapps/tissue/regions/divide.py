@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.special import softmax
+from sklearn.metrics.cluster import contingency_matrix
 from threadpoolctl import threadpool_limits
 
 from mscapps.arguments import COUNT, FLAG, GENERATOR, WHOLE, Kind, as_generator, check_arguments
-from mscapps.messages import Advice, InputError, Message, counted, examples, warn
+from mscapps.messages import Advice, InputError, Message, counted, examples, note, warn
 from mscapps.storage.anndata_record import stored_params
+from mscapps.tissue.regions.drafts import N_DRAFTS
+from mscapps.tissue.regions.features import Features, checked_embedding, selected_share, stored_log_depth
 from mscapps.tissue.regions.fields import RegionRecord, Regions, colours_of, stored_scores, write_regions
-from mscapps.tissue.regions.guided import multiscale_features, propagate_labels, seed_new_regions
-from mscapps.tissue.regions.levels import REPEATS, Level, nested_levels, stability_bar
-from mscapps.tissue.regions.mixture import one_hot, refined_log_odds
+from mscapps.tissue.regions.guided import Propagated, multiscale_features, propagate_labels, seed_new_regions
+from mscapps.tissue.regions.levels import MAX_TOGETHER, Request, nested_levels, too_few_groups
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
 from mscapps.tissue.results.fields import check_writable, output_adata
 from mscapps.tissue.results.tables import checked_labels
@@ -25,6 +26,9 @@ from mscapps.tissue.spots.neighbours import Spots
 
 _MAX_DEFAULT_REGIONS = 15
 _MIN_SPOTS_PER_REGION = 20
+# A region with over this share in one section keeps to it. Such regions may hold this share of the spots.
+_SECTION_BOUND_SHARE, _MAX_SECTION_BOUND_SPOTS = 0.9, 0.25
+_MIN_SECTION_ACCURACY = 0.5
 _SEED_SEQUENCE = Kind("a SeedSequence", lambda value: isinstance(value, np.random.SeedSequence))
 
 
@@ -35,12 +39,17 @@ def regions(
     level: int | None = None,
     labels: str | None = None,
     discover: bool = False,
+    use_rep: str | None = None,
     key: str = "msc",
     copy: bool = False,
     progress: bool = True,
     random_state: int | None = 0,
 ) -> AnnData | None:
     """Divide the spots into spatially coherent regions. Sections fitted together share the regions.
+
+    Without `labels`, the regions are the consensus of many clusterings of each spot's surroundings. What
+    depth alone explains is removed first. Sections are shifted to match each other, whatever
+    `section_effects` was, and a warning says if the regions still keep to single sections.
 
     Parameters
     ----------
@@ -59,6 +68,9 @@ def regions(
     discover : bool
         With `labels` and no `n_regions`, add a region for any tissue that is far from every label, as judged
         by how much the labels vary and differ.
+    use_rep : str, optional
+        An entry of ``obsm`` to use in place of the fit's own features, such as an embedding from Harmony or
+        scVI. It is taken to be integrated, so its sections are not shifted to match.
     key : str
         The `key_added` of the fit; it replaces "msc" in the fields below.
     copy : bool
@@ -83,10 +95,14 @@ def regions(
         ``uns["msc_region"]``
             "n_regions", "chosen" (whether that number was estimated), "format_version", and the record of
             how they were found. Without `labels`, "stability" has a value from 0 to 1 for each region, and
-            "levels" is a table of "n_regions", "stability" and "support".
+            "levels" is a table of "n_regions", "stability" and "support". With `labels`,
+            "held_out_accuracy" is the share of labels that were recovered when held out. If several sections
+            have labels, whole sections are held out, and "section_accuracy" has the share for each.
     """
     params = stored_params(adata, key)
-    scores = stored_scores(adata, key)
+    values = stored_scores(adata, key)
+    if use_rep is not None:
+        values = checked_embedding(adata, use_rep)
     counts, known = checked_request(adata, n_regions, level, labels, discover)
     others = {"copy": copy, "progress": progress, "random_state": random_state}
     check_arguments(others, copy=FLAG, progress=FLAG, random_state=[None, WHOLE, GENERATOR, _SEED_SEQUENCE])
@@ -96,25 +112,24 @@ def regions(
     seed = _seed(random_state)
     # scikit-learn's k-means sums across threads, which can change its labels.
     with threadpool_limits(1):
-        tissue = Tissue.of(scores[spots.order], spots.graph)
-        rng = np.random.default_rng(seed)
-        composition = tissue.composition(rng)
+        # Labels may follow depth if they wish, and an embedding is taken to be integrated already.
+        log_depth = stored_log_depth(adata, key)[spots.order] if known is None else None
+        features = Features.of(values[spots.order], spots, log_depth, align=use_rep is None)
         if known is None:
-            levels, anchor = nested_levels(tissue, composition, spots, counts, seed, progress)
-            needed = counts if n_regions is not None else [level or 1]
-            if missing := [count for count in needed if count not in levels]:
-                advice = Advice("lower `n_regions`")
-                raise InputError(f"The spots fall into fewer than {missing[0]} distinct groups.", advice)
-            found = _regions_from_levels(tissue, composition, levels, anchor, level)
+            request = Request(counts, n_regions is not None, selected_share(adata, key), seed, progress)
+            found = _regions_from_drafts(features.values, spots, request, level)
         else:
             n_new = None if discover else counts[0] - len(known.categories)
-            found = _regions_from_labels(tissue, composition, known[spots.order], n_new, rng, progress)
+            found = _regions_from_labels(features.values, spots, known[spots.order], n_new, seed, progress)
 
-    stored_seed = int(random_state) if isinstance(random_state, int | np.integer) else None
-    found = replace(found, record=replace(found.record, labels=labels, seed=stored_seed))
+    record = replace(
+        found.record, labels=labels, use_rep=use_rep, aligned=features.aligned,
+        without_depth=features.without_depth,
+        seed=int(random_state) if isinstance(random_state, int | np.integer) else None,
+    )  # fmt: skip
     colours = colours_of(adata, labels) if labels else {}
     adata = output_adata(adata, copy)
-    write_regions(adata, key, spots, found, colours)
+    write_regions(adata, key, spots, replace(found, record=record), colours)
     return adata if copy else None
 
 
@@ -188,15 +203,13 @@ def _check_label_count(known: pd.Categorical, field: str, n_regions: int | None)
         )
 
 
-def _regions_from_levels(
-    tissue: Tissue, composition: np.ndarray, levels: dict[int, Level], anchor: int, level: int | None
-) -> Regions:
-    """Take the requested `level` or else the best supported one, and number its regions by size."""
-    count = level or max(levels, key=lambda number: levels[number].support)
-    chosen = len(levels) > 1 and level is None
-    # Averaging produces patches even where neighbours have nothing in common, so those are not trusted.
-    if chosen and not tissue.patterned:
-        count = min(levels)
+def _regions_from_drafts(features: np.ndarray, spots: Spots, request: Request, level: int | None) -> Regions:
+    """Find the levels, take the requested `level` or else the best supported, and number regions by size."""
+    tissue = Tissue.of(features, spots.graph)
+    levels = nested_levels(tissue, features, spots, request)
+    if level is not None and level not in levels.by_count:
+        raise too_few_groups(level)
+    count = level or levels.best
 
     def by_size(labels: np.ndarray) -> np.ndarray:
         return np.argsort(-np.bincount(labels), kind="stable")
@@ -205,32 +218,51 @@ def _regions_from_levels(
         names = [str(number) for number in range(labels.max() + 1)]
         return pd.Categorical.from_codes(np.argsort(by_size(labels))[labels], names)
 
-    labels, stability, _ = levels[count]
+    labels, stability, _ = levels.by_count[count]
     table = pd.DataFrame(
-        [(number, one.stability.mean(), one.support) for number, one in levels.items()],
+        [(number, one.stability.mean(), one.support) for number, one in levels.by_count.items()],
         columns=["n_regions", "stability", "support"],
     )
+    patterned = levels.complete != 1
+    if not patterned and request.counts != [1]:
+        outcome = "the tissue is one region" if count == 1 else f"the {count} regions may be only noise"
+        note(f"Apart from depth, neighbouring spots are no more alike than by chance, so {outcome}.")
     record = RegionRecord(
-        "mixture", chosen, tissue.rounds, min(STATES, len(labels)),
+        "consensus", len(table) > 1 and level is None, tissue.rounds, min(STATES, len(labels)),
         stability=stability[by_size(labels)], levels=table.set_axis(table.index.astype(str)),
-        n_repeats=REPEATS, stability_bar=stability_bar(len(labels)),
-        patterned=tissue.patterned if chosen else None, fitted=anchor,
+        n_repeats=N_DRAFTS, most_groups=levels.most_groups, stability_bar=1 - MAX_TOGETHER,
+        patterned=patterned, complete=levels.complete, fitted=levels.best,
+        n_section_bound=_check_sharing(named(labels), spots.sections),
     )  # fmt: skip
-    nested = {str(number): named(one.labels) for number, one in levels.items()} if len(levels) > 1 else {}
-    probability = softmax(refined_log_odds(tissue, composition, one_hot(labels, count)), axis=1)
-    return Regions(named(labels), probability[np.arange(len(labels)), labels], record, nested)
+    nested = {str(number): named(one.labels) for number, one in levels.by_count.items()}
+    return Regions(named(labels), levels.borders.confidence(labels), record, nested if len(table) > 1 else {})
+
+
+def _check_sharing(regions: pd.Categorical, sections: np.ndarray) -> int | None:
+    """Count the regions that keep to one section of several, and warn if they are many or large."""
+    n_spots = contingency_matrix(regions.codes, sections)
+    if n_spots.shape[1] < 2:
+        return None
+    # Shares of each section are compared, so that a large section does not own every region.
+    shares = n_spots / n_spots.sum(axis=0)
+    bound = shares.max(axis=1) > _SECTION_BOUND_SHARE * shares.sum(axis=1)
+    covered = n_spots[bound].sum() / n_spots.sum()
+    if covered > _MAX_SECTION_BOUND_SPOTS or bound.mean() >= 0.5:
+        warn(
+            f"{bound.sum()} of the {len(bound)} regions ({examples(regions.categories[bound])}), with "
+            f"{covered:.0%} of the spots, lie almost wholly in one section each. They may mark patients or "
+            "batches, as tumours often do, and not tissue that the sections share.",
+            Advice("guide the regions with `labels`", "give an integrated embedding as `use_rep`"),
+        )
+    return int(bound.sum())
 
 
 def _regions_from_labels(
-    tissue: Tissue,
-    composition: np.ndarray,
-    known: pd.Categorical,
-    n_new: int | None,
-    rng: np.random.Generator,
-    progress: bool,
+    values: np.ndarray, spots: Spots, known: pd.Categorical, n_new: int | None, seed: int, progress: bool
 ) -> Regions:
     """Extend the `known` labels to all spots, and add `n_new` regions, or as many as are found if None."""
-    features = multiscale_features(tissue, composition)
+    tissue, rng = Tissue.of(values, spots.graph), np.random.default_rng(seed)
+    features = multiscale_features(tissue, tissue.composition(rng))
     names = list(known.categories)
     codes = known.codes.astype(np.intp)
     seeded = codes if n_new == 0 else seed_new_regions(features, codes, n_new, rng)
@@ -245,14 +277,41 @@ def _regions_from_labels(
         warn(
             f"The labels {examples(alike)} differ only in case or spacing, and are kept as separate regions."
         )
-    labels, confidence, accuracy = propagate_labels(tissue, features, seeded, codes >= 0, progress)
+    found = propagate_labels(tissue, features, seeded, codes >= 0, spots.sections, progress)
     # A file cannot hold names of mixed types.
     if n_added or len(set(map(type, names))) > 1:
         names = list(map(str, names))
     numbered = [f"new {number}" for number in range(1, len(names) + n_added + 1)]
     names += [name for name in numbered if name not in names][:n_added]
     record = RegionRecord(
-        "guided", n_new is None, tissue.rounds, min(STATES, len(labels)),
-        n_labelled=int(np.sum(codes >= 0)), held_out_accuracy=accuracy, n_new=n_added,
+        "guided", n_new is None, tissue.rounds, min(STATES, len(codes)),
+        n_labelled=int(np.sum(codes >= 0)), n_new=n_added,
     )  # fmt: skip
-    return Regions(pd.Categorical.from_codes(labels, names), confidence, record)
+    record = _with_accuracy(record, found, codes >= 0, spots)
+    return Regions(pd.Categorical.from_codes(found.labels, names), found.confidence, record)
+
+
+def _with_accuracy(record: RegionRecord, found: Propagated, given: np.ndarray, spots: Spots) -> RegionRecord:
+    """Record the accuracy on held-out labels: on whole sections, if there are sections without labels."""
+    n_unlabelled = len(np.setdiff1d(spots.sections, spots.sections[given]))
+    others = counted(n_unlabelled, "section")
+    if spots.found is not None and not np.isnan(found.in_sections).all():
+        by_section = pd.Series(found.in_sections[given]).groupby(spots.sections[given])
+        table = pd.DataFrame({"n_labelled": by_section.size(), "accuracy": by_section.mean()})
+        record = replace(record, section_accuracy=table.set_axis(np.array(spots.found.names)[table.index]))
+        if n_unlabelled:
+            accuracy = table["accuracy"]
+            (warn if accuracy.mean() < _MIN_SECTION_ACCURACY else note)(
+                f"When a section's labels were held out, {accuracy.min():.0%} to {accuracy.max():.0%} of "
+                f"them were recovered. Expect as much in the {others} without labels.",
+                "A few labels in every section help most.",
+            )
+            return replace(record, held_out="sections", held_out_accuracy=float(accuracy.mean()))
+    elif n_unlabelled:
+        note(
+            f"Only one section has labels, so the accuracy in the {others} without any is unknown, and may "
+            "be far lower. Label a second section to measure it."
+        )
+    if np.isnan(found.in_strips).all():
+        return record
+    return replace(record, held_out="strips", held_out_accuracy=float(np.nanmean(found.in_strips)))

@@ -20,7 +20,7 @@ from mscapps.tissue.spots.neighbours import Spots
 class RegionRecord:
     """How regions were found. Each field that is not None is stored in ``uns`` under its own name.
 
-    docs/formats.md describes the fields. The `method` is "mixture", "guided" (by labels) or "classified"
+    docs/formats.md describes the fields. The `method` is "consensus", "guided" (by labels) or "classified"
     (transferred from a reference), and `chosen` says whether the number of regions was estimated.
     """
 
@@ -29,17 +29,25 @@ class RegionRecord:
     rounds: int
     n_states: int
     seed: int | None = None
-    # The mixture fills in these fields.
+    use_rep: str | None = None
+    aligned: bool | None = None
+    # The consensus fills in these fields.
     stability: np.ndarray | None = None
     levels: pd.DataFrame | None = None
     n_repeats: int | None = None
+    most_groups: int | None = None
     stability_bar: float | None = None
+    complete: int | None = None
+    without_depth: bool | None = None
+    n_section_bound: int | None = None
     patterned: bool | None = None
     fitted: int | None = None
     # The other two methods fill in these.
     labels: str | None = None
     n_labelled: int | None = None
     held_out_accuracy: float | None = None
+    held_out: str | None = None
+    section_accuracy: pd.DataFrame | None = None
     n_new: int | None = None
     on_maps: bool | None = None
 

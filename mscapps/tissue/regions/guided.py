@@ -1,5 +1,7 @@
 """Extend known labels to the other spots, whose code is -1, and find regions that the labels lack."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.sparse.csgraph import dijkstra
@@ -23,6 +25,7 @@ _FEATURE_SCALE = 10**0.5
 # This weights the classifier against the spot's own expression and its neighbours.
 _CLASSIFIER_WEIGHT = 3.0
 _MAX_SPOTS_PER_LABEL = 1000
+_RULED_OUT = -100.0
 # The log odds count much of their evidence twice. They are divided by this if no label can be held out.
 _DEFAULT_TEMPERATURE = 4.0
 # Log odds are divided by this power of the number of steps to the nearest label, up to a maximum.
@@ -36,6 +39,19 @@ _N_SEED_SPOTS = 10
 _MIN_SPREAD_RATIO, _MIN_SEPARATION_RATIO = 1.25, 0.8
 
 
+class Propagated(NamedTuple):
+    """Each spot's region and its probability, and whether each given label was recovered when held out.
+
+    That is 1 or 0, or NaN for a spot that was not held out: `in_strips` with the rest of its section's labels
+    in view, and `in_sections` with none of them.
+    """
+
+    labels: np.ndarray
+    confidence: np.ndarray
+    in_strips: np.ndarray
+    in_sections: np.ndarray
+
+
 def multiscale_features(tissue: Tissue, composition: np.ndarray) -> np.ndarray:
     """Describe each spot at three scales: itself, its neighbourhood and a wider area."""
     wider = unit_total_variance(
@@ -45,53 +61,73 @@ def multiscale_features(tissue: Tissue, composition: np.ndarray) -> np.ndarray:
 
 
 def propagate_labels(
-    tissue: Tissue, features: np.ndarray, known: np.ndarray, given: np.ndarray, progress: bool
-) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """Return each spot's region, its probability, and the accuracy on held-out labels if there are any.
+    tissue: Tissue,
+    features: np.ndarray,
+    known: np.ndarray,
+    given: np.ndarray,
+    sections: np.ndarray,
+    progress: bool,
+) -> Propagated:
+    """Classify all spots, and calibrate their probabilities by holding out labels.
 
-    Only the `given` spots are certain and can be held out, since the seeds of new regions are guesses.
+    Only the `given` spots are certain and can be held out, since the seeds of new regions are guesses. Labels
+    carry less well to another section, so sections without any are calibrated by holding out whole sections.
     """
-    fold = _folds(np.where(given, known, -1))
-    held_odds = np.zeros((len(known), known.max() + 1))
-    with progress_bar("Filling in regions", "fits", progress, _N_FOLDS + 1) as bar:
-        log_odds = _log_odds(tissue, features, known)
+    labelled = np.unique(sections[given])
+    by_strip = _strips(np.where(given, known, -1))
+    by_section = np.where(given & (len(labelled) > 1), np.searchsorted(labelled, sections) % _N_FOLDS, -1)
+    n_fits = 1 + sum(len(np.unique(fold[fold >= 0])) for fold in (by_strip, by_section))
+    with progress_bar("Filling in regions", "fits", progress, n_fits) as bar:
+
+        def held_out(fold: np.ndarray, otherwise: float) -> tuple[float, np.ndarray]:
+            """Return the temperature that suits these folds, and which of their labels were recovered."""
+            odds, held = np.zeros((len(known), count)), fold >= 0
+            for number in np.unique(fold[held]):
+                hidden = fold == number
+                odds[hidden] = _log_odds(tissue, features, np.where(hidden, -1, known), count)[hidden]
+                bar.update()
+            recovered = np.where(held, odds.argmax(axis=1) == known, np.nan)
+            return fitted_temperature(odds[held], known[held]) if held.any() else otherwise, recovered
+
+        count = known.max() + 1
+        log_odds = _log_odds(tissue, features, known, count)
         bar.update()
-        for number in range(_N_FOLDS):
-            if (held := fold == number).any():
-                held_odds[held] = _log_odds(tissue, features, np.where(held, -1, known))[held]
-            bar.update()
-    temperature, accuracy = _DEFAULT_TEMPERATURE, None
-    if (held := fold >= 0).any():
-        temperature = fitted_temperature(held_odds[held], known[held])
-        accuracy = float(np.mean(held_odds[held].argmax(axis=1) == known[held]))
+        near, in_strips = held_out(by_strip, _DEFAULT_TEMPERATURE)
+        far, in_sections = held_out(by_section, near)
     labels = np.where(known >= 0, known, log_odds.argmax(axis=1))
+    temperature = np.where(np.isin(sections, labelled), near, far)[:, None]
     probability = softmax(log_odds / temperature, axis=1)[np.arange(len(labels)), labels]
-    return labels, np.where(given, 1, probability), accuracy
+    return Propagated(labels, np.where(given, 1, probability), in_strips, in_sections)
 
 
-def _log_odds(tissue: Tissue, features: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Classify all spots by logistic regression on the `known` ones, and refine the borders."""
-    count = known.max() + 1
-    if count == 1:
-        return np.zeros((len(known), 1))
+def _log_odds(tissue: Tissue, features: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
+    """Classify all spots by logistic regression on the `known` ones, and refine the borders.
+
+    Of the `count` regions, those without a known spot are ruled out.
+    """
+    present, codes = np.unique(known[known >= 0], return_inverse=True)
+    log_odds = np.full((len(known), count), _RULED_OUT)
+    if len(present) == 1:
+        log_odds[:, present] = 0
+        return log_odds
     training = np.concatenate(
-        [
-            evenly_spaced(np.flatnonzero(known == label), at_most=_MAX_SPOTS_PER_LABEL)
-            for label in range(count)
-        ]
+        [evenly_spaced(np.flatnonzero(known == label), at_most=_MAX_SPOTS_PER_LABEL) for label in present]
     )
     # Classes are balanced, since the area that was labelled says little about the size of a region.
     model = LogisticRegression(class_weight="balanced", max_iter=1000)
     evidence = np.log(model.fit(features[training], known[training]).predict_proba(features) + 1e-12)
-    first = one_hot(np.where(known >= 0, known, evidence.argmax(axis=1)), count)
+    first = evidence.argmax(axis=1)
+    first[known >= 0] = codes
     # Held-out spots lie nearer to labels than most others do, so their accuracy alone is too optimistic.
     sources = np.flatnonzero(known >= 0)
     steps = dijkstra(tissue.graph, indices=sources, min_only=True, unweighted=True, limit=_MAX_STEPS)
     divisor = np.clip(steps, 1, _MAX_STEPS)[:, None] ** DOUBT_POWER
-    return potts_log_odds(tissue, _CLASSIFIER_WEIGHT * evidence, first, known >= 0) / divisor
+    refined = potts_log_odds(tissue, _CLASSIFIER_WEIGHT * evidence, one_hot(first, len(present)), known >= 0)
+    log_odds[:, present] = (refined - refined.max(axis=1, keepdims=True)) / divisor
+    return log_odds
 
 
-def _folds(known: np.ndarray) -> np.ndarray:
+def _strips(known: np.ndarray) -> np.ndarray:
     """Assign folds as strips of each label, since a single spot is too easily guessed from its neighbours."""
     fold = np.full(len(known), -1)
     for label in range(known.max() + 1):

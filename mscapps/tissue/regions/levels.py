@@ -1,119 +1,218 @@
-"""Find nested regions at several numbers, and score each region by how stable it is under resampling."""
+"""Turn the consensus of the drafts into nested levels of regions, and find the best supported level."""
 
-from functools import cache
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from sklearn.metrics.cluster import contingency_matrix
+from scipy.special import expit, softmax
 
-from mscapps.messages import progress_bar
+from mscapps.messages import Advice, InputError
 from mscapps.tissue.prepare.pools import Pools
-from mscapps.tissue.regions.mixture import (
-    Division,
-    Mixture,
-    divide_spots,
-    fit_mixture,
-    n_used,
-    one_hot,
-    refined_log_odds,
-    without_border_bands,
+from mscapps.tissue.regions.consensus import Consensus, assign_to_every
+from mscapps.tissue.regions.drafts import draft_regions, most_groups
+from mscapps.tissue.regions.mixture import Mixture, one_hot, potts_log_odds, run_em
+from mscapps.tissue.regions.neighbourhoods import (
+    Tissue,
+    sample_indices,
+    spatial_components,
+    unit_total_variance,
 )
-from mscapps.tissue.regions.neighbourhoods import Tissue, sample_indices
+from mscapps.tissue.regions.pattern import Pattern, pattern_within
 from mscapps.tissue.spots.neighbours import Spots
 
-REPEATS = 5
-# A region's support is its stability minus a threshold, the bar. The bar is interpolated between these
-# numbers of spots. It is higher in a small tissue, whose resamples share so many spots that chance patterns
-# recur. benchmarks/regions.py tries other values.
-SIZES, BARS = (1000, 10_000), (0.7, 0.55)
-# Which of several real regions a fit picks out is partly chance, so a repeat may have a few more regions.
-_MAX_EXTRA_REGIONS = 2
-# A repeat keeps two thirds of this many patches, and at most this many spots.
-_N_PATCHES, _MAX_REFITTED_SPOTS = 40, 2000
-# In a large tissue, the numbers of regions are tried on about this many spots, in patches of this size.
-_MAX_TRIAL_SPOTS, _TRIAL_PATCH_SPOTS = 50_000, 900
+# A split is supported if the drafts join spots from its two sides less often than this.
+MAX_TOGETHER = 0.3
+# That share varies about this much from one seed to the next.
+_TOGETHER_ERROR = 0.03
+_N_DRAFTED_SPOTS, _N_COMPONENTS = 2000, 15
+_N_REFITTED_SPOTS, _REFIT_ITERATIONS = 5000, 15
+# Averaging counts each spot's reads many times, so the mixture is overconfident and is weighted down.
+_MIXTURE_WEIGHT = 0.2
+_N_SHARPENING_PASSES, _MAX_ROUNDS_TO_SHARPEN, _MIN_UNAIDED_AGREEMENT = 3, 2, 0.9
+# Misplaced borders leave a trace, which counts as no pattern if it is below this share of the whole.
+_TRACE = 0.15
+# The pattern ends abruptly if the last split lowers it by this factor.
+_ABRUPT = 1.3
+_MAX_JUDGED_REGIONS = 30
+# In a large tissue, the levels are compared on about this many spots, in patches of this size.
+_MAX_TRIAL_SPOTS, _TRIAL_PATCH_SPOTS = 20_000, 900
+
+
+class Request(NamedTuple):
+    """The increasing `counts` of regions to try, which must all be possible if they are `explicit`.
+
+    `selected` is explained in `pattern_within`.
+    """
+
+    counts: list[int]
+    explicit: bool
+    selected: float
+    seed: int
+    progress: bool
 
 
 class Level(NamedTuple):
-    """A division into regions, with each region's `stability` and the total `support`.
-
-    Stability is the mean Jaccard overlap of a region with its best match in each repeat. Support is the sum
-    of the stabilities above the bar, minus one for each border band.
-    """
+    """Each spot's region, each region's stability, and the support for this number of regions."""
 
     labels: np.ndarray
     stability: np.ndarray
     support: float
 
 
-def stability_bar(n_spots: int) -> float:
-    """Return the stability that a region must exceed to add to its level's support."""
-    return round(float(np.interp(np.log(n_spots), np.log(SIZES), BARS)), 2)
+@dataclass(frozen=True)
+class Levels:
+    """The levels by their number of regions, and how they came about.
 
-
-def nested_levels(
-    tissue: Tissue, composition: np.ndarray, spots: Spots, counts: list[int], seed: int, progress: bool
-) -> tuple[dict[int, Level], int]:
-    """Fit each of the increasing `counts`, keep the best supported, and merge or split it into the others.
-
-    Return the levels and the count that was kept. A count is left out if the spots are too much alike for it.
+    The borders were fitted at the `best` supported level, and the others were merged or split from it.
+    `complete` is the number of regions within which no spatial pattern is left, if that set the estimate.
     """
-    repeats = [_resample(tissue, spots, np.random.default_rng([seed, 0, n])) for n in range(1, REPEATS + 1)]
+
+    by_count: dict[int, Level]
+    best: int
+    complete: int | None
+    most_groups: int
+    borders: "Borders"
+
+
+@dataclass(frozen=True)
+class Borders:
+    """Extends a division of the drafted spots to all spots, with a mixture of their `surroundings`.
+
+    `drafted` holds the surroundings of those spots, and `refitted` those of a larger sample for EM.
+    """
+
+    tissue: Tissue
+    surroundings: np.ndarray
+    drafted: np.ndarray
+    refitted: np.ndarray
+
+    def subset(self, spots: np.ndarray) -> "Borders":
+        return replace(self, tissue=self.tissue.subset(spots), surroundings=self.surroundings[spots])
+
+    def log_odds(self, labels: np.ndarray, refit: bool = False) -> np.ndarray:
+        """Classify all spots by their surroundings, given the `labels` of those that were drafted."""
+        model = Mixture.of(self.drafted, one_hot(labels, labels.max() + 1))
+        if refit:
+            model = run_em(self.refitted, softmax(model.log_odds(self.refitted), axis=1), _REFIT_ITERATIONS)
+        return model.log_odds(self.surroundings)
+
+    def settled(self, log_odds: np.ndarray) -> np.ndarray:
+        """Add each spot's own expression and its neighbours' regions to the log odds.
+
+        Where little averaging is needed, and its own expression nearly always tells a spot's region, the
+        surroundings can only blur the borders. They are then left out of a few more passes.
+        """
+        own = self.tissue.own
+        log_odds = potts_log_odds(self.tissue, _MIXTURE_WEIGHT * log_odds, softmax(log_odds, axis=1))
+        for _ in range(_N_SHARPENING_PASSES if self.tissue.rounds <= _MAX_ROUNDS_TO_SHARPEN else 0):
+            membership = softmax(log_odds, axis=1)
+            unaided = Mixture.of(own, membership).log_odds(own).argmax(axis=1)
+            if np.mean(unaided == log_odds.argmax(axis=1)) < _MIN_UNAIDED_AGREEMENT:
+                break
+            log_odds = potts_log_odds(self.tissue, 0.0, membership)
+        return log_odds
+
+    def regions(self, labels: np.ndarray) -> np.ndarray:
+        """Return all spots' regions, leaving out any step that would lose a region."""
+        for refit in (True, False):
+            log_odds = self.log_odds(labels, refit)
+            found = self.settled(log_odds).argmax(axis=1)
+            if len(np.unique(found)) == log_odds.shape[1]:
+                return found
+        return assign_to_every(log_odds)
+
+    def confidence(self, labels: np.ndarray) -> np.ndarray:
+        """Return the probability of each spot's region under the model that settles the borders."""
+        model = Mixture.of(self.surroundings, one_hot(labels, labels.max() + 1))
+        probability = softmax(self.settled(model.log_odds(self.surroundings)), axis=1)
+        return probability[np.arange(len(labels)), labels]
+
+
+def nested_levels(tissue: Tissue, features: np.ndarray, spots: Spots, request: Request) -> Levels:
+    """Draft the regions, find the best supported level, and merge and split it into the others."""
+    needed = request.counts[-1] if request.explicit else 1
+    # The samples do not depend on the seed, which makes the number of regions steadier.
+    fixed, rng = np.random.default_rng(0), np.random.default_rng(request.seed)
+    sample = sample_indices(len(spots), fixed, max(_N_DRAFTED_SPOTS, 2 * needed))
+    components, most = spatial_components(features, tissue.graph), most_groups(len(spots), needed)
+    drafts = draft_regions(tissue, components, sample, most, rng, request.progress)
+    consensus = Consensus.of(drafts, max(request.counts[-1], most))
+    counts = [count for count in request.counts if count in consensus.labels]
+    if needed not in counts:
+        raise too_few_groups(request.counts[len(counts)])
+
+    averaged = unit_total_variance(tissue.around(components[:, :_N_COMPONENTS]))
+    surroundings = np.hstack([averaged, tissue.composition(rng)])
+    refitted = surroundings[sample_indices(len(spots), fixed, _N_REFITTED_SPOTS)]
+    borders = Borders(tissue, surroundings, surroundings[sample], refitted)
     part = _trial_spots(spots)
+    trial = (borders, features) if part is None else (borders.subset(part), features[part])
+    estimate, is_complete = _number_of_regions(consensus, *trial, request)
+    support = _support(consensus, estimate)
+    best = max(counts, key=lambda count: support[count - 1])
 
-    # Each count has its own random stream, so its regions do not depend on which other counts are tried.
-    @cache
-    def divide(count: int) -> Division:
-        return divide_spots(tissue, composition, count, np.random.default_rng([seed, count]), part)
-
-    @cache
-    def refits(count: int) -> list[np.ndarray]:
-        rng = np.random.default_rng([seed, count, 1])
-        return [fit_mixture(some, count, rng, starts=3).log_odds(some).argmax(axis=1) for _, some in repeats]
-
-    # For each count, these hold its own division, the repeats' divisions and its number of border bands.
-    independent, repeated, n_bands = {}, {}, {}
-    with progress_bar("Finding regions", "levels", progress, len(counts)) as bar:
-        for count in counts:
-            labels, real = without_border_bands(tissue, composition, count, divide)
-            if labels.max() + 1 == count:
-                independent[count] = labels
-                n_bands[count] = count - int(real.sum())
-                fits = [refits(len(real) + more) for more in range(_MAX_EXTRA_REGIONS + 1)]
-                repeated[count] = [(kept, [fit[n] for fit in fits]) for n, (kept, _) in enumerate(repeats)]
-            bar.update()
-    if not independent:
-        return {}, 0
-
-    def scored(labels: np.ndarray) -> Level:
-        count = labels.max() + 1
-        # The repeats' borders are not refined, so they are compared with borders from the composition alone.
-        plain = Mixture.of(composition, one_hot(labels, count)).log_odds(composition).argmax(axis=1)
-        found = stability(plain, count, repeated[count])
-        return Level(labels, found, float(np.sum(found - stability_bar(len(labels))) - n_bands[count]))
-
-    anchor = max(independent, key=lambda count: scored(independent[count]).support)
-    if part is not None:
-        log_odds = refined_log_odds(tissue, composition, one_hot(independent[anchor], anchor))
-        if n_used(log_odds) == anchor:
-            independent[anchor] = log_odds.argmax(axis=1)
-    nested = _nest(independent, anchor, composition)
-    return {count: scored(labels) for count, labels in nested.items()}, anchor
+    nested = {best: borders.regions(consensus.labels[best])}
+    for count in range(best + 1, counts[-1] + 1):
+        nested[count] = _split(nested[count - 1], consensus, borders, settle=part is None)
+    levels = {}
+    for count in counts:
+        labels = nested[count] if count >= best else consensus.merged(nested[best], count)
+        levels[count] = Level(labels, consensus.stability(labels[sample], count), float(support[count - 1]))
+    return Levels(levels, best, estimate if is_complete else None, most, borders)
 
 
-def _nest(independent: dict[int, np.ndarray], anchor: int, composition: np.ndarray) -> dict[int, np.ndarray]:
-    """Merge or split the `anchor` division, a level at a time, towards each count's `independent` one."""
-    nested = {anchor: independent[anchor]}
-    for side in outwards(list(independent), anchor):
-        labels = independent[anchor]
-        for count in side:
-            while labels.max() + 1 > count:
-                labels = _merge_two(labels, independent[count])
-            while labels.max() + 1 < count:
-                labels = _split_one(labels, independent[count], composition)
-            nested[count] = labels
-    return dict(sorted(nested.items()))
+def too_few_groups(count: int) -> InputError:
+    return InputError(f"The spots fall into fewer than {count} distinct groups.", Advice("lower `n_regions`"))
+
+
+def _number_of_regions(
+    consensus: Consensus, borders: Borders, features: np.ndarray, request: Request
+) -> tuple[int, bool]:
+    """Estimate the number of regions, and say whether no spatial pattern is left within them.
+
+    The estimate counts the splits whose sides the drafts seldom join. A split near the bar counts in part, so
+    that chance in one split cannot decide. But drafts also agree on smoothed noise, and the coarse ones must
+    join distinct regions if there are many. So the number at which the pattern ends is taken instead, if it
+    ends either sooner or abruptly.
+    """
+    together = np.array([split.together for split in consensus.splits])
+    n_agreed = 1 + round(expit((MAX_TOGETHER - together) / _TOGETHER_ERROR).sum())
+    left: list[Pattern] = []
+    for count in range(1, min(len(consensus.labels), request.counts[-1], _MAX_JUDGED_REGIONS) + 1):
+        labels = borders.settled(borders.log_odds(consensus.labels[count], refit=True)).argmax(axis=1)
+        left.append(pattern_within(labels, features, borders.tissue.graph, request.selected))
+        if left[-1].strength <= max(left[-1].chance, _TRACE * left[0].strength):
+            if count <= n_agreed or left[-2].strength > _ABRUPT * left[-1].strength:
+                return count, True
+            break
+    return n_agreed, False
+
+
+def _support(consensus: Consensus, estimate: int) -> np.ndarray:
+    """Add up, for each number of regions from 1, how much less often than a bar the drafts bridge its splits.
+
+    The bar lies between the last split of the `estimate` and the next, so the support peaks there.
+    """
+    together = np.maximum.accumulate([0, *(split.together for split in consensus.splits), 1])
+    together += 1e-6 * np.arange(len(together))  # This breaks ties.
+    bar = (together[estimate - 1] + together[estimate]) / 2
+    return np.cumsum([0, *(bar - together[1:-1])])
+
+
+def _split(labels: np.ndarray, consensus: Consensus, borders: Borders, settle: bool) -> np.ndarray:
+    """Cut one more region out of its parent, leaving the others as they are."""
+    child, sizes = labels.max() + 1, np.bincount(labels)
+    parent = consensus.splits[child - 1].parent
+    parent = parent if sizes[parent] > 1 else sizes.argmax()
+    inside = np.flatnonzero(labels == parent)
+    log_odds = borders.log_odds(consensus.labels[child + 1])
+    side = assign_to_every(log_odds[inside][:, [parent, child]])
+    if settle:
+        sharper = borders.settled(log_odds)[inside][:, [parent, child]].argmax(axis=1)
+        side = sharper if np.bincount(sharper, minlength=2).min() > np.bincount(side).min() / 2 else side
+    labels = labels.copy()
+    labels[inside[side == 1]] = child
+    return labels
 
 
 def outwards(counts: list[int], start: int) -> tuple[list[int], list[int]]:
@@ -122,61 +221,8 @@ def outwards(counts: list[int], start: int) -> tuple[list[int], list[int]]:
 
 
 def _trial_spots(spots: Spots) -> np.ndarray | None:
-    """Choose patches all over a large tissue on which to try the counts, or return None for a small one.
-
-    Only the division that is kept then has to be refined on every spot.
-    """
+    """Choose patches all over a large tissue, or return None if it is small enough to use whole."""
     if (stride := len(spots) // _MAX_TRIAL_SPOTS) < 2:
         return None
     patch = Pools.of(spots, _TRIAL_PATCH_SPOTS).label
     return np.flatnonzero(np.random.default_rng(0).permutation(patch.max() + 1)[patch] % stride == 0)
-
-
-def _resample(tissue: Tissue, spots: Spots, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Choose two thirds of the tissue, and compute its composition from newly clustered states.
-
-    Whole patches are dropped, since neighbouring spots carry much the same information.
-    """
-    some = sample_indices(len(spots), rng, 3 * _MAX_REFITTED_SPOTS // 2)
-    patch = Pools.of(spots.subset(some), max(len(some) // _N_PATCHES, 1)).label
-    kept = some[rng.permutation(patch.max() + 1)[patch] % 3 < 2]
-    return kept, tissue.composition(rng)[kept]
-
-
-def stability(
-    labels: np.ndarray, count: int, repeats: list[tuple[np.ndarray, list[np.ndarray]]]
-) -> np.ndarray:
-    """Compute each region's Jaccard overlap with its best match, averaged over the repeats.
-
-    A repeat is some spots and several divisions of them. A region with none of those spots scores zero.
-    """
-    found = np.zeros(count)
-    for kept, divisions in repeats:
-        both = np.hstack([contingency_matrix(labels[kept], others) for others in divisions])
-        either = both.sum(axis=1, keepdims=True) / len(divisions) + both.sum(axis=0) - both
-        found[np.unique(labels[kept])] += (both / either).max(axis=1)
-    return found / len(repeats)
-
-
-def _merge_two(labels: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Join the two regions whose spots `target` most often puts together."""
-    shares = contingency_matrix(labels, target) / np.bincount(labels)[:, None]
-    together = shares @ shares.T
-    np.fill_diagonal(together, -1)
-    first, second = np.unravel_index(together.argmax(), together.shape)
-    return np.unique(np.where(labels == second, first, labels), return_inverse=True)[1]
-
-
-def _split_one(labels: np.ndarray, target: np.ndarray, composition: np.ndarray) -> np.ndarray:
-    """Cut in two the region of which `target` separates the most pairs of spots."""
-    both = contingency_matrix(labels, target)
-    region = np.sort(both, axis=1)[:, -2:].prod(axis=1, dtype=float).argmax()
-    inside = np.flatnonzero(labels == region)
-    parts = [target[inside] == part for part in np.argsort(both[region], kind="stable")[-2:]]
-    # The region's other spots go with the part that they resemble.
-    nearest = cdist(composition[inside], [composition[inside[part]].mean(axis=0) for part in parts]).argmin(
-        axis=1
-    )
-    labels = labels.copy()
-    labels[inside[parts[0] | ((nearest == 0) & ~parts[1])]] = len(both)
-    return labels

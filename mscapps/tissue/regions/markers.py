@@ -18,7 +18,13 @@ from mscapps.text.tables import write_table
 from mscapps.tissue.prepare.expression import Values, expression_matrix, numbered, values_of
 from mscapps.tissue.prepare.features import feature_kinds
 from mscapps.tissue.prepare.normalising import LARGEST_LOG, are_whole_counts
-from mscapps.tissue.results.fields import fitted_sections, gene_names, stored_regions
+from mscapps.tissue.results.fields import (
+    GeneSymbols,
+    fitted_sections,
+    gene_columns,
+    gene_names,
+    stored_regions,
+)
 
 _N_SAMPLED_SPOTS, _MIN_SAMPLE_PER_GROUP = 20_000, 100
 _N_INSPECTED_SPOTS = 1000
@@ -52,7 +58,7 @@ def rank_region_genes(
     *,
     n_genes: int | None = 20,
     key: str = "msc",
-    gene_symbols: str | None = None,
+    gene_symbols: GeneSymbols = None,
     save: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Rank the genes that mark each region.
@@ -73,24 +79,23 @@ def rank_region_genes(
         its log2 fold change is at least 0.25, and it is higher in most of the sections compared.
     key : str
         The `key_added` of the fit.
-    gene_symbols : str, optional
-        Column of ``adata.var`` with the names to show.
+    gene_symbols : str or False, optional
+        As in `mscapps.tl.rank_genes`.
     save : path-like, optional
         Also write the table to this CSV or TSV file, with names that a spreadsheet will not run.
 
     Returns
     -------
     pandas.DataFrame
-        One row per region and gene: ``region``, ``rank`` (from 1), ``gene``, ``gene_id`` (the entry of
-        ``var_names``, only if symbols are shown), ``log2_fold_change`` (of the mean, inside over outside; NaN
-        for genes with negative values), ``auc`` (the chance that a spot inside has more than a spot outside,
-        which sets the rank), and ``share_in`` and ``share_out`` (of spots with a value above zero). With
-        several sections, also ``sections_compared`` (those with at least five spots both inside and outside)
-        and ``sections_higher`` (those of them in which the gene is higher inside).
+        One row per region and gene: ``region``, ``rank`` (from 1), ``gene`` with ``symbol`` or ``gene_id`` as
+        in `mscapps.tl.rank_genes`, ``log2_fold_change`` (of the mean, inside over outside; NaN for genes with
+        negative values), ``auc`` (the chance that a spot inside has more than a spot outside, which sets the
+        rank), and ``share_in`` and ``share_out`` (of spots with a value above zero). With several sections,
+        also ``sections_compared`` (those with at least five spots both inside and outside) and
+        ``sections_higher`` (those of them in which the gene is higher inside).
     """
     check_arguments({"n_genes": n_genes}, n_genes=[None, WHOLE])
     regions = stored_regions(adata, key)
-    names, ids = gene_names(adata, gene_symbols), adata.var_names.to_numpy(dtype=object)
     present = np.unique(regions.codes[regions.codes >= 0])
     if len(present) < 2:
         raise InputError(
@@ -110,11 +115,8 @@ def rank_region_genes(
         for rank, gene in enumerate(genes[:n_genes], start=1)
     ]
     codes, ranks, genes = np.array(listed, np.intp).reshape(-1, 3).T
-    table = pd.DataFrame(
-        {"region": pd.Categorical.from_codes(codes, regions.categories), "rank": ranks, "gene": names[genes]}
-    )
-    if gene_symbols is not None or (names != ids).any():
-        table["gene_id"] = ids[genes]
+    region = pd.Categorical.from_codes(codes, regions.categories)
+    table = pd.DataFrame({"region": region, "rank": ranks, **gene_columns(adata, gene_symbols, genes)})
     for column in ("log2_fold_change", "auc", "share_in", "share_out"):
         table[column] = getattr(markers, column)[codes, genes]
     if len(fitted_sections(adata, key).names) > 1:
@@ -135,7 +137,7 @@ def region_markers(adata: AnnData, key: str) -> RegionMarkers | None:
     return _markers(adata, key, values) if len(np.unique(codes[codes >= 0])) > 1 else None
 
 
-def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: str | None) -> dict[int, list[str]]:
+def marker_genes(adata: AnnData, key: str, n_genes: int, gene_symbols: GeneSymbols) -> dict[int, list[str]]:
     """Return the names of each region's best markers, by region code."""
     markers, names = region_markers(adata, key), gene_names(adata, gene_symbols)
     return {code: list(names[genes[:n_genes]]) for code, genes in markers.ranked.items()} if markers else {}

@@ -5,7 +5,6 @@ Spots are softly clustered into expression states, and the states' shares are av
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mscapps.tissue.spots.neighbours import average_neighbours, averaging_matrix, morans_i
 
-# This is the number of expression states. benchmarks/regions.py chooses it by leaving tissues out.
+# This is the number of expression states.
 STATES = 24
 # A spot weighs as much as this many neighbours. Otherwise even one round would blur the thinnest layers.
 _OWN_WEIGHT = 3.0
@@ -43,26 +42,40 @@ class Tissue:
         moran = morans_i(graph, own)
         return cls(own, graph, best_rounds(own * np.sqrt(np.maximum(moran, 0)), graph)[0])
 
-    @cached_property
-    def patterned(self) -> bool:
-        """Whether neighbours predict a hidden spot any better than the tissue's mean does."""
-        return best_rounds(self.own, self.graph)[1] > 0
+    def subset(self, spots: np.ndarray) -> "Tissue":
+        return Tissue(self.own[spots], self.graph[spots][:, spots], self.rounds)
+
+    def states(self, rng: np.random.Generator) -> np.ndarray:
+        """Cluster the spots into expression states, and return each spot's shares of them."""
+        states = k_means(self.own[sample_indices(len(self.own), rng)], STATES, rng)
+        centres = states.cluster_centers_
+        # The states are soft, since spots lie along gradients more often than in clusters.
+        width = 2 * states.inertia_ / (len(states.labels_) * centres.shape[1]) + 1e-9
+        log_odds = (centres / width) @ self.own.T - 0.5 * np.sum(centres**2, axis=1, keepdims=True) / width
+        return softmax(log_odds.astype(np.float32), axis=0).T.copy()
+
+    def around(self, values: np.ndarray) -> np.ndarray:
+        """Average values over each spot's neighbourhood."""
+        return average_neighbours(self.graph, values, self.rounds, _OWN_WEIGHT)
 
     def composition(self, rng: np.random.Generator) -> np.ndarray:
         """Compute the leading components of the square roots of the states' shares around each spot.
 
         Square roots make Euclidean distances into Hellinger distances.
         """
-        states = k_means(self.own[sample_indices(len(self.own), rng)], STATES, rng)
-        centres = states.cluster_centers_
-        # The states are soft, since spots lie along gradients more often than in clusters.
-        width = 2 * states.inertia_ / (len(states.labels_) * centres.shape[1]) + 1e-9
-        log_odds = (centres / width) @ self.own.T - 0.5 * np.sum(centres**2, axis=1, keepdims=True) / width
-        shares = softmax(log_odds.astype(np.float32), axis=0).T.copy()
-        around = average_neighbours(self.graph, shares, self.rounds, _OWN_WEIGHT)
-        return unit_total_variance(
-            _principal_scores(np.sqrt(around, dtype=np.float64), _N_COMPOSITION_COMPONENTS)
-        )
+        roots = np.sqrt(self.around(self.states(rng)), dtype=np.float64)
+        return unit_total_variance(principal_scores(roots, _N_COMPOSITION_COMPONENTS))
+
+
+def spatial_components(features: np.ndarray, graph: sparse.csr_array) -> np.ndarray:
+    """Rotate to the directions in which spots covary most with their neighbours, and standardise them.
+
+    This is MULTISPATI (Dray et al. 2008). Noise does not enter that covariance, as it does a variance.
+    """
+    centred = features - features.mean(axis=0)
+    covariance = centred.T @ (graph @ centred / np.maximum(graph.sum(axis=1), 1)[:, None])
+    rotated = centred @ np.linalg.eigh(covariance + covariance.T)[1][:, ::-1]
+    return rotated / (rotated.std(axis=0) + 1e-12)
 
 
 def best_rounds(values: np.ndarray, graph: sparse.csr_array) -> tuple[int, float]:
@@ -108,7 +121,7 @@ def unit_total_variance(values: np.ndarray) -> np.ndarray:
     return centred / (np.sqrt(centred.var(axis=0).sum()) + 1e-12)
 
 
-def _principal_scores(values: np.ndarray, most: int | None = None) -> np.ndarray:
+def principal_scores(values: np.ndarray, most: int | None = None) -> np.ndarray:
     """Return the scores on up to `most` principal components, the largest first."""
     centred = values - values.mean(axis=0)
     return centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :most].copy()
@@ -116,7 +129,7 @@ def _principal_scores(values: np.ndarray, most: int | None = None) -> np.ndarray
 
 def _signal_weighted(scores: np.ndarray) -> np.ndarray:
     """Whiten the components halfway, and weight each by the share of its variance that is signal."""
-    rotated = _principal_scores(scores)
+    rotated = principal_scores(scores)
     variance = rotated.var(axis=0) + 1e-12
     # The components that are dropped show how much of the others is noise.
     noise = variance.min() if len(variance) > _N_SIGNAL_COMPONENTS else 0.0

@@ -29,19 +29,21 @@ def transfer_regions(
     ours = maps if on_maps else components.scores
     params = stored_params(reference, key)
     order, graph = np.arange(reference.n_obs), sparse.csr_array((reference.n_obs, reference.n_obs))
+    sections = np.zeros(reference.n_obs, int)
     if has_coordinates := params.spatial_key in reference.obsm and reference.n_obs > 1:
         dropped = isinstance(params.library_key, str) and params.library_key not in reference.obs
         their_spots = Spots.of(reference, params.spatial_key, None if dropped else params.library_key)
-        order, graph = their_spots.order, their_spots.graph
+        order, graph, sections = their_spots.order, their_spots.graph, their_spots.sections
     present = known.remove_unused_categories()[order]
     codes = np.concatenate([present.codes, np.full(len(ours), -1)])
+    sections = np.concatenate([sections, sections.max() + 1 + spots.sections])
     with threadpool_limits(1):
         joint = sparse.csr_array(sparse.block_diag([graph, spots.graph]))
         tissue = Tissue.of(np.vstack([theirs[order], ours]), joint)
         # Neighbourhoods can be compared only if the reference has coordinates too.
         tissue = tissue if has_coordinates else replace(tissue, rounds=0)
         features = multiscale_features(tissue, tissue.composition(np.random.default_rng(0)))
-        labels, confidence, _ = propagate_labels(tissue, features, codes, codes >= 0, progress)
+        labels, confidence, *_ = propagate_labels(tissue, features, codes, codes >= 0, sections, progress)
     new = slice(reference.n_obs, None)
     named = pd.Categorical.from_codes(labels[new], present.categories).set_categories(known.categories)
     record = RegionRecord("classified", chosen=False, rounds=tissue.rounds, n_states=STATES, on_maps=on_maps)

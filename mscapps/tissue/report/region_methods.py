@@ -22,6 +22,7 @@ def region_methods(record: Mapping[str, Any]) -> str:
     if "n_regions" not in record:
         return ""
     describers = {
+        "consensus": _consensus,
         "mixture": _mixture,
         "guided": _guided,
         "classified": _classified,
@@ -34,13 +35,25 @@ def region_methods(record: Mapping[str, Any]) -> str:
         return f"Spots were assigned to {counted(record['n_regions'], 'region')}."
 
 
+def _source(record: Mapping[str, Any]) -> str:
+    if "use_rep" in record:
+        return f"the embedding “{record['use_rep']}”"
+    return "the maps" if record.get("on_maps") else "principal components of the fitted genes"
+
+
+def _corrections(record: Mapping[str, Any]) -> str:
+    return paragraph(
+        when(record.get("without_depth"), "A cubic in log depth was first removed from the features."),
+        when(record.get("aligned"), "Each section was shifted to match the others' expression states."),
+    )
+
+
 def _neighbourhoods(record: Mapping[str, Any]) -> str:
     """Describe the features that summarise each spot's neighbourhood."""
-    source = "the maps" if record.get("on_maps") else "principal components of the fitted genes"
     return (
         f"Each spot was described by the mix of {record['n_states']} expression states (k-means clusters of "
-        f"{source}; Arthur and Vassilvitskii 2007) around it, over {counted(record['rounds'], 'round')} of "
-        "averaging between neighbours"
+        f"{_source(record)}; Arthur and Vassilvitskii 2007) around it, over "
+        f"{counted(record['rounds'], 'round')} of averaging between neighbours"
         f"{when(record['rounds'], ', a scale set by cross-validation')}."
     )
 
@@ -49,8 +62,40 @@ def _seed_clause(record: Mapping[str, Any]) -> str:
     return when("seed" in record, f", with random seed {record.get('seed')}")
 
 
-def _mixture(record: Mapping[str, Any]) -> str:
+def _consensus(record: Mapping[str, Any]) -> str:
     """Describe regions that were found without labels."""
+    tried, n_regions = np.asarray(record["levels"]["n_regions"]), record["n_regions"]
+    among = f"{len(tried)} nested levels from {tried.min()} to {tried.max()}"
+    if not record["chosen"]:
+        number = "a number set in advance" if len(tried) == 1 else f"a number picked from {among}"
+    elif not record["patterned"]:
+        number = "the fewest tried, since neighbours were no more alike than by chance"
+    elif record.get("complete") == n_regions:
+        number = f"the best supported of {among} (the fewest that left no spatial pattern)"
+    else:
+        bar = record["stability_bar"]
+        number = f"the best supported of {among} (by splits that about {bar:.0%} of the drafts or more made)"
+    if n_regions == 1:
+        return f"Spots were left in one region, {number}."
+    nested = when(
+        record["fitted"] != n_regions, f", made by merging or splitting a fit of {record['fitted']}"
+    )
+    n_bound = record.get("n_section_bound", 0)
+    return paragraph(
+        _neighbourhoods(record),
+        _corrections(record),
+        f"Gaussian mixtures of these mixes and of averaged spatial components (Dray et al. 2008), and a "
+        f"clustering of the graph of similar spots (Bonald et al. 2018), made {record['n_repeats']} drafts "
+        f"of 3 to {record['most_groups']} groups{_seed_clause(record)}. These were combined by average "
+        f"linkage (Fred and Jain 2005) and refitted by {EM}; {_BORDERS}.",
+        f"This gave {counted(n_regions, 'region')}, {number}{nested}; their stability, the mean Jaccard "
+        f"overlap with their matches in the drafts (Hennig 2007), was {np.mean(record['stability']):.2f}.",
+        when(n_bound, f"Of these regions, {n_bound} lay almost wholly in one section."),
+    )
+
+
+def _mixture(record: Mapping[str, Any]) -> str:
+    """Describe regions that release 0.2 found without labels."""
     tried = np.asarray(record["levels"]["n_regions"])
     n_regions = record["n_regions"]
     among = f"{len(tried)} nested levels from {tried.min()} to {tried.max()}"
@@ -80,18 +125,19 @@ def _guided(record: Mapping[str, Any]) -> str:
     spots = counted(record["n_labelled"], "spot")
     new_regions = counted(record["n_new"], "new region")
     added = f"This included {new_regions}, seeded by clusters far from every label."
+    held = "the labels of held-out sections" if record.get("held_out") == "sections" else "held-out labels"
     if not record["n_new"]:
         added = when(record["chosen"], "No cluster was far enough from every label to become a new region.")
     return paragraph(
         _neighbourhoods(record),
+        _corrections(record),
         f"The {labels} given to {spots} in “{record['labels']}” were kept, "
         f"and the other spots assigned by {_CLASSIFIER}{_seed_clause(record)}; {_BORDERS}.",
         added,
         when(
             "held_out_accuracy" in record,
             "Confidence was lowered with distance from the labels, and calibrated by temperature scaling "
-            "(Guo et al. 2017) on held-out labels, of which "
-            f"{record.get('held_out_accuracy', 0):.0%} were recovered.",
+            f"(Guo et al. 2017) on {held}, of which {record.get('held_out_accuracy', 0):.0%} were recovered.",
         ),
     )
 

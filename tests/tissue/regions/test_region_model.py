@@ -12,8 +12,8 @@ from sklearn.preprocessing import scale
 
 import mscapps as msc
 from mscapps.tissue.regions import mixture
+from mscapps.tissue.regions.consensus import Consensus
 from mscapps.tissue.regions.guided import fitted_temperature
-from mscapps.tissue.regions.levels import stability
 from mscapps.tissue.regions.neighbourhoods import best_rounds
 from mscapps.tissue.spots.neighbours import spot_graph
 
@@ -74,12 +74,11 @@ def test_a_projection_is_on_the_axes_of_its_reference(section, fitted_section):
     assert np.polyfit(whole[:, 0], part.obsm["msc_expression"][:, 0], 1)[0] == pytest.approx(1, abs=0.15)
 
 
-def test_the_mixture_is_linear_discriminant_analysis(monkeypatch):
-    monkeypatch.setattr(mixture, "RIDGE", 0)
+def test_the_mixture_is_linear_discriminant_analysis():
     rng = np.random.default_rng(0)
     labels = rng.choice(3, 300, p=[0.6, 0.3, 0.1])
     points = scale((rng.normal(size=(300, 3)) + np.eye(3)[labels]) @ rng.normal(size=(3, 3)), with_std=False)
-    found = softmax(mixture.Mixture.of(points, np.eye(3)[labels]).log_odds(points), axis=1)
+    found = softmax(mixture.Mixture.of(points, np.eye(3)[labels], ridge=0).log_odds(points), axis=1)
     expected = LinearDiscriminantAnalysis(solver="lsqr").fit(points, labels).predict_proba(points)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
@@ -116,11 +115,12 @@ def test_the_blur_of_a_border_is_no_region():
     assert agreement(adata) > 0.98
 
 
-def test_stability_is_the_mean_of_the_best_jaccard_overlaps():
-    labels = np.array([0, 0, 0, 1, 1, 2])
-    first = np.arange(5), [np.array([1, 1, 0, 0, 0])]
-    second = np.arange(6), [np.array([0, 0, 0, 1, 1, 1]), np.array([0, 0, 1, 1, 1, 2])]
-    np.testing.assert_allclose(stability(labels, 3, [first, second]), [5 / 6, 2 / 3, 1 / 2])
+def test_stability_is_the_mean_jaccard_overlap_with_the_groups_that_a_region_holds():
+    labels = np.array([0, 0, 0, 0, 1, 1])
+    drafts = np.array([[0, 0, 1, 1, 2, 2], [1, 1, 1, 0, 0, 0], [0, 1, 2, 3, 4, 5]])
+    # The last draft has too many groups to count.
+    expected = [(1 + 3 / 4) / 2, (1 + 2 / 3) / 2]
+    np.testing.assert_allclose(Consensus.of(drafts, 2).stability(labels, 2), expected)
 
 
 def test_levels_are_nested_and_the_best_supported_is_taken(nested, tmp_path):
