@@ -28,7 +28,9 @@ def two_depths(seed, difference):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_sequencing_depth_alone_makes_no_regions(seed, capsys):
-    adata = msc.tl.regions(two_depths(seed, 0), copy=True)
+    with pytest.warns(UserWarning, match="No programme predicts"):
+        adata = two_depths(seed, 0)
+    msc.tl.regions(adata)
     assert adata.uns["msc_region"]["n_regions"] == 1
     assert "Apart from depth, neighbouring spots are no more alike" in capsys.readouterr().err
 
