@@ -19,6 +19,8 @@ Moments = dict[str, np.ndarray]
 # A voxel keeps at least this share of the variance that is usual for its strength.
 _MIN_SHARE_OF_TREND = 0.1
 _MIN_VARIANCE = 1e-6
+# Networks whose time courses are all but the same share their variance.
+_MIN_SEPARATION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,8 @@ def run_moments(run: DualRegression, maps: np.ndarray) -> Moments:
 
     A `shift` is the run's estimate less the group's `maps`. A `pull` is a half's score, per unit of its time
     course's sum of squares. Scores serve for the variance, since estimates are swamped by noise wherever time
-    courses are collinear. Under a variance v, the product of the two pulls has the mean v × `gain`.
+    courses are collinear. If the K networks have the variances v, the product of the two pulls has the
+    mean `gain` @ v.
     """
     scores = run.scores(maps)
     # The identity stands for a prior as wide as the noise, which matters only where the run says nothing.
@@ -50,7 +53,7 @@ def run_moments(run: DualRegression, maps: np.ndarray) -> Moments:
         "pull": (first + second) / 2,
         "pull_squared": (first**2 + second**2) / 2,
         "pull_product": first * second,
-        "gain": np.prod(run.grams / sizes, axis=0).sum(axis=1),
+        "gain": np.prod(run.grams / sizes, axis=0),
     }
 
 
@@ -86,14 +89,20 @@ def own_prior(sums: Moments, maps: np.ndarray) -> Prior:
 def _variance(
     sums: Moments, mean: np.ndarray, centring: np.ndarray | float, n_free: np.ndarray
 ) -> np.ndarray:
-    """Estimate each voxel's variance, and shrink it toward its network's trend a + b × mean²."""
-    gain = np.maximum(sums["gain"] / max(sums["n_runs"].max(), 1), 1)[:, None].astype(np.float32)
-    raw = (sums["pull_product"] - centring) / n_free / gain
-    # This is the sampling variance of a covariance between two normal variables.
-    error = (((sums["pull_squared"] - centring) / n_free / gain) ** 2 + raw**2) / n_free
+    """Estimate each voxel's variance, and shrink it toward its network's trend a + b |mean| + c mean²."""
+    gain = sums["gain"] / max(sums["n_runs"].max(), 1)
+    np.fill_diagonal(gain, 1)
+    # One network's variance also pulls on those whose time courses correlate with its own. This undoes that.
+    solver = np.linalg.pinv(gain, _MIN_SEPARATION).astype(np.float32)
+    raw = solver @ ((sums["pull_product"] - centring) / n_free)
     trend = np.empty_like(raw)
-    for k, row in enumerate(mean):
-        terms = np.column_stack([np.ones(len(row)), row**2])
+    for k, row in enumerate(np.abs(mean)):
+        terms = np.column_stack([np.ones(len(row)), row, row**2])
         trend[k] = terms @ nnls(terms, raw[k])[0]
-    variance = trend + reliability(raw - trend, error) * (raw - trend)
+    # This is the sampling variance of a covariance between two normal variables.
+    error = (solver**2 @ ((sums["pull_squared"] - centring) / n_free) ** 2 + trend**2) / n_free
+    # True variances scatter in proportion to their trend, so those within a network are shrunk least.
+    excess = np.maximum(np.sum((raw - trend) ** 2 - error, axis=1, keepdims=True), 0)
+    scatter = trend**2 * excess / (np.sum(trend**2, axis=1, keepdims=True) + _MIN_VARIANCE**2)
+    variance = trend + scatter / (scatter + error + _MIN_VARIANCE**2) * (raw - trend)
     return np.maximum(variance, _MIN_SHARE_OF_TREND * trend + _MIN_VARIANCE)
