@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 import peers
 import spams
-from common import QUICK, apart, data_path, peak_megabytes, result_path, run_parts, timed
+from common import QUICK, apart, data_path, peak_megabytes, result_path, run_parts, show, timed
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
-from skimage import color, data, io, restoration, transform
+from skimage import color, data, io, metrics, restoration, transform
 
 import mscapps as msc
 from mscapps.image.pixels.cutting import PatchGrid
@@ -262,20 +262,27 @@ def real_images() -> dict[tuple[str, str], list[np.ndarray]]:
     }
 
 
-def at_best(denoise: Callable[[float], np.ndarray], guess: float, truth: np.ndarray) -> float:
-    """The PSNR at the best strength: steps of a half while they help, and then the top of a parabola."""
+def tuned(denoise: Callable[[float], np.ndarray], guess: float, truth: np.ndarray) -> np.ndarray:
+    """The result at the best strength: steps of a half while they help, and then the top of a parabola."""
 
     @cache
+    def result(step: float) -> np.ndarray:
+        return denoise(guess * 1.5**step)
+
     def score(step: float) -> float:
-        return psnr(truth, denoise(guess * 1.5**step))
+        return psnr(truth, result(step))
 
     if QUICK:
-        return score(0)
+        return result(0)
     top = 0
     while (better := max((top, top + 1, top - 1), key=score)) != top:
         top = better
     below, at, above = score(top - 1), score(top), score(top + 1)
-    return max(at, score(top + (above - below) / (2 * (2 * at - above - below))))
+    return result(max(top, top + (above - below) / (2 * (2 * at - above - below)), key=score))
+
+
+def at_best(denoise: Callable[[float], np.ndarray], guess: float, truth: np.ndarray) -> float:
+    return psnr(truth, tuned(denoise, guess, truth))
 
 
 def bm3d_at_best(noisy: np.ndarray, truth: np.ndarray) -> float:
@@ -288,12 +295,70 @@ def blind_scores(noisy: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     return {name: psnr(truth, image) for name, image in results.items()}
 
 
+def both_scores(truth: np.ndarray, image: np.ndarray) -> dict[str, float]:
+    colours = 2 if truth.ndim == 3 else None
+    similarity = metrics.structural_similarity(truth, 1.0 * image, data_range=255, channel_axis=colours)
+    return {"PSNR": psnr(truth, image), "SSIM, %": 100 * similarity}
+
+
 def real() -> None:
-    scores = {
-        ("real", *key): blind_scores(noisy, 1.0 * truth) | {"BM3D, best σ": bm3d_at_best(noisy, 1.0 * truth)}
-        for key, (noisy, truth) in real_images().items()
+    scores = {}
+    for key, (noisy, reference) in real_images().items():
+        truth, (clean, model) = 1.0 * reference, ours(noisy)
+        results = {
+            "noisy": noisy,
+            "blur, best width": tuned(partial(ndimage.gaussian_filter, 1.0 * noisy, axes=(0, 1)), 1, truth),
+            "unrefined": model.set_params(refine=False).transform(noisy),
+            "MSC": clean,
+        }
+        scores |= {(name, *key): both_scores(truth, image) for name, image in results.items()}
+    report("Real noise, with nothing given", scores)
+
+
+def real_bm3d() -> None:
+    scores = {}
+    for key, (noisy, reference) in real_images().items():
+        truth = 1.0 * reference
+        result = tuned(partial(bm3d, 1.0 * noisy), mse(truth, noisy) ** 0.5, truth)
+        scores["BM3D, best σ", *key] = both_scores(truth, result)
+    report("Real noise", scores)
+
+
+def textured() -> None:
+    """The real noise of each camera image, added to colour scenes that have no flat part."""
+    scenes = {
+        "stained tissue": data.immunohistochemistry(),
+        "cat": data.chelsea()[30:, 80:],
+        "motorcycle": data.stereo_motorcycle()[0][150:, 250:],
+        "green grass": 15 + data.grass()[..., None] * [0.7, 1, 0.4],
+        "red gravel": 15 + data.gravel()[..., None] * [1, 0.35, 0.25],
+        "coffee": data.coffee()[100:, 300:],
     }
-    report("Real noise, with nothing given: PSNR", scores)
+    pairs = [(key[1], *pair) for key, pair in real_images().items() if key[0] == "camera"]
+    scores = {}
+    for number, (name, scene) in enumerate(scenes.items() if pairs else ()):
+        halved = transform.downscale_local_mean(scene[: 2 * SIDE, : 2 * SIDE], (2, 2, 1))
+        truth = ndimage.gaussian_filter(halved, (0.6, 0.6, 0)).clip(0, 255)
+        for camera, noisy, reference in pairs[number % 2 :: 2]:
+            image = np.rint(truth + (1.0 * noisy - reference)[:SIDE, :SIDE]).clip(0, 255)
+            scores["gain", name, camera] = {"dB": psnr(truth, ours(image)[0]) - psnr(truth, image)}
+    if scores:
+        report("Real camera noise on textured scenes", scores)
+
+
+def movie() -> None:
+    """Ten frames of an sCMOS camera, against the mean of the next ten."""
+    frames = io.imread(data_path("images/movies/tirf_200Hz.tif"))[:, 64 : 64 + SIDE, 64 : 64 + SIDE].astype(
+        float
+    )
+    noisy, truth = frames[:10], frames[10:].mean(axis=0)
+    results = {
+        "each frame alone": ours(noisy[4])[0],
+        "as a movie": ours(noisy)[0][4],
+        "blur in the frame, best width": tuned(partial(ndimage.gaussian_filter, noisy[4]), 1, truth),
+    }
+    gains = {name: psnr(truth, image) - psnr(truth, noisy[4]) for name, image in results.items()}
+    show("dB gained on the fifth frame", pd.Series(gains), 2)
 
 
 def photographed(scene: np.ndarray, quality: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -383,4 +448,17 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(paper, correlated, white, texture, photons, real, instruments, speed, memory)
+    run_parts(
+        paper,
+        correlated,
+        white,
+        texture,
+        photons,
+        real,
+        real_bm3d,
+        textured,
+        movie,
+        instruments,
+        speed,
+        memory,
+    )

@@ -1,4 +1,4 @@
-"""Remove the noise of a camera or microscope from an image, with atoms learned from its own patches."""
+"""Remove the noise of a camera, microscope or scanner, with atoms learned from the image's own patches."""
 
 import os
 from collections.abc import Sequence
@@ -11,11 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from mscapps.arguments import FLAG, check_arguments
 from mscapps.engine import KERNEL_POWERS
+from mscapps.image.files.nifti import is_nifti, open_scan
 from mscapps.image.fitted import FittedDenoiser
 from mscapps.image.fitting import denoise_image, fit_image, map_usage, prepare_image
 from mscapps.image.options import Options, check_options
 from mscapps.image.pixels.picture import ChannelAxis
-from mscapps.image.series import denoise_file, fit_file
+from mscapps.image.scans import check_not_for_scans, denoise_scan, fit_scan
+from mscapps.image.series import denoise_file, fit_file, open_shown
 from mscapps.messages import InputError, InputTypeError, counted
 from mscapps.storage.archive import write_archive
 
@@ -38,6 +40,7 @@ class Denoiser(BaseEstimator):
         How the noise is correlated between pixels of a plane at a distance Δ. "auto" chooses from the image,
         None means white noise, "exponential" is exp(-ωΔ), and "gaussian" is exp(-ωΔ²). "measured" allows any
         shape, and takes the grain of the flattest parts for noise even where "auto" would call it texture.
+        Both "auto" and "measured" fall back to white noise, with a warning, if what they remove is not noise.
     omega : float, optional
         The decay rate ω, with Δ in pixels. It is estimated by default. If it is given while ``correlation``
         is "auto", the kernel is exponential.
@@ -57,6 +60,9 @@ class Denoiser(BaseEstimator):
         Whether the last channel is transparency, which is left unchanged. By default a file says so itself.
         In an array with four channels on the last axis, the fourth is taken for transparency if it has
         8 bits, holds floats up to 255, or has no noise.
+    magnitude : bool, optional
+        Whether a NIfTI image holds magnitudes, as most MRI scans do. Noise raises their darkest values to a
+        floor, which is then removed. By default this is done if the image's background shows such a floor.
     patch_size : int or tuple of int, optional
         The side of a patch, or its (rows, columns), or its (planes, rows, columns). For a grey image the
         default side is 8 for white noise, 10 for noise that varies with brightness or has a measured
@@ -90,7 +96,8 @@ class Denoiser(BaseEstimator):
     omega_, nugget_ : float or None
         The parameters of an exponential or Gaussian kernel; otherwise None.
     components_ : ndarray of shape (K, planes, rows, columns, channels)
-        Atoms of unit norm, ordered by the signal they carry. K is 0 if no noise was found.
+        Atoms of unit norm, ordered by the signal they carry. K is 0 if no noise was found, and for a long
+        NIfTI series, which is denoised without atoms.
     objective_trace_ : ndarray
         The objective that EM maximises, at each iteration.
     """
@@ -118,6 +125,7 @@ class Denoiser(BaseEstimator):
         n_jobs: int | None = None,
         progress: bool = True,
         random_state: Any = 0,
+        magnitude: bool | None = None,
     ) -> None:
         self.sigma = sigma
         self.gain = gain
@@ -129,6 +137,7 @@ class Denoiser(BaseEstimator):
         self.keep_outliers = keep_outliers
         self.channel_axis = channel_axis
         self.alpha = alpha
+        self.magnitude = magnitude
         self.patch_size = patch_size
         self.stride = stride
         self.n_components = n_components
@@ -140,12 +149,12 @@ class Denoiser(BaseEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, image: Any, y: Any = None) -> Self:
+    def fit(self, image: Any, y: Any = None, *, mask: Any = None) -> Self:
         """Estimate the noise and learn the atoms.
 
         Parameters
         ----------
-        image : array or path
+        image, mask
             As in :func:`~mscapps.tl.denoise`. If a file has several positions, the first is fitted.
         y : ignored
             Present for scikit-learn's pipelines.
@@ -156,48 +165,62 @@ class Denoiser(BaseEstimator):
             This denoiser, fitted.
         """
         options = check_options(self.get_params())
+        if is_nifti(image):
+            return self._set_fitted(fit_scan(open_scan(image, mask), options))
+        check_not_for_scans(mask, options)
         if isinstance(image, str | os.PathLike):
             return self._set_fitted(fit_file(image, options))
         return self._set_fitted(fit_image(prepare_image(image, options), options))
 
-    def transform(self, image: Any) -> np.ndarray:
+    def transform(self, image: Any, *, mask: Any = None) -> Any:
         """Denoise an image that has the channels, units and noise of the fitted one.
 
         The denoiser is left unchanged.
 
         Parameters
         ----------
-        image : array or path
+        image, mask
             As in :func:`~mscapps.tl.denoise`.
 
         Returns
         -------
-        ndarray
+        ndarray or NIfTI image
             The denoised image, as floats in the input's shape and units.
         """
         fitted, options = fitted_state(self), check_options(self.get_params())
+        if is_nifti(image):
+            scan = open_scan(image, mask)
+            return scan.like(denoise_scan(fitted, scan, options))
+        check_not_for_scans(mask, options)
         if isinstance(image, str | os.PathLike):
             return denoise_file(image, options, fitted)[1]
         return denoise_image(fitted, prepare_image(image, options, fitted), options)
 
-    def fit_transform(self, image: Any, y: Any = None) -> np.ndarray:
+    def fit_transform(self, image: Any, y: Any = None, *, mask: Any = None) -> Any:
         """Fit to an image and denoise it, as :func:`~mscapps.tl.denoise` does.
 
         The denoiser records this result, so that a report on it can state its ``stride`` and ``refine``.
 
         Parameters
         ----------
-        image : array or path
+        image, mask
             Each position of a file is fitted by itself, and this denoiser keeps the fit of the first.
         y : ignored
             Present for scikit-learn's pipelines.
 
         Returns
         -------
-        ndarray
+        ndarray or NIfTI image
             The denoised image, as floats in the input's shape and units.
         """
         options = check_options(self.get_params())
+        if is_nifti(image):
+            scan = open_scan(image, mask)
+            fitted = fit_scan(scan, options)
+            result = scan.like(denoise_scan(fitted, scan, options))
+            self._set_fitted(fitted.with_result(result.dataobj, options))
+            return result
+        check_not_for_scans(mask, options)
         if isinstance(image, str | os.PathLike):
             fitted, clean = denoise_file(image, options)
         else:
@@ -213,7 +236,8 @@ class Denoiser(BaseEstimator):
         Parameters
         ----------
         image : array or path
-            As in :meth:`transform`.
+            As in :meth:`transform`. A NIfTI image is mapped in its middle volume, cropped of its background
+            and with its slices as planes.
         atoms : int or sequence of int
             Indices into ``components_``.
 
@@ -224,7 +248,9 @@ class Denoiser(BaseEstimator):
             of σ, or of log intensity for counts.
         """
         fitted, options = fitted_state(self), check_options(self.get_params())
-        picture = prepare_image(image, options, fitted).picture
+        picture = prepare_image(
+            open_shown(image, options.channel_axis, options.alpha), options, fitted
+        ).picture
         chosen, n_atoms = np.ravel(atoms), len(fitted.atoms)
         if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < n_atoms)).all():
             raise InputError(
@@ -243,7 +269,12 @@ class Denoiser(BaseEstimator):
         params = self.get_params()
         if not isinstance(self.random_state, Integral):
             params["random_state"] = None
-        write_archive(path, "Denoiser", {"params": params} | fitted_state(self).to_contents(), version=2)
+        # Releases that read only version 2 have no such parameter.
+        if self.magnitude is None:
+            del params["magnitude"]
+        fitted = fitted_state(self)
+        version = 3 if "magnitude" in params else fitted.format_version
+        write_archive(path, "Denoiser", {"params": params} | fitted.to_contents(), version=version)
 
     @classmethod
     def _from_contents(cls, contents: dict[str, Any]) -> Self:
@@ -292,18 +323,20 @@ def denoise(
     correlation: str | None = "auto",
     omega: float | None = None,
     family: str = "gaussian",
+    mask: Any = None,
     return_model: bool = False,
     random_state: Any = 0,
     **options: Any,
 ) -> Any:
-    """Remove the noise of a camera or microscope from an image. What is not given is measured.
+    """Remove the noise of a camera, microscope or scanner from an image. What is not given is measured.
 
     Parameters
     ----------
-    image : array or path
+    image : array, path or NIfTI image
         Grey, colour or a stack, of any numeric type and range; or a PNG, TIFF or JPEG file. NaN and masked
         pixels are filled in. A TIFF may hold time points and stage positions. Each position is fitted by
-        itself; they come back along a new first axis, and the denoiser is that of the first.
+        itself; they come back along a new first axis, and the denoiser is that of the first. A NIfTI image or
+        file holds a volume or a series of them. Its NaN, and any background of zeros, stay as they are.
     sigma : float or sequence of float, optional
         The noise's standard deviation in the image's units, or one for each channel.
     correlation : {"auto", None, "exponential", "gaussian", "measured"}
@@ -313,6 +346,8 @@ def denoise(
         The decay rate ω, with Δ in pixels.
     family : {"gaussian", "poisson"}
         "poisson" is exact for photon counts with no other noise. "gaussian" suits any image.
+    mask : NIfTI image, path or array, optional
+        For a NIfTI image, the voxels to denoise and to measure the noise in. The others are left unchanged.
     return_model : bool
         Also return the fitted :class:`~mscapps.tl.Denoiser`, with the noise estimate and the atoms.
     random_state : int, RandomState, Generator or None
@@ -323,10 +358,11 @@ def denoise(
 
     Returns
     -------
-    clean : ndarray
+    clean : ndarray or NIfTI image
         The denoised image, in the input's shape and units. It is not rounded, and is float32 unless the
         input's type needs float64. An integer image's result stays within the range of its type. A file
-        comes back in the orientation in which a viewer shows it.
+        comes back in the orientation in which a viewer shows it. A NIfTI image comes back as one, with its
+        affine and header.
     model : Denoiser
         The fitted denoiser, returned only with ``return_model``.
 
@@ -342,5 +378,5 @@ def denoise(
     model = Denoiser(
         sigma=sigma, correlation=correlation, omega=omega, family=family, random_state=random_state, **options
     )
-    clean = model.fit_transform(image)
+    clean = model.fit_transform(image, mask=mask)
     return (clean, model) if return_model else clean

@@ -62,6 +62,12 @@ class FittedDenoiser:
         What EM maximises, at each iteration.
     refit_means
         Whether refinement estimates the mean of each group of patches again from the noisy image.
+    in_cubes
+        Whether a stack is refined in rounds of small cubes.
+    low_rank
+        Whether the denoiser is for long series of volumes, which it denoises without atoms.
+    floor_sigma
+        The σ of a magnitude image's noise floor, which is removed from a scan; 0 if there is none.
     """
 
     noise: Noise
@@ -71,14 +77,35 @@ class FittedDenoiser:
     objective: np.ndarray
     refit_means: bool
     record: Record
+    in_cubes: bool = False
+    low_rank: bool = False
+    floor_sigma: float = 0.0
 
     def with_result(self, clean: np.ndarray, options: Options) -> Self:
         """Return a copy which records that `clean` was made with these options."""
         result = ResultRecord(fingerprint(clean), options.stride, bool(options.refine))
         return replace(self, record=replace(self.record, results=(result,)))
 
+    @property
+    def format_version(self) -> int:
+        """The oldest version of the saved format that holds this denoiser."""
+        return 3 if self._added_in_version_3() else 2
+
+    def _added_in_version_3(self) -> dict[str, Any]:
+        """Return the keys that version 3 added, except those with the value that older files imply."""
+        noise = self.noise
+        added = {
+            "noise_kernel": asdict(noise.kernel) if noise.assumed else None,
+            "cautious": noise.cautious,
+            "repeats": noise.repeats,
+            "in_cubes": self.in_cubes,
+            "low_rank": self.low_rank,
+            "floor_sigma": self.floor_sigma,
+        }
+        return {key: value for key, value in added.items() if value}
+
     def to_contents(self) -> dict[str, Any]:
-        """Return the keys and values of a saved file, in version 2 of the format."""
+        """Return the keys and values of a saved file."""
         record = {name: value for name, value in vars(self.record).items() if value is not None}
         record["results"] = [
             {"how": {"stride": result.stride, "refine": result.refine}, "image": result.image}
@@ -94,7 +121,7 @@ class FittedDenoiser:
             "objective": self.objective,
             "record": record,
             "refit_means": self.refit_means,
-        }
+        } | self._added_in_version_3()
 
     @classmethod
     def from_contents(cls, contents: dict[str, Any]) -> Self:
@@ -105,7 +132,13 @@ class FittedDenoiser:
         space = PatchSpace(tuple(shape), family, Kernel(**kernel))
         curves = tuple(Curve(**curve) if curve else None for curve in stored["curves"])
         noise = Noise(family, stored["mixing"], space.kernel, curves, stored["offset"])
+        noise = replace(noise, cautious=stored.get("cautious", False), repeats=stored.get("repeats"))
+        if "noise_kernel" in stored:
+            noise = replace(noise, kernel=Kernel(**stored["noise_kernel"]), assumed=space.kernel)
+        added = {key: stored[key] for key in ("in_cubes", "low_rank", "floor_sigma") if key in stored}
         results = tuple(ResultRecord(each["image"], **each["how"]) for each in stored["record"]["results"])
         record = Record(**stored["record"] | {"results": results})
         objective = np.asarray(stored["objective"], dtype=float)
-        return cls(noise, space, stored["atoms"], stored["arrays"], objective, stored["refit_means"], record)
+        return cls(
+            noise, space, stored["atoms"], stored["arrays"], objective, stored["refit_means"], record, **added
+        )

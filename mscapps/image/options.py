@@ -18,7 +18,7 @@ ALLOWED: dict[str, list[Any]] = {
     "omega": [None, POSITIVE],
     "channel_axis": ["auto", None, Kind("an axis", lambda v: isinstance(v, Integral))],
     "patch_size": [None, COUNT, counts_per_axis(2, 3)],
-    **{name: FLAG for name in ("refine", "alpha", "keep_outliers", "progress")},
+    **{name: FLAG for name in ("refine", "alpha", "magnitude", "keep_outliers", "progress")},
     **{name: [COUNT] for name in ("stride", "sample_size")},
     **{name: [None, COUNT] for name in ("n_components", "sparsity", "max_iter")},
 }
@@ -31,6 +31,7 @@ class Options(NoiseOptions):
     keep_outliers: bool
     channel_axis: ChannelAxis
     alpha: bool | None
+    magnitude: bool | None
     patch_size: Any
     stride: int
     n_components: int | None
@@ -48,9 +49,10 @@ def check_options(params: dict[str, Any]) -> Options:
     # A subclass of `Denoiser` may have further parameters of its own.
     params = check_arguments({field.name: params[field.name] for field in fields(Options)}, **ALLOWED)
     params["progress"] = bool(params["progress"])
+    params["magnitude"] = None if params["magnitude"] is None else bool(params["magnitude"])
     options = Options(**params)
     check_noise(options.sigma, options.omega, options.nugget)
-    for name in ("sigma", "correlation", "omega", "nugget"):
+    for name in ("sigma", "correlation", "omega", "nugget", "magnitude"):
         if params[name] is None or (name == "correlation" and options.correlation == "auto"):
             continue
         if options.family == "poisson":

@@ -11,6 +11,7 @@ import pandas as pd
 from mscapps.figures.colours import distinct_colours
 from mscapps.figures.output import Drawn, Output
 from mscapps.image.denoise import Denoiser, fitted_state
+from mscapps.image.files.nifti import is_nifti
 from mscapps.image.fitted import FittedDenoiser, Record, ResultRecord
 from mscapps.image.noise.model import MEASURED, Noise
 from mscapps.image.noise.spectrum import FIRST_OMEGA
@@ -60,7 +61,7 @@ def image_page(model: Denoiser, noisy: Any, clean: Any, title: str, overview: Pa
     fitted, clean = fitted_state(model), read_result(clean)
     record, has_atoms = fitted.record, bool(len(fitted.atoms))
     picture, shown = open_pair(noisy, clean, model.channel_axis, model.alpha)
-    repaired = repair(picture, outliers=not model.keep_outliers).picture
+    repaired = repair(picture, outliers=not (model.keep_outliers or is_nifti(noisy))).picture
     table = _noise_table(fitted.noise, repaired, shown)
     sigmas = ", ".join(f"{sigma:.3g}" for sigma in table["sigma"][:_SIGMAS_SHOWN])
     facts = {
@@ -79,9 +80,13 @@ def image_page(model: Denoiser, noisy: Any, clean: Any, title: str, overview: Pa
 
     parts = [("All images", overview or Part()), ("Image", _image_part(picture, shown))]
     methods = f"The noise was taken as zero, so the image was left unchanged by mscapps {record.version}."
-    if has_atoms:
+    if fitted.low_rank:
+        methods = f"The series was denoised with mscapps {record.version}."
+        parts.append(("Noise", _noise_part(fitted, repaired, shown, _series_methods(fitted))))
+    elif has_atoms:
         methods = f"The image was denoised by {method(record.version)}."
-        parts.append(("Noise", _noise_part(fitted, repaired, shown, _source(record, picture))))
+        noise_methods = _noise_methods(fitted.noise, record.params or {}, _source(record, picture))
+        parts.append(("Noise", _noise_part(fitted, repaired, shown, noise_methods)))
         parts.append(("Atoms", _atoms_part(model, picture, result)))
     parts.append(("Fit", _fit_part(fitted.objective, table)))
     note = when(has_atoms and not result, "Add the stride, and whether refine was on for this result.")
@@ -97,14 +102,19 @@ def _image_part(picture: Picture, clean: np.ndarray) -> Part:
     return Part([Plot("denoised", caption, partial(plot.denoised, picture, clean, zoom=zoom))])
 
 
-def _noise_part(fitted: FittedDenoiser, repaired: Picture, clean: np.ndarray, source: str) -> Part:
+def _noise_part(fitted: FittedDenoiser, repaired: Picture, clean: np.ndarray, methods: str) -> Part:
     caption = (
         "The noise's variance at each brightness, and its spectrum, which is flat for white noise. Lines "
         "show the model, and dots show what was removed. Dots well above a line mean that detail was lost. "
         "They fall below it where the scene hides the noise, as at low frequencies."
     )
     figure = Plot("noise", caption, partial(draw_noise, fitted.noise, repaired, clean))
-    return Part([figure], methods=_noise_methods(fitted.noise, fitted.record.params or {}, source))
+    floor = when(
+        fitted.floor_sigma,
+        f"The bias of magnitudes was removed by inverting the mean of a Rice distribution with σ = "
+        f"{fitted.floor_sigma:.3g}.",
+    )
+    return Part([figure], methods=paragraph(methods, floor))
 
 
 def _atoms_part(model: Denoiser, picture: Picture, result: ResultRecord | None) -> Part:
@@ -122,7 +132,7 @@ def _fit_part(objective: np.ndarray, table: pd.DataFrame) -> Part:
         "means that detail was lost, and one well below 1 means that noise remains."
     )
     remark = "Denoising runs EM at a fixed sparsity, so it has no BIC curve. Judge it by what it removed."
-    items: Section = [remark, Table(caption, table)]
+    items: Section = [remark, Table(caption, table)] if len(objective) else [Table(caption, table)]
     if len(objective) > 1:
         caption = "The objective that EM maximises. EM is given few iterations, and need not converge."
         items.append(Plot("objective", caption, partial(_draw_objective, objective)))
@@ -201,8 +211,26 @@ def _patch_methods(fitted: FittedDenoiser, picture: Picture, result: ResultRecor
             "That estimate then guided the second step of non-local Bayes (Lebrun et al. 2013), which "
             "filters groups of similar patches together, under the same form of noise.",
         ),
+        when(refined and fitted.in_cubes, "It was run twice, the second time with smaller patches."),
+        when(
+            refined and fitted.noise.repeats == "planes",
+            "Detail that recurred in the residuals of successive planes was restored.",
+        ),
         when(refined and is_instrumental(fitted.noise), "That step was repeated at half the resolution."),
         seed_sentence(int(seed) if seed.isdigit() else None),
+    )
+
+
+def _series_methods(fitted: FittedDenoiser) -> str:
+    """Describe how a long series of volumes was denoised."""
+    sigma, given = fitted.noise.sigma[0], (fitted.record.params or {}).get("sigma") is not None
+    return paragraph(
+        "In overlapping blocks of voxels, the mean of each voxel and the block's mean time course were kept, "
+        "with the principal components that exceeded the Marchenko-Pastur bound for noise (Veraart et al. "
+        "2016). The blocks' estimates were combined by a weighted average.",
+        f"The noise's standard deviation was given as {sigma:.3g}."
+        if given
+        else f"The noise was estimated from each block's eigenvalues; its median deviation was {sigma:.3g}.",
     )
 
 
@@ -234,6 +262,12 @@ def _noise_methods(noise: Noise, params: dict[str, Any], source: str) -> str:
         f"The noise was modelled as {_kind_of_noise(noise)}, with standard deviation {sigmas}.",
         when(given, f"A value was supplied for {given}."),
         when(found, f"The cosine spectra of patches of {source} were used to estimate {found}."),
+        when(
+            found and noise.repeats,
+            f"Differences between {noise.repeats} kept the scene out of that estimate.",
+        ),
+        when(noise.cautious, "Grain that could not be told from the scene was left out of the model."),
+        when(noise.assumed, "The filters assumed a spectrum that was raised at its weakest frequencies."),
         when(
             any(noise.curves),
             "The variance was stabilised before denoising, and the bias of the inverse transform corrected.",

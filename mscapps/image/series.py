@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mscapps.image.files.nifti import is_nifti, open_scan
 from mscapps.image.files.opening import open_file, open_image
 from mscapps.image.files.scenes import ImageFile, Scene, scenes_of
 from mscapps.image.fitted import FittedDenoiser
@@ -68,7 +69,7 @@ def denoise_scene(
     Return the denoiser, and the middle chunk of the scene before and after denoising.
     """
     chunks = scene.chunks()
-    with _messages_about(scene.name) if scene.name or len(chunks) > 1 else nullcontext():
+    with messages_about(scene.name) if scene.name or len(chunks) > 1 else nullcontext():
         fitted, whole = (fitted, None) if fitted else _fit_scene(scene, options)
         with progress_bar("Denoising", "parts", options.progress and len(chunks) > 1, len(chunks)) as bar:
             for chunk in chunks:
@@ -88,8 +89,19 @@ def denoise_scene(
     return fitted, *middle
 
 
+def open_shown(image: Any, channel_axis: ChannelAxis, alpha: bool | None) -> Picture:
+    """Open an image for display. For a NIfTI series, take the middle volume."""
+    if not is_nifti(image):
+        return open_image(image, channel_axis, alpha)
+    scan = open_scan(image)
+    return scan.picture(scan.n_volumes // 2)
+
+
 def read_result(clean: Any) -> np.ndarray:
     """Return a denoised image as an array. A file is read in the shape that `denoise_file` returns."""
+    if is_nifti(clean):
+        scan = open_scan(clean)
+        return np.asarray(scan.like(scan.values).dataobj)
     if not isinstance(clean, str | PathLike):
         return np.asarray(clean)
     with open_file(clean) as whole:
@@ -102,6 +114,11 @@ def open_pair(
 ) -> tuple[Picture, np.ndarray]:
     """Open an image and its result for display. For a series, take the middle volume of the first scene."""
     clean = read_result(clean)
+    if is_nifti(noisy):
+        scan = open_scan(noisy)
+        _check_result(scan.image.shape, clean)
+        middle = scan.n_volumes // 2
+        return scan.picture(middle), scan.arranged(clean)[scan.box][..., middle]
     if not isinstance(noisy, str | PathLike):
         picture = open_image(noisy, channel_axis, alpha)
         _check_result(picture.pixels.shape, clean)
@@ -114,7 +131,7 @@ def open_pair(
 
 
 @contextmanager
-def _messages_about(place: str) -> Iterator[None]:
+def messages_about(place: str) -> Iterator[None]:
     """Prefix a block's warnings and refusals with a place, and merge warnings that differ only in numbers."""
     prefix = f"{place}:" if place else ""
     try:

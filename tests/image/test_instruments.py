@@ -175,3 +175,46 @@ def test_real_noise(data_dir, name, gain):
     )
     clean = msc.tl.denoise(noisy, n_jobs=1, progress=False)
     assert -20 * np.log10(error_left(clean, 1.0 * noisy, truth)) > gain
+
+
+def camera_grain(side, level):
+    """Independent noise in each colour, smoothed as a camera does: its colour more than its brightness."""
+    white = level * normal(side, side, 3)
+    grey = white.mean(axis=2, keepdims=True)
+    return ndimage.gaussian_filter(grey, (0.6, 0.6, 0)) + ndimage.gaussian_filter(white - grey, (1.1, 1.1, 0))
+
+
+@pytest.mark.parametrize("tint", [(0.7, 1, 0.4), (1, 0.35, 0.25)])
+def test_a_photograph_full_of_texture_gains_and_is_warned_of(quick, tint):
+    truth = 20 + ndimage.gaussian_filter(data.gravel()[:192:2, :192:2, None] * tint, (0.7, 0.7, 0))
+    noisy = truth + camera_grain(96, 12)
+    with pytest.warns(UserWarning, match="Texture fills the image"):
+        clean, model = quick(noisy, n_components=100, return_model=True)
+    assert error_left(clean, noisy, truth) < 0.9
+    assert model.sigma_ == pytest.approx([np.std(noisy - truth)] * 3, rel=0.35)
+
+
+def test_a_stray_value_in_smooth_noise_leaves_no_dash(quick):
+    truth = 60 + 120 * cells()
+    noisy = truth + ndimage.gaussian_filter(60 * normal(96, 96), 1)
+    noisy[8::16, 8::16] += 8
+    clean = quick(noisy, correlation="measured", n_components=100, keep_outliers=True)
+    assert np.abs(ndimage.laplace(clean - truth))[8::16, 8::16].mean() < 4
+
+
+def test_a_movie_shows_its_noise_between_frames(quick):
+    # In one frame, this scene could not be told from noise.
+    scene = 500 + ndimage.gaussian_filter(150 * np.random.default_rng(5).normal(size=(48, 48)), 0.6)
+    movie = scene + ndimage.uniform_filter1d(40 * normal(6, 48, 48), 4, axis=2)
+    clean, model = quick(movie, n_components=100, return_model=True)
+    assert (model.correlation_, model.sigma_) == ("measured", pytest.approx(20, rel=0.1))
+    assert error_left(clean, movie, scene) < 0.6
+
+
+def test_skewed_noise_along_scan_lines_is_not_underestimated(quick):
+    rng, truth = np.random.default_rng(0), 50 + 60 * cells()
+    pulses = 100 * rng.gamma(rng.poisson(truth / 100))
+    noisy = ndimage.convolve1d(pulses, [0.12, 0.76, 0.12], axis=1)
+    clean, model = quick(noisy, return_model=True)
+    assert model.correlation_ == "measured" and model.sigma_ == pytest.approx(np.std(noisy - truth), rel=0.1)
+    assert error_left(clean, noisy, truth) < 0.25

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -14,18 +15,19 @@ import pandas as pd
 from mscapps.cli.options import given
 from mscapps.cli.run import CommandRun, start_run
 from mscapps.image.denoise import Denoiser, as_denoiser
+from mscapps.image.files import nifti
 from mscapps.image.files.opening import open_file
 from mscapps.image.files.scenes import ImageFile, scenes_of
 from mscapps.image.files.writing import ResultPlanes, suffix_for, write_like
 from mscapps.image.options import Options, check_options
-from mscapps.image.pixels.picture import Picture
 from mscapps.image.report import image_page
-from mscapps.image.series import denoise_scene
+from mscapps.image.scans import check_not_for_scans, denoise_scan, fit_scan
+from mscapps.image.series import denoise_scene, messages_about
 from mscapps.messages import InputError, counted, examples, warn
 from mscapps.report.page import Part, Table
 
 _TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".lsm", ".stk", *_TIFF_SUFFIXES)
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".lsm", ".stk", *_TIFF_SUFFIXES, *nifti.SUFFIXES)
 _PASSED_ON = "sigma gain offset correlation omega family keep_outliers channel_axis patch_size n_components"
 
 
@@ -44,6 +46,8 @@ class DenoiseOptions:
     keep_outliers: bool
     channel_axis: int | None
     alpha: bool | None
+    mask: Path | None
+    magnitude: bool | None
     patch_size: int | None
     n_components: int | None
     as_float: bool
@@ -68,9 +72,9 @@ def analyse(asked: DenoiseOptions) -> None:
         chosen = given(asked, _PASSED_ON)
         # An option that was not repeated holds for all channels.
         chosen |= {name: v[0] for name, v in chosen.items() if isinstance(v, tuple) and len(v) == 1}
-        job = _Job(
-            run, asked, check_options(Denoiser(**chosen, alpha=asked.alpha, **run.engine).get_params())
-        )
+        model = Denoiser(**chosen, alpha=asked.alpha, magnitude=asked.magnitude, **run.engine)
+        job = _Job(run, asked, check_options(model.get_params()))
+        run.reads(asked.mask)
         if asked.image.is_dir():
             job.denoise_folder()
         else:
@@ -96,7 +100,7 @@ class _Job:
     asked: DenoiseOptions
     options: Options
     rows: list[_Row] = field(default_factory=list)
-    shown: tuple[str, Denoiser, Picture, np.ndarray] | None = None
+    shown: tuple[str, Denoiser, Any, Any] | None = None
 
     def denoise_folder(self) -> None:
         """Denoise each image in the input folder. A file that fails is noted, and the others go on."""
@@ -126,6 +130,11 @@ class _Job:
 
         `stem` names the result of a file in a folder, and is None for a file that was given by itself.
         """
+        if nifti.is_nifti(path):
+            self.run.reads(path if stem else None)
+            self._write_scan(path, stem)
+            return [path]
+        check_not_for_scans(self.asked.mask, self.options)
         with open_file(path, to_write=True) as image:
             # A file that was given by itself is already in the record, under the name that was typed.
             self.run.reads(*(file for file in image.files if stem or file != path.resolve()))
@@ -157,8 +166,7 @@ class _Job:
         """Denoise every scene of an open file, and write its result and its models."""
         folder, options = self.run.folder, self.options
         scenes = scenes_of(image, options.channel_axis, options.alpha)
-        # The mean of a few photons is a fraction, which rounding would destroy.
-        rounded = not self.asked.as_float and self.asked.family != "poisson"
+        rounded = self._is_rounded
         name = _result_name(image.path, stem, suffix_for(image.positions[0], rounded))
         if (folder / name).exists():
             raise FileExistsError(f"Another file's result is called {name} too. Rename one of them.")
@@ -180,18 +188,45 @@ class _Job:
             (folder / name).parent.mkdir(exist_ok=True)
             write_like(folder / name, image, list(results.values()))
         for saved, model in models.items():
-            with _writing(self.asked.out / saved):
-                (folder / saved).parent.mkdir(exist_ok=True)
-                model.save(folder / saved)
+            self._save(model, saved)
         self.rows += rows
         self.shown = shown
+
+    def _write_scan(self, path: Path, stem: str | None) -> None:
+        """Denoise a NIfTI file, and write its result and its model."""
+        options = self.options
+        with messages_about(path.name if stem else ""):
+            scan = nifti.open_scan(path, self.asked.mask)
+            fitted = fit_scan(scan, options)
+            result = scan.like(denoise_scan(fitted, scan, options))
+        suffix = ".nii" if path.suffix.lower() == ".nii" else ".nii.gz"
+        name = f"denoised/{path.name}" if stem else f"denoised{suffix}"
+        with _writing(self.asked.out / name):
+            (self.run.folder / name).parent.mkdir(exist_ok=True)
+            nifti.write_scan(self.run.folder / name, result, scan.image, self._is_rounded)
+        model = as_denoiser(fitted.with_result(result.dataobj, options), options)
+        self._save(model, saved := _model_name(name, stem, 1))
+        self.rows.append(_Row(path.name, sigma=_deviations(model), result=name, model=saved))
+        self.shown = self.shown or (path.name, model, scan.image, result)
+
+    @property
+    def _is_rounded(self) -> bool:
+        # The mean of a few photons is a fraction, which rounding would destroy.
+        return not self.asked.as_float and self.asked.family != "poisson"
+
+    def _save(self, model: Denoiser, name: str) -> None:
+        with _writing(self.asked.out / name):
+            (self.run.folder / name).parent.mkdir(exist_ok=True)
+            model.save(self.run.folder / name)
 
     def _images_in(self, folder: Path) -> list[Path]:
         out = self.asked.out.expanduser().resolve()
         entries = sorted(path for path in folder.iterdir() if path.name[0] != "." and path.resolve() != out)
-        images = [path for path in entries if path.suffix.lower() in _SUFFIXES and not path.is_dir()]
+        images = [path for path in entries if path.name.lower().endswith(_SUFFIXES) and not path.is_dir()]
         if not images:
-            raise InputError(f"{folder} holds no PNG, JPEG or TIFF file. Give the folder that they are in.")
+            raise InputError(
+                f"{folder} holds no PNG, JPEG, TIFF or NIfTI file. Give the folder that they are in."
+            )
         if others := [path.name for path in entries if path not in images]:
             skipped = counted(len(others), "subfolder or other file", "subfolders or other files")
             self.run.say(f"Skipping {skipped}: {examples(others)}")

@@ -54,24 +54,36 @@ from mscapps.cli.options import COUNT, POSITIVE
     default=None,
     help="Whether the last channel is transparency, and so left as it is; by default the file says.",
 )
+@click.option(
+    "--mask",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="For NIfTI: the voxels to denoise. The others are left as they are.",
+)
+@click.option(
+    "--magnitude/--no-magnitude",
+    default=None,
+    help="For NIfTI: whether to remove a magnitude image's noise floor; by default if the air shows one.",
+)
 @click.option("--patch-size", type=COUNT, metavar="PIXELS", help="The side of a patch.")
 @click.option("-k", "--n-components", type=COUNT, metavar="N", help="The number of atoms.")
 @click.option(
     "--float",
     "as_float",
     is_flag=True,
-    help="Write a floating-point TIFF, without rounding. Photon counts always get one.",
+    help="Write floats, as TIFF or NIfTI, without rounding. Photon counts always get them.",
 )
 @options.running
 def command(seed: int, n_jobs: int | None, overwrite: bool, quiet: bool, **values: Any) -> None:
     """Remove white, correlated or photon noise from an image. What is not given is estimated.
 
-    IMAGE is a PNG, JPEG or TIFF file: grey, colour, a stack, or an OME-TIFF or ImageJ series. The result has
-    its size, bit depth, calibration and colours. Give a folder to denoise each image in it.
+    IMAGE is a PNG, JPEG or TIFF file: grey, colour, a stack, or an OME-TIFF or ImageJ series. It may also be
+    a NIfTI volume or series. The result has its size, bit depth, calibration and colours. Give a folder to
+    denoise each image in it.
 
     \b
       mscapps denoise photo.png --out results
       mscapps denoise stack.tif --family poisson --out results
+      mscapps denoise dwi.nii.gz --mask brain.nii.gz --out results
       mscapps denoise images/ --out results
     """
     from mscapps.cli.denoise.analysis import DenoiseOptions, analyse

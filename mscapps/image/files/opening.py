@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
+from mscapps.compute.memory import Need, require
+from mscapps.image.files.nifti import is_nifti
 from mscapps.image.files.scenes import BYTES_PER_VALUE, ImageFile, Position
 from mscapps.image.files.tiff import TRANSPOSED, decoding, is_tiff, open_tiff, upright
 from mscapps.image.pixels.picture import ChannelAxis, Picture, as_picture
-from mscapps.messages import InputError, warn
+from mscapps.messages import Advice, InputError, warn
 from mscapps.text.files import existing_path, require_memory, without_pixel_limit
 
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16B", "I;16L")
@@ -41,6 +44,8 @@ def open_file(path: Any, to_write: bool = False) -> Iterator[ImageFile]:
     path = existing_path(path, "image")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give one file, or use the command: mscapps denoise FOLDER.")
+    if is_nifti(path):
+        raise InputError(f"{path} is a NIfTI image, which can only be denoised. Give its values as an array.")
     with ExitStack() as stack:
         with decoding(path):
             if is_tiff(path):
@@ -57,6 +62,7 @@ def open_image(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
     if isinstance(image, Image.Image):
         return _read_whole(_from_pillow(image), channel_axis, alpha)
     if not isinstance(image, str | PathLike):
+        _require_room(getattr(image, "shape", ()))
         return as_picture(image, channel_axis, alpha)
     with open_file(image) as stored:
         first, *others = stored.positions
@@ -64,6 +70,12 @@ def open_image(image: Any, channel_axis: ChannelAxis = "auto", alpha: bool | Non
             warn(f"{stored.path} holds {1 + len(others)} separate images, and only the first is used.")
         require_memory(stored.path, BYTES_PER_VALUE * int(np.prod(first.shape)))
         return _read_whole(first, channel_axis, alpha)
+
+
+def _require_room(shape: tuple[int, ...]) -> None:
+    """Refuse an array too large to work on, before any of it is read from a memory map or from Dask."""
+    remedy = Advice("crop it", "save a stack as a TIFF file, which is read a few planes at a time")
+    require("This", [Need(BYTES_PER_VALUE * prod(shape), f"the image, of shape {tuple(shape)}", remedy)])
 
 
 def _read_whole(position: Position, channel_axis: ChannelAxis, alpha: bool | None) -> Picture:

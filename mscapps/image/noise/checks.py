@@ -5,7 +5,7 @@ import numpy as np
 from mscapps.image.noise.choice import MIN_KURTOSIS
 from mscapps.image.noise.floor import FLAT_SHARE, Spectra
 from mscapps.image.noise.model import MEASURED
-from mscapps.image.noise.sampling import informative, sample_pair
+from mscapps.image.noise.sampling import enough, informative, sample_pair, sample_patches
 from mscapps.image.noise.spectrum import KnownNoise
 from mscapps.image.pixels.picture import Picture, looks_noisy
 from mscapps.messages import Advice, Message, sentences, warn
@@ -22,6 +22,10 @@ _MIN_VARIANCE_SHARE = 0.4
 _MIN_DEVIATION_SHARE = 0.05
 # The edges of a drawing have a higher kurtosis than this.
 _MAX_KURTOSIS = 8
+# Independent noise differs as much between adjacent planes as between the next but one. A scene differs less.
+_MAX_CHANGE_RATIO = 1.25
+# The 99th percentile of the size of Gaussian noise is 2.6σ, and no filter should remove much more.
+_MAX_PERCENTILE = 3.2
 
 
 def warn_if_alpha_is_noisy(picture: Picture) -> None:
@@ -33,19 +37,55 @@ def warn_if_alpha_is_noisy(picture: Picture) -> None:
         )
 
 
+def sign_of_scene(volume: np.ndarray, removed: np.ndarray, gaps: np.ndarray | None) -> str | None:
+    """Describe any sign that what was `removed` from a standardised volume is not noise, or return None.
+
+    Noise is independent between planes, and no larger at edges than elsewhere. Both hold whatever its
+    spectrum, so fitting the spectrum cannot make a scene pass for it.
+    """
+    if gaps is not None:
+        removed = removed * ~gaps.any(axis=3, keepdims=True)
+    if len(removed) > 2:
+        near, far = (np.mean((removed[step:] - removed[:-step]) ** 2) for step in (1, 2))
+        if far > _MAX_CHANGE_RATIO * near:
+            return "what would be removed changes gradually from plane to plane"
+    if len(removed) > 1:
+        # What two planes share did not enter the measurement, so it says nothing against it.
+        removed = np.diff(removed, axis=0) / np.sqrt(2)
+        volume, gaps = volume[1:], None if gaps is None else gaps[1:]
+    before, lost = (sample_patches(each, gaps, 0, _N_PATCHES).patches for each in (volume, removed))
+    kept = informative(before.sum(axis=3))
+    if enough(kept) and np.quantile(np.abs(lost[kept]), 0.99) > _MAX_PERCENTILE:
+        return "what would be removed at edges is far larger than the noise"
+    return None
+
+
 def warn_of_failure(picture: Picture, result: np.ndarray) -> None:
     """Compare what was removed with the image's grain, and warn of the first channel where they differ."""
-    before, after = sample_pair(picture, result, _N_PATCHES)
+    problem = _first_problem(*sample_pair(picture, result, _N_PATCHES))
+    if problem and len(picture.volume) > 1:
+        # Grain that adjacent planes share is the scene's, so their differences have the last word.
+        gaps = None if picture.gaps is None else picture.gaps[1:] | picture.gaps[:-1]
+        changes = (
+            np.diff(each.astype(np.float32), axis=0) for each in (picture.volume, picture.as_volume(result))
+        )
+        before, after = (sample_patches(each, gaps, 0, _N_PATCHES).patches / np.sqrt(2) for each in changes)
+        problem = _first_problem(before, after)
+    if problem:
+        warn(problem)
+
+
+def _first_problem(before: np.ndarray, after: np.ndarray) -> str | None:
     if before.shape[1] < _MIN_SIDE:
-        return
+        return None
     for channel in range(before.shape[3]):
         kept = informative(before[..., channel])
         if kept.sum() < _MIN_PATCHES:
             continue
         where = f" in channel {channel}" if before.shape[3] > 1 else ""
         if problem := _diagnose(before[kept, ..., channel], after[kept, ..., channel], where):
-            warn(problem)
-            return
+            return problem
+    return None
 
 
 def _diagnose(before: np.ndarray, after: np.ndarray, where: str) -> str | None:
@@ -77,6 +117,7 @@ def _diagnose(before: np.ndarray, after: np.ndarray, where: str) -> str | None:
         return sentences(
             f"Little noise was removed{where}: {sizes} If that grain is noise and not texture,",
             Message("fit to this image with `correlation='measured'`, and without `sigma` or `gain`."),
+            "Then check the residual, since texture would be removed too.",
         )
     return None
 

@@ -14,7 +14,7 @@ _MIN_GAIN_PER_PATCH = 0.25
 # A spectrum of any shape can also gain this much by chance, in total over all the patches.
 _CHANCE_GAIN = 12
 # Photon noise makes the variance rise steadily with brightness. A hump may instead be fine texture of one
-# shade, so it needs this many times the gain.
+# shade, so it needs this many times the gain, unless repeats have cancelled the scene.
 _HUMP_FACTOR = 4
 # A correlated floor counts as noise only if it has this share of a typical cosine's variance. The flattest
 # parts of a clean image make a floor too, but most of that image lies far above it.
@@ -45,7 +45,8 @@ def find_floor(sample: Sample, known: KnownNoise, *, curved: bool, named: bool) 
     if known.name == MEASURED:
         return floor
     if curved:
-        needed = min_gain if _rises_steadily(floor, spectra.brightness) else _HUMP_FACTOR * min_gain
+        plausible = sample.of_repeats or _rises_steadily(floor, spectra.brightness)
+        needed = min_gain if plausible else _HUMP_FACTOR * min_gain
         curved = floor.score > spectra.fit(known, curved=False).score + needed
     narrow = sample.patches[:, :_NARROW_SIDE, :_NARROW_SIDE]
     return Spectra(narrow[np.ptp(narrow, axis=(1, 2)) > 0]).fit(known, curved=curved)
@@ -54,11 +55,19 @@ def find_floor(sample: Sample, known: KnownNoise, *, curved: bool, named: bool) 
 def _simplest_kernel(
     spectra: Spectra, sample: Sample, min_gain: float, *, curved: bool, named: bool
 ) -> NoiseFloor:
-    """Prefer white noise, then a named kernel, unless a measured spectrum is better by `min_gain`."""
+    """Prefer white noise, then scanned lines, then a named kernel, unless the next gains `min_gain`."""
     white = spectra.fit(KnownNoise(None), curved=curved)
     measured = spectra.fit(KnownNoise(MEASURED), curved=curved, start=white)
-    if measured.score < white.score + min_gain or not _is_noise(spectra, measured, sample):
+    if measured.score < white.score + min_gain:
         return white
+    # A scene is never white in one direction, so a floor that is needs no further sign of being noise.
+    scanned = max(
+        (spectra.fit(KnownNoise(MEASURED, along=axis), curved=curved, start=measured) for axis in (0, 1)),
+        key=lambda floor: floor.score,
+    )
+    is_scanned = scanned.score > white.score + min_gain and scanned.share > _MIN_NOISE_SHARE
+    if measured.score < scanned.score + min_gain or not _is_noise(spectra, measured, sample):
+        return scanned if is_scanned else white
     if named:
         for name in ("exponential", "gaussian"):
             rival = spectra.fit(KnownNoise(name), curved=curved, start=measured)

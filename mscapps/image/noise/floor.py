@@ -181,7 +181,8 @@ class Spectra:
         """Fit the noise by maximum likelihood. Its variance depends on brightness only if `curved`."""
         if known.sigma:
             known = replace(known, sigma=known.sigma / self.unit**0.5)
-        model = FreeSpectrum(self.bands) if known.name == MEASURED else NamedSpectrum(self.bands, known)
+        free = known.name == MEASURED
+        model = FreeSpectrum(self.bands, known.along) if free else NamedSpectrum(self.bands, known)
         bends, energy = np.empty(0), self.energy
         if curved:
             bends = start.bends if start else self.scales.start(self.bands.level(energy))

@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 
 from mscapps.image.noise.choice import find_floor
+from mscapps.image.noise.colour import camera_noise
 from mscapps.image.noise.floor import ChannelNoise, Spectra
 from mscapps.image.noise.model import CURVE_GRID, MEASURED, N_LAGS, Curve, Kernel, Noise
-from mscapps.image.noise.sampling import Sample, informative, sample_patches
+from mscapps.image.noise.sampling import (
+    MIN_PATCHES,
+    Sample,
+    enough,
+    finest_detail,
+    informative,
+    sample_differences,
+    sample_patches,
+)
 from mscapps.image.noise.spectrum import KnownNoise
 from mscapps.image.pixels.picture import Picture
 from mscapps.messages import Advice, InputError, Message, counted, warn
 
-# An image with fewer informative patches than this is a drawing, and those patches are its edges.
-_MIN_PATCHES = 8
-_MIN_INFORMATIVE_SHARE = 0.02
 # Noise below this share of a channel's range is lost in float32 rounding.
 _MIN_NOISE_SHARE = 1e-6
 # A variance above zero, here in squared photons, keeps a black pixel from being taken as free of noise.
@@ -56,21 +62,26 @@ class NoiseOptions:
         return None if value is None else np.full(n_channels, np.asarray(value, float))
 
 
-def measure_noise(picture: Picture, options: NoiseOptions, rng: np.random.Generator) -> Noise:
-    """Estimate whatever `options` leave open about an image's noise, from a random sample of patches."""
+def measure_noise(
+    picture: Picture, options: NoiseOptions, rng: np.random.Generator, repeat: np.ndarray | None = None
+) -> Noise:
+    """Estimate whatever `options` leave open about an image's noise, from a random sample of patches.
+
+    `repeat` is another volume of the same scene, if there is one.
+    """
     volume, n_channels = picture.volume, picture.volume.shape[3]
     sigma, gain, offset = (options.per_channel(name, n_channels) for name in ("sigma", "gain", "offset"))
     if options.family == "poisson":
         picture.check_counts(0 if offset is None else offset)
     span = picture.limits[1] - picture.limits[0]
-    no_noise = Noise(options.family, np.empty((0, n_channels)))
-    if not span.any():
-        return no_noise
-    sample = sample_patches(volume, picture.gaps, int(rng.integers(2**62)))
+    if not span.any() or (sigma is not None and gain is None and not sigma.any()):
+        return Noise(options.family, np.empty((0, n_channels)))
+    seed = int(rng.integers(2**62))
+    sample = sample_patches(volume, picture.gaps, seed)
     if options.family == "poisson":
         return _count_noise(sample.patches, gain, offset)
     size_given = sigma is not None or gain is not None
-    if not size_given and len(sample.patches) < _MIN_PATCHES:
+    if not size_given and len(sample.patches) < MIN_PATCHES:
         size = f"{volume.shape[1]} × {volume.shape[2]}"
         raise InputError(f"{size} pixels are too few to estimate the noise from.", Advice("pass `sigma`"))
     known = KnownNoise(options.correlation, options.omega, options.nugget)
@@ -79,6 +90,39 @@ def measure_noise(picture: Picture, options: NoiseOptions, rng: np.random.Genera
 
     # A grey image saved as colour has one source of noise, not three.
     grey = all(np.array_equal(volume[..., 0], volume[..., c]) for c in range(1, n_channels))
+    if not (grey or size_given or known.is_settled) and (noise := camera_noise(sample)):
+        return noise
+    sample, repeats = _quietest_sample(sample, picture, repeat, seed)
+    noise = _gaussian_noise(sample, known, options, span, grey)
+    assumed = noise.kernel.without_gaps()
+    return replace(noise, assumed=None if assumed is noise.kernel else assumed, repeats=repeats)
+
+
+def _quietest_sample(
+    sample: Sample, picture: Picture, repeat: np.ndarray | None, seed: int
+) -> tuple[Sample, str | None]:
+    """Return the patches with least of the scene in them, and what was subtracted to make them, if anything.
+
+    The rivals of the image's own `sample` are differences of adjacent planes, and of repeated volumes.
+    """
+    volume, gaps = picture.volume, picture.gaps
+    found: dict[str | None, Sample | None] = {}
+    if repeat is not None:
+        found["volumes"] = sample_differences(volume, repeat, gaps, seed)
+    if len(volume) > 1:
+        either = None if gaps is None else gaps[1:] | gaps[:-1]
+        found["planes"] = sample_differences(volume[1:], volume[:-1], either, seed)
+    usable = [(each, name) for name, each in found.items() if each is not None]
+    return min(usable, key=lambda pair: np.median(pair[0].patches.var(axis=(1, 2))), default=(sample, None))
+
+
+def _gaussian_noise(
+    sample: Sample, known: KnownNoise, options: NoiseOptions, span: np.ndarray, grey: bool
+) -> Noise:
+    """Measure each channel's noise, and find the sources that the channels share. `span` is their range."""
+    n_channels = len(span)
+    sigma, gain, offset = (options.per_channel(name, n_channels) for name in ("sigma", "gain", "offset"))
+    size_given = sigma is not None or gain is not None
     varied = [0] if grey else np.flatnonzero(span).tolist()
     found = {}
     for c in varied:
@@ -89,7 +133,7 @@ def measure_noise(picture: Picture, options: NoiseOptions, rng: np.random.Genera
         if noise.sigma > _MIN_NOISE_SHARE * span[c]:
             found[c] = noise
     if not found:
-        return no_noise
+        return Noise("gaussian", np.empty((0, n_channels)))
     if grey:
         noise = found[0]
         return Noise(
@@ -104,11 +148,6 @@ def measure_noise(picture: Picture, options: NoiseOptions, rng: np.random.Genera
     return Noise("gaussian", mixing, kernel, curves)
 
 
-def _enough(kept: np.ndarray) -> bool:
-    """Return whether enough patches are informative to measure noise on."""
-    return bool(kept.sum() >= max(_MIN_PATCHES, _MIN_INFORMATIVE_SHARE * len(kept)))
-
-
 def _channel_noise(
     sample: Sample, known: KnownNoise, named: bool, sigma: Any, gain: Any, offset: Any
 ) -> ChannelNoise:
@@ -120,8 +159,10 @@ def _channel_noise(
     if constant and (sigma == 0 or (known.is_settled and not known.unknown)):
         return noise
     kept = informative(sample.patches)
-    if _enough(kept):
-        useful = Sample(sample.patches[kept], sample.n_independent * kept.mean())
+    if enough(kept):
+        useful = replace(
+            sample, patches=sample.patches[kept], n_independent=sample.n_independent * kept.mean()
+        )
         floor = find_floor(useful, known, curved=not constant, named=named)
         noise = ChannelNoise(known.sigma or floor.sigma, floor.kernel, floor.curve)
     return noise if gain is None else _with_gain(noise, sample.patches, gain, offset, sigma)
@@ -190,10 +231,10 @@ def _shared_axes(scaled: np.ndarray) -> tuple[np.ndarray, list[Spectra]]:
     Both are empty if the channels' own noise is already independent.
     """
     kept = np.all([informative(channel) for channel in np.moveaxis(scaled, 3, 0)], axis=0)
-    if not _enough(kept):
+    if not enough(kept):
         return np.empty(0), []
     # The finest detail of the flatter patches is nearly all noise.
-    detail = _finest_detail(scaled[kept])
+    detail = finest_detail(scaled[kept])
     energy = np.sum(detail**2, axis=(1, 2, 3))
     detail = detail[energy <= np.median(energy)].reshape(-1, scaled.shape[3])
     variance, axes = np.linalg.eigh(detail.T @ detail)
@@ -221,11 +262,6 @@ def _joined(kernels: list[Kernel]) -> Kernel:
     return Kernel(MEASURED, table=np.concatenate([kernel.lags(1, N_LAGS) for kernel in kernels]))
 
 
-def _finest_detail(patches: np.ndarray) -> np.ndarray:
-    """Take differences along both axes, scaled so that white noise keeps its variance."""
-    return np.diff(np.diff(patches, axis=1), axis=2) / 2
-
-
 def _count_noise(patches: np.ndarray, gain: np.ndarray | None, offset: np.ndarray | None) -> Noise:
     """Model the noise of photon counts, and warn of the first channel whose variance is far from its mean."""
     gain = np.ones(patches.shape[3]) if gain is None else gain
@@ -235,7 +271,7 @@ def _count_noise(patches: np.ndarray, gain: np.ndarray | None, offset: np.ndarra
         if len(lit) < _MIN_LIT_PATCHES:
             continue
         scaled = lit / np.sqrt(lit.mean(axis=(1, 2), keepdims=True))
-        ratio = np.median(np.mean(_finest_detail(scaled) ** 2, axis=(1, 2)))
+        ratio = np.median(np.mean(finest_detail(scaled) ** 2, axis=(1, 2)))
         if ratio >= _MAX_DISPERSION:
             # Texture can inflate that ratio, so it is measured again as a floor, which texture can only hide.
             ratio = max(Spectra(scaled).fit(KnownNoise(None), curved=False).sigma ** 2, 1)

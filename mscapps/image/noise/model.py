@@ -18,6 +18,13 @@ from mscapps.messages import InputError, Message
 MEASURED = "measured"
 # A measured kernel is tabulated at this many lags along each axis.
 N_LAGS = 32
+# Its spectrum is tabulated at these shares of the highest frequency, and this matrix converts that to lags.
+FREQUENCIES = (np.arange(N_LAGS) + 0.5) / N_LAGS
+TO_LAGS = np.cos(np.pi * np.outer(np.arange(N_LAGS), FREQUENCIES)) / N_LAGS
+# Noise that an instrument has smoothed keeps its full power in this band. A filter assumes at least this
+# share of that power at every frequency.
+_PLATEAU = (0.1, 0.3)
+_MIN_POWER_SHARE = 0.3
 # A curve is tabulated at these fractions of its range: densely in the dark, where its root bends most.
 CURVE_GRID = np.linspace(0, 1, 128) ** 2
 # The bias of the inverse transform is measured on this many pixels, in bins that are full enough to average.
@@ -40,6 +47,11 @@ class Kernel:
     nugget: float = 0.0
     table: np.ndarray | None = None
 
+    @classmethod
+    def of_power(cls, power: np.ndarray) -> "Kernel":
+        """Make a measured kernel from each source's spectrum at `FREQUENCIES` × `FREQUENCIES`."""
+        return cls(MEASURED, table=TO_LAGS @ power @ TO_LAGS.T)
+
     @property
     def is_white(self) -> bool:
         if self.table is None:
@@ -59,6 +71,22 @@ class Kernel:
             return np.tile(self.at(np.hypot(*np.indices((side, side)))), (n_sources, 1, 1))
         more = max(side - self.table.shape[1], 0)
         return np.pad(self.table, ((0, 0), (0, more), (0, more)))[:, :side, :side]
+
+    def without_gaps(self) -> "Kernel":
+        """Raise a measured spectrum where it is nearly empty, so that a filter invents nothing there.
+
+        Whitening would magnify such frequencies, and any stray value in them would be kept as a sharp dash or
+        ripple. What smoothed the noise smoothed the scene too, so little is lost. Noise whose power rises all
+        the way to frequency zero was not smoothed by an instrument, and its spectrum is raised far less.
+        """
+        if self.table is None or self.is_white:
+            return self
+        from_lags = np.linalg.inv(TO_LAGS)
+        power = from_lags @ self.table @ from_lags.T
+        radius = np.hypot(FREQUENCIES[:, None], FREQUENCIES)
+        plateau = power[:, (radius > _PLATEAU[0]) & (radius < _PLATEAU[1])].mean(axis=1)
+        least = _MIN_POWER_SHARE * plateau * np.minimum(plateau / power[:, 0, 0], 1)
+        return self.of_power(np.maximum(power, least[:, None, None]))
 
     def binned(self, n_sources: int) -> "Kernel":
         """Return the covariance of the noise after the image is averaged in blocks of 2 × 2 pixels."""
@@ -115,6 +143,10 @@ class Noise:
     which has no rows if there is no noise. `curves` gives each channel's dependence on brightness, or None if
     it has none. For the Poisson family, `mixing` holds the gains on its diagonal, and the photon count is
     (value - offset) / gain.
+
+    `assumed` is the covariance that filters use, if it is not `kernel`. `cautious` means that some grain
+    could not be told from the scene, and was left out of the model. `repeats` names what was compared to
+    measure the noise: "channels", "planes", "volumes" or None.
     """
 
     family: str
@@ -122,6 +154,9 @@ class Noise:
     kernel: Kernel = Kernel()
     curves: tuple[Curve | None, ...] = ()
     offset: np.ndarray | float = 0.0
+    assumed: Kernel | None = None
+    cautious: bool = False
+    repeats: str | None = None
 
     @property
     def sigma(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from mscapps.image.noise.model import MEASURED, N_LAGS, Kernel
+from mscapps.image.noise.model import FREQUENCIES, MEASURED, N_LAGS, TO_LAGS, Kernel
 
 # A free log spectrum is interpolated between these shares of the highest frequency, along each axis.
 _FREQUENCY_KNOTS = np.array([0, 0.12, 0.24, 0.38, 0.54, 0.7, 0.85, 1])
@@ -24,13 +24,15 @@ _FINITE_DIFFERENCE = 1e-6
 class KnownNoise:
     """What is known about the noise before it is fitted.
 
-    `name` is that of a kernel, None for white noise, or "auto". In the other fields, None means unknown.
+    `name` is that of a kernel, None for white noise, or "auto". In the next three, None means unknown.
+    A measured kernel with `along` is correlated only along that axis, as the noise of a scanned line is.
     """
 
     name: str | None
     omega: float | None = None
     nugget: float | None = None
     sigma: float | None = None
+    along: int | None = None
 
     @property
     def is_settled(self) -> bool:
@@ -101,7 +103,8 @@ class NamedSpectrum:
 
     def start(self, flattest: np.ndarray) -> np.ndarray:
         """Return starting parameters, given the mean spectrum of the flattest patches."""
-        level = self.bands.level(flattest) if self.known.name else flattest.min()
+        # In a small image the weakest band is low by chance, and from there the fit ends 10% too low.
+        level = self.bands.level(flattest) if self.known.name else np.quantile(flattest, 0.25)
         return np.log([level, *(getattr(self.known.first_guess, name) for name in self.known.unknown)])
 
     def noise(self, point: np.ndarray) -> tuple[float, Kernel]:
@@ -134,43 +137,47 @@ class FreeSpectrum:
     """A smooth spectrum of any shape, with the same methods as `NamedSpectrum`.
 
     Its parameter vector, `point`, holds the log spectrum at a grid of knots. Any values give a valid
-    correlation.
+    correlation. With `along`, the spectrum varies only along that axis, and `point` is one line of the grid.
     """
 
     step = 1.0
 
-    def __init__(self, bands: Bands) -> None:
-        frequencies = (np.arange(N_LAGS) + 0.5) / N_LAGS
+    def __init__(self, bands: Bands, along: int | None = None) -> None:
         # Interpolating in the squared frequency makes the spectrum flat at zero, as a finite range does.
-        self._from_knots = interpolation_matrix(frequencies**2, _FREQUENCY_KNOTS**2)
-        self._to_lags = np.cos(np.pi * np.outer(np.arange(N_LAGS), frequencies)) / N_LAGS
-        within_patch = self._to_lags[: bands.side]
+        self._from_knots = interpolation_matrix(FREQUENCIES**2, _FREQUENCY_KNOTS**2)
+        within_patch = TO_LAGS[: bands.side]
         self._to_bands = bands.by_lag @ np.kron(within_patch, within_patch)
 
         identity = np.eye(len(_FREQUENCY_KNOTS))
         # The spectrum is mirrored at frequency zero.
         second = np.diff(np.vstack([identity[1], identity]), 2, axis=0)
-        self._roughness = np.kron(second.T @ second, identity) + np.kron(identity, second.T @ second)
+        roughness = np.kron(second.T @ second, identity) + np.kron(identity, second.T @ second)
+        rows, columns = (
+            identity if along in (None, axis) else np.ones((len(identity), 1)) for axis in (0, 1)
+        )
+        self._to_grid = np.kron(rows, columns)
+        self._roughness = self._to_grid.T @ roughness @ self._to_grid
         self.bounds = [(-16, 10)] * len(self._roughness)
 
     def start(self, flattest: np.ndarray) -> np.ndarray:
-        design = self._to_bands @ np.kron(self._from_knots, self._from_knots)
+        design = self._to_bands @ np.kron(self._from_knots, self._from_knots) @ self._to_grid
         gram = design.T @ design + _FIRST_ROUGH_PENALTY * self._roughness
         return np.linalg.solve(gram, design.T @ np.log(flattest))
 
     def _power(self, point: np.ndarray) -> np.ndarray:
-        return np.exp(self._from_knots @ point.reshape(len(_FREQUENCY_KNOTS), -1) @ self._from_knots.T)
+        grid = (self._to_grid @ point).reshape(len(_FREQUENCY_KNOTS), -1)
+        return np.exp(self._from_knots @ grid @ self._from_knots.T)
 
     def noise(self, point: np.ndarray) -> tuple[float, Kernel]:
-        table = self._to_lags @ self._power(point) @ self._to_lags.T
-        return table[0, 0], Kernel(MEASURED, table=table[None] / table[0, 0])
+        power = self._power(point)
+        return power.mean(), Kernel.of_power(power[None] / power.mean())
 
     def at(self, point: np.ndarray) -> np.ndarray:
         return self._to_bands @ self._power(point).ravel()
 
     def gradient(self, point: np.ndarray, by_band: np.ndarray) -> np.ndarray:
         by_log = (by_band @ self._to_bands).reshape(N_LAGS, N_LAGS) * self._power(point)
-        return (self._from_knots.T @ by_log @ self._from_knots).ravel()
+        return (self._from_knots.T @ by_log @ self._from_knots).ravel() @ self._to_grid
 
     def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         half = _ROUGH_PENALTY * self._roughness @ point

@@ -7,11 +7,12 @@ import numpy as np
 
 from mscapps.image.noise.model import MEASURED, Noise
 from mscapps.image.patches.coding import PatchSpace
+from mscapps.image.patches.nonlocal_bayes import GROUP_SIZE
 from mscapps.messages import InputError, Message, counted, warn
 
-# A patch of a stack has this many planes when it is coded, and this many when it is refined.
+# A patch of a stack has this many planes when it is coded, or fewer if they are further apart than pixels.
 _STACK_DEPTH = 4
-_GROUP_DEPTH = 3
+_MIN_DEPTH = 2
 _MIN_DEFAULT_SIDE = 3
 _MIN_PIXELS = 4
 _MAX_VALUES = 4096
@@ -46,10 +47,15 @@ class Dictionary(_PatchSize):
     sparsity: int
     n_iter: int
 
-    def patch_shape(self, extent: tuple[int, ...], asked: Any) -> tuple[int, ...]:
-        """Return (planes, rows, columns, channels) for the size that was `asked`, or else the default."""
+    def patch_shape(self, extent: tuple[int, ...], asked: Any, plane_step: float = 1) -> tuple[int, ...]:
+        """Return (planes, rows, columns, channels) for the size that was `asked`, or else the default.
+
+        `plane_step` is the distance between planes, in pixels.
+        """
         if asked is None:
-            return self.shape(extent, _STACK_DEPTH)
+            return self.shape(
+                extent, int(np.clip(round(_STACK_DEPTH / plane_step), _MIN_DEPTH, _STACK_DEPTH))
+            )
         shown: Any = [int(side) for side in asked] if np.ndim(asked) else int(asked)
         sides = shown if np.ndim(asked) else [shown] * 2
         wanted = sides if len(sides) == 3 else [_STACK_DEPTH, *sides]
@@ -83,15 +89,19 @@ class Refinement(_PatchSize):
     """The defaults of non-local Bayes for one kind of noise.
 
     The filter assumes `noise_factor` times the true variance, because the estimate that guides it is already
-    shrunk. With `coarse`, it is repeated at half the resolution.
+    shrunk. With `coarse`, it is repeated at half the resolution. In a stack, a patch has at most `depth`
+    planes, and its group is sought within `stack_reach` planes, rows and columns.
     """
 
     noise_factor: float
     coarse: bool = False
+    depth: int = 3
+    stack_reach: tuple[int, int, int] = (3, 7, 7)
+    group_size: int = GROUP_SIZE
 
     def patch_space(self, extent: tuple[int, ...], coded: PatchSpace) -> PatchSpace:
         """Return the patches to refine with, given those that were `coded`."""
-        return replace(coded, shape=self.shape(extent, min(coded.shape[0], _GROUP_DEPTH)))
+        return replace(coded, shape=self.shape(extent, min(coded.shape[0], self.depth)))
 
 
 def is_instrumental(noise: Noise) -> bool:
@@ -126,6 +136,15 @@ def defaults_for(volume: np.ndarray, noise: Noise) -> tuple[Dictionary, Refineme
         Dictionary(side=12, max_values=192, max_atoms=256, sparsity=12, n_iter=10),
         Refinement(side=5, max_values=192, noise_factor=1.0),
     )
+
+
+def rounds_in_cubes(noise: Noise) -> list[Refinement]:
+    """Return the rounds that refine a stack with white Gaussian noise, each guided by the one before.
+
+    A volume has so many similar patches that small cubes, in large groups, estimate their covariance best.
+    """
+    first = Refinement(side=7, max_values=64, noise_factor=1.0, depth=4, stack_reach=(5, 5, 5))
+    return [first, replace(first, max_values=27, depth=3, group_size=64, coarse=is_instrumental(noise))]
 
 
 def check_stride(stride: int, longest: int) -> None:

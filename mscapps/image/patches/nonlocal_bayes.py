@@ -11,7 +11,7 @@ import numpy as np
 from mscapps.compute.jit import kernel
 from mscapps.image.patches.coding import PatchSpace, excess_share
 
-_GROUP_SIZE = 32
+GROUP_SIZE = 32
 _GROUPS_AT_ONCE = 64
 # This keeps a pixel that is black in the pilot from being taken as free of noise.
 _MIN_COUNT = 0.02
@@ -27,6 +27,7 @@ def filter_groups(
     reach: np.ndarray,
     noise_factor: float,
     refit_means: bool,
+    group_size: int = GROUP_SIZE,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Filter groups of similar patches. Return each patch's mean estimate, and its number of groups.
 
@@ -35,7 +36,7 @@ def filter_groups(
     the noise variance. Without `refit_means`, a group keeps the pilot's mean.
     """
     grid = np.array(pilot.shape[:3])
-    size = min(_GROUP_SIZE, int(np.prod(np.minimum(grid, reach + 1))))
+    size = min(group_size, int(np.prod(np.minimum(grid, reach + 1))))
     noisy, pilot = noisy.reshape(-1, space.size), pilot.reshape(-1, space.size)
     correlated = space.kernel.name is not None
     counts = space.family == "poisson"

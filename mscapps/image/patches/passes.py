@@ -4,23 +4,27 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from mscapps.compute.threads import Workers
 from mscapps.image.patches.coding import PatchCoder, PatchSpace
+from mscapps.image.patches.defaults import Refinement
 from mscapps.image.patches.nonlocal_bayes import filter_groups
 from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.messages import progress_bar
 
 _CODED_PER_TILE = 2048
 _GROUPS_PER_TILE = 1024
-# Similar patches are sought this far along planes, rows and columns, in a single image and in a stack.
+# Similar patches are sought this far along planes, rows and columns of a single image.
 _REACH = np.array([0, 20, 20])
-_STACK_REACH = np.array([3, 7, 7])
 _GROUP_STRIDE = 3
 # At half the resolution, this share of the noise variance is assumed, and the correction is blurred.
 _COARSE_NOISE_FACTOR = 0.8
 _COARSE_BLUR_PIXELS = 0.6
+# What was removed is searched for the scene in this many planes, and in squares of this side.
+_REPEATED_PLANES = 8
+_REPEATED_SIDE = 9
 
 # A tile's estimates are a grid, a flattened patch for each of its places, and their weights.
 Estimates = tuple[PatchGrid, np.ndarray, np.ndarray]
@@ -79,36 +83,53 @@ class Passes:
         return np.sqrt(self.average("Coding", self._coded_tiles(coder, stride), estimate, len(atoms)))
 
     def refine(
-        self, space: PatchSpace, pilot: np.ndarray, noise_factor: float, refit_means: bool
+        self, space: PatchSpace, pilot: np.ndarray, settings: Refinement, refit_means: bool
     ) -> np.ndarray:
         """Filter the volume by non-local Bayes, with groups of patches that look alike in `pilot`."""
         extent = self.volume.shape
-        reach = _REACH if extent[0] == 1 else _STACK_REACH
+        reach = _REACH if extent[0] == 1 else np.array(settings.stack_reach)
 
         def estimate(tile: PatchGrid) -> Estimates:
             grid = tile.surroundings(extent, reach)
             centres = tile.corners() - [starts[0] for starts in grid.starts]
             noisy, first = (grid.patches(source).reshape(*grid.counts, -1) for source in (self.volume, pilot))
-            return grid, *filter_groups(space, noisy, first, centres, reach, noise_factor, refit_means)
+            return grid, *filter_groups(
+                space, noisy, first, centres, reach, settings.noise_factor, refit_means, settings.group_size
+            )
 
         # A stack's tiles are smaller, since their surroundings span several planes.
         per_tile = _GROUPS_PER_TILE // min(extent[0], 4)
         tiles = PatchGrid.covering(extent, space.shape, _GROUP_STRIDE).tiles(per_tile)
         return self.average("Refining", tiles, estimate, extent[3])
 
-    def refine_coarsely(self, space: PatchSpace, clean: np.ndarray) -> None:
+    def refine_coarsely(self, space: PatchSpace, clean: np.ndarray, settings: Refinement) -> None:
         """Refine again at half the resolution, to remove coarser noise, and correct `clean` in place."""
         noisy, pilot = _binned(self.volume), _binned(clean)
         if np.less(noisy.shape[1:3], np.multiply(2, space.shape[1:3])).any():
             return
         coarse = replace(space, kernel=space.kernel.binned(space.shape[3]))
-        refined = replace(self, volume=noisy).refine(coarse, pilot, _COARSE_NOISE_FACTOR, refit_means=True)
+        settings = replace(settings, noise_factor=_COARSE_NOISE_FACTOR)
+        refined = replace(self, volume=noisy).refine(coarse, pilot, settings, refit_means=True)
         change = refined - pilot
         for plane, channel in np.ndindex(len(clean), clean.shape[3]):
             # The coarse estimate is better only at the lower frequencies.
             smooth = ndimage.gaussian_filter(change[plane, ..., channel], _COARSE_BLUR_PIXELS)
             wide = ndimage.zoom(smooth, 2, order=1, mode="nearest", grid_mode=True)
             clean[plane, : wide.shape[0], : wide.shape[1], channel] += wide
+
+
+def restore_repeated(removed: np.ndarray) -> None:
+    """Take out of the standardised noise that was `removed`, in place, what repeats from plane to plane.
+
+    The mean of k planes of noise has a variance of 1/k. Where the mean of what was removed has more, the
+    excess is fine detail of a still scene, and a Wiener filter gives it back.
+    """
+    k = min(_REPEATED_PLANES, len(removed))
+    windows = sliding_window_view(removed, k, axis=0).mean(axis=-1)
+    energy = ndimage.uniform_filter(windows**2, (1, _REPEATED_SIDE, _REPEATED_SIDE, 1))
+    windows *= 1 - 1 / np.maximum(k * energy, 1)
+    for plane in range(len(removed)):
+        removed[plane] -= windows[np.clip(plane - k // 2, 0, len(windows) - 1)]
 
 
 def _binned(volume: np.ndarray) -> np.ndarray:

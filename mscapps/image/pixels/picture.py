@@ -29,6 +29,7 @@ class Picture:
 
     If `alpha` is true, the last channel is transparency, and `alpha_guessed` says that this was inferred from
     the pixel values alone. `missing` has the layout of `pixels`, and marks the values that are not data.
+    `plane_step` is the distance between planes, in pixels.
     """
 
     pixels: np.ndarray
@@ -36,6 +37,7 @@ class Picture:
     alpha: bool
     missing: np.ndarray | None = None
     alpha_guessed: bool = False
+    plane_step: float = 1.0
 
     def as_volume(self, array: np.ndarray) -> np.ndarray:
         """View an array of this layout as (plane, row, column, channel), without the alpha channel."""

@@ -13,10 +13,9 @@ from skimage.util import montage
 from mscapps.arguments import COUNT, check_arguments
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.image.denoise import Denoiser, fitted_state
-from mscapps.image.files.opening import open_image
 from mscapps.image.pixels.defects import repair
 from mscapps.image.pixels.picture import ChannelAxis, Picture
-from mscapps.image.series import open_pair
+from mscapps.image.series import open_pair, open_shown
 from mscapps.messages import InputError
 
 _PANEL_INCHES = 3.0
@@ -110,7 +109,7 @@ def atom_usage(
     """
     output = Output("atom_usage", ax=ax, show=show, save=save)
     chosen = _atom_numbers(model, atoms, _DEFAULT_N_ATOMS)
-    picture = open_image(image, model.channel_axis, model.alpha)
+    picture = open_shown(image, model.channel_axis, model.alpha)
     plane = _plane_number(picture, plane)
     grey = repair(picture, outliers=False).picture.volume[plane].mean(axis=2)
     maps = model.usage(picture, chosen)[:, plane]

@@ -97,6 +97,7 @@ def test_blind_estimate_finds_the_kind_and_size_of_noise(photo, correlation, ome
     assert model.omega_ == (pytest.approx(omega, rel=0.5) if correlation else None)
 
 
+@pytest.mark.filterwarnings("ignore:Correlated noise cannot be told from the scene")
 @pytest.mark.parametrize("name", ["brick", "grass", "gravel"])
 def test_texture_is_not_taken_for_correlated_noise(name, noisy):
     texture = getattr(data, name)()[-128:, -128:].astype(float)
