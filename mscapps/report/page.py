@@ -3,18 +3,18 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 from platform import python_version
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from mscapps import __version__
 from mscapps.messages import Advice, message_of, sentences, with_progress
 from mscapps.report.figures import render
 from mscapps.report.phrases import REFERENCES, paragraph
+from mscapps.report.viewers import Viewer, fill_template
 from mscapps.storage.atomic import atomic_path
 
 _LIBRARIES = "anndata matplotlib nibabel nilearn numba numpy pandas pillow scikit-learn scipy"
@@ -45,7 +45,7 @@ class Table:
         return [[_cell_text(value) for value in row] for row in self.frame.astype(object).to_numpy()]
 
 
-Section = list[Plot | Table | str]
+Section = list[Plot | Table | Viewer | str]
 
 
 @dataclass
@@ -55,28 +55,31 @@ class Part:
     Attributes
     ----------
     items
-        The figures, tables and paragraphs to show. A part without any gets no heading.
+        The figures, tables, viewers and paragraphs to show. A part without any gets no heading.
     tables
         The full results by file name, which the items summarise.
     methods
         The sentences that this part adds to the methods paragraph.
     warnings
         What the reader should know before trusting this part.
+    summary
+        The sentences that this part adds to the result with which the page opens.
     """
 
     items: Section = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     methods: str = ""
     warnings: list[str] = field(default_factory=list)
+    summary: str = ""
 
 
 @dataclass
 class Page:
     """A whole report, as `build_page` assembles it.
 
-    `facts` are the headline numbers, and `sections` the items under each heading. `tables` are the full
-    results by file name, which the sections summarise. A command adds `command`, the line that was typed, and
-    the demo adds a `notice` that the data are simulated.
+    `summary` is the result in plain words, `facts` are the headline numbers, and `sections` the items under
+    each heading. `tables` are the full results by file name, which the sections summarise. A command adds
+    `command`, the line that was typed, and the demo adds a `notice` that the data are simulated.
     """
 
     title: str
@@ -90,6 +93,7 @@ class Page:
     notice: str = ""
     command: str = ""
     warnings: Sequence[str] = ()
+    summary: str = ""
 
     @property
     def references(self) -> list[str]:
@@ -115,15 +119,18 @@ def build_page(
     sections: dict[str, Section] = {}
     tables: dict[str, pd.DataFrame] = {}
     warnings: list[str] = []
+    summary = ""
     for heading, part in parts:
         if part.items:
             sections.setdefault(heading, []).extend(part.items)
         tables |= part.tables
         warnings += part.warnings
         methods = paragraph(methods, part.methods)
+        summary = paragraph(summary, part.summary)
     return Page(
-        title, facts, sections, methods, parameters, tables, converged, methods_note, warnings=warnings
-    )
+        title, facts, sections, methods, parameters, tables, converged, methods_note,
+        warnings=warnings, summary=summary,
+    )  # fmt: skip
 
 
 def versions() -> dict[str, str]:
@@ -146,15 +153,15 @@ def write_page(
     also saved in `figure_folder`, if one is given.
     """
     with atomic_path(path) as scratch:
-        plots = [item for section in page.sections.values() for item in section if isinstance(item, Plot)]
+        items = [item for section in page.sections.values() for item in section]
+        plots = [item for item in items if isinstance(item, Plot)]
         bar = with_progress(plots, "Drawing", "figures", progress)
         images = {plot.name: render(plot.draw, figure_folder and figure_folder / plot.name) for plot in bar}
         messages = _distinct_warnings(page, warnings)
-        source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
-        template = jinja2.Template(
-            source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
+        viewers = [item for item in items if isinstance(item, Viewer)]
+        text = fill_template(
+            "page.html", viewers, page=page, images=images, warnings=messages, versions=versions()
         )
-        text = template.render(page=page, images=images, warnings=messages, versions=versions())
         scratch.write_text(text, encoding="utf-8", errors="replace")
 
 

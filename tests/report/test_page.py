@@ -29,7 +29,7 @@ def pictures(text):
     """The page's images, which must be all that it refers to."""
     addresses = re.findall('(?:src|href)="([^#].*?)"', text)
     assert all(address.startswith("data:image/") for address in addresses)
-    assert not re.search(r"<script|<link|url\(|@import", text)
+    assert not re.search(r"<script[^>]* src|<link|url\(|@import", text)
     return [np.asarray(Image.open(io.BytesIO(base64.b64decode(a.split(",")[1])))) for a in addresses]
 
 
