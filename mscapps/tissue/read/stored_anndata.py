@@ -51,6 +51,7 @@ def is_h5ad(path: Path) -> bool:
 
 
 def load_h5ad(path: Path) -> AnnData:
+    """Read an h5ad file, which may be compressed, into memory."""
     with unpacked(path) as plain:
         with reading(path, "h5ad", RuntimeError, TypeError, AttributeError), h5py.File(plain, "r") as file:
             require_memory(path, declared_bytes(file))
@@ -63,6 +64,7 @@ def load_h5ad(path: Path) -> AnnData:
 
 
 def load_zarr(path: Path) -> AnnData:
+    """Read an AnnData from a Zarr store into memory."""
     import zarr
 
     with reading(path, "a Zarr store", _ANY_ANNDATA_ERROR):
