@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mscapps.tissue.plot.maps import atoms, regions
     from mscapps.tissue.plot.programmes import programmes
     from mscapps.tissue.plot.region_levels import region_levels
+    from mscapps.tissue.report.viewer import explore
 
 __all__, __getattr__, __dir__ = exports(
     __name__,
@@ -31,5 +32,6 @@ __all__, __getattr__, __dir__ = exports(
         "tissue.plot.maps": "atoms regions",
         "tissue.plot.programmes": "programmes",
         "tissue.plot.region_levels": "region_levels",
+        "tissue.report.viewer": "explore",
     },
 )
