@@ -34,13 +34,10 @@ def nmf(counts: np.ndarray, max_iter: int) -> tuple[np.ndarray, np.ndarray]:
 
 def predicted(adata: AnnData) -> dict[str, object]:
     fitted, held_out = parts(adata, 0.8)
-    poisson = msc.tl.fit(fitted, K, family="poisson", progress=False, n_jobs=1, copy=True)
     msc.tl.fit(fitted, K, progress=False, n_jobs=1)
     used = fitted.var["msc_used"].to_numpy()
     depth, reads = fitted.X.sum(axis=1) + 1e-3, held_out.X[:, used].T
-    ours, forced = (
-        held_out_gain(msc.tl.expected_counts(each).to_numpy().T, depth, reads) for each in (fitted, poisson)
-    )
+    ours = held_out_gain(msc.tl.expected_counts(fitted).to_numpy().T, depth, reads)
     counts = fitted.X[:, used].toarray()
     peer = [held_out_gain(np.matmul(*nmf(counts, max_iter)).T, depth, reads) for max_iter in NMF_ITERATIONS]
     return {
@@ -50,7 +47,6 @@ def predicted(adata: AnnData) -> dict[str, object]:
         "mscapps": ours,
         "KL-NMF": max(peer),
         "ratio": ours / max(peer),
-        "ratio with Poisson": forced / max(peer),
     }
 
 

@@ -83,7 +83,7 @@ def _cross_validate(signals: TissueSignals, graph: Any, atoms: np.ndarray, fitte
     for fold in range(np.clip(_FOLD_ENTRIES // values.size, 1, N_FOLDS)):
         hidden = folds == fold
         gains += _gains(_refit(signals, values, hidden, graph, start, fitted), signals, values, hidden)
-        scores = gains.sum(axis=1) / (gains.std(axis=1) * np.sqrt(gains.shape[1]) + 1e-12)
+        scores = gains.sum(axis=1) / (gains.std(axis=1) * np.sqrt(len(signals.spots)) + 1e-12)
         if not is_noise(scores).any():
             break
     return scores

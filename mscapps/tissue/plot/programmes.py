@@ -57,7 +57,8 @@ def programmes(
         How many top genes to take from each atom and direction.
     values : {"change", "codes", "scores", "probability"}, optional
         Colour by the observed "change" where the map is highest, which is the default and for counts a log2
-        fold change; by "codes"; by "scores" (codes over their standard errors); or by "probability".
+        fold change; by "codes"; by "scores" (codes over their standard errors); or by "probability". Falls
+        are left blank, unless a programme has genes that go down.
     scale : bool
         Divide each atom's values by their peak among its own genes, so that weak programmes can be read. The
         peaks are written beside the map. Probabilities are never scaled.
@@ -102,6 +103,9 @@ def programmes(
     if values == "change" and not found.is_checked:
         raise InputError("This fit has no observed changes to draw.", Advice("set `values='codes'`"))
     matrix = matrix[np.ix_(genes, chosen)]
+    if values == "change" and not any(len(down[atom]) for atom in chosen):
+        # Most genes are lowered where another programme is high, and that would drown the rises.
+        matrix = np.maximum(matrix, 0)
     title = _BAR_TITLES[values] if values != "change" or is_log_scale(adata, key) else "Difference"
     labels = atom_labels(adata, key)
     ticks = [shorten(labels.tick(atom), 1.6, _TEXT_POINTS) for atom in chosen]

@@ -66,7 +66,7 @@ class Spots:
         found = find_sections(adata, library_key, spatial_key)
         order = np.lexsort((names, *coords.T, found.codes))
         switched_off = isinstance(library_key, bool | np.bool_)
-        column = False if switched_off else found.column
+        column: LibraryKey = False if switched_off else found.column
         return cls(order, coords[order], found.codes[order], column, found, placed)
 
     def __len__(self) -> int:
