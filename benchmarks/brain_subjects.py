@@ -24,6 +24,7 @@ import mscapps as msc
 from mscapps.brain.compare.design import Question, plan
 from mscapps.brain.compare.maps import compare_values
 from mscapps.brain.compare.participants import Participants
+from mscapps.brain.compare.statistics import corrected_p, max_t_test
 from mscapps.brain.read.opening import gather_runs
 
 N_NETWORKS, N_DRAWS = (4, 2) if QUICK else (15, 400)
@@ -165,8 +166,15 @@ def passes(
     in_other = rng.permutation(len(usual)) % 2 > 0
     design = plan(Participants(pd.DataFrame({"group": in_other}, labels)), labels, Question("group"))
     values = np.where(in_other[:, None, None], other, usual)
-    result = compare_values(nets, values, design, list(range(usual.shape[1])), tfce, N_PERMUTATIONS, rng)
-    return result.p_corrected <= 0.05
+    if tfce:
+        networks = list(range(usual.shape[1]))
+        return compare_values(nets, values, design, networks, True, N_PERMUTATIONS, rng).p_corrected <= 0.05
+    # This is the test that compare_values makes, and it is quicker with all networks at once.
+    seed = np.random.RandomState(rng.integers(2**31))
+    tests = max_t_test(
+        values.reshape(len(values), -1).astype(float), design.contrasts[0], N_PERMUTATIONS, seed, int
+    )
+    return corrected_p(tests.statistic, tests.null_maxima, 1).reshape(usual.shape[1:]) <= 0.05
 
 
 def differences() -> None:
@@ -231,8 +239,8 @@ def volumes() -> None:
         usual, other = (estimates(nets, runs)[name] for runs in (paths, changed))
     table = {}
     for title, maps, where, share in (
-        ("no difference", usual, ..., 2),
-        ("a weak, wide blob", other, (network, blob > 0.25), 10),
+        ("no difference", usual, ..., 4),
+        ("a weak, wide blob", other, (network, blob > 0.25), 20),
     ):
         table[title] = rate(
             lambda rng, maps=maps, where=where: {
