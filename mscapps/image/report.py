@@ -21,6 +21,7 @@ from mscapps.image.pixels.picture import Picture, fingerprint
 from mscapps.image.plot import results as plot
 from mscapps.image.plot.noise import draw_noise
 from mscapps.image.series import open_pair, read_result
+from mscapps.image.slider import slider_part
 from mscapps.messages import counted
 from mscapps.report.page import Page, Part, Plot, Section, Table, build_page, write_page
 from mscapps.report.phrases import EM, kernel_name, listed, method, paragraph, seed_sentence, when
@@ -78,7 +79,11 @@ def image_page(model: Denoiser, noisy: Any, clean: Any, title: str, overview: Pa
     if result:
         params = dict(sorted((params | {"stride": result.stride, "refine": result.refine}).items()))
 
-    parts = [("All images", overview or Part()), ("Image", _image_part(picture, shown))]
+    parts = [
+        ("All images", overview or Part()),
+        ("Image", slider_part(picture, shown, table["ratio"])),
+        ("Image", _image_part(picture, shown)),
+    ]
     methods = f"The noise was taken as zero, so the image was left unchanged by mscapps {record.version}."
     if fitted.low_rank:
         methods = f"The series was denoised with mscapps {record.version}."

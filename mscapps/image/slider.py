@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mscapps.image.pixels.picture import Picture
-from mscapps.image.plot.results import _as_rgb, _stretched
+from mscapps.image.plot.results import as_rgb, stretched
 from mscapps.messages import counted
 from mscapps.report.page import Part
 from mscapps.report.phrases import when
@@ -68,8 +68,8 @@ def _gather(picture: Picture, clean: np.ndarray) -> dict[str, Any]:
     residual = before - after
     # A few hot pixels must not set the scale.
     limit = float(np.quantile(np.abs(residual), 0.997) or np.abs(residual).max() or 1)
-    noisy, denoised = _stretched(before, after), _stretched(after, after)
-    pictures = {"Noisy": noisy, "Denoised": denoised, "Residual": _as_rgb(0.5 + residual / (2 * limit))}
+    noisy, denoised = stretched(before, after), stretched(after, after)
+    pictures = {"Noisy": noisy, "Denoised": denoised, "Residual": as_rgb(0.5 + residual / (2 * limit))}
     remarks = [
         when(n_shown < n_planes, f"To keep this file small, it has {n_shown} of the {n_planes:,} planes."),
         when(

@@ -57,7 +57,7 @@ class Canvas:
         if self.mesh is not None:
             parts = space.hemispheres(values).values()
             return SurfaceImage(self.mesh, dict(zip(self.mesh.parts, parts, strict=True)))
-        scan = _on_voxels(space, values)
+        scan = on_voxels(space, values)
         assert scan is not None
         return scan.space.image(scan.values)
 
@@ -164,7 +164,7 @@ def canvas_for(maps: Maps, kind: str | None, background: Any, mesh: Any) -> Canv
 
 
 def _volume_canvas(maps: Maps, kind: str, background: Any) -> Canvas:
-    mask = _on_voxels(maps.space, maps.mask)
+    mask = on_voxels(maps.space, maps.mask)
     if mask is None:
         raise InputError("These maps have no voxels to draw in a volume.", Advice("use `kind='surface'`"))
     assert isinstance(mask.space, Grid)
@@ -178,7 +178,7 @@ def _volume_canvas(maps: Maps, kind: str, background: Any) -> Canvas:
     return Canvas(maps, kind, outline, display_mode=mode, outlined=True)
 
 
-def _on_voxels(space: Space, values: np.ndarray) -> Scan | None:
+def on_voxels(space: Space, values: np.ndarray) -> Scan | None:
     """Return the values that lie in a volume, which for CIFTI is the subcortex, or None if none do."""
     if isinstance(space, Grayordinates):
         return space.subcortex(values)

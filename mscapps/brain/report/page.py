@@ -25,6 +25,7 @@ from mscapps.brain.plot.time_courses import time_courses
 from mscapps.brain.read.motion import Motion, read_motion
 from mscapps.brain.read.opening import per_run
 from mscapps.brain.report import methods
+from mscapps.brain.report.cards import cards_part
 from mscapps.brain.report.comparison import comparison_facts, maps_part, tests_part
 from mscapps.brain.report.components import artefacts_part, clusters_part
 from mscapps.brain.results import quality
@@ -124,7 +125,7 @@ def brain(
     task = None if events is None else events_part(nets, events, hrf_model)
     clusters = clusters_part(nets, atlas, atlas_names)
     page = brain_page(
-        nets, title, mesh, context, measures, matches, clusters, task, comparison, map_comparison
+        nets, title, mesh, context, measures, matches, clusters, task, comparison, map_comparison, events
     )
     write_page(page, path, warnings)
 
@@ -140,6 +141,7 @@ def brain_page(
     task: Part | None,
     comparison: pd.DataFrame | None,
     map_comparison: MapComparison | None = None,
+    events: Any = None,
 ) -> Page:
     """Assemble the report.
 
@@ -155,6 +157,7 @@ def brain_page(
     style = _plot_options(fitted_maps(nets), mesh)
     checks = network_quality(nets.time_courses_, runs, nets.t_r_)
     parts = [
+        ("Components", cards_part(nets, style, runs, checks, clusters, events if task else None)),
         ("Networks", _networks(nets, style, fit.with_stability(_network_sizes(nets)))),
         ("Networks", clusters or Part()),
         ("Matched networks", matches or Part()),

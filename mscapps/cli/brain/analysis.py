@@ -109,7 +109,7 @@ def analyse(options: BrainOptions) -> None:
                     map_tests = compare_maps(nets, subjects.design, study, options, run)
         title = _title(options.runs)
         page = brain_page(
-            nets, title, mesh, subjects.context, measures, matches, clusters, task, tests, map_tests
+            nets, title, mesh, subjects.context, measures, matches, clusters, task, tests, map_tests, events
         )
         run.report(page)
         derivatives.write_bidsignore(RECORD)

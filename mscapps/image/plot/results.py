@@ -116,7 +116,7 @@ def atom_usage(
     cells = [divmod(number, _MAX_COLUMNS) for number in range(len(chosen))]
     panels = output.panels(cells, _panel_size(grey))
     for axes, atom, usage in zip(panels, chosen, maps, strict=True):
-        _draw(axes, _stretched(grey[..., None], grey) * 0.7, f"Atom {atom}")
+        _draw(axes, stretched(grey[..., None], grey) * 0.7, f"Atom {atom}")
         strength = np.clip(usage / (np.quantile(usage, 0.999) or usage.max() or 1), 0, 1)
         axes.imshow(strength, cmap="autumn", vmin=0, vmax=1, alpha=strength)
         corner = axes.inset_axes((0.01, 0.79, 0.2, 0.2), anchor="NW", xticks=[], yticks=[])
@@ -170,9 +170,9 @@ def denoised(
     limit = np.quantile(np.abs(residual), 0.997, axis=(0, 1))
     limit = np.where(limit > 0, limit, np.abs(residual).max() / 2 or 1)
     shown = {
-        "Noisy": _stretched(before, after),
-        "Denoised": _stretched(after, after),
-        f"Residual (RMS {np.sqrt(np.mean(residual**2)):.3g})": _as_rgb(0.5 + residual / (2 * limit)),
+        "Noisy": stretched(before, after),
+        "Denoised": stretched(after, after),
+        f"Residual (RMS {np.sqrt(np.mean(residual**2)):.3g})": as_rgb(0.5 + residual / (2 * limit)),
     }
     cells = [(row, column) for row in range(2 if zoom else 1) for column in range(3)]
     panels = output.panels(cells, _panel_size(before))
@@ -220,14 +220,14 @@ def _panel_size(image: np.ndarray) -> tuple[float, float]:
     return _PANEL_INCHES, _PANEL_INCHES * aspect + _TITLE_INCHES
 
 
-def _as_rgb(values: np.ndarray) -> np.ndarray:
+def as_rgb(values: np.ndarray) -> np.ndarray:
     """Convert channels to RGB. Two become magenta and green, which colour-blind readers can tell apart."""
     if values.shape[2] > 3:
         values = values.mean(axis=2, keepdims=True)
     return np.clip(values[..., np.arange(3) % values.shape[2]], 0, 1)
 
 
-def _stretched(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+def stretched(values: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Scale values for display by the range of `like`.
 
     Channels share a scale, which keeps colours true, unless that would leave one of them nearly black.
@@ -235,12 +235,12 @@ def _stretched(values: np.ndarray, like: np.ndarray) -> np.ndarray:
     low, high = np.quantile(np.atleast_3d(like), [0.001, 0.999], axis=(0, 1))
     if (high - low).min() > 0.1 * (high.max() - low.min()):
         low, high = low.min(), high.max()
-    return _as_rgb((values - low) / np.where(high > low, high - low, np.ptp(like) or 1))
+    return as_rgb((values - low) / np.where(high > low, high - low, np.ptp(like) or 1))
 
 
 def _tile(atom: np.ndarray) -> np.ndarray:
     """Draw an atom's planes side by side, with zero as mid grey."""
-    return _as_rgb(0.5 + np.concatenate(atom, axis=1) / (2 * np.abs(atom).max()))
+    return as_rgb(0.5 + np.concatenate(atom, axis=1) / (2 * np.abs(atom).max()))
 
 
 def _draw(axes: Axes, rgb: np.ndarray, title: str) -> None:

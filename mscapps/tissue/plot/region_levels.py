@@ -65,7 +65,7 @@ def region_levels(
     table = record["levels"].set_index("n_regions")
     chosen = int(record["n_regions"])
     section, *others = sections_to_draw(adata, key, library_id, None, size, touching=True)
-    colours = dict(_colour_numbers(adata.obsm[f"{key}_region_levels"], chosen))
+    colours = dict(colour_numbers(adata.obsm[f"{key}_region_levels"], chosen))
     shown = [count for count in table.index if count > 1]
     cells = [divmod(panel, _N_COLUMNS) for panel in range(len(shown) + 1)]
     axes = output.panels(cells, (_PANEL_INCHES, max(_PANEL_INCHES * section.aspect, 1.1) + 0.45))
@@ -87,7 +87,7 @@ def has_levels(adata: AnnData, key: str) -> bool:
     return levels is not None and {"levels", "n_regions"} <= set(record) and not levels.isna().any(axis=None)
 
 
-def _colour_numbers(levels: pd.DataFrame, chosen: int) -> Iterator[tuple[int, np.ndarray]]:
+def colour_numbers(levels: pd.DataFrame, chosen: int) -> Iterator[tuple[int, np.ndarray]]:
     """Yield each level's number of regions, and the number of each spot's colour at that level.
 
     At the `chosen` level a colour's number is the region's own. Each other level is matched to its neighbour

@@ -79,7 +79,7 @@ class Section:
             if pixels.size:
                 right, bottom = left + step * pixels.shape[1], top + step * pixels.shape[0]
                 extent: Any = tuple(np.array([left, right, bottom, top]) / self.image_scale)
-                pixels = _displayable(pixels)
+                pixels = displayable(pixels)
                 if grey and pixels.ndim == 3:
                     pixels = pixels.copy()
                     pixels[..., :3] = pixels[..., :3].mean(axis=2, keepdims=True)
@@ -335,7 +335,7 @@ def _image(
     return image, scale
 
 
-def _displayable(pixels: NDArray[Any]) -> NDArray[Any]:
+def displayable(pixels: NDArray[Any]) -> NDArray[Any]:
     """Convert an image to what ``imshow`` takes: one channel, or RGB or RGBA bytes."""
     if pixels.ndim == 3 and pixels.shape[2] not in (3, 4):
         return pixels[..., 0]

@@ -26,6 +26,7 @@ from mscapps.tissue.regions.markers import marker_genes
 from mscapps.tissue.report.extras import gene_sets_part, sections_part
 from mscapps.tissue.report.methods import Steps, checking_methods, fit_methods, projection_methods
 from mscapps.tissue.report.region_methods import region_methods
+from mscapps.tissue.report.viewer import viewer_part
 from mscapps.tissue.results.enrichment import HIGH_SHARE, enrichment_of
 from mscapps.tissue.results.fields import fitted_sections, fitted_spatial_key, stored_atoms, stored_regions
 from mscapps.tissue.results.gene_sets import MatchedSets, match_gene_sets
@@ -112,6 +113,7 @@ def tissue_page(
     regions = _regions_part(adata, key, programmes, gene_symbols)
     preface = ["These diagnostics, and the parameters below, are the reference's."] if is_projected else []
     parts = [
+        ("Explore", viewer_part(adata, key, gene_symbols)),
         ("Atoms", _atoms_part(adata, key, names, gene_symbols)),
         ("Genes", _genes_part(adata, key, genes, programmes, gene_symbols)),
         ("Regions", regions),

@@ -16,7 +16,7 @@ from mscapps.report.phrases import paragraph, when
 from mscapps.report.viewers import NotebookView, Viewer
 from mscapps.storage.anndata_record import fit_record, stored_params
 from mscapps.tissue.plot.layers import region_palette
-from mscapps.tissue.plot.region_levels import _colour_numbers, has_levels
+from mscapps.tissue.plot.region_levels import colour_numbers, has_levels
 from mscapps.tissue.plot.sections import Section, sections_to_draw
 from mscapps.tissue.prepare.expression import numbered, values_of
 from mscapps.tissue.regions.markers import region_markers
@@ -122,7 +122,7 @@ def _regions(adata: AnnData, key: str, markers: dict[int, list[str]]) -> Iterato
         yield Division("Regions", title, regions.codes, names, colours, listed_markers, True)
         return
     levels, chosen = adata.obsm[f"{key}_region_levels"], int(adata.uns[f"{key}_region"]["n_regions"])
-    for count, numbers in sorted(_colour_numbers(levels, chosen), key=lambda level: level[0]):
+    for count, numbers in sorted(colour_numbers(levels, chosen), key=lambda level: level[0]):
         if count == chosen:
             yield Division(
                 "Regions", f"{title} (chosen)", regions.codes, names, colours, listed_markers, True

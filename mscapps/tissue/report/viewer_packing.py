@@ -10,7 +10,7 @@ import pandas as pd
 from PIL import Image
 
 from mscapps.report.viewers import MAX_PACKED_BYTES, deflated, jpeg_address
-from mscapps.tissue.plot.sections import Section, _displayable
+from mscapps.tissue.plot.sections import Section, displayable
 
 # Positions are whole steps, of which the longer side of a section has this many.
 _STEPS = 2**16 - 1
@@ -189,7 +189,7 @@ def _frame(section: Section, max_pixels: float) -> dict[str, Any]:
     shape = section.image.shape[1::-1]
     left, top = first = np.clip(np.floor(section.window[0] * section.image_scale), 0, shape).astype(int)
     right, bottom = last = np.clip(np.ceil(section.window[1] * section.image_scale), 0, shape).astype(int)
-    pixels = _displayable(section.image[top:bottom, left:right])
+    pixels = displayable(section.image[top:bottom, left:right])
     if not pixels.size:
         return frame
     if pixels.ndim == 2:
