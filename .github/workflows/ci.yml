@@ -12,7 +12,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        job: [oldest, newest, release, floors]
+        job: [oldest, newest, release, floors, browser]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
