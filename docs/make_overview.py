@@ -8,60 +8,74 @@ from matplotlib.figure import Figure
 from skimage import data
 
 import mscapps as msc
+from mscapps.figures.sheet import journal_font
+
+# Lengths are in inches from the top left.
+WIDTH, HEIGHT = 11.2, 7.75
+SIDE_LEFT, SIDE_WIDTH = 7.6, 3.5
+# Each of these programmes is the atom that its marker gene follows most.
+PROGRAMMES = {
+    "ERBB2": "Tumour",
+    "KRT14": "Myoepithelium",
+    "POSTN": "Fibroblasts",
+    "CD3E": "T cells",
+    "VWF": "Vessels",
+}
 
 
-def row(figure: Figure, title: str, top: float, bottom: float, widths: list[float]) -> list[Axes]:
-    """Write a heading, and return the panels under it."""
-    figure.text(0.01, top + 0.058, title, weight="bold", size=11)
-    grid = {"left": 0.01, "right": 0.99, "top": top, "bottom": bottom, "wspace": 0.04}
-    return list(figure.subplots(1, len(widths), width_ratios=widths, gridspec_kw=grid))
+def panel(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    return figure.add_axes((left / WIDTH, 1 - (top + height) / HEIGHT, width / WIDTH, height / HEIGHT))
+
+
+def heading(figure: Figure, left: float, top: float, title: str, source: str) -> None:
+    figure.text(left / WIDTH, 1 - (top + 0.14) / HEIGHT, title, weight="bold", size=11)
+    figure.text(left / WIDTH, 1 - (top + 0.3) / HEIGHT, source, color="0.3", size=8)
 
 
 def draw_tissue(figure: Figure) -> None:
-    """Regions, and the atoms that four well-known genes follow most."""
-    adata = msc.datasets.fetch_breast_cancer()
+    """Draw the atlas, with five of its programmes."""
+    adata = msc.datasets.fetch_xenium_breast()
     msc.tl.fit(adata)
-    msc.tl.regions(adata, 5)
-    title = "Regions and gene programmes of a breast cancer (data of Ståhl et al. 2016)"
-    regions, *maps = row(figure, title, 0.91, 0.66, [1] * 5)
-    msc.pl.regions(adata, ax=regions, show=False)
-    regions.set_title("Regions", size=10)
-    regions.get_legend().remove()
-    scores = adata[:, ["KRT19", "PRSS23", "B2M", "COL1A1"]].varm["msc_scores"]
-    msc.pl.atoms(adata, scores.argmax(axis=1).tolist(), colorbar=False, ax=maps, show=False)
+    msc.tl.regions(adata, 7)
+    atoms = adata[:, list(PROGRAMMES)].varm["msc_scores"].argmax(axis=1).tolist()
+    msc.tl.rename(adata, atoms=dict(zip(atoms, PROGRAMMES.values(), strict=True)))
+    source = f"{adata.n_obs:,} cells of a breast cancer (Xenium; file of JEFworks Lab)"
+    heading(figure, 0.1, 0.08, "Tissue regions and gene programmes", source)
+    page = panel(figure, 0.08, 0.5, 7.25, HEIGHT - 0.55)
+    page.set_anchor("NW")
+    msc.pl.atlas(adata, components=atoms, ax=page, show=False)
 
 
 def draw_brain(figure: Figure) -> None:
-    """The networks that match three of Yeo's."""
+    """Draw the networks that match three of Yeo's."""
     study = msc.datasets.fetch_cni_rest()
     nets = msc.BrainNetworks(15, labels_img=study.labels_img, t_r=study.t_r, random_state=0).fit(study.runs)
     matches = msc.tl.match_networks(nets, study.yeo_img, names=study.yeo_names).set_index("template")
     names = ["Default", "Visual", "Somatomotor"]
-    title = "Networks of 100 children at rest (data of Schirmer et al. 2021)"
-    panels = row(figure, title, 0.555, 0.39, [1] * 3)
-    chosen = matches.loc[names, "network"].to_list()
-    msc.pl.networks(nets, chosen, colorbar=False, ax=panels, show=False)
-    for panel, name in zip(panels, names, strict=True):
-        panel.set_title(name, size=10, pad=2)
+    heading(figure, SIDE_LEFT, 0.08, "Brain networks", "100 children at rest (data of Schirmer et al. 2021)")
+    panels = [panel(figure, SIDE_LEFT, 0.7 + 1.42 * row, SIDE_WIDTH, 1.2) for row in range(len(names))]
+    msc.pl.networks(nets, matches.loc[names, "network"].to_list(), colorbar=False, ax=panels, show=False)
+    for ax, name in zip(panels, names, strict=True):
+        ax.set_title(name, size=8, pad=2)
 
 
 def draw_image(figure: Figure) -> None:
-    """A picture in the public domain, with no noise added."""
-    noisy = data.hubble_deep_field()[300:460, 380:620]
-    clean, model = msc.tl.denoise(noisy, return_model=True)
-    title = "An image's own noise, measured and removed (Hubble eXtreme Deep Field, NASA)"
-    *panels, atoms = row(figure, title, 0.28, 0.01, [3, 3, 2])
-    for panel, image, name in zip(panels, (noisy, clean), ("As published", "Denoised"), strict=True):
-        panel.imshow((image.clip(0, 255) / 255) ** 0.5)
-        panel.set_title(f"{name}, brightened", size=10)
-        panel.set_axis_off()
-    msc.pl.mosaic(model, atoms=range(25), ax=atoms, show=False)
-    atoms.set_axis_off()
+    """Denoise a picture that is in the public domain, with no noise added."""
+    noisy = data.hubble_deep_field()[295:465, 385:520]
+    heading(figure, SIDE_LEFT, 4.95, "Denoising", "Hubble eXtreme Deep Field (NASA), brightened")
+    for column, (name, image) in enumerate(
+        {"As published": noisy, "Denoised": msc.tl.denoise(noisy)}.items()
+    ):
+        ax = panel(figure, SIDE_LEFT + 1.78 * column, 5.52, 1.72, 2.16)
+        ax.imshow((image.clip(0, 255) / 255) ** 0.5)
+        ax.set_title(name, size=8, pad=3)
+        ax.set_axis_off()
 
 
 if __name__ == "__main__":
-    overview = plt.figure(figsize=(10, 7))
-    draw_tissue(overview)
-    draw_brain(overview)
-    draw_image(overview)
-    overview.savefig(Path(__file__).parent / "figures/overview.jpg", dpi=150, pil_kwargs={"quality": 88})
+    with journal_font():
+        overview = plt.figure(figsize=(WIDTH, HEIGHT))
+        draw_tissue(overview)
+        draw_brain(overview)
+        draw_image(overview)
+        overview.savefig(Path(__file__).parent / "figures/overview.jpg", dpi=170, pil_kwargs={"quality": 85})
