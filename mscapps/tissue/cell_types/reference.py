@@ -24,7 +24,7 @@ from mscapps.messages import (
 )
 from mscapps.text.files import existing_path
 from mscapps.tissue.prepare.expression import Values, all_values, as_csr, expression_matrix
-from mscapps.tissue.prepare.normalising import LARGEST_LOG, _sign_of_normalising
+from mscapps.tissue.prepare.normalising import LARGEST_LOG, sign_of_normalising
 from mscapps.tissue.read.number_table import read_number_table
 from mscapps.tissue.read.stored_anndata import is_h5ad, is_zarr, load_h5ad, load_zarr
 from mscapps.tissue.spots.neighbours import group_matrix
@@ -129,7 +129,7 @@ def _of_cells(cells: AnnData, cell_type_key: str, layer: str | None) -> Referenc
     values = _likeliest_counts(cells, layer)
     matrix = stack_rows(each_part(lambda part, _: part, expression_matrix(values)))
     has_sizes = True
-    if symptom := _sign_of_normalising(matrix, _is_marked_as_logged(cells, values)):
+    if symptom := sign_of_normalising(matrix, _is_marked_as_logged(cells, values)):
         matrix, has_sizes = _unnormalised(matrix, f"In the reference, {values.name} {symptom}.")
     labelled = labels.codes >= 0
     members = group_matrix(np.where(labelled, labels.codes, 0), labelled.astype(np.float64)).T
@@ -202,7 +202,7 @@ def _likeliest_counts(cells: AnnData, layer: str | None) -> Values:
     )
     unscaled = []
     for values in found:
-        symptom = _sign_of_normalising(as_csr(values.stored), _is_marked_as_logged(cells, values))
+        symptom = sign_of_normalising(as_csr(values.stored), _is_marked_as_logged(cells, values))
         if symptom is None:
             if values is not found[0]:
                 note(

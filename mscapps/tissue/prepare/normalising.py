@@ -26,11 +26,11 @@ _FEW_WHOLE, _MOSTLY_WHOLE, _ALL_BUT_WHOLE = 0.2, 0.9, 0.99
 def require_counts(adata: AnnData, values: Values, matrix: Matrix, *, projecting: bool) -> None:
     """Refuse values that have been normalised, and point to the counts if the object still has them."""
     is_x = values.layer is None and not values.use_raw
-    symptom = _sign_of_normalising(matrix, logged=is_x and "log1p" in adata.uns)
+    symptom = sign_of_normalising(matrix, logged=is_x and "log1p" in adata.uns)
     if symptom is None:
         return
     others = (other for other in all_values(adata) if other.name != values.name)
-    counts = next((other for other in others if not _sign_of_normalising(as_csr(other.stored), False)), None)
+    counts = next((other for other in others if not sign_of_normalising(as_csr(other.stored), False)), None)
     remedies = [_how_to_switch(values, counts, projecting) if counts else "load the raw counts"]
     if not projecting:
         remedies.append("pass `family='gaussian'` to fit these values as they are")
@@ -71,7 +71,7 @@ def recovered_counts(
     Return None for values that were changed in another way. `depth` is proportional to the spots' totals, if
     they are known, and `logged` says that Scanpy has recorded a logarithm.
     """
-    if _sign_of_normalising(matrix, logged) is None:
+    if sign_of_normalising(matrix, logged) is None:
         return matrix
     if matrix.data.min() < 0 or (sample := _sample_of(matrix)) is None:
         return None
@@ -103,7 +103,7 @@ def _in_reads(scaled: sparse.csr_array, depth: np.ndarray | None) -> sparse.csr_
     return scaled
 
 
-def _sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
+def sign_of_normalising(matrix: Matrix, logged: bool) -> str | None:
     """Describe the evidence that a spots × genes matrix is not counts, or return None if there is none.
 
     `logged` says that Scanpy has recorded a logarithm in ``uns["log1p"]``.

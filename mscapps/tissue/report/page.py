@@ -23,6 +23,7 @@ from mscapps.tissue.plot.maps import atoms as plot_atoms
 from mscapps.tissue.plot.programmes import programmes as plot_programmes
 from mscapps.tissue.plot.region_levels import has_levels, region_levels
 from mscapps.tissue.regions.markers import marker_genes
+from mscapps.tissue.report.cell_types import cell_types_part
 from mscapps.tissue.report.extras import gene_sets_part, sections_part
 from mscapps.tissue.report.methods import Steps, checking_methods, fit_methods, projection_methods
 from mscapps.tissue.report.region_methods import region_methods
@@ -117,6 +118,7 @@ def tissue_page(
         ("Atoms", _atoms_part(adata, key, names, gene_symbols)),
         ("Genes", _genes_part(adata, key, genes, programmes, gene_symbols)),
         ("Regions", regions),
+        ("Cell types", cell_types_part(adata, key, condition, subject, gene_symbols)),
         ("Annotation", _annotation_part(adata, key, annotation, ignore)),
         ("Gene sets", gene_sets_part(adata, key, gene_sets)),
         ("Sections", sections_part(adata, key, condition, subject, gene_symbols)),
