@@ -1,8 +1,9 @@
 """Regions against the published labels of thirteen data sets, and against peers.
 
-Those in `SET_ASIDE` were first scored after the design had been chosen. ``doubt`` chooses a constant by
-leaving tissues out. BANKSY, SpatialLeiden and MENDER need an environment of their own, so their scores are
-read from the TSV that MSCAPPS_REGION_PEERS names, by its "section" column.
+Those in `SET_ASIDE` were first scored after the design had been chosen, and then prompted one change: the
+order of the tree's splits. ``doubt`` chooses a constant by leaving tissues out. BANKSY, SpatialLeiden and
+MENDER need an environment of their own, so their scores are read from the TSV that MSCAPPS_REGION_PEERS
+names, by its "section" column.
 """
 
 import os
@@ -58,6 +59,7 @@ def quickly_fitted(adata: AnnData, **settings: object) -> AnnData:
     labels = adata.obs["label"].astype(object)
     adata.obs["label"] = pd.Categorical(labels.where(labels != "undetermined"))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        warnings.filterwarnings("ignore", "No programme predicts")
         msc.tl.fit(adata, 2, family="poisson", sparsity=1, max_iter=1, pool=8, progress=False, **settings)
     return adata
 
