@@ -193,7 +193,7 @@ def _support(consensus: Consensus, estimate: int) -> np.ndarray:
 
     The bar lies between the last split of the `estimate` and the next, so the support peaks there.
     """
-    together = np.maximum.accumulate([0, *(split.together for split in consensus.splits), 1])
+    together = np.maximum.accumulate([0.0, *(split.together for split in consensus.splits), 1])
     together += 1e-6 * np.arange(len(together))  # This breaks ties.
     bar = (together[estimate - 1] + together[estimate]) / 2
     return np.cumsum([0, *(bar - together[1:-1])])

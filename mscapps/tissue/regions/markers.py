@@ -269,8 +269,10 @@ def _rank_sums(values: sparse.csc_array, members: sparse.csr_array) -> np.ndarra
         gene = np.concatenate(
             [np.repeat(np.arange(len(genes)), np.diff(block.indptr)), np.arange(len(genes))]
         )
-        level = np.unique(np.concatenate([block.data, np.zeros(len(genes))]), return_inverse=True)[1]
-        tie = np.unique(gene * len(level) + level, return_inverse=True)[1]
+        # The bits of a float32's magnitude sort as it does, so one sort orders both genes and values.
+        level = np.concatenate([block.data, np.zeros(len(genes))]).astype(np.float32)
+        level = np.abs(level).view(np.int32) * np.sign(level).astype(np.int64)
+        tie = np.unique((gene.astype(np.int64) << 32) + level, return_inverse=True)[1]
         n_tied = np.bincount(tie, np.concatenate([weight[block.indices], n_zeros]))
         ranks = (np.cumsum(n_tied) - n_tied / 2)[tie] - gene * weight.sum()
         of_zero = ranks[block.nnz :]

@@ -50,3 +50,10 @@ def test_regions_need_a_fit_and_a_possible_number(section, fitted_section):
         msc.tl.regions(section)
     with pytest.raises(ValueError, match="from 1 to 200"):
         msc.tl.regions(fitted_section, 0)
+
+
+def test_spots_that_are_all_alike_are_one_region(fitted_section):
+    fitted_section.obsm["msc_expression"][:] = 0
+    assert msc.tl.regions(fitted_section, copy=True).uns["msc_region"]["n_regions"] == 1
+    with pytest.raises(ValueError, match="fewer than 2 distinct groups"):
+        msc.tl.regions(fitted_section, 2)
