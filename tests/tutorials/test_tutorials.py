@@ -1,5 +1,6 @@
 """The tutorials run, and what is stored of them may be published."""
 
+import importlib.util
 import json
 import re
 import runpy
@@ -47,6 +48,9 @@ def test_a_notebook_runs_without_warnings(path, tmp_path, data_dir):
     for name in re.findall(r"fetch_(\w+)\(", path.read_text(encoding="utf-8")):
         if not Manifest.named(name).is_at_hand():
             pytest.skip(f"needs the files of data_manifests/{name}.toml in MSCAPPS_DATA")
+    for package in re.findall(r"(?:import|from) (squidpy|pydeseq2)", path.read_text(encoding="utf-8")):
+        if not importlib.util.find_spec(package):
+            pytest.skip(f"needs {package}")
     nbclient = pytest.importorskip("nbclient", reason="needs the tutorials extra")
     notebook = pytest.importorskip("nbformat").read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path)
