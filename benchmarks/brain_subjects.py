@@ -24,10 +24,13 @@ import mscapps as msc
 from mscapps.brain.compare.design import Question, plan
 from mscapps.brain.compare.maps import compare_values
 from mscapps.brain.compare.participants import Participants
+from mscapps.brain.compare.permutation import run_tests
+from mscapps.brain.compare.sessions import RunVariables, run_levels
 from mscapps.brain.compare.statistics import corrected_p, max_t_test
 from mscapps.brain.read.opening import gather_runs
+from mscapps.brain.results.measures import Measures, measure
 
-N_NETWORKS, N_DRAWS = (4, 2) if QUICK else (15, 400)
+N_NETWORKS, N_DRAWS = (4, 2) if QUICK else (15, 300)
 # With 39 permutations, a p of 0.05 or less has a chance of exactly 5% under the null.
 N_PERMUTATIONS = 39
 Maps = dict[str, np.ndarray]
@@ -125,18 +128,18 @@ def repeated() -> None:
     people = patients()
     runs = [run for pair in people for run in pair]
     nets = fit(runs[: 4 if QUICK else None])
-    courses, n = nets.transform(runs), len(people)
-    subjects = np.repeat(np.arange(n), 2)
+    n = len(people)
+    real = measure(nets.transform(runs), list(map(str, range(2 * n))))
+    subjects = [f"{number // 2:02}" for number in range(2 * n)]
 
     def draw(rng: np.random.Generator, swap: bool, terms: list[str], rise: float = 1) -> dict[str, bool]:
         sessions = rng.permuted(np.tile([0, 1], (n, 1)), axis=1).ravel() if swap else np.tile([0, 1], n)
-        table = pd.DataFrame({"participant_id": range(n), "group": rng.permutation(n) % 2})
-        scale = np.where(np.arange(N_NETWORKS) == 2, rise, 1)
-        changed = [run * scale if later else run for run, later in zip(courses, sessions, strict=True)]
-        tests = msc.tl.compare_groups(
-            changed, table, "group", subjects=subjects, within=sessions, terms=terms,
-            n_permutations=(N_PERMUTATIONS + 1) * len(terms) - 1, random_state=rng,
-        )  # fmt: skip
+        table = Participants(pd.DataFrame({"group": rng.permutation(n) % 2}, subjects[::2]))
+        by_run = RunVariables(subjects, {"session": run_levels(sessions, 2 * n, "sessions")}, table)
+        design = plan(table, subjects, Question("group", within="session", terms=terms), by_run)
+        amplitudes = real.amplitudes * np.where(np.outer(sessions, np.arange(N_NETWORKS) == 2), rise, 1)
+        measures = Measures(design.samples, amplitudes, real.connectivity, real.kind)
+        tests = run_tests(measures, design, (N_PERMUTATIONS + 1) * len(terms) - 1, rng)
         if rise != 1:
             tests = tests.query("measure == 'amplitude' and network == 2")
         return {column: tests[column].min() <= 0.05 for column in ("p_corrected", "p_fdr")}
@@ -144,7 +147,6 @@ def repeated() -> None:
     rates = {
         "within: sessions swapped at random": rate(lambda rng: draw(rng, True, ["within"])),
         "interaction: groups shuffled": rate(lambda rng: draw(rng, False, ["interaction"])),
-        "between: groups shuffled": rate(lambda rng: draw(rng, False, ["between"])),
         "all three terms, both shuffled": rate(
             lambda rng: draw(rng, True, ["between", "within", "interaction"])
         ),
@@ -211,7 +213,7 @@ def differences() -> None:
                 stats.zscore(run) + np.outer(own[:, network], added)
                 for run, own in zip(tested, courses, strict=True)
             ]
-            found.append(rates(changed, (network, regions), N_DRAWS // 16 or 1))
+            found.append(rates(changed, (network, regions), N_DRAWS // 20 or 1))
         table[f"{size} added in five regions: {place}"] = sum(found) / len(found)
     show(
         "Share of draws with a finding; for an added effect, in its network and regions",
@@ -239,8 +241,8 @@ def volumes() -> None:
         usual, other = (estimates(nets, runs)[name] for runs in (paths, changed))
     table = {}
     for title, maps, where, share in (
-        ("no difference", usual, ..., 4),
-        ("a weak, wide blob", other, (network, blob > 0.25), 20),
+        ("no difference", usual, ..., 3),
+        ("a weak, wide blob", other, (network, blob > 0.25), 15),
     ):
         table[title] = rate(
             lambda rng, maps=maps, where=where: {
