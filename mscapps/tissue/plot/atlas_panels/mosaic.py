@@ -11,8 +11,6 @@ from mscapps.figures.sheet import Box
 from mscapps.messages import note
 from mscapps.tissue.plot.sections import Section, metric_label, round_length
 
-# Spots are painted at this resolution, which is finer than journals ask of a colour image.
-PIXELS_PER_INCH = 400
 # A perfect array has an order of 1, and scattered cells one near 0.
 _MIN_LATTICE_ORDER = 0.5
 _MAX_GAP_SHARE = 0.1

@@ -20,7 +20,7 @@ from mscapps.figures.sheet import (
 )
 from mscapps.figures.text import shorten, text_width, wrap
 from mscapps.tissue.plot.atlas_panels.key import RegionKey
-from mscapps.tissue.plot.atlas_panels.mosaic import PIXELS_PER_INCH, Extents, Mosaic
+from mscapps.tissue.plot.atlas_panels.mosaic import Extents, Mosaic
 from mscapps.tissue.plot.sections import Section
 from mscapps.tissue.plot.shading import Shading
 
@@ -31,6 +31,7 @@ _MIN_MAP_HEIGHT, _MAX_MAP_HEIGHT = 0.5, 1.8
 _MIN_TAG_ROOM = 0.14
 _MIN_COLUMNS, _MAX_COLUMNS = 3, 7
 _MIN_GENES_BY_DEFAULT = 2
+_PIXELS_PER_INCH = 400
 # Text gets only this share of a width, because small type is a little wider on screen than measured.
 _TEXT_SHARE = 0.95
 
@@ -186,11 +187,11 @@ def _top_height(captions: list[_Caption]) -> float:
 
 def _paint_spots(sections: list[Section], mosaic: Mosaic) -> NDArray[np.intp]:
     """Return the row of the AnnData under each pixel of the mosaic, or -1 where there is no spot."""
-    shape = np.ceil(PIXELS_PER_INCH * np.array([mosaic.height, mosaic.width])).astype(int) + 2
+    shape = np.ceil(_PIXELS_PER_INCH * np.array([mosaic.height, mosaic.width])).astype(int) + 2
     painted = np.full(shape, -1)
     for section, box in zip(sections, mosaic.boxes, strict=True):
-        spots = section.spots_under_pixels(max(1, int(PIXELS_PER_INCH * box.longer_side)))
-        top, left = (int(PIXELS_PER_INCH * side) for side in (box.top, box.left))
+        spots = section.spots_under_pixels(max(1, int(_PIXELS_PER_INCH * box.longer_side)))
+        top, left = (int(_PIXELS_PER_INCH * side) for side in (box.top, box.left))
         painted[top : top + spots.shape[0], left : left + spots.shape[1]] = np.append(section.spots, -1)[
             spots
         ]

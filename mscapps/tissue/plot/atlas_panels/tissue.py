@@ -17,7 +17,7 @@ from mscapps.figures.sheet import HEADING_HEIGHT, LINE_HEIGHT, SMALL_POINTS, SOF
 from mscapps.figures.text import LITERAL, shorten, text_width
 from mscapps.tissue.plot import layers
 from mscapps.tissue.plot.atlas_panels.key import RegionKey, section_title
-from mscapps.tissue.plot.atlas_panels.mosaic import PIXELS_PER_INCH, Extents, Mosaic
+from mscapps.tissue.plot.atlas_panels.mosaic import Extents, Mosaic
 from mscapps.tissue.plot.sections import FILLING_REACH, Section
 
 # Lengths are in inches.
@@ -26,6 +26,7 @@ _SCALE_BAR_ROOM = 0.13
 _MAX_SCALE_BAR = 0.6
 # Between round spots smaller than this, the gaps would wash the colours out.
 _MIN_ROUND_SPOT = 0.03
+_PAINT_PIXELS_PER_INCH = 300
 _OUTLINE_POINTS = 0.7
 # Outlines and labels are worked out on a grid this fine.
 _GRID_PIXELS_PER_INCH = 110
@@ -100,7 +101,9 @@ class TissueMaps:
         for section, box in self._place_block(sheet, *regions, "Regions"):
             axes.append(sheet.panel(box))
             if section.diameter * box.width / np.ptp(section.window[:, 0]) < _MIN_ROUND_SPOT:
-                section.paint_spots(axes[-1], colours[section.spots], ceil(PIXELS_PER_INCH * box.longer_side))
+                section.paint_spots(
+                    axes[-1], colours[section.spots], ceil(_PAINT_PIXELS_PER_INCH * box.longer_side)
+                )
             else:
                 section.draw_spots(axes[-1], colours[section.spots], len(self.sections))
             places += _label_places(axes[-1], section, box, key)
