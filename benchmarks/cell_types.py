@@ -21,8 +21,8 @@ from sklearn.metrics import roc_auc_score
 
 import mscapps as msc
 
-# The divergences of RCTD (rctd-py 0.4.0, full mode) and FlashDeconv 0.2.0, at their authors' defaults. The last
-# two pairs were set aside while the method was designed.
+# The divergences of RCTD (rctd-py 0.4.0, full mode) and FlashDeconv 0.2.0, at their authors' defaults. The
+# last two pairs were set aside while the method was designed.
 PEERS = {
     "merfish_10x": (0.1467, 0.1854),
     "iss_heart_10x": (0.2425, 0.3284),
@@ -59,13 +59,18 @@ def deconvolved(spots: anndata.AnnData, reference: anndata.AnnData, **options: o
 
 
 def pair(name: str) -> list[anndata.AnnData]:
-    return [anndata.read_h5ad(data_path(f"tissue/cell_types/{name}_{part}.h5ad")) for part in ("spots", "reference")]
+    return [
+        anndata.read_h5ad(data_path(f"tissue/cell_types/{name}_{part}.h5ad"))
+        for part in ("spots", "reference")
+    ]
 
 
 def merfish(name: str) -> anndata.AnnData:
     """A section of imaged cells, with the nine main types."""
     cells = anndata.read_h5ad(data_path(f"tissue/h5ad/merfish_hypothalamus_{name}.h5ad"))
-    cells.obs["cell_type"] = cells.obs["cell_type"].astype(str).str.replace(r" \d", "", regex=True).replace(MERGED)
+    cells.obs["cell_type"] = (
+        cells.obs["cell_type"].astype(str).str.replace(r" \d", "", regex=True).replace(MERGED)
+    )
     return cells
 
 
@@ -99,7 +104,11 @@ def accuracy() -> None:
 
 
 def same_platform() -> None:
-    references = {"same mouse": merfish("004"), "another mouse": merfish("animal7"), "10x": pair("merfish_10x")[1]}
+    references = {
+        "same mouse": merfish("004"),
+        "another mouse": merfish("animal7"),
+        "10x": pair("merfish_10x")[1],
+    }
     rows = {name: scores(deconvolved(squares(), reference)) for name, reference in references.items()}
     show("The same squares, with three references", pd.DataFrame(rows).T)
 
@@ -154,7 +163,10 @@ def measured(method: str, folder: str, backed: str | None) -> dict[str, float]:
     """Time a method, after a small run that compiles it."""
     run = {"mscapps": ours, "FlashDeconv": flashdeconv}[method]
     run(*msc.datasets.make_cell_types(200, random_state=0))
-    spots, reference = anndata.read_h5ad(Path(folder, "spots.h5ad"), backed), anndata.read_h5ad(Path(folder, "cells.h5ad"))
+    spots, reference = (
+        anndata.read_h5ad(Path(folder, "spots.h5ad"), backed),
+        anndata.read_h5ad(Path(folder, "cells.h5ad")),
+    )
     start = time.process_time()
     found = run(spots, reference)
     cost = {"seconds": time.process_time() - start, "peak MB": peak_megabytes()}
@@ -164,8 +176,13 @@ def measured(method: str, folder: str, backed: str | None) -> dict[str, float]:
 
 
 def on_bins(n_bins: int, n_genes: int, methods: list[str], backed: str | None = None) -> dict[tuple, dict]:
-    made = msc.datasets.make_cell_types(300 if QUICK else n_bins, n_types=12, n_genes=n_genes, max_cells=3, depth=150, random_state=0)
-    with tempfile.TemporaryDirectory() as folder, anndata.settings.override(allow_write_nullable_strings=True):
+    made = msc.datasets.make_cell_types(
+        300 if QUICK else n_bins, n_types=12, n_genes=n_genes, max_cells=3, depth=150, random_state=0
+    )
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        anndata.settings.override(allow_write_nullable_strings=True),
+    ):
         for name, adata in zip(("spots", "cells"), made, strict=True):
             adata.write_h5ad(Path(folder, f"{name}.h5ad"))
         del made, adata

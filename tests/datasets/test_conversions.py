@@ -129,3 +129,20 @@ def test_microscope_originals_are_cropped(tmp_path):
     path = tmp_path / "Confocal_BPAE_G_1.png"
     Image.fromarray(whole).save(path)
     np.testing.assert_array_equal(readers.microscope_crops(path), [whole[:256, 128:384]])
+
+
+def test_the_heart_is_the_same_from_its_published_tables(data_dir, tmp_path):
+    at_hand("heart")
+    spots, cells = datasets.fetch_heart()
+    paths = [tmp_path / name for name in ("squares.tsv", "cells.tsv", "labels.tsv")]
+    spots.to_df().T.to_csv(paths[0], sep="\t")
+    cells.to_df().T.to_csv(paths[1], sep="\t")
+    labels = cells.obs["cell_type"].str.replace(" - ", " / ").rename("bio_celltype")
+    labels[::-1].to_csv(paths[2], sep="\t", index_label="cell")
+    for ours, theirs in zip(readers.heart_tables(*paths), (spots, cells), strict=True):
+        pd.testing.assert_frame_equal(
+            ours.to_df(), theirs.to_df(), check_index_type=False, check_column_type=False
+        )
+        np.testing.assert_array_equal(
+            ours.obsm.get("spatial", ours.obs), theirs.obsm.get("spatial", theirs.obs)
+        )

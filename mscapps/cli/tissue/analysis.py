@@ -15,7 +15,6 @@ from mscapps.cli.tissue.options import TissueOptions
 from mscapps.cli.tissue.saving import saving_on_error, write_h5ad
 from mscapps.messages import InputError, Message, counted
 from mscapps.report.phrases import listed
-from mscapps.tissue.cell_types.deconvolve import deconvolve
 from mscapps.tissue.report.page import tissue_page
 from mscapps.tissue.results.fields import gene_names
 from mscapps.tissue.results.gene_sets import match_gene_sets
@@ -78,7 +77,7 @@ def _find_cell_types(adata: AnnData, options: TissueOptions, run: CommandRun) ->
     arguments |= given(options, "n_types layer n_jobs") | {"library_key": options.joint_library_key}
     if not options.image:
         arguments |= given(options, "spatial_key")
-    deconvolve(adata, options.reference, **arguments, progress=run.progress, random_state=options.seed)
+    tl.deconvolve(adata, options.reference, **arguments, progress=run.progress, random_state=options.seed)
     run.summary["cell_types"] = adata.uns["msc_cell_types"]
 
 

@@ -44,6 +44,7 @@ _FLAGS = {
 )
 @click.option("--label-column", metavar="NAME", help="The column of that CSV, if it has several.")
 @click.option("--discover", is_flag=True, help="Add regions for tissue that resembles none of the labels.")
+@click.option("--use-rep", metavar="NAME", help="An entry of an h5ad's obsm to find the regions from.")
 @click.option(
     "--pixels-per-unit",
     type=click.FloatRange(0, 1e9, min_open=True),

@@ -14,6 +14,7 @@ from mscapps.cli.run import CommandRun
 from mscapps.cli.tissue.options import TissueOptions
 from mscapps.messages import Advice, InputError, Option, counted, examples, message_of, note, spelled
 from mscapps.tissue.regions.divide import checked_request
+from mscapps.tissue.regions.features import checked_embedding
 from mscapps.tissue.spots.sections import find_sections
 
 _COLUMN_FOR_FILE_LABELS = "drawn_labels"
@@ -37,7 +38,10 @@ def checked_region_arguments(adata: AnnData, options: TissueOptions, run: Comman
             "--label-column names a column of the file given as --labels. Give both, or neither."
         )
     checked_request(adata, n_regions, options.level, column, options.discover)
-    return {"n_regions": n_regions, "level": options.level, "labels": column, "discover": options.discover}
+    if options.use_rep is not None:
+        checked_embedding(adata, options.use_rep)
+    arguments = {"n_regions": n_regions, "level": options.level, "labels": column}
+    return arguments | {"discover": options.discover, "use_rep": options.use_rep}
 
 
 def _read_label_files(adata: AnnData, options: TissueOptions, run: CommandRun) -> pd.Series:

@@ -24,6 +24,7 @@ class TissueOptions:
     labels: tuple[str, ...]
     label_column: str | None
     discover: bool
+    use_rep: str | None
     pixels_per_unit: float
     family: str | None
     preset: str | None

@@ -13,12 +13,12 @@ import h5py
 import pandas as pd
 from anndata import AnnData
 
-from mscapps.messages import warn, write_line
+from mscapps.messages import examples, note, warn, write_line
 
 
 def write_h5ad(adata: AnnData, path: Path) -> None:
     """Write an h5ad file. Parts of the input that AnnData cannot write are left out, with a warning."""
-    with anndata.settings.override(allow_write_nullable_strings=True):
+    with anndata.settings.override(allow_write_nullable_strings=True), _without_slashes(adata, path):
         try:
             adata.write_h5ad(path, compression="gzip", compression_opts=1)
         except OSError:
@@ -28,6 +28,24 @@ def write_h5ad(adata: AnnData, path: Path) -> None:
                 raise
             adata.write_h5ad(path, compression="gzip", compression_opts=1)
             warn(f"{path.name} lacks {', '.join(dropped)} of the input, which AnnData cannot write.")
+
+
+@contextmanager
+def _without_slashes(adata: AnnData, path: Path) -> Iterator[None]:
+    """Rename columns of ``obsm`` such as the cell type "L2/3" for a while, since HDF5 reads them as paths."""
+    tables = {
+        name: table
+        for name, table in adata.obsm.items()
+        if isinstance(table, pd.DataFrame) and any("/" in str(column) for column in table)
+    }
+    for name, table in tables.items():
+        adata.obsm[name] = table.rename(columns=lambda column: str(column).replace("/", "|"))
+    if tables:
+        note(f"In {path.name}, '|' stands for '/' in the columns of {examples(list(tables))}.")
+    try:
+        yield
+    finally:
+        adata.obsm.update(tables)
 
 
 def _drop_unwritable(adata: AnnData) -> list[str]:

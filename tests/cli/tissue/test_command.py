@@ -203,3 +203,24 @@ def test_conditions_and_gene_sets_reach_the_folder(shell):
     assert any("pass --keep-section-differences" in warning for warning in record["warnings"])
     assert not pd.read_table(shell.out / "conditions.tsv")["feature"].str.startswith("atom").any()
     assert "centred in each section" in shell.report
+
+
+def test_a_reference_adds_cell_types_to_the_results(shell):
+    spots, cells = msc.datasets.make_cell_types(150, n_types=3, n_genes=60, random_state=0)
+    cells.obs["kind"] = cells.obs.pop("cell_type").cat.rename_categories({"type_0": "L2/3"})
+    with ad.settings.override(allow_write_nullable_strings=True):
+        spots.write_h5ad("spots.h5ad")
+        cells.write_h5ad("cells.h5ad")
+    words = f"tissue spots.h5ad {QUICK} --reference cells.h5ad"
+    assert "Set --cell-type-key to one of ['kind']" in shell.refuse(words)
+    assert "Set --use-rep" in shell.refuse(f"{words} --use-rep X_harmony")
+    shell.run(f"{words} --cell-type-key kind --use-rep truth")
+    msc.tl.deconvolve(spots, cells, cell_type_key="kind")
+    table, saved = (
+        pd.read_table(shell.out / "cell_types.tsv", index_col="spot"),
+        ad.read_h5ad(shell.out / "tissue.h5ad"),
+    )
+    np.testing.assert_allclose(table[["L2/3", "type_1", "type_2"]], spots.obsm["msc_cell_types"], atol=1e-4)
+    np.testing.assert_allclose(saved.obsm["msc_cell_types"]["L2|3"], table["L2/3"], atol=1e-4)
+    assert "a reference of 180 labelled cells" in shell.report
+    assert pd.read_table(shell.out / "region_genes.tsv")["region"].nunique() == 2
