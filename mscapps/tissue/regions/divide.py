@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from sklearn.metrics.cluster import contingency_matrix
 from threadpoolctl import threadpool_limits
 
 from mscapps.arguments import COUNT, FLAG, GENERATOR, WHOLE, Kind, as_generator, check_arguments
 from mscapps.messages import Advice, InputError, Message, counted, examples, note, warn
 from mscapps.storage.anndata_record import stored_params
+from mscapps.tissue.regions.cohorts import count_section_bound, with_accuracy
 from mscapps.tissue.regions.drafts import N_DRAFTS
 from mscapps.tissue.regions.features import Features, checked_embedding, selected_share, stored_log_depth
 from mscapps.tissue.regions.fields import RegionRecord, Regions, colours_of, stored_scores, write_regions
-from mscapps.tissue.regions.guided import Propagated, multiscale_features, propagate_labels, seed_new_regions
+from mscapps.tissue.regions.guided import multiscale_features, propagate_labels, seed_new_regions
 from mscapps.tissue.regions.levels import MAX_TOGETHER, Request, nested_levels, too_few_groups
 from mscapps.tissue.regions.neighbourhoods import STATES, Tissue
 from mscapps.tissue.results.fields import check_writable, output_adata
@@ -26,9 +26,6 @@ from mscapps.tissue.spots.neighbours import Spots
 
 _MAX_DEFAULT_REGIONS = 15
 _MIN_SPOTS_PER_REGION = 20
-# A region with over this share in one section keeps to it. Such regions may hold this share of the spots.
-_SECTION_BOUND_SHARE, _MAX_SECTION_BOUND_SPOTS = 0.9, 0.25
-_MIN_SECTION_ACCURACY = 0.5
 _SEED_SEQUENCE = Kind("a SeedSequence", lambda value: isinstance(value, np.random.SeedSequence))
 
 
@@ -232,29 +229,10 @@ def _regions_from_drafts(features: np.ndarray, spots: Spots, request: Request, l
         stability=stability[by_size(labels)], levels=table.set_axis(table.index.astype(str)),
         n_repeats=N_DRAFTS, most_groups=levels.most_groups, stability_bar=1 - MAX_TOGETHER,
         patterned=patterned, complete=levels.complete, fitted=levels.best,
-        n_section_bound=_check_sharing(named(labels), spots.sections),
+        n_section_bound=count_section_bound(named(labels), spots.sections),
     )  # fmt: skip
     nested = {str(number): named(one.labels) for number, one in levels.by_count.items()}
     return Regions(named(labels), levels.borders.confidence(labels), record, nested if len(table) > 1 else {})
-
-
-def _check_sharing(regions: pd.Categorical, sections: np.ndarray) -> int | None:
-    """Count the regions that keep to one section of several, and warn if they are many or large."""
-    n_spots = contingency_matrix(regions.codes, sections)
-    if n_spots.shape[1] < 2:
-        return None
-    # Shares of each section are compared, so that a large section does not own every region.
-    shares = n_spots / n_spots.sum(axis=0)
-    bound = shares.max(axis=1) > _SECTION_BOUND_SHARE * shares.sum(axis=1)
-    covered = n_spots[bound].sum() / n_spots.sum()
-    if covered > _MAX_SECTION_BOUND_SPOTS or bound.mean() >= 0.5:
-        warn(
-            f"{bound.sum()} of the {len(bound)} regions ({examples(regions.categories[bound])}), with "
-            f"{covered:.0%} of the spots, lie almost wholly in one section each. They may mark patients or "
-            "batches, as tumours often do, and not tissue that the sections share.",
-            Advice("guide the regions with `labels`", "give an integrated embedding as `use_rep`"),
-        )
-    return int(bound.sum())
 
 
 def _regions_from_labels(
@@ -287,31 +265,5 @@ def _regions_from_labels(
         "guided", n_new is None, tissue.rounds, min(STATES, len(codes)),
         n_labelled=int(np.sum(codes >= 0)), n_new=n_added,
     )  # fmt: skip
-    record = _with_accuracy(record, found, codes >= 0, spots)
+    record = with_accuracy(record, found, codes >= 0, spots)
     return Regions(pd.Categorical.from_codes(found.labels, names), found.confidence, record)
-
-
-def _with_accuracy(record: RegionRecord, found: Propagated, given: np.ndarray, spots: Spots) -> RegionRecord:
-    """Record the accuracy on held-out labels: on whole sections, if there are sections without labels."""
-    n_unlabelled = len(np.setdiff1d(spots.sections, spots.sections[given]))
-    others = counted(n_unlabelled, "section")
-    if spots.found is not None and not np.isnan(found.in_sections).all():
-        by_section = pd.Series(found.in_sections[given]).groupby(spots.sections[given])
-        table = pd.DataFrame({"n_labelled": by_section.size(), "accuracy": by_section.mean()})
-        record = replace(record, section_accuracy=table.set_axis(np.array(spots.found.names)[table.index]))
-        if n_unlabelled:
-            accuracy = table["accuracy"]
-            (warn if accuracy.mean() < _MIN_SECTION_ACCURACY else note)(
-                f"When a section's labels were held out, {accuracy.min():.0%} to {accuracy.max():.0%} of "
-                f"them were recovered. Expect as much in the {others} without labels.",
-                "A few labels in every section help most.",
-            )
-            return replace(record, held_out="sections", held_out_accuracy=float(accuracy.mean()))
-    elif n_unlabelled:
-        note(
-            f"Only one section has labels, so the accuracy in the {others} without any is unknown, and may "
-            "be far lower. Label a second section to measure it."
-        )
-    if np.isnan(found.in_strips).all():
-        return record
-    return replace(record, held_out="strips", held_out_accuracy=float(np.nanmean(found.in_strips)))

@@ -146,8 +146,8 @@ def nested_levels(tissue: Tissue, features: np.ndarray, spots: Spots, request: R
     refitted = surroundings[sample_indices(len(spots), fixed, _N_REFITTED_SPOTS)]
     borders = Borders(tissue, surroundings, surroundings[sample], refitted)
     part = _trial_spots(spots)
-    trial = (borders, features) if part is None else (borders.subset(part), features[part])
-    estimate, is_complete = _number_of_regions(consensus, *trial, request)
+    trial, its_features = (borders, features) if part is None else (borders.subset(part), features[part])
+    estimate, is_complete = _number_of_regions(consensus, trial, its_features, request)
     support = _support(consensus, estimate)
     best = max(counts, key=lambda count: support[count - 1])
 

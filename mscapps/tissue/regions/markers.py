@@ -270,8 +270,8 @@ def _rank_sums(values: sparse.csc_array, members: sparse.csr_array) -> np.ndarra
             [np.repeat(np.arange(len(genes)), np.diff(block.indptr)), np.arange(len(genes))]
         )
         # The bits of a float32's magnitude sort as it does, so one sort orders both genes and values.
-        level = np.concatenate([block.data, np.zeros(len(genes))]).astype(np.float32)
-        level = np.abs(level).view(np.int32) * np.sign(level).astype(np.int64)
+        entries = np.concatenate([block.data, np.zeros(len(genes))]).astype(np.float32)
+        level = np.abs(entries).view(np.int32) * np.sign(entries).astype(np.int64)
         tie = np.unique((gene.astype(np.int64) << 32) + level, return_inverse=True)[1]
         n_tied = np.bincount(tie, np.concatenate([weight[block.indices], n_zeros]))
         ranks = (np.cumsum(n_tied) - n_tied / 2)[tie] - gene * weight.sum()
