@@ -30,7 +30,7 @@ _N_GENES_LISTED = 12
 # The lists' first genes can be mapped, up to this many in all.
 _MAX_GENES_MAPPED = 100
 _MAX_LOG_FOLD_CHANGE = 20.0
-_N_LABEL_COLOURS = 20
+_N_LABEL_COLOURS = 12
 _N_RAMP_COLOURS = 64
 _CAPTION = (
     "Scroll or pinch to zoom, drag to move, and point at a spot for its values. A gene in a box can be shown "
@@ -77,11 +77,13 @@ def _summary(adata: AnnData, key: str) -> str:
     spots = counted(adata.n_obs, "spot") + when(n_sections > 1, f" of {n_sections} sections")
     verb = "mapped from a reference onto" if record.get("projected") else "found in"
     n_atoms = len(labels.names)
-    n_unstable = 0 if labels.stable is None else n_atoms - int(np.sum(labels.stable))
+    is_noise = np.array(list(map(labels.is_noise, range(n_atoms))))
+    n_unstable = 0 if labels.stable is None else np.sum(~np.asarray(labels.stable, bool) & ~is_noise)
     n_regions = adata.obs[f"{key}_region"].nunique() if f"{key}_region" in adata.obs else 0
     return paragraph(
         f"{counted(n_atoms, 'gene programme')} {'was' if n_atoms == 1 else 'were'} {verb} {spots}.",
         "A programme, or atom, is a pattern in the tissue that a set of genes shares.",
+        when(is_noise.any(), f"Of these programmes, {is_noise.sum()} could not be told from noise."),
         when(n_unstable, f"Be wary of the {n_unstable} marked as unstable, which refits did not find again."),
         when(n_regions > 1, f"The tissue was divided into {n_regions} regions."),
     )
@@ -103,9 +105,12 @@ def _gather(adata: AnnData, key: str, gene_symbols: str | None, sections: list[S
         for name, values in shares.items():
             percent = np.rint(100 * np.nan_to_num(values.to_numpy(np.float32)))
             measures.append(Measure("Cell types", str(name), percent, 0, percent.max(), unit, "%"))
+    # Labels get colours that the regions do not have.
+    n_taken = max((len(division.names) for division in divisions if division.is_chosen), default=0)
+    label_colours = distinct_colours(n_taken + _N_LABEL_COLOURS)[n_taken:]
     return pack(adata.obs_names, sections, divisions, measures) | {
         "ramp": [to_hex(colour) for colour in ONE_SIDED(np.linspace(0, 1, _N_RAMP_COLOURS))],
-        "labelColours": [to_hex(colour) for colour in distinct_colours(_N_LABEL_COLOURS)],
+        "labelColours": list(map(to_hex, label_colours)),
     }
 
 

@@ -56,6 +56,7 @@ def hover(tab, point):
 def test_pointing_gives_a_spots_own_values(visit, adata):
     shares = np.random.default_rng(0).dirichlet([1, 1], adata.n_obs)
     adata.obsm["msc_cell_types"] = pd.DataFrame(shares, adata.obs_names, ["B", ODD])
+    adata.obs["msc_cell_type"] = adata.obsm["msc_cell_types"].idxmax(axis=1).astype("category")
     msc.tl.rename(adata, atoms={0: ODD})
     tab = visit(viewer_part(adata, "msc", None))
     tab.field("Section").select_option(index=1)
@@ -63,7 +64,7 @@ def test_pointing_gives_a_spots_own_values(visit, adata):
     spot, point = spots[90], on_screen(tab, adata, spots)[90]
     region = adata.obs["msc_region"].iloc[spot]
     lines = hover(tab, point)
-    assert lines[:2] == [adata.obs_names[spot], f"Region {region}"]
+    assert lines[:3] == [adata.obs_names[spot], f"Region {region}", adata.obs["msc_cell_type"].iloc[spot]]
     assert f"B: {100 * shares[spot, 0]:.0f}%" in lines
 
     tab.window.mouse.click(*point)
@@ -82,7 +83,7 @@ def test_pointing_gives_a_spots_own_values(visit, adata):
     top = msc.tl.rank_genes(adata, n_genes=5, direction="up").query("atom == 0")["gene"].tolist()
     assert tab.frame.locator(".genes > *").all_inner_texts()[: len(top)] == top
     fold = np.exp(adata.obsm["X_msc"][spot, 0] * adata[:, top].varm["msc_codes"][:, 0].mean())
-    shown = re.search(r": ([\d.]+)×", hover(tab, point + 1)[2])[1]
+    shown = re.search(r": ([\d.]+)×", hover(tab, point + 1)[3])[1]
     assert float(shown) == pytest.approx(fold, rel=0.08)
 
 
@@ -185,3 +186,19 @@ def test_the_page_suits_a_phone_a_printer_and_a_browser_without_scripts(visit, a
     tab = visit(java_script_enabled=False)
     assert "needs JavaScript" in tab.text(".viewer")
     assert tab.frame.get_by_alt_text("Figure: atoms").is_visible()
+
+
+def test_sections_that_share_barcodes_are_downloaded_one_at_a_time(visit, adata):
+    adata.obs_names = [
+        f"spot{number}" for number in adata.obs.groupby("library_id", observed=True).cumcount()
+    ]
+    tab = visit(viewer_part(adata, "msc", None))
+    tab.field("Section").select_option(index=1)
+    tab.press("Region 0")
+    tab.field("Rename").fill("Duct")
+    tab.field("Rename").press("Enter")
+    assert "SECTION=labels.csv" in tab.text(".labelling")
+    second = adata.obs["library_id"].cat.categories[1]
+    labels = msc.io.read_labels(adata, tab.download("Download labels"), library_id=second)
+    expected = (adata.obs["msc_region"] == "0") & (adata.obs["library_id"] == second)
+    assert (labels == "Duct").tolist() == expected.tolist()
