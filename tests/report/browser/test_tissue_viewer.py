@@ -55,7 +55,7 @@ def hover(tab, point):
 
 def test_pointing_gives_a_spots_own_values(visit, adata):
     shares = np.random.default_rng(0).dirichlet([1, 1], adata.n_obs)
-    adata.obsm["msc_cell_types"] = pd.DataFrame(shares, adata.obs_names, ["B", ODD])
+    adata.obsm["msc_cell_types"] = pd.DataFrame(shares, adata.obs_names, ["B", "T"])
     adata.obs["msc_cell_type"] = adata.obsm["msc_cell_types"].idxmax(axis=1).astype("category")
     msc.tl.rename(adata, atoms={0: ODD})
     tab = visit(viewer_part(adata, "msc", None))
@@ -78,7 +78,7 @@ def test_pointing_gives_a_spots_own_values(visit, adata):
     assert hover(tab, point)[1] == f"Region {coarse}"
     assert tab.frame.locator(".legend button").count() == 2
 
-    tab.frame.locator("select").first.select_option(index=3)
+    tab.field("Colour by").select_option(label=ODD)
     assert tab.text(".legend h3").startswith(ODD)
     top = msc.tl.rank_genes(adata, n_genes=5, direction="up").query("atom == 0")["gene"].tolist()
     assert tab.frame.locator(".genes > *").all_inner_texts()[: len(top)] == top
