@@ -18,8 +18,8 @@ _FEW_GENES_PER_TYPE = 3
 # shows.
 _SHARE_FROM_SPOTS = 0.25
 # Two types are alike in the reference if their genes' squared t statistics have a mean and a maximum below
-# these.
-_ALIKE_MEAN, _ALIKE_MAXIMUM = 1.5, 20.0
+# these. Only genes with this many reads count.
+_ALIKE_MEAN, _ALIKE_MAXIMUM, _AMPLE_READS = 1.4, 20.0, 20
 # They are alike in the spots if a typical spot of one is, in the mean, less than this much likelier under it
 # (log).
 _MIN_LOG_LIKELIHOOD_RATIO = 1.0
@@ -153,6 +153,7 @@ def _differ_only_by_chance(reference: Reference, pair: list[int]) -> bool:
     if reference.squares is None or n_cells.min() < FEW_CELLS:
         return False
     totals = reads.sum(axis=1, keepdims=True)
-    variance = np.sum(np.maximum(reference.squares[pair] - reads**2 / n_cells, reads) / totals**2, axis=0)
-    squared = np.diff(reads / totals, axis=0)[0, variance > 0] ** 2 / variance[variance > 0]
-    return bool(squared.mean() < _ALIKE_MEAN and squared.max() < _ALIKE_MAXIMUM)
+    variance = np.sum(np.maximum(reference.squares[pair], reads) / totals**2, axis=0)
+    ample = reads.sum(axis=0) >= _AMPLE_READS
+    squared = np.diff(reads / totals, axis=0)[0, ample] ** 2 / variance[ample]
+    return bool(ample.any() and squared.mean() < _ALIKE_MEAN and squared.max() < _ALIKE_MAXIMUM)

@@ -42,7 +42,8 @@ _RECOVERED_SHARE, _WHOLE_TOLERANCE = 0.9, 0.02
 class Reference:
     """The `reads` of each type (rows) and gene (columns), summed over its `n_cells`.
 
-    `squares` sums their squares. It is None for a table of profiles, whose `n_cells` are only nominal.
+    `squares` sums the cells' squared departures from their type's profile, at their own depths. It is None
+    for a table of profiles, whose `n_cells` are only nominal.
     `has_sizes` says whether the totals still show how many reads a cell of each type yields.
     """
 
@@ -142,7 +143,11 @@ def _of_cells(cells: AnnData, cell_type_key: str, layer: str | None) -> Referenc
             "therefore uncertain. Merge each with a related type, or leave it out."
         )
     var = cells.raw.var if values.use_raw else cells.var
-    reads, squares = ((members @ each).toarray() for each in (matrix, matrix.power(2)))
+    reads, depth = (members @ matrix).toarray(), matrix.sum(axis=1).astype(np.float64)
+    profiles = reads / np.maximum(reads.sum(axis=1, keepdims=True), 1e-300)
+    crossed = (members.multiply(depth) @ matrix).toarray()
+    squares = (members @ matrix.power(2)).toarray() - 2 * profiles * crossed
+    squares += profiles**2 * (members @ depth**2)[:, None]
     return Reference(names, var, reads, n_cells, squares, has_sizes)
 
 
