@@ -6,10 +6,12 @@ diffusion    a simulated diffusion series
 activations  responses planted in a functional series, and how much of them is left
 """
 
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import nibabel as nib
@@ -49,8 +51,11 @@ def mppca(values: np.ndarray) -> np.ndarray:
 
 
 def methods_for_series(**more: Callable) -> dict[str, Callable]:
-    # A quick run shows that this script works, and does not need DIPY.
-    return {"noisy": np.copy, "mscapps": ours, **more} | ({} if QUICK else {"MP-PCA": mppca})
+    methods = {"noisy": np.copy, "mscapps": ours, **more}
+    if find_spec("dipy"):
+        return methods | {"MP-PCA": mppca}
+    print("Skipped MP-PCA: pip install dipy.", file=sys.stderr)
+    return methods
 
 
 def with_time(method: Callable, values: np.ndarray) -> tuple[np.ndarray, float]:

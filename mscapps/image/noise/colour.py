@@ -31,8 +31,10 @@ _FINE = _RADIUS > 9
 _FLAT = (0.1, 1.8)
 _TYPICAL_COLOUR = (0.5, 2.0)
 _HIGHEST_COLOUR = (0.95, 1.2)
-# Trust in the flattest patches falls from 1 to 0 as their level rises between these multiples of that bound.
-_DISAGREEMENT = (1.3, 1.55)
+# Texture shows most at low frequencies. Trust in this share of the patches, flattest first, falls from 1 to 0
+# as their deviation there rises between these multiples of that bound.
+_FLATTEST_SHARE = 0.2
+_DISAGREEMENT = (1.7, 2.2)
 # A camera leaves its channels this correlated in fine detail, and their own noise this much weaker there.
 _MIN_FINE_CORRELATION = 0.4
 _MIN_SMOOTHING = 5
@@ -56,7 +58,7 @@ def camera_noise(sample: Sample) -> Noise | None:
         return None
     # This comes before the curves, which may themselves have taken texture for noise.
     bound = _colour_level(cosines, unclipped[usable], _HIGHEST_COLOUR)
-    trust = np.interp(_flat_level(cosines) / bound, _DISAGREEMENT, (1, 0))
+    trust = np.interp(_coarse_deviation(cosines) / bound, _DISAGREEMENT, (1, 0))
 
     curves = []
     for channel, kept in enumerate(unclipped.T):
@@ -91,8 +93,18 @@ def _level(variances: np.ndarray, quantile: float, factor: float) -> float:
     return float(factor * np.sqrt(np.quantile(variances, quantile)))
 
 
+def _brightness_variances(band: np.ndarray) -> np.ndarray:
+    return np.mean((_OPPONENT[0] @ band) ** 2, axis=1)
+
+
 def _flat_level(cosines: np.ndarray) -> float:
-    return _level(np.mean((_OPPONENT[0] @ cosines[..., _MIDDLE]) ** 2, axis=1), *_FLAT)
+    return _level(_brightness_variances(cosines[..., _MIDDLE]), *_FLAT)
+
+
+def _coarse_deviation(cosines: np.ndarray) -> float:
+    """Return the typical deviation of the flattest patches' brightness at low frequencies."""
+    middle, coarse = (_brightness_variances(cosines[..., band]) for band in (_MIDDLE, _COARSE))
+    return float(np.sqrt(np.median(coarse[middle <= np.quantile(middle, _FLATTEST_SHARE)])))
 
 
 def _colour_level(cosines: np.ndarray, unclipped: np.ndarray, measure: tuple[float, float]) -> float:
