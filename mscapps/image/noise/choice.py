@@ -66,7 +66,9 @@ def _simplest_kernel(
         key=lambda floor: floor.score,
     )
     is_scanned = scanned.score > white.score + min_gain and scanned.share > _MIN_NOISE_SHARE
-    if measured.score < scanned.score + min_gain or not _is_noise(spectra, measured, sample):
+    # If lines are no better than white noise, their own gain was the part that comes by chance.
+    needed = min_gain if is_scanned else _MIN_GAIN_PER_PATCH
+    if measured.score < scanned.score + needed or not _is_noise(spectra, measured, sample):
         return scanned if is_scanned else white
     if named:
         for name in ("exponential", "gaussian"):
