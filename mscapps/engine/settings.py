@@ -39,6 +39,8 @@ class Settings:
     fixed_atoms: Any = None
     max_iter: int = 200
     tol: float = 1e-5
+    # Only domains set this: the least weight of the pooled noise variance, as a share of the observations.
+    min_pooling: float | None = None
     sample_size: int | None = None
     block_size: int | None = None
     n_jobs: int | None = None
@@ -53,11 +55,12 @@ class Settings:
     def as_params(self) -> dict[str, Any]:
         """Return the settings by name, in alphabetical order as from scikit-learn's ``get_params``.
 
-        `fixed_atoms` is left out unless it is set, so that other models keep the keys that 0.2.0 reads.
+        The newer settings are left out unless they are set, so that other models keep the keys of 0.2.0.
         """
         params = dict(sorted(vars(self).items()))
-        if self.fixed_atoms is None:
-            del params["fixed_atoms"]
+        for name in ("fixed_atoms", "min_pooling"):
+            if params[name] is None:
+                del params[name]
         return params
 
     @property

@@ -17,12 +17,17 @@ from mscapps.brain.prepare.cleaning import Cleaner
 from mscapps.brain.prepare.runs import Runs
 from mscapps.brain.prepare.series import Signals, concatenate_runs
 from mscapps.brain.prepare.survey import Study
+from mscapps.brain.spaces import Regions
 from mscapps.engine import Fitted, Settings, Store, find_kernel
 from mscapps.messages import Advice, InputError, note
 from mscapps.storage.checkpoints import CheckpointFolder
 
 # The Gaussian kernel needs several dense matrices with a row and a column for each volume.
 _MAX_GAUSSIAN_VOLUMES = 6000
+# A region's noise has collapsed if its signal over noise is this many times the usual.
+_COLLAPSED = 20
+# The pooled variance then counts for this share of each region's volumes.
+_FIRM_POOLING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +133,28 @@ def _fit_reduced(
     )
 
 
+def _copies_a_region(maps: Maps, cleaner: Cleaner) -> bool:
+    """Return whether a region's noise variance has collapsed, which factor analysis calls a Heywood case.
+
+    Among few regions with long runs, a network can gain more by copying one than by explaining several.
+    Pooling the variances prevents that, but is right only if the regions have one scale.
+    """
+    if not isinstance(cleaner.space, Regions) or cleaner.settings.standardize in (None, False, "psc"):
+        return False
+    signal_over_noise = np.sum(maps.components**2, axis=0)
+    return bool(signal_over_noise.max() > _COLLAPSED * max(np.median(signal_over_noise), 1))
+
+
 def _fit_maps(
     settings: Settings, signals: Signals, cleaner: Cleaner, guides: Guides, store: Store | None
 ) -> tuple[Fitted, Maps]:
     fitted, maps = fit_maps(settings, signals, cleaner, guides.start, store)
+    if _copies_a_region(maps, cleaner):
+        note(
+            "A network copied one region, noise and all, so the fit is repeated with noise levels more alike."
+        )
+        settings = replace(settings, min_pooling=_FIRM_POOLING)
+        fitted, maps = fit_maps(settings, signals, cleaner, guides.start, None)
     if guides.templates is not None:
         fitted, maps = guide(settings, signals, cleaner, guides.templates, fitted, maps)
     return fitted, with_noise_extent(fitted, maps, signals, cleaner)

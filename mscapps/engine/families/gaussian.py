@@ -70,6 +70,7 @@ class Gaussian(Family):
     pooled_variance: float = 1.0
     pooled_weight: float = 0.0
     estimate_omega: bool = True
+    max_pooling_ratio: float = _MAX_POOLING_RATIO
 
     window = 8.0
     stored: ClassVar = {
@@ -94,7 +95,10 @@ class Gaussian(Family):
             correlation = Correlation(
                 covariates.basis, KERNEL_POWERS[kernel], positions.coords, positions.segments, nugget, rate
             )
-        return cls(covariates, correlation, omega == "per_signal", settings.noise_variance)
+        ratio = 1 / settings.min_pooling if settings.min_pooling else _MAX_POOLING_RATIO
+        return cls(
+            covariates, correlation, omega == "per_signal", settings.noise_variance, max_pooling_ratio=ratio
+        )
 
     def on_positions(self, positions: Positions) -> "Gaussian":
         covariates = Covariates(positions.design)
@@ -180,7 +184,9 @@ class Gaussian(Family):
     def pooled_from(self, variances: np.ndarray) -> Self:
         """Return the family with a weak prior around the geometric mean of these positive variances."""
         pooled = float(np.exp(np.log(variances).mean())) if len(variances) else 1.0
-        return replace(self, pooled_variance=pooled, pooled_weight=self.n_observations / _MAX_POOLING_RATIO)
+        return replace(
+            self, pooled_variance=pooled, pooled_weight=self.n_observations / self.max_pooling_ratio
+        )
 
     def first_variance(self, tile: Block, own: np.ndarray) -> np.ndarray:
         """Guess each signal's noise variance, given its `own` mean square."""
@@ -230,7 +236,7 @@ class Gaussian(Family):
     def with_refitted_priors(self, sums: Sums) -> "Gaussian":
         """Estimate ν from how much more the variances differ than sampling explains, as limma does.
 
-        With ψ′ the trigamma function, and ν kept between m′/20 and m′::
+        With ψ′ the trigamma function, and ν kept between m′ / `max_pooling_ratio` and m′::
 
             ν = 1 + 2 / (Var(log E[eᵢᵀPeᵢ]) - ψ′(m′/2))
         """
@@ -239,7 +245,7 @@ class Gaussian(Family):
         first, second = sums["log_misfit"] / sums["live"]
         excess = second - first**2 - polygamma(1, self.n_observations / 2)
         most = self.n_observations
-        weight = np.clip(1 + 2 / max(excess, 1e-9), most / _MAX_POOLING_RATIO, most)
+        weight = np.clip(1 + 2 / max(excess, 1e-9), most / self.max_pooling_ratio, most)
         return replace(self, pooled_weight=float(weight))
 
     def atom_system(self, sums: Sums, atoms: np.ndarray) -> AtomSystem:

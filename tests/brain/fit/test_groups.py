@@ -125,6 +125,16 @@ def test_a_group_of_two_keeps_every_network(toy):
     assert r[linear_sum_assignment(-r)].min() > 0.75
 
 
+def test_no_region_loses_its_noise_to_a_spare_network(capsys, tmp_path):
+    rng, maps = np.random.default_rng(0), np.repeat(np.eye(2), 8, axis=1)
+    tables = [rng.normal(size=(300, 2)) @ maps + rng.normal(size=(300, 16)) for _ in range(2)]
+    nets = msc.BrainNetworks(5, sparsity=2, random_state=0, n_jobs=1).fit(tables)
+    assert "copied one region" in capsys.readouterr().err
+    assert nets.components_.max() < 5
+    nets.save(tmp_path / "nets.msc")
+    np.testing.assert_array_equal(msc.load(tmp_path / "nets.msc").components_, nets.components_)
+
+
 def test_choices_are_made_for_groups(toy, paths):
     nets = toy.nets("auto", max_components=8, correlation="auto", stability=1).fit(paths)
     assert (nets.n_components_, nets.correlation_) == (3, "exponential")
