@@ -18,6 +18,8 @@ from mscapps.messages import InputError, InputTypeError
 _TITLE_POINTS = 8.5
 # The threshold stays just below the weakest significant t, so that this is drawn too.
 _BELOW = 0.999
+# At most this share of a colour bar is grey, so that it has colours even for a single voxel.
+_MAX_GREY = 0.75
 
 
 def map_differences(
@@ -72,7 +74,7 @@ def map_differences(
         panels, table.iterrows(), canvas.maps.values, t, passes, strict=True
     ):
         sizes = np.abs(whole[passed])
-        threshold = _BELOW * sizes.min() / sizes.max() if passed.any() else 0
+        threshold = min(_BELOW * sizes.min() / sizes.max(), _MAX_GREY) if passed.any() else 0
         draw_map(panel, canvas, row, whole, canvas.centre(row), threshold, colorbar)
         name = "" if cells["name"] == default_name(cells["network"]) else f" ({cells['name']})"
         verdict = f"t where p ≤ {SIGNIFICANCE_LEVEL}" if passed.any() else "all t, none significant"

@@ -116,3 +116,18 @@ def test_memory_does_not_grow_with_the_subjects(study):
 
     # A subject's maps and their uncertainty take 6 kB, and a run takes 120 kB.
     assert peak(30) - peak(3) < 80_000
+
+
+def test_real_patients_maps_repeat_and_predict_their_next_scan(data_dir):
+    with np.load(data_dir / "brain/stages_rest/two_sessions.npz") as stored:
+        runs = [stored[name] for name in sorted(stored)]
+    nets = msc.BrainNetworks(15, sparsity=5, random_state=0, n_jobs=1).fit(runs[:20])
+    maps = np.array(nets.subject_maps(runs[20:])).reshape(9, 2, 15, -1)
+    deviations = (maps - maps.mean(axis=0)).reshape(9, 2, -1)
+    assert np.mean([np.corrcoef(pair)[0, 1] for pair in deviations]) > 0.25
+
+    def explained(rows, run):
+        return np.mean((stats.zscore(run) @ np.linalg.qr(rows.T)[0]) ** 2) * 15 / run.shape[1]
+
+    pairs = zip(maps[:, 0], runs[21::2], strict=True)
+    assert np.mean([explained(own, run) - explained(nets.components_, run) for own, run in pairs]) > 0.03
