@@ -107,11 +107,23 @@ class Learner:
         return self._run(with_every_type(start), problem, _FACTOR_ITERATIONS)
 
     def _with_another_type(self, fit: engine.Fit) -> engine.Fit:
-        """Learn one more type. The factors have absorbed part of it, so they restart beside each guess."""
+        """Learn one more type, from the guess with the most gain times distance from the other types.
+
+        By gain alone, a subtype of a common type would beat a type that is missing. The factors have absorbed
+        part of that type, so most guesses come from the fit without them, and they restart beside each guess.
+        """
         assert self.known is not None
-        others = [self.known, fit.model.atoms[len(self.known) :]]
-        trials = (self._fit_factors(np.vstack([*others, guess])) for guess in _guesses(self.sample, fit))
-        return max(trials, key=lambda trial: trial.log_likelihood[-1])
+        others = normalised(np.vstack([self.known, fit.model.atoms[len(self.known) :]]))
+        problem = self._problem(self.sample, n_components=len(others))
+        uncorrected = self._run(with_every_type(replace(problem.initial_model(), atoms=others)), problem, 1)
+        guesses = [_guesses(self.sample, fit)[0], *_guesses(self.sample, uncorrected)]
+
+        def merit(trial: engine.Fit) -> float:
+            roots = np.sqrt(normalised(trial.model.atoms))
+            squared_hellinger = 1 - np.max(roots[:-1] @ roots[-1])
+            return float((trial.log_likelihood[-1] - fit.log_likelihood[-1]) * squared_hellinger)
+
+        return max((self._fit_factors(np.vstack([others, guess])) for guess in guesses), key=merit)
 
     def profiles_to_judge_by(self, coder: Coder) -> np.ndarray:
         """Return the profiles against which misfit is measured.
