@@ -79,7 +79,8 @@ def ari(adata: AnnData, found: pd.Series | np.ndarray, among: np.ndarray | bool 
 
 
 def regions(adata: AnnData, *args: object, **settings: object) -> pd.Series:
-    with listening(on_note=lambda _: None):
+    with listening(on_note=lambda _: None), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "When a section's labels")
         msc.tl.regions(adata, *args, progress=False, **settings)
     return adata.obs["msc_region"]
 
@@ -196,8 +197,7 @@ def accuracy_elsewhere(adata: AnnData, names: list[str]) -> dict[str, dict]:
         adata.obs["drawn"] = adata.obs["label"].where(
             np.asarray(fitted_sections(adata, "msc").labels != name)
         )
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            regions(adata, labels="drawn")
+        regions(adata, labels="drawn")
         (confidence, right), record = confidence_and_truth(adata), adata.uns["msc_region"]
         checks[name] = {"held out": record["held_out"], "reported": record["held_out_accuracy"]}
         checks[name] |= {"true": right.mean(), "confidence": confidence.mean()}

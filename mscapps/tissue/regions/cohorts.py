@@ -46,8 +46,9 @@ def with_accuracy(record: RegionRecord, found: Propagated, given: np.ndarray, sp
         if n_unlabelled:
             accuracy = table["accuracy"]
             (warn if accuracy.mean() < _MIN_SECTION_ACCURACY else note)(
-                f"When a section's labels were held out, {accuracy.min():.0%} to {accuracy.max():.0%} of "
-                f"them were recovered. Expect as much in the {others} without labels.",
+                f"When a section's labels were held out, {accuracy.mean():.0%} of them were recovered on "
+                f"average ({accuracy.min():.0%} to {accuracy.max():.0%}).",
+                f"Expect as much in the {others} without labels.",
                 "A few labels in every section help most.",
             )
             return replace(record, held_out="sections", held_out_accuracy=float(accuracy.mean()))
