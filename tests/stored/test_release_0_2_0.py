@@ -168,8 +168,6 @@ def names_in_folder(folder):
 
 def test_every_file_key_and_column_is_still_written(then, tmp_path, monkeypatch):
     monkeypatch.setattr(figures, "_DPI", 30)
-    # The samples have the negative binomial's keys, since a near tie went to it then.
-    monkeypatch.setattr("mscapps.tissue.fit.count_model.better_count_model", lambda _: "negative_binomial")
     writer.write(tmp_path / "today")
     shutil.unpack_archive(tmp_path / "today" / "tissue.zip", tmp_path / "today")
     stored = names_in_folder(Path.cwd())

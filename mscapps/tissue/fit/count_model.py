@@ -25,6 +25,12 @@ _TRIAL_GENES, _TRIAL_ENTRIES = 400, 500_000
 _ATOMS_IF_AUTO, _SPARSITY_IF_BIC = 10, 4
 # Each prediction has this weight of the null model, so that a few unexpected reads cannot decide.
 _NULL_WEIGHT = 0.01
+# A programme that the negative binomial has taken for noise shows as a few abundant genes whose dispersions
+# are far above the rest. This many genes are compared, and this ratio to their median counts as far.
+_ABUNDANT_GENES, _MAX_DISPERSION_RATIO = 50, 3.0
+# Without that sign, a lead of up to this share is put down to the genes' own noise, which both parts of the
+# reads share. A Poisson fit of such noise splits true programmes.
+_LEAD_FROM_NOISE = 0.1
 
 
 def choose_count_model(
@@ -34,15 +40,16 @@ def choose_count_model(
     if folder is not None and (begun := folder.read("fit")) and begun["identity"]["family"] in COUNT_MODELS:
         family = begun["identity"]["family"]
         trial = folder.read("count_model")
-        # Release 0.2.0 did not record its choice, and kept the negative binomial in a near tie.
-        if trial and family in (better_count_model(trial["gains"]), trial.get("family", "negative_binomial")):
+        # Release 0.2.0 did not record its choice, which followed from the gains alone.
+        if trial and family == trial.get("family", better_count_model(trial["gains"])):
             return family, trial["gains"]
         note(Message("The checkpoint was made with `family={family}`, so the fit keeps that.", family=family))
         return family, None
-    gains = _held_out_gains(settings, signals, smooth)
+    gains, dispersion_ratio = _try_both(settings, signals, smooth)
+    family = better_count_model(gains, dispersion_ratio)
     if folder is not None and not folder.holds("fit"):
-        folder.write("count_model", {"gains": gains, "family": better_count_model(gains)})
-    return better_count_model(gains), gains
+        folder.write("count_model", {"gains": gains, "family": family})
+    return family, gains
 
 
 def split_reads(counts: Any, share: float, rng: np.random.Generator) -> tuple[Any, Any]:
@@ -68,8 +75,11 @@ def held_out_gain(means: np.ndarray, depth: np.ndarray, held_out: Any) -> float:
     return float(1000 * reads.data @ np.log(ratio) / max(reads.data.sum(), 1))
 
 
-def _held_out_gains(settings: Settings, signals: TissueSignals, smooth: bool) -> dict[str, float]:
-    """Fit each count model roughly to part of the reads, and return its gain on the rest."""
+def _try_both(settings: Settings, signals: TissueSignals, smooth: bool) -> tuple[dict[str, float], float]:
+    """Fit each count model roughly to part of the reads, and return its gain on the rest.
+
+    Also return the ratio of the highest dispersion to the median, among the most abundant genes.
+    """
     n_atoms = _ATOMS_IF_AUTO if isinstance(settings.n_components, str) else settings.n_components
     most_read = np.argsort(-signals.reads_per_gene, kind="stable")[: max(_TRIAL_GENES, 4 * n_atoms)]
     strip = _strip(signals.spots.sections, _TRIAL_ENTRIES // min(len(most_read), _TRIAL_GENES))
@@ -88,12 +98,18 @@ def _held_out_gains(settings: Settings, signals: TissueSignals, smooth: bool) ->
         change = fit.codes @ fit.model.atoms
         means = depth * np.exp(change - change.max(axis=1, keepdims=True))
         gains[family] = held_out_gain(means, depth, held_out)
-    return gains
+    # The negative binomial was fitted last.
+    log_sizes = fit.signals.state["log_size"][
+        np.argsort(-fitted.sum(axis=1), kind="stable")[:_ABUNDANT_GENES]
+    ]
+    return gains, float(np.exp(np.median(log_sizes) - log_sizes.min()))
 
 
-def better_count_model(gains: dict[str, float]) -> str:
-    """Return the family with the higher gain. A tie goes to the negative binomial."""
-    return "poisson" if gains["poisson"] > gains["negative_binomial"] else "negative_binomial"
+def better_count_model(gains: dict[str, float], dispersion_ratio: float = 1.0) -> str:
+    """Return "poisson" if it predicts better, unless the genes' own noise may account for its lead."""
+    from_noise = 0 if dispersion_ratio > _MAX_DISPERSION_RATIO else _LEAD_FROM_NOISE
+    lead = gains["poisson"] - gains["negative_binomial"]
+    return "poisson" if lead > from_noise * abs(gains["negative_binomial"]) else "negative_binomial"
 
 
 def _strip(sections: np.ndarray, most: int) -> slice:

@@ -60,8 +60,8 @@ def fit(
         "paper" is the published model: plain Poisson with signed codes on the genes with more than 100
         reads, and no depth, gene level, section effects or smoothing. Other arguments override a preset.
     family : {"negative_binomial", "poisson", "gaussian"}, optional
-        By default whichever of the first two predicts held-out reads better. Use "gaussian" for normalised
-        data.
+        By default one of the first two, chosen by how well each predicts held-out reads. Use "gaussian" for
+        normalised data.
     sparsity : "bic" or int
         The most atoms that one gene uses. "bic" chooses it as `mscapps.MSC` does.
     layer : str, optional

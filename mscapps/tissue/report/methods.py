@@ -72,7 +72,8 @@ def fit_methods(steps: Steps, fit: FitSummary) -> str:
         when(
             steps.count_model_gains is not None,
             "That family was chosen by how well short Poisson and negative binomial fits predicted a "
-            "held-out fifth of the reads (count splitting; Neufeld et al. 2022).",
+            "held-out fifth of the reads, and by the spread of the genes' dispersions "
+            "(count splitting; Neufeld et al. 2022).",
         ),
         when(record.family == "gaussian", fit.noise("between pools" if pool > 1 else "between spots")),
         fit.sentences,

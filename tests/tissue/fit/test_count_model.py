@@ -35,10 +35,16 @@ def test_few_overdispersed_reads_get_the_negative_binomial():
 
 
 @pytest.mark.parametrize(
-    ("poisson", "chosen"), [(90, "negative_binomial"), (100, "negative_binomial"), (102, "poisson")]
+    ("poisson", "dispersion_ratio", "chosen"),
+    [
+        (90, 9, "negative_binomial"),
+        (102, 9, "poisson"),
+        (105, 1.5, "negative_binomial"),
+        (120, 1.5, "poisson"),
+    ],
 )
-def test_the_better_predictor_is_chosen(poisson, chosen):
-    assert better_count_model({"poisson": poisson, "negative_binomial": 100}) == chosen
+def test_a_small_lead_counts_only_if_some_dispersions_stand_out(poisson, dispersion_ratio, chosen):
+    assert better_count_model({"poisson": poisson, "negative_binomial": 100}, dispersion_ratio) == chosen
 
 
 def test_cell_types_are_not_taken_for_noise():
