@@ -113,9 +113,11 @@ def tissue_page(
     programmes = fit.with_stability(labels.with_noise(labels.added_to(_programme_table(genes, n_atoms))))
     regions = _regions_part(adata, key, programmes, gene_symbols)
     preface = ["These diagnostics, and the parameters below, are the reference's."] if is_projected else []
+    is_placed = fitted_spatial_key(adata, key) in adata.obsm
+    no_maps = Part(["The cells have no coordinates, so there are no maps to draw."])
     parts = [
-        ("Explore", viewer_part(adata, key, gene_symbols)),
-        ("Atoms", _atoms_part(adata, key, names, gene_symbols)),
+        ("Explore", viewer_part(adata, key, gene_symbols) if is_placed else Part()),
+        ("Atoms", _atoms_part(adata, key, names, gene_symbols) if is_placed else no_maps),
         ("Genes", _genes_part(adata, key, genes, programmes, gene_symbols)),
         ("Regions", regions),
         ("Cell types", cell_types_part(adata, key, condition, subject, gene_symbols)),
@@ -191,8 +193,6 @@ def _sections_to_draw(names: list[str]) -> tuple[list[str] | None, str]:
 
 
 def _atoms_part(adata: AnnData, key: str, names: list[str], gene_symbols: str | None) -> Part:
-    if fitted_spatial_key(adata, key) not in adata.obsm:
-        return Part(["The cells have no coordinates, so there are no maps to draw."])
     library_id, remark = _sections_to_draw(names)
     libraries = spatial_libraries(adata).values()
     diameters = [library.get("scalefactors", {}).get("spot_diameter_fullres") for library in libraries]

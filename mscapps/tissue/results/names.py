@@ -61,9 +61,10 @@ class AtomLabels:
         return table.assign(noise=np.asarray(self.noise, bool)[table["atom"].to_numpy(int)])
 
     def _mark(self, atom: int) -> str:
-        if self.is_noise(atom):
-            return " (noise)"
-        return "" if self.stable is None or self.stable[atom] else " (unstable)"
+        marks = ["noise"] * self.is_noise(atom) + ["unstable"] * (
+            self.stable is not None and not self.stable[atom]
+        )
+        return f" ({', '.join(marks)})" if marks else ""
 
 
 def atom_labels(adata: AnnData, key: str) -> AtomLabels:
