@@ -78,6 +78,7 @@ def template() -> None:
         "1 mm, σ = 10": (piece(fine, (100, 60, 60)), 10, False),
         "2 mm, σ = 25": (piece(coarse, (45, 50, 25)), 25, False),
         "2 mm, magnitude, σ = 15": (piece(coarse, (45, 50, 25)), 15, True),
+        "2 mm, mostly air, σ = 20": (piece(coarse, (40, 60, 40) if QUICK else (51, 69, 47)), 20, False),
     }
     scores = {}
     for case, (truth, sigma, rician) in cases.items():

@@ -19,7 +19,7 @@ from mscapps.image.noise.model import MEASURED, Noise
 from mscapps.image.options import Options
 from mscapps.image.patches.coding import PatchCoder, PatchSpace, cosine_atoms
 from mscapps.image.patches.defaults import check_stride, defaults_for, rounds_in_cubes
-from mscapps.image.patches.passes import Passes, restore_repeated
+from mscapps.image.patches.passes import Passes, flatten, restore_repeated
 from mscapps.image.pixels.cutting import PatchGrid
 from mscapps.image.pixels.defects import RepairedImage, repair
 from mscapps.image.pixels.picture import Picture, fingerprint
@@ -200,6 +200,8 @@ def _remove_noise(fitted: FittedDenoiser, picture: Picture, options: Options) ->
                 clean = passes.refine(space, clean, refinement, fitted.refit_means)
                 if refinement.coarse:
                     passes.refine_coarsely(space, clean, refinement)
+    if options.refine and fitted.in_cubes:
+        flatten(clean)
     removed = np.subtract(volume, clean, out=clean)
     if options.refine and fitted.noise.repeats == "planes":
         restore_repeated(removed)

@@ -216,7 +216,10 @@ def _patch_methods(fitted: FittedDenoiser, picture: Picture, result: ResultRecor
             "That estimate then guided the second step of non-local Bayes (Lebrun et al. 2013), which "
             "filters groups of similar patches together, under the same form of noise.",
         ),
-        when(refined and fitted.in_cubes, "It was run twice, the second time with smaller patches."),
+        when(
+            refined and fitted.in_cubes,
+            "It was run again with smaller patches, and flat parts were smoothed.",
+        ),
         when(
             refined and fitted.noise.repeats == "planes",
             "Detail that recurred in the residuals of successive planes was restored.",

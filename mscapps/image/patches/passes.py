@@ -25,6 +25,9 @@ _COARSE_BLUR_PIXELS = 0.6
 # What was removed is searched for the scene in this many planes, and in squares of this side.
 _REPEATED_PLANES = 8
 _REPEATED_SIDE = 9
+# Refinement in cubes leaves ripples of this height, in units of σ, and up to this width.
+_RIPPLE_HEIGHT = 0.1
+_RIPPLE_PIXELS = 3
 
 # A tile's estimates are a grid, a flattened patch for each of its places, and their weights.
 Estimates = tuple[PatchGrid, np.ndarray, np.ndarray]
@@ -116,6 +119,16 @@ class Passes:
             smooth = ndimage.gaussian_filter(change[plane, ..., channel], _COARSE_BLUR_PIXELS)
             wide = ndimage.zoom(smooth, 2, order=1, mode="nearest", grid_mode=True)
             clean[plane, : wide.shape[0], : wide.shape[1], channel] += wide
+
+
+def flatten(clean: np.ndarray) -> None:
+    """Smooth away, in place, the faint wide ripples that small cubes leave in the empty parts of a stack.
+
+    This is a local Wiener filter on the difference from a blur, so anything stronger is left as it is.
+    """
+    detail = clean - ndimage.gaussian_filter(clean, _RIPPLE_PIXELS, axes=(0, 1, 2))
+    energy = ndimage.uniform_filter(detail**2, 2 * _RIPPLE_PIXELS + 1, axes=(0, 1, 2))
+    clean -= detail * (_RIPPLE_HEIGHT**2 / np.maximum(energy, _RIPPLE_HEIGHT**2))
 
 
 def restore_repeated(removed: np.ndarray) -> None:
