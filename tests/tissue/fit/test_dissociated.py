@@ -27,7 +27,12 @@ def test_programmes_of_cells_are_found_and_mapped_on_a_section(cells, _small_sec
     methods = reported(msc.report.tissue, cells)[0]
     assert "200 dissociated cells" in methods and "Moran" not in methods and "smoothed" not in methods
     mapped = msc.tl.project(_small_section, cells, copy=True)
-    assert recovery(mapped) > recovery(cells)
+    assert recovery(mapped) > 0.9
+    # Smoothing shows its worth where reads are few.
+    shallow = [data.copy() for data in (_small_section, cells)]
+    shallow[0].X = shallow[1].X = np.random.default_rng(0).binomial(cells.X.toarray().astype(int), 0.05)
+    smoothed, unsmoothed = (recovery(msc.tl.project(data, cells, copy=True)) for data in shallow)
+    assert smoothed > unsmoothed + 0.03
     assert "smoothed over neighbouring spots" in reported(msc.report.tissue, mapped)[0]
     for needs_places in (msc.tl.regions, msc.pl.atoms):
         with pytest.raises(KeyError, match="is missing"):
