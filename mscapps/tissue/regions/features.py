@@ -99,9 +99,11 @@ def selected_share(adata: AnnData, key: str) -> float:
 
 
 def _follow_depth(features: np.ndarray, log_depth: np.ndarray, sections: np.ndarray) -> bool:
-    """Tell whether depth varies within the sections, and the features vary with it."""
-    depth = centred_within(log_depth[:, None], sections)
-    return bool(depth.std() > 1e-3) and _are_related(depth, centred_within(features, sections), _ANY_EFFECT)
+    """Tell whether depth varies within the sections, and the features predict it: n R² against chi²."""
+    depth, basis = centred_within(log_depth[:, None], sections), orth(centred_within(features, sections))
+    if depth.std() < 1e-3:
+        return False
+    return bool(np.sum((basis.T @ depth) ** 2) / depth.var() > chi2.isf(_ANY_EFFECT, max(basis.shape[1], 1)))
 
 
 def without_depth(features: np.ndarray, log_depth: np.ndarray, spots: Spots) -> np.ndarray:
@@ -125,16 +127,16 @@ def without_depth(features: np.ndarray, log_depth: np.ndarray, spots: Spots) -> 
 
     explained = fitted(within, powers)
     nearby = centred_within(depth[:, None] - from_neighbours(depth[:, None]), spots.sections)
-    if _are_related(nearby - fitted(nearby, powers), within - explained, _TISSUE_EFFECT):
+    if _are_related(nearby - fitted(nearby, powers), within - explained):
         explained = fitted(from_neighbours(within), from_neighbours(powers))
     return features - explained
 
 
-def _are_related(column: np.ndarray, residuals: np.ndarray, significance: float) -> bool:
+def _are_related(column: np.ndarray, residuals: np.ndarray) -> bool:
     """Test a centred column against all of the residuals, allowing spots to differ in their noise."""
     products = column * orth(residuals)
     statistic = np.sum(products.sum(axis=0) ** 2 / (np.sum(products**2, axis=0) + 1e-300))
-    return bool(statistic > chi2.isf(significance, max(products.shape[1], 1)))
+    return bool(statistic > chi2.isf(_TISSUE_EFFECT, max(products.shape[1], 1)))
 
 
 def with_sections_aligned(features: np.ndarray, sections: np.ndarray) -> np.ndarray:

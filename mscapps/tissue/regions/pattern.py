@@ -10,10 +10,10 @@ from mscapps.tissue.regions.features import centred_within
 
 _MAX_FEATURES = 30
 # Noise stays below this multiple of its expected largest eigenvalue.
-_MARGIN = 1.3
-# Choosing the genes by Moran's I raises that eigenvalue by up to this many standard errors.
-# `benchmarks/regions.py depth` checks both on sections without any pattern.
-_SELECTION_BIAS = 6.0
+_MARGIN = 1.45
+# Choosing the genes by Moran's I adds up to this many standard errors, beside which a smaller margin will do.
+# `benchmarks/regions.py depth` checks these on sections without any pattern.
+_SELECTION_BIAS, _MARGIN_IF_SELECTED = 6.0, 1.3
 
 
 class Pattern(NamedTuple):
@@ -40,5 +40,6 @@ def pattern_within(
     whitened /= np.linalg.norm(whitened, axis=1, keepdims=True) + 1e-12
     whitened = orth(whitened)
     strength = np.linalg.eigvalsh(whitened.T @ (graph @ whitened))[-1] * len(features) / graph.nnz
-    n_errors = _MARGIN * np.sqrt(2 * max(whitened.shape[1], 3)) + _SELECTION_BIAS * selected
+    expected = np.sqrt(2 * max(whitened.shape[1], 3))
+    n_errors = max(_MARGIN * expected, _MARGIN_IF_SELECTED * expected + _SELECTION_BIAS * selected)
     return Pattern(float(strength), float(n_errors * np.sqrt(2 / graph.nnz)))

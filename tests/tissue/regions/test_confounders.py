@@ -7,6 +7,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import mscapps as msc
+from mscapps.tissue.regions.features import Features
+from mscapps.tissue.regions.pattern import pattern_within
+from mscapps.tissue.spots.neighbours import Spots
 
 PLACES = np.mgrid[:20, :20].reshape(2, -1).T.astype(float)
 
@@ -33,6 +36,17 @@ def test_sequencing_depth_alone_makes_no_regions(seed, capsys):
     msc.tl.regions(adata)
     assert adata.uns["msc_region"]["n_regions"] == 1
     assert "Apart from depth, neighbouring spots are no more alike" in capsys.readouterr().err
+
+
+def test_depth_is_removed_from_a_small_section_too():
+    """A few very shallow spots must not hide the effect of depth from the test for it."""
+    spots, rng = Spots(np.arange(80), PLACES[:80], np.zeros(80, int)), np.random.default_rng(0)
+    for _ in range(40):
+        log_depth = -4 * (PLACES[:80, 1] / 19) ** 4 + rng.normal(0, 0.3, 80)
+        values = rng.normal(size=(80, 8)) + 2 * np.outer(log_depth, np.eye(8)[0])
+        features = Features.of(values, spots, log_depth, align=True)
+        pattern = pattern_within(spots.sections, features.values, spots.graph, 0)
+        assert features.without_depth and pattern.strength < pattern.chance
 
 
 def test_regions_that_also_differ_in_depth_are_found():
