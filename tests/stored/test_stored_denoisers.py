@@ -10,7 +10,10 @@ from mscapps.image.report import image_page
 from mscapps.storage.archive import read_archive
 
 
-@pytest.mark.parametrize("expected", ["version_1/expected.npz", "version_2/denoiser_expected.npz"])
+@pytest.mark.parametrize(
+    "expected",
+    ["version_1/expected.npz", "version_2/denoiser_expected.npz", "version_3/denoiser_expected.npz"],
+)
 def test_the_image_is_the_same(expected, tmp_path):
     path = Path(__file__).parent / expected
     msc.load(path.with_name("denoiser.msc")).save(tmp_path / "again.msc")
