@@ -24,7 +24,8 @@ def case(request, planted):
 
 
 def test_settings_have_the_fields_and_defaults_of_the_estimator():
-    assert vars(engine.Settings()) == msc.MSC().get_params()
+    # Only the brain fit sets min_pooling.
+    assert vars(engine.Settings()) == msc.MSC().get_params() | {"min_pooling": None}
     with pytest.raises(FrozenInstanceError):
         engine.Settings().n_components = 3
 
