@@ -170,10 +170,24 @@ def _new_names(noun: str, first: list[str], present: list[str], changes: Any) ->
 
 def _write_region_names(adata: AnnData, key: str, first: list[str], names: list[str]) -> None:
     column = f"{key}_region"
-    adata.obs[column] = stored_regions(adata, key)
-    # AnnData's own method also renames the groups in Scanpy's tables of markers, but not in its dendrogram.
-    adata.rename_categories(column, names)
+    regions = stored_regions(adata, key)
+    adata.obs[column] = regions.rename_categories(names)
+    # Scanpy's tables of markers have a field for each region. Its dendrogram is simply computed again.
+    new_name = dict(zip(map(str, regions.categories), names, strict=True))
+    for name, entry in list(adata.uns.items()):
+        params = entry.get("params") if isinstance(entry, Mapping) else None
+        if isinstance(params, Mapping) and str(params.get("groupby")) == column:
+            adata.uns[name] = {part: _with_fields_renamed(table, new_name) for part, table in entry.items()}
     adata.uns.pop(f"dendrogram_{column}", None)
     if column in adata.uns:
         pairs = np.array(list(zip(names, first, strict=True)), dtype=object)
         adata.uns[column] = {**adata.uns[column], "renamed": pairs}
+
+
+def _with_fields_renamed(table: Any, new_name: dict[str, str]) -> Any:
+    if isinstance(table, pd.DataFrame):
+        return table.rename(columns=new_name)
+    if isinstance(table, np.ndarray) and (fields := table.dtype.names):
+        renamed = [(new_name.get(field, field), table.dtype[field]) for field in fields]
+        return np.rec.fromarrays([table[field] for field in fields], dtype=renamed)
+    return table

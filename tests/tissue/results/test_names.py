@@ -1,4 +1,5 @@
 import anndata
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -66,3 +67,17 @@ def test_symbols_are_shown_by_default_and_the_gene_column_still_indexes_the_data
     by_id, by_symbol = (msc.tl.rank_gene_sets(adata, {"top": top[column]}) for column in ("gene", "symbol"))
     pd.testing.assert_frame_equal(by_id.drop(columns="genes"), by_symbol.drop(columns="genes"))
     assert list(msc.tl.expected_counts(adata, genes=top["symbol"])) == list(top["symbol"])
+
+
+def test_scanpys_markers_follow_a_new_name():
+    adata = msc.datasets.make_section(80, 30, n_regions=2, random_state=0)
+    msc.tl.fit(adata, 2, progress=False)
+    msc.tl.regions(adata, 2, progress=False)
+    adata.uns["markers"] = {
+        "params": {"groupby": "msc_region"},
+        "names": np.rec.fromarrays([np.array(["a"], object), np.array(["b"], object)], names=["0", "1"]),
+        "pts": pd.DataFrame({"0": [0.1], "1": [0.9]}),
+    }
+    msc.tl.rename(adata, regions={"1": "Rim, outer"})
+    assert adata.uns["markers"]["names"]["Rim, outer"].tolist() == ["b"]
+    assert adata.uns["markers"]["pts"].columns.tolist() == ["0", "Rim, outer"]
