@@ -1,6 +1,6 @@
 """Map the cell types on the tissue, and show their shares by region."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
@@ -10,19 +10,19 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Colormap, Normalize, to_rgba, to_rgba_array
+from matplotlib.colors import Colormap, Normalize, to_rgba_array
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from mscapps.arguments import COUNT, check_arguments
-from mscapps.figures.colours import NO_CATEGORY, ONE_SIDED, distinct_colours
+from mscapps.figures.colours import ONE_SIDED, distinct_colours
 from mscapps.figures.output import Drawn, GivenAxes, Output, Save
 from mscapps.figures.text import LITERAL, shorten, text_width, wrap
 from mscapps.messages import Advice, InputError, InputKeyError
 from mscapps.storage.anndata_record import FIELDS_VERSION
 from mscapps.tissue.cell_types.fields import layout_params, shares_with_reads, stored_shares
 from mscapps.tissue.cell_types.tables import shares_by
-from mscapps.tissue.plot.layers import Palette, as_bytes
+from mscapps.tissue.plot.layers import Palette, apply_palette, as_bytes
 from mscapps.tissue.plot.sections import Section, sections_to_draw
 
 _TYPE_INCHES, _MAP_INCHES, _MAX_NAME_INCHES = 2.2, 4.5, 3.6
@@ -283,16 +283,7 @@ def _palette(adata: AnnData, key: str, types: pd.Index, palette: Palette) -> np.
     colours = (
         to_rgba_array(list(stored)) if len(stored) == len(names) else distinct_colours(len(names)).copy()
     )
-    if isinstance(palette, Mapping):
-        for name, colour in palette.items():
-            if str(name) not in names:
-                raise InputKeyError(f"`palette` names {name!r}, which is not one of the types {names}.")
-            colours[names.index(str(name))] = to_rgba(colour)
-    elif palette is not None:
-        if isinstance(palette, str) or len(palette) < len(names):
-            raise InputError(f"`palette` must be a list of {len(names)} colours, or a dict of them by type.")
-        colours = to_rgba_array(list(palette)[: len(names)])
-    return np.vstack([colours, to_rgba(NO_CATEGORY)])
+    return apply_palette(colours, names, palette, "type")
 
 
 def _sections(

@@ -62,16 +62,20 @@ def region_palette(
         colours = distinct_colours(max(numbers) + 1)[numbers]
     else:
         colours = distinct_colours(len(names)).copy()
+    return apply_palette(colours, names, palette, "region")
 
+
+def apply_palette(colours: np.ndarray, names: list[str], palette: Palette, noun: str) -> NDArray[np.float64]:
+    """Replace default RGBA `colours` by the user's, and add a last row for spots that have no category."""
     if isinstance(palette, Mapping):
         for name, colour in palette.items():
             if str(name) not in names:
-                raise InputKeyError(f"`palette` names {name!r}, which is not one of the regions {names}.")
+                raise InputKeyError(f"`palette` names {name!r}, which is not one of the {noun}s {names}.")
             colours[names.index(str(name))] = to_rgba(colour)
     elif palette is not None:
         if isinstance(palette, str) or len(palette) < len(names):
             raise InputError(
-                f"`palette` must be a list of {len(names)} colours, or a dict of them by region."
+                f"`palette` must be a list of {len(names)} colours, or a dict of them by {noun}."
             )
         colours = to_rgba_array(list(palette)[: len(names)])
     return np.vstack([colours, to_rgba(NO_CATEGORY)])

@@ -291,7 +291,10 @@ def _clear_for_fit(adata: AnnData, key: str) -> None:
 
 def _is_derived(entry: Any, key: str) -> bool:
     """Tell whether this is Scanpy's record of a tool that was run on the fit's maps or regions."""
+    return any(scanpy_param(entry, name) in (f"X_{key}", f"{key}_region") for name in ("use_rep", "groupby"))
+
+
+def scanpy_param(entry: Any, name: str) -> str | None:
+    """Return a parameter of the Scanpy tool that left this entry of ``uns``, or None for any other entry."""
     params = entry.get("params") if isinstance(entry, Mapping) else None
-    if not isinstance(params, Mapping):
-        return False
-    return any(str(params.get(name)) in (f"X_{key}", f"{key}_region") for name in ("use_rep", "groupby"))
+    return str(params.get(name)) if isinstance(params, Mapping) else None

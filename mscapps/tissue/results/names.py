@@ -14,6 +14,7 @@ from mscapps.storage.anndata_record import fit_record
 from mscapps.tissue.results.fields import (
     check_writable,
     output_adata,
+    scanpy_param,
     stored_gene_matrix,
     stored_regions,
 )
@@ -175,8 +176,7 @@ def _write_region_names(adata: AnnData, key: str, first: list[str], names: list[
     # Scanpy's tables of markers have a field for each region. Its dendrogram is simply computed again.
     new_name = dict(zip(map(str, regions.categories), names, strict=True))
     for name, entry in list(adata.uns.items()):
-        params = entry.get("params") if isinstance(entry, Mapping) else None
-        if isinstance(params, Mapping) and str(params.get("groupby")) == column:
+        if scanpy_param(entry, "groupby") == column:
             adata.uns[name] = {part: _with_fields_renamed(table, new_name) for part, table in entry.items()}
     adata.uns.pop(f"dendrogram_{column}", None)
     if column in adata.uns:
